@@ -1,0 +1,57 @@
+/** Every error code, with the HTTP status that it is answered with. */
+export const STATUS_BY_CODE = {
+  VALIDATION_FAILED: 400,
+  TOKEN_MISSING: 401,
+  TOKEN_INVALID: 401,
+  TENANT_CLAIM_INVALID: 403,
+  TENANT_UNKNOWN: 403,
+  TENANT_SUSPENDED: 403,
+  FORBIDDEN: 403,
+  NOT_FOUND: 404,
+  TENANT_EXISTS: 409,
+  CONFLICT: 409,
+  OUT_OF_STOCK: 409,
+  PAYLOAD_TOO_LARGE: 413,
+  UNSUPPORTED_MEDIA_TYPE: 415,
+  TENANT_BUSY: 429,
+  LEASE_ENDED: 500,
+  READ_ONLY: 500,
+  TRANSACTION_INVALID: 500,
+  CONFIG_INVALID: 500,
+  INTERNAL: 500,
+  POOL_EXHAUSTED: 503,
+  TENANT_UNAVAILABLE: 503,
+  REGISTRY_UNAVAILABLE: 503,
+  KEYS_UNAVAILABLE: 503,
+} as const;
+
+export type ErrorCode = keyof typeof STATUS_BY_CODE;
+
+export interface LeaseholdErrorOptions extends ErrorOptions {
+  /** When a refused caller should try again. Sent as `Retry-After` with 429 and 503. */
+  retryAfterMs?: number;
+}
+
+/**
+ * An error with a stable `code`. Thrown from a handler, it is answered as a problem document with
+ * that code's status. The message reaches the client unless the status is 500; `cause` never does.
+ */
+export class LeaseholdError extends Error {
+  override readonly name: string = 'LeaseholdError';
+  readonly code: ErrorCode;
+  readonly statusCode: number;
+  readonly retryAfterMs: number | undefined;
+
+  constructor(code: ErrorCode, message: string, options?: LeaseholdErrorOptions) {
+    super(message, options);
+    this.code = code;
+    this.statusCode = STATUS_BY_CODE[code];
+    this.retryAfterMs = options?.retryAfterMs;
+  }
+}
+
+/** The message of whatever was thrown. A failed dual-stack connect has only inner messages. */
+export function messageOf(error: unknown): string {
+  if (error instanceof AggregateError && !error.message) return messageOf(error.errors[0]);
+  return error instanceof Error ? error.message : String(error);
+}
