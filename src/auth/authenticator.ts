@@ -1,0 +1,182 @@
+import { decodeJwt, type JWTPayload } from 'jose';
+import { LRUCache } from 'lru-cache';
+import type { BaseLogger } from 'pino';
+import {
+  TENANT_PLACEHOLDER,
+  type AuthSettings,
+  type IssuerSettings,
+  type TenantRequest,
+} from '../config/auth-settings.ts';
+import { LeaseholdError, messageOf } from '../errors.ts';
+import type { Caller } from './caller.ts';
+import { choiceReader, type ChoiceReader } from './choice-reader.ts';
+import { callerOf, tenantsOf } from './claims.ts';
+import { invalidToken, Issuer } from './issuer.ts';
+
+export type { TenantRequest };
+
+const TENANT_NAME = /^[A-Za-z0-9][\w.:-]{0,127}$/;
+
+/** The end of the signature tells tokens apart, and spares the map from hashing all of one. */
+const cacheKey = (authorization: string): string => authorization.slice(-32);
+
+interface CachedToken {
+  authorization: string;
+  caller: Caller;
+  validUntil: number;
+}
+
+/** What a caller's token says about tenants, worked out once. */
+interface Grant {
+  issuer: IssuerSettings;
+  tenants: ReturnType<typeof tenantsOf>;
+}
+
+/**
+ * Turns a request into a caller and the name of a tenant. A request for tenant data needs all three
+ * steps: {@link authenticate}, {@link chooseTenant} and, after the registry lookup, {@link permits}.
+ */
+export class Authenticator {
+  readonly #settings: AuthSettings;
+  readonly #issuers: Issuer[];
+  readonly #exactIssuers: Map<unknown, Issuer>;
+  readonly #choice: ChoiceReader | undefined;
+  readonly #cache: LRUCache<string, CachedToken>;
+  readonly #grants = new WeakMap<Caller, Grant>();
+
+  /** Does no I/O: keys are fetched when the first token needs them. */
+  constructor(settings: AuthSettings, log: BaseLogger) {
+    this.#settings = settings;
+    this.#issuers = settings.issuers.map((issuer) => new Issuer(issuer, settings, log));
+    this.#exactIssuers = new Map(
+      this.#issuers
+        .filter((issuer) => !issuer.settings.issuer.includes(TENANT_PLACEHOLDER))
+        .map((issuer) => [issuer.settings.issuer, issuer]),
+    );
+    this.#choice = settings.tenantChoice && choiceReader(settings.tenantChoice);
+    this.#cache = new LRUCache({ max: settings.maxCachedTokens });
+  }
+
+  /**
+   * Verifies the value of an `Authorization` header. A cached token is answered without a promise.
+   * Throws or rejects with `TOKEN_MISSING`, `TOKEN_INVALID` or `KEYS_UNAVAILABLE`.
+   */
+  authenticate(authorization: string | undefined): Caller | Promise<Caller> {
+    if (!authorization) throw missingToken();
+    const cached = this.#cache.get(cacheKey(authorization));
+    if (cached?.authorization === authorization && Date.now() < cached.validUntil) {
+      return cached.caller;
+    }
+    return this.#verify(authorization);
+  }
+
+  /**
+   * The id or alias to look up. A promise only when the configured `resolve` function returns one.
+   * Throws or rejects with `TENANT_CLAIM_INVALID`, with `FORBIDDEN` for a choice outside the token,
+   * or with `VALIDATION_FAILED` for a choice that cannot be a tenant's name.
+   */
+  chooseTenant(caller: Caller, request: TenantRequest): string | Promise<string> {
+    const { issuer, tenants } = this.#grantOf(caller);
+    if ('problem' in tenants) throw invalidClaim(issuer, tenants.problem);
+    const choice = this.#choice?.read(request);
+    return isThenable(choice)
+      ? Promise.resolve(choice).then((chosen) => this.#choose(issuer, tenants, chosen))
+      : this.#choose(issuer, tenants, choice);
+  }
+
+  /** Whether the token lists this tenant and its issuer may sign for it, by id or by an alias. */
+  permits(caller: Caller, tenant: { id: string; aliases: readonly string[] }): boolean {
+    const { issuer, tenants } = this.#grantOf(caller);
+    if ('problem' in tenants || !lists(tenants, tenant)) return false;
+    return !issuer.tenants || lists(issuer.tenants, tenant);
+  }
+
+  /** The issuers whose keys cannot be fetched, each with the reason. */
+  async checkKeys(): Promise<{ issuer: string; error: string }[]> {
+    const checks = this.#issuers.map(({ keys, settings: { issuer } }) =>
+      keys.latest().then(
+        () => [],
+        (error: Error) => [{ issuer, error: messageOf(error.cause) }],
+      ),
+    );
+    return (await Promise.all(checks)).flat();
+  }
+
+  async #verify(authorization: string): Promise<Caller> {
+    const { maxTokenBytes, adminScope } = this.#settings;
+    const scheme = /^bearer +(?=\S)/i.exec(authorization);
+    if (!scheme) throw missingToken();
+    const token = authorization.slice(scheme[0].length);
+    if (token.length > maxTokenBytes) throw invalidToken(`is longer than ${maxTokenBytes} bytes`);
+    const issuer = this.#issuerOf(token);
+    const { claims, validUntil } = await issuer.verify(token);
+    const { settings } = issuer;
+    const caller = callerOf(claims, settings, adminScope);
+    this.#grants.set(caller, { issuer: settings, tenants: tenantsOf(claims, settings) });
+    this.#cache.set(cacheKey(authorization), { authorization, caller, validUntil });
+    return caller;
+  }
+
+  #issuerOf(token: string): Issuer {
+    let claims: JWTPayload;
+    try {
+      claims = decodeJwt(token);
+    } catch {
+      throw invalidToken('is not a signed JWT');
+    }
+    const issuer =
+      this.#exactIssuers.get(claims.iss) ??
+      this.#issuers.find((candidate) => candidate.matchesTemplate(claims));
+    if (!issuer) throw invalidToken('does not name an accepted issuer in its "iss" claim');
+    return issuer;
+  }
+
+  #grantOf(caller: Caller): Grant {
+    const grant = this.#grants.get(caller);
+    if (grant) return grant;
+    throw new LeaseholdError('INTERNAL', 'This caller did not come from authenticate().');
+  }
+
+  #choose(issuer: IssuerSettings, tenants: readonly string[], choice: unknown): string {
+    if (choice === undefined || choice === null || choice === '') {
+      if (tenants.length > 1) {
+        const next = this.#choice
+          ? `Choose one with ${this.#choice.source}.`
+          : 'Send a token for one, or configure auth.tenantChoice.';
+        throw new LeaseholdError(
+          'TENANT_CLAIM_INVALID',
+          `The token lists several tenants. ${next}`,
+        );
+      }
+      const only = tenants[0];
+      if (only !== undefined && TENANT_NAME.test(only)) return only;
+      throw invalidClaim(issuer, 'is not a valid tenant id or alias');
+    }
+    if (typeof choice !== 'string' || !TENANT_NAME.test(choice)) {
+      const message = `The choice from ${this.#choice?.source} must be one tenant id or alias.`;
+      throw new LeaseholdError('VALIDATION_FAILED', message);
+    }
+    if (tenants.includes(choice) || this.#settings.tenantChoice?.matchAliases) return choice;
+    throw new LeaseholdError('FORBIDDEN', `The token does not list the tenant "${choice}".`);
+  }
+}
+
+function lists(
+  names: readonly string[],
+  tenant: { id: string; aliases: readonly string[] },
+): boolean {
+  return names.includes(tenant.id) || tenant.aliases.some((alias) => names.includes(alias));
+}
+
+function isThenable(value: unknown): value is PromiseLike<unknown> {
+  return typeof value === 'object' && value !== null && 'then' in value;
+}
+
+function missingToken(): LeaseholdError {
+  return new LeaseholdError('TOKEN_MISSING', 'Send a token as "Authorization: Bearer <token>".');
+}
+
+function invalidClaim({ tenantClaim }: IssuerSettings, problem: string): LeaseholdError {
+  const name = [tenantClaim].flat().join('.');
+  return new LeaseholdError('TENANT_CLAIM_INVALID', `The token's "${name}" claim ${problem}.`);
+}

@@ -1,0 +1,70 @@
+import type { ClaimPath, IssuerSettings } from '../config/auth-settings.ts';
+import type { Caller } from './caller.ts';
+
+type Claims = Caller['claims'];
+
+const isMap = (value: unknown): value is Claims =>
+  typeof value === 'object' && value !== null && !Array.isArray(value);
+
+/** A flat key wins over a dotted path, since Auth0's claim names are URLs. */
+export function readClaim(claims: Claims, path: ClaimPath): unknown {
+  if (typeof path === 'string') {
+    return Object.hasOwn(claims, path) ? claims[path] : readClaim(claims, path.split('.'));
+  }
+  return path.reduce<unknown>(
+    (value, key) => (isMap(value) && Object.hasOwn(value, key) ? value[key] : undefined),
+    claims,
+  );
+}
+
+/** The ids or aliases that a token lists, or else what is wrong with its claim. */
+export function tenantsOf(claims: Claims, issuer: IssuerSettings): string[] | { problem: string } {
+  if (issuer.tenantClaim === false) return issuer.tenants ?? [];
+  const value = readClaim(claims, issuer.tenantClaim);
+  if (value === undefined) return { problem: 'is missing' };
+  // Requiring objects as values keeps `{ id: 'acme' }` from naming a tenant called `id`.
+  const keyedByName = isMap(value) && Object.values(value).every(isMap);
+  const names: unknown[] = keyedByName ? Object.keys(value) : [value].flat();
+  if (!names.every((name) => typeof name === 'string')) {
+    return { problem: 'must be a string, a list of strings or a map of objects keyed by tenant' };
+  }
+  return names.length === 0 || names.includes('') ? { problem: 'is empty' } : [...new Set(names)];
+}
+
+/** Builds the caller from verified claims, which it freezes. */
+export function callerOf(claims: Claims, issuer: IssuerSettings, adminScope: string): Caller {
+  const { scopeClaims, tenantClaim } = issuer;
+  const namesTenant = tenantClaim === false || readClaim(claims, tenantClaim) !== undefined;
+  const adminClaims =
+    namesTenant && !issuer.adminFromTenantRoles ? scopeClaims.filter(isOAuthScope) : scopeClaims;
+  const admin = issuer.admin && scopesIn(claims, adminClaims).includes(adminScope);
+  return deepFreeze({
+    subject: typeof claims.sub === 'string' ? claims.sub : undefined,
+    issuer: String(claims.iss),
+    scopes: scopesIn(claims, scopeClaims).filter((scope) => admin || scope !== adminScope),
+    claims,
+    admin,
+  });
+}
+
+const isOAuthScope = (path: ClaimPath): boolean => path === 'scope' || path === 'scp';
+
+function scopesIn(claims: Claims, paths: ClaimPath[]): string[] {
+  // The items of a list stay whole: a role named "not leasehold:admin" is one role.
+  const scopes = paths
+    .map((path) => readClaim(claims, path))
+    .flatMap((value) => (typeof value === 'string' ? value.split(' ') : value));
+  return [...new Set(scopes)].filter(
+    (scope): scope is string => typeof scope === 'string' && !!scope,
+  );
+}
+
+function deepFreeze<T extends object>(root: T): T {
+  // A list instead of recursion, because the issuer decides how deep claims nest.
+  const values: unknown[] = [root];
+  for (const value of values) {
+    if (typeof value !== 'object' || value === null) continue;
+    for (const inner of Object.values(Object.freeze(value))) values.push(inner);
+  }
+  return root;
+}

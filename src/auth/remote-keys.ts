@@ -1,0 +1,81 @@
+import type { JWTVerifyGetKey } from 'jose';
+import type { BaseLogger } from 'pino';
+import type { AuthSettings, IssuerSettings } from '../config/auth-settings.ts';
+import { LeaseholdError, messageOf } from '../errors.ts';
+import { fetchKeys } from './fetch-keys.ts';
+import type { Keys, KeySource } from './key-source.ts';
+
+/**
+ * The keys that an issuer publishes. They are never used beyond `keysMaxAgeMs`, and are renewed in
+ * the background from half that age, so a short outage goes unnoticed. One fetch runs at a time.
+ *
+ * jose's remote key set is not used: it pauses only after a success, so during an outage every
+ * request would cause a fetch.
+ */
+export class RemoteKeys implements KeySource {
+  readonly #issuer: IssuerSettings;
+  readonly #settings: AuthSettings;
+  readonly #log: BaseLogger;
+  #fetched: { find: JWTVerifyGetKey; renewAt: number; expiresAt: number } | undefined;
+  /** Why the last fetch failed, if it did. */
+  #failure: string | undefined;
+  #pausedUntil = 0;
+  #fetching: Promise<void> | undefined;
+
+  constructor(issuer: IssuerSettings, settings: AuthSettings, log: BaseLogger) {
+    this.#issuer = issuer;
+    this.#settings = settings;
+    this.#log = log;
+  }
+
+  async current(): Promise<Keys> {
+    const now = Date.now();
+    if (!this.#fetched || now >= this.#fetched.expiresAt) return this.latest();
+    if (now >= this.#fetched.renewAt) void this.#refresh();
+    return this.#keys();
+  }
+
+  async latest(): Promise<Keys> {
+    await this.#refresh();
+    if (this.#failure !== undefined) throw this.#unavailable();
+    return this.#keys();
+  }
+
+  #keys(): Keys {
+    if (!this.#fetched) throw this.#unavailable();
+    const { find, renewAt, expiresAt } = this.#fetched;
+    // Cached tokens come back when a renewal is due, and so set it off.
+    const nextRenewalAt = Math.max(renewAt, Date.now() + this.#settings.keysCooldownMs);
+    return { find, recheckAt: Math.min(nextRenewalAt, expiresAt) };
+  }
+
+  async #refresh(): Promise<void> {
+    if (Date.now() < this.#pausedUntil) return;
+    await (this.#fetching ??= this.#fetch().finally(() => (this.#fetching = undefined)));
+  }
+
+  async #fetch(): Promise<void> {
+    const { keysMaxAgeMs, keysCooldownMs, keysTimeoutMs } = this.#settings;
+    // Age counts from the request, since a key may be removed while the reply travels.
+    const renewAt = Date.now() + keysMaxAgeMs / 2;
+    const expiresAt = Date.now() + keysMaxAgeMs;
+    try {
+      this.#fetched = { find: await fetchKeys(this.#issuer, keysTimeoutMs), renewAt, expiresAt };
+      this.#failure = undefined;
+      this.#pausedUntil = Math.min(Date.now() + keysCooldownMs, renewAt);
+    } catch (error) {
+      this.#failure = messageOf(error);
+      this.#pausedUntil = Date.now() + keysCooldownMs;
+      const { issuer } = this.#issuer;
+      this.#log.warn({ issuer, reason: this.#failure }, 'Cannot fetch the signing keys');
+    }
+  }
+
+  #unavailable(): LeaseholdError {
+    return new LeaseholdError(
+      'KEYS_UNAVAILABLE',
+      "The signing keys of the token's issuer cannot be fetched. Try again shortly.",
+      { cause: this.#failure, retryAfterMs: Math.max(1, this.#pausedUntil - Date.now()) },
+    );
+  }
+}
