@@ -1,0 +1,50 @@
+import { createHash } from 'node:crypto';
+import { once } from 'node:events';
+import { constants } from 'node:fs';
+import { open } from 'node:fs/promises';
+import { createServer } from 'node:net';
+import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
+
+type Unlock = () => Promise<void>;
+
+/** macOS's flag for taking `flock` while opening. Node has no name for it. */
+const O_EXLOCK = 0x20;
+
+/** Long enough for the previous run to finish closing when a command is restarted at once. */
+const WAIT_MS = 2000;
+
+/** A short name that stands for one data folder. */
+export function folderName(dataDir: string): string {
+  return `leasehold-${createHash('sha256').update(dataDir).digest('hex').slice(0, 16)}`;
+}
+
+/** Takes a lock that the kernel releases when this process dies, so it is never stale. */
+export async function lockFolder(dataDir: string): Promise<Unlock> {
+  const deadline = Date.now() + WAIT_MS;
+  do {
+    try {
+      return await (process.platform === 'darwin' ? lockFile(dataDir) : lockName(dataDir));
+    } catch (error) {
+      const { code } = error as NodeJS.ErrnoException;
+      if (code !== 'EADDRINUSE' && code !== 'EAGAIN') throw error;
+    }
+    await sleep(50);
+  } while (Date.now() < deadline);
+  throw new Error(
+    `The data folder ${dataDir} is in use by another Leasehold. Stop it, or use another folder.`,
+  );
+}
+
+async function lockName(dataDir: string): Promise<Unlock> {
+  const namespace = process.platform === 'win32' ? '\\\\.\\pipe\\' : '\0';
+  const server = createServer((socket) => socket.destroy()).unref();
+  await once(server.listen(namespace + folderName(dataDir)), 'listening');
+  return () => server[Symbol.asyncDispose]();
+}
+
+async function lockFile(dataDir: string): Promise<Unlock> {
+  const flags = constants.O_CREAT | constants.O_RDWR | constants.O_NONBLOCK | O_EXLOCK;
+  const file = await open(join(dataDir, 'lock'), flags, 0o600);
+  return () => file.close();
+}
