@@ -44,4 +44,14 @@ export function followLauncher() {
     }
     return emit.call(this, event, ...args);
   };
+  for (const signal of SIGNALS) keepCatching(signal);
+}
+
+// While a `once` listener is being replaced, nothing would catch the echo and it would kill us.
+function keepCatching(signal) {
+  process.on(signal, function listener() {
+    if (process.listenerCount(signal) > 1) return;
+    process.off(signal, listener);
+    process.kill(process.pid, signal);
+  });
 }
