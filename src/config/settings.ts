@@ -1,4 +1,5 @@
 import type { ConnectionOptions } from 'node:tls';
+import type { AuthSettings } from './auth-settings.ts';
 
 export type LogLevel = 'fatal' | 'error' | 'warn' | 'info' | 'debug' | 'trace' | 'silent';
 
@@ -17,6 +18,7 @@ export interface Address {
   port: number;
   database: string;
   user: string;
+  /** Empty when there is none. Give `pg` a function then, or it reads `PGPASSWORD` and `.pgpass`. */
   password: string | PasswordSource;
   ssl: false | ConnectionOptions;
   /** `sslmode=prefer`: connect without TLS when the server offers none. */
@@ -64,6 +66,26 @@ export interface ConnectionSettings {
   maxReplicaLagMs: number;
   /** Hosts that a tenant's connection string may name. Any, when unset. */
   allowedHosts: string[] | undefined;
+  /** PEM text of the certificate authorities for any address that has none of its own. */
+  ca?: string;
+  /** For tenants' connection strings that have no password. Only set with `allowedHosts`. */
+  password?: PasswordSource;
+}
+
+/** The options of `@fastify/cors` that JSON can hold. */
+export interface CorsSettings {
+  /** Origins such as `https://app.example.com`. `"*"` or `true` allows any. */
+  origin: string | string[] | true;
+  /** Default: every method that the API uses. */
+  methods?: string[];
+  /** Default: the headers that the browser asks for. */
+  allowedHeaders?: string[];
+  /** Reply headers that scripts may read. */
+  exposedHeaders?: string[];
+  /** Lets browsers send cookies. Needs named origins. */
+  credentials?: boolean;
+  /** Seconds for which a browser may keep a preflight's answer. */
+  maxAge?: number;
 }
 
 export interface PoolSettings {
@@ -84,7 +106,13 @@ export interface Settings {
   /** For tenants that set none of their own. */
   limits: TenantLimits & { statementTimeoutMs: number };
   registry: { maxCachedTenants: number; maxStaleMs: number };
-  http: { bodyLimitBytes: number; maxJsonDepth: number; requestTimeoutMs: number };
+  http: {
+    bodyLimitBytes: number;
+    maxJsonDepth: number;
+    requestTimeoutMs: number;
+    cors?: CorsSettings;
+  };
+  auth: AuthSettings;
   /** Always has `read-only`. */
   configurations: Record<string, ContextConfiguration>;
   logLevel: LogLevel;
@@ -92,6 +120,8 @@ export interface Settings {
   shutdownTimeoutMs: number;
   /** Absolute paths, package names or module objects. */
   modules: unknown[];
+  /** The absolute path of a file of tenants to create at start. */
+  tenantsFile: string | undefined;
   /** The folder that package names in `modules` are resolved from. */
   baseDir: string;
 }

@@ -1,0 +1,87 @@
+import { X509Certificate } from 'node:crypto';
+import { readFileSync } from 'node:fs';
+import type { LeaseholdConfig } from './config.ts';
+import { parseConnectionString } from './connection-string.ts';
+import { ConnectionStringError } from './connection-syntax.ts';
+import type { Path, Report } from './problems.ts';
+import { isPem } from './resolve-paths.ts';
+import type { Address, PasswordSource } from './settings.ts';
+
+/** Absent parts were reported. */
+export interface Addresses {
+  control: Address | undefined;
+  servers: Record<string, object>;
+  /** The PEM text of `connections.ca`. */
+  ca: string | undefined;
+}
+
+/** Parses every connection string of a configuration, each with its CA and password source. */
+export function resolveAddresses(
+  config: Partial<LeaseholdConfig>,
+  baseDir: string,
+  report: Report,
+): Addresses {
+  const parse = (
+    path: Path,
+    text?: string,
+    ca?: string,
+    password?: PasswordSource,
+  ): Address | undefined => {
+    if (text === undefined) return undefined;
+    try {
+      const address = parseConnectionString(text, { trusted: true, ca, baseDir });
+      return password ? { ...address, password } : address;
+    } catch (error) {
+      if (!(error instanceof ConnectionStringError)) throw error;
+      return void report(path, error.reason);
+    }
+  };
+
+  const commonCa = readCa(['connections', 'ca'], config.connections?.ca, report);
+  const servers = Object.entries(config.servers ?? {}).map(([name, server]) => {
+    const at = ['servers', name];
+    // JavaScript sorts keys that are numbers, which would change which server is the first.
+    if (!/^[A-Za-z][\w.:-]{0,62}$/.test(name)) {
+      report(at, 'must be named with 1 to 63 of A-Z a-z 0-9 . _ : -, starting with a letter');
+    }
+    if (server.requestPassword && server.requestUrl === undefined) {
+      report([...at, 'requestPassword'], 'needs requestUrl');
+    }
+    const ca = readCa([...at, 'ca'], server.ca, report) ?? commonCa;
+    const settings = {
+      owner: parse([...at, 'url'], server.url, ca, server.password),
+      request: parse([...at, 'requestUrl'], server.requestUrl, ca, server.requestPassword),
+      replicas: server.replicas?.map((text, index) => parse([...at, 'replicas', index], text, ca)),
+      maxConnections: server.maxConnections,
+      preparedStatements: server.preparedStatements,
+    };
+    return [name, settings] as const;
+  });
+
+  const control = config.controlUrl
+    ? parse(['controlUrl'], config.controlUrl, commonCa)
+    : servers[0]?.[1].owner;
+  return {
+    control: control && { ...control, password: config.controlPassword ?? control.password },
+    servers: Object.fromEntries(servers),
+    ca: commonCa,
+  };
+}
+
+function readCa(path: Path, setting: string | undefined, report: Report): string | undefined {
+  if (setting === undefined) return undefined;
+  try {
+    // Variables often hold PEM text on one line.
+    const pem = isPem(setting) ? setting.replaceAll('\\n', '\n') : readFileSync(setting, 'utf8');
+    new X509Certificate(pem);
+    return pem;
+  } catch (error) {
+    const { syscall, code } = error as NodeJS.ErrnoException;
+    report(
+      path,
+      syscall ? `names a file that cannot be read (${code})` : 'must be a certificate in PEM form',
+    );
+    // Still a CA, so that the strings which need one are not blamed as well.
+    return setting;
+  }
+}
