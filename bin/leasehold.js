@@ -3,7 +3,7 @@
 import { existsSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
 import { isSupported, OLDEST_VERSION, PINNED_VERSION, pinnedNode } from './pinned-node.js';
-import { followLauncher, relaunch } from './relaunch.js';
+import { endWithParent, followLauncher, relaunch } from './relaunch.js';
 
 const source = new URL('../src/cli/main.ts', import.meta.url);
 const inCheckout = existsSync(source);
@@ -16,6 +16,10 @@ const again = [
   fileURLToPath(import.meta.url),
   ...process.argv.slice(2),
 ];
+
+if (process.env.npm_lifecycle_event === 'npx' && !process.env.LEASEHOLD_LAUNCHER_PID) {
+  endWithParent();
+}
 
 if (!isSupported(process.versions.node)) {
   console.error(

@@ -1,5 +1,6 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
+import { readFileSync } from 'node:fs';
 import { constants } from 'node:os';
 
 const SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'];
@@ -17,14 +18,26 @@ export async function relaunch(node, args) {
   process.exit(status ?? 128 + constants.signals[signal]);
 }
 
-/** Sends this process SIGTERM when its parent is gone: kill -9 cannot be passed on. */
+/**
+ * Sends this process SIGTERM when the program that started it is gone. kill -9 cannot be passed on,
+ * and the `sh` that npm puts in between may die of a signal without passing it on.
+ */
 export function endWithParent() {
   const parent = process.ppid;
+  const npm = parentOfShell(parent);
   const timer = setInterval(() => {
-    if (process.ppid === parent) return;
+    if (process.ppid === parent && (!npm || (parentOfShell(parent) ?? npm) === npm)) return;
     clearInterval(timer);
     process.kill(process.pid, 'SIGTERM');
   }, 100).unref();
+}
+
+function parentOfShell(pid) {
+  try {
+    return /^\d+ \(sh\) \S (\d+)/.exec(readFileSync(`/proc/${pid}/stat`, 'utf8'))?.[1];
+  } catch {
+    return undefined;
+  }
 }
 
 /** Called by the program at the end of a chain of launchers, of which npm can be one. */

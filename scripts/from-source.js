@@ -17,7 +17,6 @@ function isInstalled() {
   );
 }
 
-// npm passes signals to the shell that runs this script, and some shells die without passing them on.
 endWithParent();
 
 if (!isInstalled()) {
