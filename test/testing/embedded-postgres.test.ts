@@ -207,15 +207,19 @@ t.test('a temporary server and its files go when the application dies', async (t
 t.test('it runs from a private checkout whose install scripts were skipped', async (t) => {
   const root = privateFolder(t);
   copyCheckout(root, ALL_PACKAGES);
+  const binDirOf = async (app) =>
+    (await query(await app.url(), `select * from pg_config where name = 'BINDIR'`))[0].setting;
+  const killed = application(t, '.leasehold', { root });
+  const copies = [await binDirOf(killed)];
+  const [keeper] = descendants(killed.child.pid);
+  for (const pid of [keeper, killed.child.pid]) process.kill(pid, 'SIGKILL');
+
   const app = application(t, '.leasehold', { root });
-  const [{ setting }] = await query(
-    await app.url(),
-    `select setting from pg_config where name = 'BINDIR'`,
-  );
+  copies.push(await binDirOf(app));
   app.child.kill('SIGINT');
   t.same(await app.exited, [0, null]);
   t.equal(fs.statSync(root).mode & 0o777, 0o700);
-  t.notOk(fs.existsSync(setting), 'the copy of the binaries is removed');
+  t.same(copies.filter(fs.existsSync), [], 'no copy of the binaries is left');
 });
 
 t.test('it runs as an ordinary user', { skip: !isRoot && 'the other tests show it' }, async (t) => {

@@ -1,10 +1,11 @@
 import { spawnSync } from 'node:child_process';
 import { existsSync } from 'node:fs';
-import { chmod, cp, mkdtemp, readdir, readFile, rm, symlink } from 'node:fs/promises';
+import { chmod, cp, lstat, mkdtemp, readdir, readFile, rm, symlink } from 'node:fs/promises';
 import { createRequire } from 'node:module';
 import { tmpdir } from 'node:os';
 import { dirname, join, relative } from 'node:path';
 import type { Account } from './account.ts';
+import { folderName } from './folder-lock.ts';
 
 export interface Binaries {
   binDir: string;
@@ -21,7 +22,10 @@ interface Link {
  * that only root can enter, or when npm skipped the script that links their libraries. A private
  * copy mends both and leaves the user's folders as they are.
  */
-export async function openBinaries(account: Account | undefined): Promise<Binaries> {
+export async function openBinaries(
+  dataDir: string,
+  account: Account | undefined,
+): Promise<Binaries> {
   const installed = findPackage();
   const links = await readLinks(installed);
   const linked = links.every(({ target }) => existsSync(join(installed, target)));
@@ -29,8 +33,7 @@ export async function openBinaries(account: Account | undefined): Promise<Binari
     return { binDir: binDirOf(installed), close: async () => {} };
   }
 
-  // Root's TMPDIR may be closed to other users as well.
-  const copy = await mkdtemp(join(account ? '/tmp' : tmpdir(), 'leasehold-binaries-'));
+  const copy = await mkdtemp(join(copiesFolder(), copyPrefix(dataDir)));
   const close = (): Promise<void> => rm(copy, { recursive: true, force: true });
   try {
     await copyPackage(installed, copy, links);
@@ -43,6 +46,19 @@ export async function openBinaries(account: Account | undefined): Promise<Binari
   }
 }
 
+/** Removes the copies that killed runs on this data folder left behind. */
+export async function removeCopies(dataDir: string): Promise<void> {
+  for (const name of await readdir(copiesFolder()).catch(() => [])) {
+    const path = join(copiesFolder(), name);
+    if (name.startsWith(copyPrefix(dataDir)) && (await lstat(path)).uid === process.getuid?.()) {
+      await rm(path, { recursive: true, force: true });
+    }
+  }
+}
+
+// Root's TMPDIR may be closed to other users as well.
+const copiesFolder = (): string => (process.getuid?.() === 0 ? '/tmp' : tmpdir());
+const copyPrefix = (dataDir: string): string => `${folderName(dataDir)}-binaries-`;
 const binDirOf = (root: string): string => join(root, 'native', 'bin');
 
 function findPackage(): string {

@@ -33,7 +33,7 @@ async function keep(job: KeeperJob): Promise<void> {
   try {
     await clearLeftovers(dataDir);
     const account = await accountFor(dataDir);
-    binaries = await openBinaries(account);
+    binaries = await openBinaries(dataDir, account);
     const site = { dataDir, account, binDir: binaries.binDir, signal: stopping.signal };
     const password = await ensureCluster(site, job.password, !job.temporary);
     const port = await freePort(job.port);

@@ -2,6 +2,7 @@ import { spawnSync } from 'node:child_process';
 import { readFile, readdir, rm } from 'node:fs/promises';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { removeCopies } from './binaries.ts';
 import { DRAFT_PREFIX } from './cluster.ts';
 import { folderName } from './folder-lock.ts';
 import { pidFileOf, readPidFile } from './postmaster.ts';
@@ -18,6 +19,7 @@ export async function clearLeftovers(dataDir: string): Promise<void> {
     await rm(pidFileOf(dataDir), { force: true });
   }
 
+  await removeCopies(dataDir);
   for (const name of await readdir(dataDir)) {
     if (!name.startsWith(DRAFT_PREFIX)) continue;
     // An orphaned initdb may still be writing. Its draft is never used, so it can go next time.
