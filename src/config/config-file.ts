@@ -38,7 +38,7 @@ export async function readConfigFile(
     const exported = (await import(pathToFileURL(file).href)) as { default?: unknown };
     return exported.default === undefined
       ? refuse('has no default export')
-      : { value: await exported.default };
+      : { value: exported.default };
   } catch (error) {
     // Further lines, and the stack, can quote the source with its secrets.
     return refuse(`could not be loaded: ${messageOf(error).split('\n')[0]}`);

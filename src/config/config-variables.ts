@@ -56,7 +56,9 @@ export type IsSet = (path: Path) => boolean;
 
 /** The variable that supplies the setting at `path`, or would, given what the file sets. */
 export function variableOf(path: Path, isSet: IsSet): string | undefined {
-  const name = Object.entries(VARIABLES).find(([, setting]) => isWithin(path, setting))?.[0];
+  // No servers at all is most simply mended by the variable for one.
+  const wanted = path.join() === 'servers' ? [...SERVER, 'url'] : path;
+  const name = Object.entries(VARIABLES).find(([, setting]) => isWithin(wanted, setting))?.[0];
   const setting = name && VARIABLES[name];
   if (!setting) return undefined;
   return isSet(WHOLES.find((whole) => isWithin(setting, whole)) ?? setting) ? undefined : name;
@@ -78,9 +80,10 @@ export function configFromVariables(
 
 /** Only near misses are faults: Kubernetes, and users' own `${NAME}`, share the prefix. */
 export function misspelledVariables(env: NodeJS.ProcessEnv): Problem[] {
-  const known = Object.keys(VARIABLES).filter((name) => name.startsWith('LEASEHOLD_'));
+  // Any short name is two letters away from CA.
+  const known = Object.keys(VARIABLES).filter((name) => /^LEASEHOLD_.{3}/.test(name));
   return Object.keys(env).flatMap((name) => {
-    const meant = name.startsWith('LEASEHOLD_') && !known.includes(name) && nearMiss(name, known);
+    const meant = name.startsWith('LEASEHOLD_') && !(name in VARIABLES) && nearMiss(name, known);
     return meant && !env[meant]
       ? { path: name, message: `is unknown; did you mean ${meant}?` }
       : [];

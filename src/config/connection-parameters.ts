@@ -41,6 +41,7 @@ const UNSUPPORTED = [
   'hostaddr',
   'passfile',
   'service',
+  'sslaccept',
   'sslcrl',
   'sslcrldir',
   'requirepeer',
@@ -85,6 +86,9 @@ export function readConnectionParameters(text: string, trusted: boolean): Connec
     sslmode: readSslMode(given),
   };
   for (const name of ['dbname', 'user'] as const) {
+    // Names are shown in messages and logs.
+    if (/(password|pwd)\s*=/i.test(given[name] ?? ''))
+      refuse('lacks a separator before its password');
     // PostgreSQL would cut it short, so two tenants' names could lead to one database.
     if (Buffer.byteLength(given[name] ?? '') > 63) refuse(`has a ${name} longer than 63 bytes`);
   }

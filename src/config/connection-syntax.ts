@@ -26,9 +26,16 @@ export function splitConnectionString(text: string): Pair[] {
       'must look like postgres://user:password@host/database, "host=… dbname=…" or "Host=…;Database=…"',
     );
   }
-  // The first separator decides, as later ones may be inside a password.
-  const isDotNet = /^\s*(\w+ \w[\w ]*=|\w+\s*=\s*("[^"]*"|'[^']*'|[^\s;]*)[^=;]*;)/.test(text);
-  return isDotNet ? splitDotNet(text.trim()) : splitLibpq(text.trim());
+  return isDotNet(text.trim()) ? splitDotNet(text.trim()) : splitLibpq(text.trim());
+}
+
+// What follows the first value decides, as a later semicolon may be inside a password.
+function isDotNet(text: string): boolean {
+  const [key, rest] = cut(text, '=');
+  const value = rest.trimStart();
+  if (/^('([^'\\]|\\.)*'|(?!["'])\S*[^\s;])\s+(host|port|user|dbname|sslmode)\s*=/.test(value))
+    return false;
+  return key.trim().includes(' ') || /^(\S*;|[^=;]*;|"|'([^']|'')*'\s*;)/.test(value);
 }
 
 /** Puts a tenant's id in place of `{id}`. Of an id's characters only `:` is special, in a URL. */
@@ -53,8 +60,7 @@ function splitUrl(rest: string): Pair[] {
   const isCutShort =
     database.includes('@') ||
     parameters.some(
-      ([key, value]) =>
-        /[@/]/.test(key) || (value.includes('@') && at < 0 && !/^(user|password)$/.test(key)),
+      ([key, value]) => /[@/]/.test(key) || (value.includes('@') && !/^(user|password)$/.test(key)),
     );
   if (!hostAndPort || isCutShort) {
     throw new ConnectionStringError(

@@ -52,11 +52,15 @@ export async function readJsonDocument(
   const root: Container = { value: [], children: new Map(), step: 0 };
   const open = [root];
   const brokenLines = new Set<number>();
+  // Until the parser has read another value, its errors follow from the last one.
+  let recovering = false;
   const broken = (line: number, message: string): void => {
-    if (!brokenLines.has(line)) problems.push({ file, line, path: '', message });
+    if (!recovering && !brokenLines.has(line)) problems.push({ file, line, path: '', message });
     brokenLines.add(line);
+    recovering = true;
   };
   const add = (value: unknown, line: number, children?: Position['children']): void => {
+    recovering = false;
     const parent = open.at(-1) ?? root;
     if (Array.isArray(parent.value)) {
       parent.step = parent.value.push(value) - 1;
@@ -103,7 +107,8 @@ export async function readJsonDocument(
           // A number stays as it was written, so that a long numeric id keeps every digit.
           add(typeof value === 'number' ? source.slice(offset, offset + length) : value, row + 1);
         },
-        onError(code, _offset, _length, row, column) {
+        onError(code, offset, _length, row, column) {
+          if (offset >= source.length) return broken(row + 1, 'ends before its last ] or }');
           const name = printParseErrorCode(code);
           const cause = CAUSES[name] ?? name.replace(/\B[A-Z]/g, ' $&').toLowerCase();
           broken(row + 1, `column ${column + 1}: ${cause}`);

@@ -40,10 +40,6 @@ export interface ReadConfigOptions extends LoadConfigOptions {
 export type PartialConfig = Partial<LeaseholdConfig> &
   Required<Pick<LeaseholdConfig, 'modules' | 'baseDir'>>;
 
-const HINTS: Record<string, string> = {
-  servers: '; or set DATABASE_URL',
-};
-
 /**
  * The configuration of the commands: the file's settings, then environment variables for what it
  * leaves open. The result has absolute paths, and has passed `resolveConfig`.
@@ -79,38 +75,34 @@ async function read(
     throw failure();
   }
 
-  const refusedInFile: Path[] = [];
-  let fromFile: Partial<LeaseholdConfig> | undefined = undefined;
-  const isSet: IsSet = (path) =>
-    !fromFile ||
-    omit.some((key) => key === path[0]) ||
-    valueAt(fromFile, path) !== undefined ||
-    refusedInFile.some((refused) => isWithin(path, refused));
-  const report = withoutConsequences((path, message) => {
-    const variable = variableOf(path, isSet);
-    const hint = message.startsWith('is required') ? (HINTS[formatPath(path)] ?? '') : '';
-    if (variable) problems.push({ path: `${variable} (${formatPath(path)})`, message });
-    else
-      problems.push({
-        file,
-        line: document.lineOf?.(path),
-        path: formatPath(path),
-        message: message + hint,
-      });
-    if (!fromFile) refusedInFile.push(path);
-  });
-
+  const blameFile: Report = (path, message) => {
+    problems.push({ file, line: document.lineOf?.(path), path: formatPath(path), message });
+  };
+  const refused: Path[] = [];
   const kept = Object.entries(document.value).filter(
     ([key]) => !omit.some((name) => foldKey(name) === foldKey(key)),
   );
-  fromFile = conform(configSchema, Object.fromEntries(kept), {
+  const fromFile = conform(configSchema, Object.fromEntries(kept), {
     tolerant: true,
     env,
-    report,
+    report(path, message) {
+      refused.push(path);
+      blameFile(path, message);
+    },
   }) as Partial<LeaseholdConfig>;
   const baseDir = resolve(file ? dirname(file) : cwd, fromFile.baseDir ?? '');
   resolvePaths(fromFile, baseDir);
 
+  const wasRefused = (path: Path): boolean => refused.some((outer) => isWithin(path, outer));
+  const isSet: IsSet = (path) =>
+    omit.some((key) => key === path[0]) ||
+    valueAt(fromFile, path) !== undefined ||
+    wasRefused(path);
+  const report = withoutConsequences((path, message) => {
+    const variable = variableOf(path, isSet);
+    if (variable) problems.push({ path: `${variable} (${formatPath(path)})`, message });
+    else if (!wasRefused(path)) blameFile(path, message);
+  });
   const fromVariables = configFromVariables(env, isSet, report);
   resolvePaths(fromVariables, cwd);
   if (!file) problems.push(...misspelledVariables(env));

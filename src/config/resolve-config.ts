@@ -47,7 +47,7 @@ export function settingsOf(
   const baseDir = resolve(folder, config.baseDir ?? '');
   resolvePaths(config, baseDir);
   if (!faulty.has('servers') && Object.keys(config.servers ?? {}).length === 0) {
-    report(['servers'], 'is required, with at least one server');
+    report(['servers'], 'is required, to name at least one server');
   }
   checkCombinations(config, report);
   const { control, servers, ca } = resolveAddresses(config, baseDir, report);
