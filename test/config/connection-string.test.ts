@@ -33,7 +33,7 @@ t.test('every syntax gives the same address', async (t) => {
 
 t.test('any password survives each syntax, and is masked', async (t) => {
   const passwords = fc.string({ minLength: 1, unit: fc.constantFrom(...'ab1 \'"\\;=@:/?#%&{}é') });
-  const misread = (await fc.sample(passwords, 1000)).flatMap((password) => {
+  const misread = (await fc.sample(passwords, { numRuns: 1000 })).flatMap((password) => {
     const libpq = `password='${password.replace(/['\\]/g, '\\$&')}'`;
     const dotNet = `Password="${password.replaceAll('"', '""')}"`;
     return [
