@@ -1,6 +1,6 @@
 import { decodeJwt, type JWTPayload } from 'jose';
 import { LRUCache } from 'lru-cache';
-import type { BaseLogger } from 'pino';
+import type { Log } from '../log.ts';
 import {
   TENANT_PLACEHOLDER,
   type AuthSettings,
@@ -45,7 +45,7 @@ export class Authenticator {
   readonly #grants = new WeakMap<Caller, Grant>();
 
   /** Does no I/O: keys are fetched when the first token needs them. */
-  constructor(settings: AuthSettings, log: BaseLogger) {
+  constructor(settings: AuthSettings, log: Log) {
     this.#settings = settings;
     this.#issuers = settings.issuers.map((issuer) => new Issuer(issuer, settings, log));
     this.#exactIssuers = new Map(

@@ -1,5 +1,5 @@
 import { errors, jwtVerify, type JWTPayload, type JWTVerifyOptions } from 'jose';
-import type { BaseLogger } from 'pino';
+import type { Log } from '../log.ts';
 import {
   PUBLIC_KEY_ALGORITHMS,
   SECRET_ALGORITHMS,
@@ -28,7 +28,7 @@ export class Issuer {
   readonly keys: KeySource;
   readonly #options: JWTVerifyOptions;
 
-  constructor(settings: IssuerSettings, auth: AuthSettings, log: BaseLogger) {
+  constructor(settings: IssuerSettings, auth: AuthSettings, log: Log) {
     this.settings = settings;
     this.keys = staticKeys(settings) ?? new RemoteKeys(settings, auth, log);
     this.#options = {

@@ -1,5 +1,5 @@
 import type { JWTVerifyGetKey } from 'jose';
-import type { BaseLogger } from 'pino';
+import type { Log } from '../log.ts';
 import type { AuthSettings, IssuerSettings } from '../config/auth-settings.ts';
 import { LeaseholdError, messageOf } from '../errors.ts';
 import { fetchKeys } from './fetch-keys.ts';
@@ -15,14 +15,14 @@ import type { Keys, KeySource } from './key-source.ts';
 export class RemoteKeys implements KeySource {
   readonly #issuer: IssuerSettings;
   readonly #settings: AuthSettings;
-  readonly #log: BaseLogger;
+  readonly #log: Log;
   #fetched: { find: JWTVerifyGetKey; renewAt: number; expiresAt: number } | undefined;
   /** Why the last fetch failed, if it did. */
   #failure: string | undefined;
   #pausedUntil = 0;
   #fetching: Promise<void> | undefined;
 
-  constructor(issuer: IssuerSettings, settings: AuthSettings, log: BaseLogger) {
+  constructor(issuer: IssuerSettings, settings: AuthSettings, log: Log) {
     this.#issuer = issuer;
     this.#settings = settings;
     this.#log = log;

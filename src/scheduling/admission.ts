@@ -1,0 +1,51 @@
+import { FairQueue, type Claim, type FairQueueOptions } from './fair-queue.ts';
+
+/** Lets at most `max` callers in at once, in turn by tenant. */
+export class Admission {
+  readonly #max: number;
+  readonly #queue: FairQueue<undefined, undefined>;
+  #inside = 0;
+
+  constructor(options: FairQueueOptions<undefined>) {
+    this.#max = options.max;
+    this.#queue = new FairQueue(options);
+  }
+
+  get inside(): number {
+    return this.#inside;
+  }
+
+  get waiting(): number {
+    return this.#queue.waiting;
+  }
+
+  /** Returns a promise only if the caller has to wait. Each entry needs exactly one `leave`. */
+  enter(claim: Claim): Promise<undefined> | undefined {
+    if (this.#inside < this.#max && this.#queue.tryHold(claim)) {
+      this.#inside++;
+      return undefined;
+    }
+    const turn = this.#queue.wait(claim, undefined);
+    this.#admit();
+    this.#queue.trim(claim);
+    return turn;
+  }
+
+  leave(claim: Claim): void {
+    this.#inside--;
+    this.#queue.letGo(claim);
+    if (this.#queue.waiting > 0) this.#admit();
+  }
+
+  close(error: Error): void {
+    this.#queue.close(error);
+  }
+
+  #admit(): void {
+    for (const waiter of this.#queue.turns()) {
+      if (this.#inside >= this.#max) return;
+      this.#inside++;
+      this.#queue.serve(waiter, undefined);
+    }
+  }
+}
