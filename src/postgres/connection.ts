@@ -1,0 +1,119 @@
+import { connect } from 'node:net';
+import type pg from 'pg';
+import { serialize } from 'pg-protocol';
+import type { Address } from '../config/settings.ts';
+import { Batch } from './batch.ts';
+import { openClient, type ClientOptions } from './open-client.ts';
+import { StatementCache } from './statement-cache.ts';
+import type { Result, Statement } from './statement.ts';
+
+export interface ConnectionOptions extends ClientOptions {
+  /** 0 sends no named statements. */
+  maxStatements: number;
+}
+
+/** How a batch ended. It has an error unless every statement ran and the Sync succeeded. */
+export interface Outcome {
+  result: Result;
+  completed: number;
+  error: Error | undefined;
+}
+
+type Client = pg.Client & { processID: number; secretKey: number };
+
+/** One physical connection. It runs one batch at a time. */
+export class Connection {
+  readonly client: Client;
+  readonly #options: ConnectionOptions;
+  readonly #statements: StatementCache | undefined;
+  readonly #ended: Promise<void>;
+  #running = false;
+  #lost = false;
+  #doubtful = false;
+  #timedOut = false;
+
+  static async open(
+    address: Address,
+    options: ConnectionOptions,
+    lost: () => void,
+  ): Promise<Connection> {
+    return new Connection((await openClient(address, options, lost)) as Client, options);
+  }
+
+  private constructor(client: Client, options: ConnectionOptions) {
+    this.client = client;
+    this.#options = options;
+    if (options.maxStatements > 0) this.#statements = new StatementCache(options.maxStatements);
+    this.#ended = new Promise((resolve) => client.connection.once('end', resolve));
+    client.on('error', () => (this.#lost = true));
+  }
+
+  get lost(): boolean {
+    return this.#lost;
+  }
+
+  get timedOut(): boolean {
+    return this.#timedOut;
+  }
+
+  get inTransaction(): boolean {
+    return this.client.getTransactionStatus() !== 'I';
+  }
+
+  /** Inside a transaction that can only roll back. */
+  get failed(): boolean {
+    return this.client.getTransactionStatus() === 'E';
+  }
+
+  get reusable(): boolean {
+    return !this.#lost && !this.#doubtful && !this.#running && !this.inTransaction;
+  }
+
+  /** Keeps the connection from passing to anyone else. */
+  distrust(): void {
+    this.#doubtful = true;
+  }
+
+  /**
+   * Rejects only if a value cannot be sent. `timeoutMs` is the server's own limit; a server that
+   * stays silent well past it is given up. With 0 there is no limit.
+   */
+  run(statements: readonly Statement[], main: number, timeoutMs: number): Promise<Outcome> {
+    return new Promise((resolve) => {
+      const batch = new Batch(statements, main, this.#statements, (error) => {
+        clearTimeout(timer);
+        this.#running = false;
+        resolve({ result: batch.result, completed: batch.completed, error });
+      });
+      const limitMs = Math.min(timeoutMs + this.#options.connectTimeoutMs, 2 ** 31 - 1);
+      const timer = timeoutMs > 0 ? setTimeout(() => this.#giveUp(), limitMs) : undefined;
+      this.#running = true;
+      this.client.query(batch);
+    });
+  }
+
+  /** Asks the server to stop what is running. The request may arrive late, hence the distrust. */
+  cancel(): void {
+    this.distrust();
+    const { host, port, processID, secretKey } = this.client;
+    const socket = host.startsWith('/') ? connect(`${host}/.s.PGSQL.${port}`) : connect(port, host);
+    socket.setTimeout(this.#options.connectTimeoutMs, () => socket.destroy());
+    socket.on('error', () => socket.destroy()).write(serialize.cancel(processID, secretKey));
+  }
+
+  /** Waits for the server to hang up, which it does only after leaving `pg_stat_activity`. */
+  async close(): Promise<void> {
+    const { connection, readyForQuery } = this.client as Client & { readyForQuery: boolean };
+    if (!readyForQuery && !this.#lost) this.cancel();
+    const timer = setTimeout(() => connection.stream.destroy(), this.#options.connectTimeoutMs);
+    connection.end();
+    await this.#ended;
+    clearTimeout(timer);
+  }
+
+  #giveUp(): void {
+    this.#timedOut = true;
+    this.cancel();
+    this.client.connection.stream.destroy(new Error('The database stopped answering.'));
+  }
+}

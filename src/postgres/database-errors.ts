@@ -1,0 +1,40 @@
+import { LeaseholdError } from '../errors.ts';
+
+/** Raised by the binding when the tenant does not live in the placement, or is fenced off. */
+export const NOT_RESIDENT = 'LH001';
+
+/** PostgreSQL's five-character code, or a system error's name. */
+export function sqlStateOf(error: unknown): string | undefined {
+  const code = (error as { code?: unknown } | undefined)?.code;
+  return typeof code === 'string' ? code : undefined;
+}
+
+const REASONS: Record<string, string> = {
+  '28P01': 'it refused the password',
+  '28000': 'it refused the login',
+  '3D000': 'it does not exist',
+  '42501': 'the login may not connect to it',
+  '53300': 'it has too many clients',
+  '57P03': 'its server is starting or stopping',
+  ECONNREFUSED: 'its server refused the connection',
+  ENOTFOUND: 'its host name is unknown',
+};
+
+/** The message reaches clients, so it names no host, database or login. `cause` has those. */
+export function unreachable(cause: unknown): LeaseholdError {
+  const code = sqlStateOf(cause);
+  const reason = REASONS[code ?? ''] ?? (code ? `connecting failed with ${code}` : 'no answer');
+  const message = `The database cannot be reached: ${reason}.`;
+  return new LeaseholdError('TENANT_UNAVAILABLE', message, { cause });
+}
+
+export function connectionLost(cause: unknown): LeaseholdError {
+  const message =
+    'The connection to the database was lost. A write that was under way may or may not be stored.';
+  return new LeaseholdError('TENANT_UNAVAILABLE', message, { cause });
+}
+
+export function readOnly(cause?: unknown): LeaseholdError {
+  const message = 'A write was tried on a read-only context, transaction or entity.';
+  return new LeaseholdError('READ_ONLY', message, { cause });
+}
