@@ -1,0 +1,61 @@
+import { createPool, type Pool } from 'generic-pool';
+import type { PoolSettings } from '../config/settings.ts';
+import { LeaseholdError } from '../errors.ts';
+import { Admission } from '../scheduling/admission.ts';
+import { systemClock } from '../scheduling/clock.ts';
+import type { Claim } from '../scheduling/fair-queue.ts';
+import { Context } from './context.ts';
+
+export interface ContextStats {
+  max: number;
+  size: number;
+  leased: number;
+  waiting: number;
+  created: number;
+}
+
+/**
+ * The one pool of contexts that all tenants share. Callers wait in the fair queue in front of it,
+ * so generic-pool is only ever asked for what it has room to give.
+ */
+export class ContextPool {
+  readonly #pool: Pool<Context>;
+  readonly #admission: Admission;
+  #created = 0;
+  #drained: (() => void) | undefined;
+
+  constructor({ maxContexts: max, maxWaiting, acquireTimeoutMs: timeoutMs }: PoolSettings) {
+    const clock = systemClock;
+    this.#admission = new Admission({ resource: 'contexts', max, maxWaiting, timeoutMs, clock });
+    // generic-pool retries a failed `create` without end, so it does nothing that can fail.
+    const create = async (): Promise<Context> => (this.#created++, new Context());
+    this.#pool = createPool({ create, destroy: async () => {} }, { max, fifo: false });
+  }
+
+  get stats(): ContextStats {
+    const { max, size } = this.#pool;
+    const { inside: leased, waiting } = this.#admission;
+    return { max, size, leased, waiting, created: this.#created };
+  }
+
+  acquire(claim: Claim): Promise<Context> {
+    const turn = this.#admission.enter(claim);
+    return turn ? turn.then(() => this.#pool.acquire()) : this.#pool.acquire();
+  }
+
+  release(claim: Claim, context: Context): void {
+    void (context.reset() ? this.#pool.release(context) : this.#pool.destroy(context));
+    this.#admission.leave(claim);
+    if (this.#admission.inside === 0) this.#drained?.();
+  }
+
+  /** Refuses waiters and newcomers. Resolves when the last lease has ended. */
+  drain(): Promise<void> {
+    this.#admission.close(new LeaseholdError('POOL_EXHAUSTED', 'This instance is shutting down.'));
+    const earlier = this.#drained;
+    return new Promise((resolve) => {
+      this.#drained = () => (earlier?.(), resolve());
+      if (this.#admission.inside === 0) resolve();
+    });
+  }
+}

@@ -1,0 +1,161 @@
+import {
+  EventType,
+  isRaw,
+  raw,
+  TransactionPropagation,
+  type Configuration,
+  type Dictionary,
+  type QueryResult,
+  type TransactionEventBroadcaster,
+  type TransactionOptions,
+} from '@mikro-orm/core';
+import { NativeQueryBuilder, PostgreSqlConnection } from '@mikro-orm/postgresql';
+import type { Kysely } from 'kysely';
+import { LeaseholdError } from '../errors.ts';
+import type { Access } from '../postgres/exchange.ts';
+import type { BeginOptions, Session } from '../postgres/session.ts';
+import type { Statement } from '../postgres/statement.ts';
+import type { Transaction } from '../postgres/transaction.ts';
+import { createKysely } from './kysely-dialect.ts';
+
+/** What a context is pointed at for the length of one lease. */
+export interface Link {
+  readonly session: Session;
+  readonly access: Access;
+  /** Unique in the process. The ORM finds a context's transaction forks by it. */
+  readonly name: string;
+}
+
+type Query = Parameters<PostgreSqlConnection['execute']>[0];
+type Params = readonly unknown[] | Dictionary<unknown>;
+type Events = TransactionEventBroadcaster | undefined;
+type OrmOptions = Pick<TransactionOptions, 'isolationLevel' | 'readOnly' | 'propagation'> & {
+  ctx?: unknown;
+  eventBroadcaster?: Events;
+};
+
+/**
+ * The ORM's connection for one lease. It opens nothing: statements go to the lease's session, and
+ * so whatever keeps hold of it dies with the lease. The ORM's transaction context is the session's
+ * `Transaction`, where the ORM's own types expect Kysely's; hence the `unknown` and `never` below.
+ */
+export class LeaseConnection extends PostgreSqlConnection {
+  link: Link | undefined;
+
+  /** The ORM makes one unlinked connection per model. */
+  constructor(config: Configuration) {
+    super(config, {});
+  }
+
+  /** Inheriting from this instance is far cheaper than the ORM's constructor. */
+  linkedTo(link: Link): LeaseConnection {
+    const connection = Object.create(this) as LeaseConnection;
+    connection.link = link;
+    return connection;
+  }
+
+  get live(): Link {
+    if (!this.link) throw new LeaseholdError('LEASE_ENDED', 'This context is not on a lease.');
+    this.link.session.assertLive();
+    return this.link;
+  }
+
+  override async connect(): Promise<void> {}
+
+  override async close(): Promise<void> {}
+
+  override async isConnected(): Promise<boolean> {
+    return this.link?.session.active ?? false;
+  }
+
+  override async getNativeClient(): Promise<never> {
+    throw new Error('A lease has no client of its own. Use em.execute() or em.getKysely().');
+  }
+
+  override getClient<T>(within?: Transaction): Kysely<T> {
+    const { session, access } = this.live;
+    return createKysely(session, access, within) as Kysely<T>;
+  }
+
+  override async execute<T>(
+    query: Query,
+    params: Params = [],
+    method: 'all' | 'get' | 'run' = 'all',
+    ctx?: unknown,
+  ): Promise<T> {
+    const { session, access } = this.live;
+    const statement = this.statementOf(query, params);
+    const { rows, rowCount } = await session.query(statement, access, ctx as Transaction);
+    if (method !== 'run') return (method === 'get' ? rows[0] : rows) as T;
+    return { affectedRows: rowCount, row: rows[0], rows } as QueryResult as T;
+  }
+
+  override async *stream<T>(
+    query: Query,
+    params: Params = [],
+    ctx?: unknown,
+    _loggerContext?: unknown,
+    chunkSize = 100,
+  ): AsyncIterableIterator<T> {
+    const { session, access } = this.live;
+    const statement = this.statementOf(query, params);
+    for await (const rows of session.stream(statement, access, ctx as Transaction, chunkSize)) {
+      yield* rows as T[];
+    }
+  }
+
+  override async transactional<T>(
+    work: (ctx: never) => Promise<T>,
+    options: OrmOptions = {},
+  ): Promise<T> {
+    const { session, access } = this.live;
+    const events = options.eventBroadcaster;
+    await events?.dispatchEvent(EventType.beforeTransactionStart, options.ctx);
+    return session.transact(access, beginOptions(options), async (transaction) => {
+      try {
+        const result = await session.within(transaction, async () => {
+          await events?.dispatchEvent(EventType.afterTransactionStart, transaction);
+          return work(transaction as never);
+        });
+        await this.commit(transaction, events);
+        return result;
+      } catch (error) {
+        if (session.active && transaction.state !== 'committed')
+          await this.rollback(transaction, events);
+        throw error;
+      }
+    });
+  }
+
+  override async begin(options: OrmOptions = {}): Promise<never> {
+    const { session, access } = this.live;
+    await options.eventBroadcaster?.dispatchEvent(EventType.beforeTransactionStart, options.ctx);
+    const transaction = session.begin(access, beginOptions(options));
+    await options.eventBroadcaster?.dispatchEvent(EventType.afterTransactionStart, transaction);
+    return transaction as never;
+  }
+
+  override async commit(ctx: unknown, events?: Events): Promise<void> {
+    await events?.dispatchEvent(EventType.beforeTransactionCommit, ctx);
+    await this.live.session.commit(ctx as Transaction);
+    await events?.dispatchEvent(EventType.afterTransactionCommit, ctx);
+  }
+
+  override async rollback(ctx: unknown, events?: Events): Promise<void> {
+    await events?.dispatchEvent(EventType.beforeTransactionRollback, ctx);
+    await this.live.session.rollback(ctx as Transaction);
+    await events?.dispatchEvent(EventType.afterTransactionRollback, ctx);
+  }
+
+  private statementOf(query: Query, params: Params): Statement {
+    let source = query instanceof NativeQueryBuilder ? query.toRaw() : query;
+    if (typeof source === 'string' && !Array.isArray(params)) source = raw(source, params);
+    const { sql, params: values } = isRaw(source) ? source : { sql: source, params };
+    return { text: this.platform.formatQuery(sql, values as unknown[]), label: sql };
+  }
+}
+
+function beginOptions({ isolationLevel, readOnly, propagation, ctx }: OrmOptions): BeginOptions {
+  const separate = propagation === TransactionPropagation.REQUIRES_NEW;
+  return { isolationLevel, readOnly, within: separate ? null : (ctx as Transaction | undefined) };
+}
