@@ -1,0 +1,156 @@
+import { EventEmitter } from 'node:events';
+import type { Log } from '../log.ts';
+import type { Settings } from '../config/settings.ts';
+import { ContextPool, type ContextStats } from '../contexts/context-pool.ts';
+import { Lease, type LeaseHost } from '../contexts/lease.ts';
+import { LeaseholdError } from '../errors.ts';
+import type { ModuleSet } from '../modules/module-set.ts';
+import type { Tenancy } from '../postgres/exchange.ts';
+import { Session, type SessionHost } from '../postgres/session.ts';
+import { withoutValues, type Statement } from '../postgres/statement.ts';
+import type { Claim } from '../scheduling/fair-queue.ts';
+import type { RegistryCache } from './registry-cache.ts';
+import type { ServedTenant } from './served-tenant.ts';
+
+interface Events {
+  /** A lease began, after that long in the queue. */
+  lease: [tenant: string, waitedMs: number];
+  /** A statement came back from the database. */
+  statement: [tenant: string, statement: Statement, ms: number];
+}
+
+/** Who asks for a lease. */
+export interface Borrowing {
+  /** The route or job, for warnings. */
+  readonly purpose: string;
+  /** Read only if the caller has to wait. */
+  readonly signal?: AbortSignal | undefined;
+}
+
+class ContextClaim implements Claim {
+  readonly tenant: string;
+  readonly maxHeld: number | undefined;
+  readonly maxWaiting: number | undefined;
+  readonly #borrowing: Borrowing;
+
+  constructor({ id, limits }: Tenancy, borrowing: Borrowing) {
+    this.tenant = id;
+    this.maxHeld = limits.maxContexts;
+    this.maxWaiting = limits.maxWaiting;
+    this.#borrowing = borrowing;
+  }
+
+  get signal(): AbortSignal | undefined {
+    return this.#borrowing.signal;
+  }
+}
+
+/** Finds tenants and gives them leases. */
+export class Leases extends EventEmitter<Events> implements LeaseHost, SessionHost {
+  readonly configurations: Settings['configurations'];
+  readonly patienceMs: number;
+  readonly #settings: Settings;
+  readonly #modules: ModuleSet;
+  readonly #tenants: RegistryCache<ServedTenant>;
+  readonly #log: Log;
+  readonly #pool: ContextPool;
+  readonly #live = new Set<Lease>();
+
+  constructor(
+    settings: Settings,
+    modules: ModuleSet,
+    tenants: RegistryCache<ServedTenant>,
+    log: Log,
+  ) {
+    super();
+    this.configurations = settings.configurations;
+    this.patienceMs = settings.pool.acquireTimeoutMs;
+    this.#settings = settings;
+    this.#modules = modules;
+    this.#tenants = tenants;
+    this.#log = log;
+    this.#pool = new ContextPool(settings.pool);
+  }
+
+  get stats(): ContextStats {
+    return this.#pool.stats;
+  }
+
+  /** The active tenant with that id or alias. Returns a promise only if it is not cached. */
+  find(name: string): ServedTenant | Promise<ServedTenant> {
+    const found = this.#tenants.get(name);
+    return found instanceof Promise ? found.then((t) => active(t, name)) : active(found, name);
+  }
+
+  async open(tenant: Tenancy, borrowing: Borrowing): Promise<Lease> {
+    const claim = new ContextClaim(tenant, borrowing);
+    const asked = performance.now();
+    const context = await this.#pool.acquire(claim);
+    const warn = (message: string): void =>
+      this.#log.warn({ tenant: tenant.id, route: borrowing.purpose }, message);
+    const { leakWarningMs } = this.#settings.pool;
+    const leak = setTimeout(warn, leakWarningMs, 'a lease is held past pool.leakWarningMs');
+    const lease = new Lease(new Session(tenant, this), context, this, (leftOpen) => {
+      clearTimeout(leak);
+      if (leftOpen) warn('a lease ended with an open transaction, which was rolled back');
+      this.#live.delete(lease);
+      this.#pool.release(claim, context);
+    });
+    this.#live.add(lease);
+    this.emit('lease', tenant.id, performance.now() - asked);
+    return lease;
+  }
+
+  /** Runs `work` on a lease that ends with it. */
+  async use<T>(
+    tenant: Tenancy,
+    borrowing: Borrowing,
+    work: (lease: Lease) => Promise<T> | T,
+  ): Promise<T> {
+    const { signal } = borrowing;
+    signal?.throwIfAborted();
+    const lease = await this.open(tenant, borrowing);
+    const abandon = (): void => lease.session.abandon();
+    signal?.addEventListener('abort', abandon);
+    try {
+      signal?.throwIfAborted();
+      return await work(lease);
+    } finally {
+      signal?.removeEventListener('abort', abandon);
+      lease.end();
+    }
+  }
+
+  modelOf(definition: object | undefined): ReturnType<LeaseHost['modelOf']> {
+    return this.#modules.modelOf(definition);
+  }
+
+  async relocate({ id, key }: Tenancy): Promise<Tenancy> {
+    const found = await this.#tenants.refresh(id);
+    // A new tenant under the same id is somebody else.
+    if (found?.key === key) return found;
+    throw unknownTenant(id);
+  }
+
+  observe({ id }: Tenancy, statement: Statement, ms: number): void {
+    this.emit('statement', id, statement, ms);
+    if (ms < this.#settings.slowQueryMs) return;
+    this.#log.warn({ tenant: id, ms: Math.round(ms), sql: withoutValues(statement) }, 'slow query');
+  }
+
+  /** Answers the waiters, lets running leases finish for that long, and ends the rest. */
+  async drain(timeoutMs: number): Promise<void> {
+    const deadline = setTimeout(() => this.#live.forEach((lease) => lease.end()), timeoutMs);
+    await this.#pool.drain();
+    clearTimeout(deadline);
+  }
+}
+
+const unknownTenant = (name: string): LeaseholdError =>
+  new LeaseholdError('TENANT_UNKNOWN', `No tenant has the id or alias "${name}".`);
+
+function active(tenant: ServedTenant | undefined, name: string): ServedTenant {
+  if (tenant?.record.status === 'active') return tenant;
+  if (tenant?.record.status !== 'suspended') throw unknownTenant(name);
+  throw new LeaseholdError('TENANT_SUSPENDED', `Tenant ${tenant.id} is suspended.`);
+}

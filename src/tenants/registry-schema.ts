@@ -1,0 +1,74 @@
+export const CHANNEL = 'leasehold';
+
+/** The formats of `leasehold`, the schema that holds the registry. */
+export const REGISTRY_FORMATS = [
+  `
+  create table leasehold.deployment (
+    only_row boolean primary key default true check (only_row),
+    id text not null,
+    login_secret text not null
+  );
+
+  create table leasehold.tenants (
+    key uuid primary key,
+    id text collate "C" not null,
+    name text not null,
+    status text not null check (status in ('provisioning', 'active', 'suspended', 'deleted')),
+    aliases text[] not null,
+    limits jsonb not null,
+    modules text[] not null,
+    seeded text[] not null default '{}',
+    created_at timestamptz not null default now()
+  );
+  create index on leasehold.tenants (id);
+  create index on leasehold.tenants (lower(id));
+
+  -- The ids and aliases of tenants that are not deleted.
+  create table leasehold.names (
+    name text collate "C" primary key,
+    tenant uuid not null references leasehold.tenants on delete cascade
+  );
+  create unique index on leasehold.names (lower(name));
+  create index on leasehold.names (tenant);
+
+  create table leasehold.placements (
+    id uuid primary key,
+    store text not null,
+    mode text not null check (mode in ('shared', 'schema', 'database')),
+    server text,
+    database text,
+    schema text,
+    connection text,
+    trusted boolean not null,
+    managed boolean not null,
+    created boolean not null,
+    login text,
+    location text unique,
+    migrations jsonb not null
+  );
+  create unique index on leasehold.placements (server, store) where mode = 'shared';
+
+  create table leasehold.tenancies (
+    tenant uuid references leasehold.tenants on delete cascade,
+    store text,
+    placement uuid not null references leasehold.placements,
+    primary key (tenant, store)
+  );
+  create index on leasehold.tenancies (placement);
+
+  -- Tells every instance what to forget: the arguments are a kind and the column that names it.
+  create function leasehold.announce() returns trigger language plpgsql as $$
+  begin
+    perform pg_notify('${CHANNEL}', tg_argv[0] || ':' || (to_jsonb(coalesce(new, old)) ->> tg_argv[1]));
+    return null;
+  end $$;
+  create trigger announce after insert or update or delete on leasehold.names
+    for each row execute function leasehold.announce('name', 'name');
+  create trigger announce after update or delete on leasehold.tenants
+    for each row execute function leasehold.announce('tenant', 'key');
+  create trigger announce after insert or update or delete on leasehold.tenancies
+    for each row execute function leasehold.announce('tenant', 'tenant');
+  create trigger announce after update on leasehold.placements
+    for each row when (old is distinct from new) execute function leasehold.announce('placement', 'id');
+  `,
+];

@@ -1,0 +1,46 @@
+import { createCipheriv, createDecipheriv, randomBytes } from 'node:crypto';
+import { LeaseholdError } from '../errors.ts';
+
+const FORMAT = 'v1';
+const CIPHER = 'aes-256-gcm';
+
+/**
+ * Encrypts with the first key and decrypts with any. `purpose` is authenticated too, so a value
+ * that is copied to another row of the registry does not open there.
+ */
+export class Secrets {
+  readonly #keys: readonly Buffer[];
+
+  constructor(keys: readonly Buffer[]) {
+    this.#keys = keys;
+  }
+
+  seal(text: string, purpose: string): string {
+    const nonce = randomBytes(12);
+    const cipher = createCipheriv(CIPHER, this.#keys[0] as Buffer, nonce).setAAD(
+      Buffer.from(purpose),
+    );
+    const body = Buffer.concat([cipher.update(text), cipher.final()]);
+    return [FORMAT, ...[nonce, cipher.getAuthTag(), body].map((b) => b.toString('base64url'))].join(
+      '.',
+    );
+  }
+
+  open(sealed: string, purpose: string): string {
+    const [format, ...parts] = sealed.split('.');
+    const [nonce, tag, body] = parts.map((part) => Buffer.from(part, 'base64url'));
+    if (format === FORMAT && nonce && tag && body) {
+      for (const key of this.#keys) {
+        try {
+          const decipher = createDecipheriv(CIPHER, key, nonce, { authTagLength: 16 });
+          decipher.setAAD(Buffer.from(purpose)).setAuthTag(tag);
+          return Buffer.concat([decipher.update(body), decipher.final()]).toString();
+        } catch {
+          // Sealed with another key.
+        }
+      }
+    }
+    const message = `None of "secretKeys" opens the registry's ${purpose}. Add the key that sealed it.`;
+    throw new LeaseholdError('CONFIG_INVALID', message);
+  }
+}
