@@ -1,0 +1,55 @@
+import type { Module } from '../modules/define-module.ts';
+import { nextNumber } from '../modules/counters.ts';
+import { isManaged } from '../modules/module-set.ts';
+import type { TenantRecord } from '../tenants/records.ts';
+import { fits, isSwitchedOn, ServedTenant } from '../tenants/served-tenant.ts';
+import { planPlacement } from './plan-placement.ts';
+import { preparePlacement } from './prepare-placement.ts';
+import type { Runtime } from './runtime.ts';
+
+/** The seeds that a tenant has yet to get. */
+export function pendingSeeds({ modules }: Runtime, tenant: TenantRecord): Module[] {
+  return modules.all.filter(
+    (module) =>
+      module.seed &&
+      isManaged(module) &&
+      isSwitchedOn(module, tenant) &&
+      fits(module, tenant) &&
+      !tenant.seeded.includes(module.name),
+  );
+}
+
+/** The private databases that a tenant has yet to get. */
+export const missingStores = ({ modules }: Runtime, tenant: TenantRecord): string[] =>
+  modules.stores.filter((store) => !tenant.placements[store]);
+
+/** Gives a tenant the private databases of modules that came after it. The caller holds its lock. */
+export async function addStores(runtime: Runtime, tenant: TenantRecord): Promise<void> {
+  const { mode, server } = tenant.placements.main;
+  for (const store of missingStores(runtime, tenant)) {
+    const planned = planPlacement(runtime, tenant.id, store, { mode, server: server ?? undefined });
+    const placement = await runtime.registry.addPlacement(planned);
+    await preparePlacement(runtime, placement, { key: tenant.key, state: 'active' });
+    await runtime.registry.place(tenant.key, [placement]);
+  }
+}
+
+/** Runs the seeds that are due, on placements that are up to date. The caller holds the lock. */
+export async function seedTenant(runtime: Runtime, tenant: TenantRecord): Promise<void> {
+  const due = pendingSeeds(runtime, tenant);
+  if (due.length === 0) return;
+  const served = new ServedTenant(tenant, runtime.settings.limits, runtime.routes);
+  for (const module of due) {
+    await runtime.leases.use(served, { purpose: `seed of ${module.name}` }, (lease) =>
+      lease.emFor(module, undefined).transactional(async (em) => {
+        // Counted in the seed's own transaction, so that a crash before the registry hears of it
+        // does not run it twice.
+        const first = (await nextNumber(em, `leasehold.seed.${module.name}`)) === 1;
+        if (first) await module.seed?.({ em, tenant: served.view });
+      }),
+    );
+  }
+  await runtime.registry.update(tenant, {
+    seeded: [...tenant.seeded, ...due.map(({ name }) => name)],
+  });
+}

@@ -1,0 +1,129 @@
+import { v7 as uuidv7 } from 'uuid';
+import type { TenantInput } from '../config/tenant-input.ts';
+import { LeaseholdError, messageOf } from '../errors.ts';
+import { isManaged } from '../modules/module-set.ts';
+import { tenantLock } from '../tenants/locks.ts';
+import type { TenantRecord } from '../tenants/records.ts';
+import type { NewTenant } from '../tenants/registry.ts';
+import { isSwitchedOn } from '../tenants/served-tenant.ts';
+import { seedTenant } from './complete-tenant.ts';
+import { locateUnmanaged } from './locate-unmanaged.ts';
+import { planPlacement } from './plan-placement.ts';
+import { preparePlacement } from './prepare-placement.ts';
+import { removeStorage } from './remove-storage.ts';
+import type { Runtime } from './runtime.ts';
+
+/** How long an admin action waits for another on the same tenant. */
+export const TENANT_LOCK_WAIT_MS = 30_000;
+
+export interface RegisterOptions {
+  /** Whether the input came from a file. */
+  trusted: boolean;
+  /** Fills the new storage before the tenant serves. By default, the modules' seeds do. */
+  fill?: (tenant: TenantRecord) => Promise<void>;
+}
+
+/**
+ * Creates a tenant and its storage. It is recorded as `provisioning` first and serves last, so
+ * what a failed or killed attempt leaves is known, never served, and cleared by the next.
+ */
+export async function registerTenant(
+  runtime: Runtime,
+  input: TenantInput,
+  { trusted, fill = (tenant) => seedTenant(runtime, tenant) }: RegisterOptions,
+): Promise<TenantRecord> {
+  const { registry, locks } = runtime;
+  const planned = plan(runtime, input, trusted);
+  const current = async (): Promise<TenantRecord> =>
+    (await registry.byKey(planned.key)) as TenantRecord;
+  return locks.hold(tenantLock(input.id), TENANT_LOCK_WAIT_MS, async (signal) => {
+    const [earlier] = await registry.select(`lower(t.id) = lower($1) and t.status <> 'deleted'`, [
+      input.id,
+    ]);
+    if (earlier?.status === 'provisioning') await discardAttempt(runtime, earlier);
+    else if (earlier)
+      throw new LeaseholdError('TENANT_EXISTS', `Tenant ${earlier.id} exists already.`);
+    await registry.insert(planned);
+    try {
+      for (const placement of Object.values((await current()).placements)) {
+        if (placement.managed)
+          await preparePlacement(runtime, placement, { key: planned.key, state: 'active' });
+        else
+          await registry.updatePlacement(placement.id, {
+            location: await locateUnmanaged(runtime, placement),
+          });
+      }
+      await fill(await current());
+      signal.throwIfAborted();
+      await registry.update(await current(), { status: 'active' });
+      return await current();
+    } catch (error) {
+      // An activation whose answer was lost may have happened all the same.
+      const tenant = await current().catch(() => undefined);
+      if (tenant?.status === 'provisioning' && !signal.aborted)
+        await discardAttempt(runtime, tenant);
+      throw provisioningFailed(input.id, error);
+    }
+  });
+}
+
+export function provisioningFailed(id: string, cause: unknown): LeaseholdError {
+  if (cause instanceof LeaseholdError && cause.statusCode !== 500) return cause;
+  const message = `The storage of tenant ${id} could not be set up: ${messageOf(cause)}`;
+  return new LeaseholdError('PROVISIONING_FAILED', message, { cause });
+}
+
+export function checkOptionalModules({ modules }: Runtime, names: readonly string[]): void {
+  const optional = modules.all.filter((module) => module.optional).map(({ name }) => name);
+  const unknown = names.find((name) => !optional.includes(name));
+  if (unknown === undefined) return;
+  const message = `modules names "${unknown}". The optional modules are: ${optional.join(', ') || 'none'}.`;
+  throw new LeaseholdError('VALIDATION_FAILED', message);
+}
+
+function plan(runtime: Runtime, input: TenantInput, trusted: boolean): NewTenant {
+  const { id, name = id, aliases = [], limits = {}, modules = [] } = input;
+  checkOptionalModules(runtime, modules);
+  const used = runtime.modules.all.filter((module) => isSwitchedOn(module, { modules }));
+  const unmanaged = used.find((module) => !isManaged(module));
+  const exists = !!(input.database ?? input.schema ?? input.connectionString);
+  if (
+    unmanaged &&
+    !exists &&
+    !used.some((m) => isManaged(m) && !m.privateDatabase && m.migrations?.length)
+  ) {
+    throw new LeaseholdError(
+      'VALIDATION_FAILED',
+      `mode cannot be ${input.mode ?? 'shared'} without existing storage: the module ${unmanaged.name} is unmanaged. Give a database, schema or connectionString.`,
+    );
+  }
+  const destination = { ...input, trusted, managed: !(unmanaged && exists) };
+  const placements = runtime.modules.stores.map((store) =>
+    planPlacement(runtime, id, store, destination),
+  );
+  // Parsing applies the allow-list of hosts, before anything is stored.
+  for (const placement of placements) runtime.addresses.owner(placement);
+  const byStore = Object.fromEntries(placements.map((placement) => [placement.store, placement]));
+  return {
+    key: uuidv7(),
+    id,
+    name,
+    aliases,
+    limits,
+    modules,
+    placements: byStore as NewTenant['placements'],
+  };
+}
+
+/** Storage that cannot be reached now is left for `leasehold doctor` to report. */
+async function discardAttempt(runtime: Runtime, tenant: TenantRecord): Promise<void> {
+  for (const placement of Object.values(tenant.placements)) {
+    await removeStorage(runtime, placement, tenant.key).catch((error: unknown) => {
+      runtime.log.warn(
+        { tenant: tenant.id, cause: messageOf(error) },
+        'could not clear a failed registration',
+      );
+    });
+  }
+  await runtime.registry.forgetStorage(tenant);
+}

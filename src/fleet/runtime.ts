@@ -1,0 +1,79 @@
+import type { Log } from '../log.ts';
+import type { Settings } from '../config/settings.ts';
+import { checkModules } from '../modules/check-modules.ts';
+import { loadModules } from '../modules/load-modules.ts';
+import { ModuleSet } from '../modules/module-set.ts';
+import { Servers } from '../postgres/servers.ts';
+import { Addresses } from '../tenants/addresses.ts';
+import { Control } from '../tenants/control.ts';
+import { Leases } from '../tenants/leases.ts';
+import { Listener } from '../tenants/listener.ts';
+import { Locks } from '../tenants/locks.ts';
+import { RegistryCache } from '../tenants/registry-cache.ts';
+import { Registry } from '../tenants/registry.ts';
+import { Routes } from '../tenants/routes.ts';
+import { Secrets } from '../tenants/secrets.ts';
+import { ServedTenant } from '../tenants/served-tenant.ts';
+
+/** One instance of Leasehold, without HTTP. */
+export interface Runtime {
+  readonly settings: Settings;
+  readonly log: Log;
+  readonly modules: ModuleSet;
+  readonly secrets: Secrets;
+  readonly control: Control;
+  readonly listener: Listener;
+  readonly locks: Locks;
+  readonly registry: Registry;
+  readonly servers: Servers;
+  readonly addresses: Addresses;
+  readonly routes: Routes;
+  readonly leases: Leases;
+  /** Adds a step to `close`. Steps run last first. */
+  onClose(undo: () => unknown): void;
+  close(): Promise<void>;
+}
+
+/** Each step registers its undo, and a start that fails runs those of the steps before it. */
+export async function startRuntime(settings: Settings, log: Log): Promise<Runtime> {
+  const undos: (() => unknown)[] = [];
+  const onClose = (undo: () => unknown): void => void undos.push(undo);
+  const close = async (): Promise<void> => {
+    for (let undo; (undo = undos.pop());) {
+      try {
+        await undo();
+      } catch (err) {
+        log.warn({ err }, 'a step of closing failed');
+      }
+    }
+  };
+  try {
+    const modules = new ModuleSet(
+      checkModules(await loadModules(settings.modules, settings.baseDir)),
+    );
+    const secrets = new Secrets(settings.secretKeys);
+    const control = await Control.open(settings);
+    onClose(() => control.close());
+    const registry = await Registry.open(control, secrets);
+    const listener = new Listener(settings);
+    await listener.connect();
+    onClose(() => listener.close());
+    const servers = new Servers(settings, log);
+    onClose(() => servers.close());
+    const addresses = new Addresses(settings, servers, secrets, registry.deployment);
+    const routes = new Routes({ settings, servers, addresses, modules, log });
+    listener.on('change', (subject) => routes.forget(subject));
+    const tenants = new RegistryCache(registry, listener, settings.registry, (record) => {
+      return new ServedTenant(record, settings.limits, routes);
+    });
+    onClose(() => tenants.close());
+    const leases = new Leases(settings, modules, tenants, log);
+    onClose(() => leases.drain(settings.shutdownTimeoutMs));
+    const locks = new Locks(listener);
+    const parts = { modules, secrets, control, listener, locks, registry, servers, addresses };
+    return { settings, log, ...parts, routes, leases, onClose, close };
+  } catch (error) {
+    await close();
+    throw error;
+  }
+}
