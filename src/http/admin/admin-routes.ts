@@ -1,0 +1,33 @@
+import type { FastifyInstance } from 'fastify';
+import Type from 'typebox';
+import type { Runtime } from '../../fleet/runtime.ts';
+import { tenantRoutes } from '../request-path.ts';
+import { addTenantRoutes } from './tenant-routes.ts';
+
+const counts = (...names: string[]) =>
+  Type.Object(Object.fromEntries(names.map((name) => [name, Type.Integer()])));
+
+const poolSchema = Type.Object({
+  contexts: counts('max', 'size', 'leased', 'waiting', 'created'),
+  servers: Type.Record(
+    Type.String(),
+    counts('max', 'open', 'idle', 'waiting', 'opened', 'evicted'),
+  ),
+});
+
+/** Everything under `/admin`. All of it needs the admin scope. */
+export async function adminRoutes(app: FastifyInstance, runtime: Runtime): Promise<void> {
+  await app.register(tenantRoutes, { admin: true });
+  addTenantRoutes(app, runtime);
+  app.get(
+    '/pool',
+    {
+      schema: {
+        summary: "This instance's contexts and connections",
+        tags: ['admin'],
+        response: { 200: poolSchema },
+      },
+    },
+    () => ({ contexts: runtime.leases.stats, servers: runtime.servers.stats }),
+  );
+}

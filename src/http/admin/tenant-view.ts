@@ -1,0 +1,39 @@
+import Type, { type Static } from 'typebox';
+import { modeSchema, tenantLimitsSchema } from '../../config/tenant-input.ts';
+import type { Runtime } from '../../fleet/runtime.ts';
+import type { TenantRecord } from '../../tenants/records.ts';
+
+const textOrNull = (description: string) =>
+  Type.Union([Type.String(), Type.Null()], { description });
+
+export const tenantViewSchema = Type.Object({
+  id: Type.String(),
+  name: Type.String(),
+  status: Type.Enum(['active', 'suspended']),
+  mode: modeSchema,
+  server: textOrNull('Null for a tenant with a connection string, which is never shown.'),
+  database: textOrNull("Null for the one in the server's URL or in the connection string."),
+  schema: textOrNull("Null for the login's own search path."),
+  managed: Type.Boolean(),
+  aliases: Type.Array(Type.String()),
+  limits: tenantLimitsSchema,
+  modules: Type.Array(Type.String()),
+  version: Type.Integer({ description: 'How many migrations its tables have had.' }),
+  pendingMigrations: Type.Integer({ description: 'How many this instance has that they lack.' }),
+  createdAt: Type.String(),
+});
+
+export type TenantView = Static<typeof tenantViewSchema>;
+
+/** A tenant as the admin API and the commands show it. */
+export function viewOf({ modules: loaded }: Runtime, tenant: TenantRecord): TenantView {
+  const { id, name, aliases, limits, modules, createdAt } = tenant;
+  const { mode, server, database, schema, managed } = tenant.placements.main;
+  const placements = Object.values(tenant.placements).filter((placement) => placement.managed);
+  return {
+    ...{ id, name, status: tenant.status as TenantView['status'], mode, server, database, schema },
+    ...{ managed, aliases, limits, modules, createdAt },
+    version: placements.flatMap(({ migrations }) => Object.values(migrations).flat()).length,
+    pendingMigrations: placements.flatMap((p) => loaded.pending(p.store, p.migrations)).length,
+  };
+}

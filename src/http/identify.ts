@@ -1,0 +1,54 @@
+import type { FastifyReply, FastifyRequest } from 'fastify';
+import type { Authenticator } from '../auth/authenticator.ts';
+import type { Caller } from '../auth/caller.ts';
+import { LeaseholdError } from '../errors.ts';
+import type { Runtime } from '../fleet/runtime.ts';
+import { systemClock } from '../scheduling/clock.ts';
+import { RateLimiter } from '../scheduling/rate-limiter.ts';
+import type { ServedTenant } from '../tenants/served-tenant.ts';
+import type { Visit } from './visit.ts';
+
+type Identify = (
+  request: FastifyRequest,
+  reply: FastifyReply,
+  visit: Visit,
+) => void | Promise<void>;
+
+/** Goes on at once with a value that is there, so that a request with warm caches makes no promise. */
+function andThen<T>(
+  value: T | Promise<T>,
+  next: (value: T) => void | Promise<void>,
+): void | Promise<void> {
+  return value instanceof Promise ? value.then(next) : next(value);
+}
+
+/** Token → caller → tenant. A request that is refused here has taken no lease and run no tenant SQL. */
+export function createIdentify({ leases, settings }: Runtime, auth: Authenticator): Identify {
+  const rates = new RateLimiter(settings.registry.maxCachedTenants, systemClock);
+
+  const admit = (reply: FastifyReply, visit: Visit, caller: Caller, tenant: ServedTenant): void => {
+    if (!auth.permits(caller, tenant.record)) {
+      throw new LeaseholdError('FORBIDDEN', 'This token cannot act for that tenant.');
+    }
+    const { logLevel: level, requestsPerSecond } = tenant.limits;
+    const { request } = reply;
+    visit.tenant = tenant;
+    reply.log = request.log = request.log.child({ tenant: tenant.id }, level && { level });
+    if (requestsPerSecond) rates.take(tenant.id, requestsPerSecond);
+  };
+
+  return (request, reply, visit) =>
+    andThen(auth.authenticate(request.headers.authorization), (caller) => {
+      const { admin, scopes } = visit.options;
+      visit.caller = caller;
+      const lacking =
+        admin && !caller.admin
+          ? settings.auth.adminScope
+          : scopes?.find((scope) => !caller.scopes.includes(scope));
+      if (lacking) throw new LeaseholdError('FORBIDDEN', `This route needs the scope ${lacking}.`);
+      if (admin) return;
+      return andThen(auth.chooseTenant(caller, request), (name) =>
+        andThen(leases.find(name), (tenant) => admit(reply, visit, caller, tenant)),
+      );
+    });
+}

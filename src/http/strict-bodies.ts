@@ -1,0 +1,18 @@
+import AjvCompiler from '@fastify/ajv-compiler';
+import type { FastifyInstance } from 'fastify';
+
+type Compile = (route: { httpPart?: string }) => unknown;
+
+/** Fastify's default would read `"stock": null` as 0. Paths and queries are text, and need coercing. */
+export function validateBodiesStrictly(app: FastifyInstance): void {
+  const build = AjvCompiler() as unknown as (schemas: unknown, options: object) => Compile;
+  const buildValidator = (schemas: unknown, options: { customOptions?: object }): Compile => {
+    const lenient = build(schemas, options);
+    const strict = build(schemas, {
+      ...options,
+      customOptions: { ...options.customOptions, coerceTypes: false },
+    });
+    return (route) => (route.httpPart === 'body' ? strict : lenient)(route);
+  };
+  app.setSchemaController({ compilersFactory: { buildValidator: buildValidator as never } });
+}

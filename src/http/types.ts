@@ -1,0 +1,63 @@
+import type { EntityManager } from '@mikro-orm/postgresql';
+import type { Caller } from '../auth/caller.ts';
+import type { Model } from '../contexts/model.ts';
+import type { Module, Tenant } from '../modules/define-module.ts';
+
+/** What a route asks of Leasehold, under `config.leasehold`. `{}` asks for a tenant and a lease. */
+export interface RouteOptions {
+  /** Needs no token, and has no caller, tenant or lease. */
+  public?: boolean;
+  /** Needs the admin scope, and has a caller but no tenant or lease. */
+  admin?: boolean;
+  /** The token must have every one of these. */
+  scopes?: readonly string[];
+  /** The named configuration of `request.em`, such as `read-only`. */
+  configuration?: string;
+}
+
+/** Another context on the same lease. Asking twice gives the same one. */
+export interface EmFor {
+  /** The main model, under a named configuration such as `read-only`. */
+  (configuration?: string): EntityManager;
+  /** A narrow model, or the model of a module with a private database. */
+  (model: Model | Module, configuration?: string): EntityManager;
+}
+
+/** What a lease gives. All of it is dead once the lease has ended. */
+export interface TenantScope {
+  readonly tenant: Tenant;
+  readonly em: EntityManager;
+  readonly emFor: EmFor;
+}
+
+export interface WithTenantOptions {
+  /** The named configuration of `em`, such as `read-only`. */
+  configuration?: string;
+  /** Leaves the queue, and cancels a running read. */
+  signal?: AbortSignal;
+}
+
+/** `app.leasehold`. */
+export interface Leasehold {
+  /** Runs `work` on a lease for the tenant with that id or alias. The lease ends when it settles. */
+  withTenant<T>(
+    tenant: string,
+    work: (scope: TenantScope) => Promise<T> | T,
+    options?: WithTenantOptions,
+  ): Promise<T>;
+}
+
+declare module 'fastify' {
+  interface FastifyInstance {
+    readonly leasehold: Leasehold;
+  }
+
+  interface FastifyRequest extends TenantScope {
+    /** Who the token says is calling. */
+    readonly auth: Caller;
+  }
+
+  interface FastifyContextConfig {
+    leasehold?: RouteOptions;
+  }
+}

@@ -1,0 +1,101 @@
+import type { FastifyReply, FastifyRequest } from 'fastify';
+import type { Caller } from '../auth/caller.ts';
+import type { Lease } from '../contexts/lease.ts';
+import { LeaseholdError } from '../errors.ts';
+import type { Borrowing, Leases } from '../tenants/leases.ts';
+import type { ServedTenant } from '../tenants/served-tenant.ts';
+import type { RouteOptions } from './types.ts';
+
+export const VISIT = Symbol('leasehold');
+
+export const visitOf = (request: FastifyRequest): Visit | null =>
+  (request as unknown as { [VISIT]: Visit | null })[VISIT];
+
+/**
+ * One request's caller, tenant and lease. The lease ends when the response has closed and the
+ * handler has settled. It listens to the response itself, because Fastify's hooks do not fire for
+ * a client that has gone or a reply that was hijacked.
+ */
+export class Visit implements Borrowing {
+  readonly options: RouteOptions;
+  caller: Caller | undefined;
+  tenant: ServedTenant | undefined;
+  lease: Lease | undefined;
+  readonly #reply: FastifyReply;
+  #controller: AbortController | undefined;
+  #timer: NodeJS.Timeout | undefined;
+  #handling = false;
+  #closed = false;
+  #bytesSent = -1;
+
+  constructor(reply: FastifyReply, options: RouteOptions) {
+    this.#reply = reply;
+    this.options = options;
+  }
+
+  get purpose(): string {
+    const { method, routeOptions } = this.#reply.request;
+    return `${method} ${routeOptions.url}`;
+  }
+
+  get signal(): AbortSignal {
+    return (this.#controller ??= new AbortController()).signal;
+  }
+
+  async begin(leases: Leases, tenant: ServedTenant, timeoutMs: number): Promise<Lease> {
+    if (this.#clientGone()) throw gone();
+    this.#reply.raw.on('close', () => this.#close());
+    const lease = await leases.open(tenant, this);
+    if (this.#closed) {
+      lease.end();
+      throw gone();
+    }
+    this.#timer = setTimeout(() => this.#overdue(timeoutMs), timeoutMs);
+    return (this.lease = lease);
+  }
+
+  /** Keeps the lease, whatever becomes of the response, until the handler's promise has settled. */
+  awaitHandler(result: Promise<unknown>): void {
+    this.#handling = true;
+    const settle = (): void => {
+      this.#handling = false;
+      if (this.#closed || this.#clientGone()) this.#end();
+    };
+    result.then(settle, settle);
+  }
+
+  /** A response that waits behind another on its connection hears no `close`. */
+  #clientGone(): boolean {
+    return this.#reply.raw.destroyed || this.#reply.request.raw.socket.destroyed;
+  }
+
+  #close(): void {
+    this.#closed = true;
+    this.#controller?.abort(gone());
+    if (!this.#handling) this.#end();
+    else if (!this.#reply.raw.writableFinished) this.lease?.session.abandon();
+  }
+
+  /** A download may last as long as it moves. Anything else is cut off. */
+  #overdue(timeoutMs: number): void {
+    const reply = this.#reply;
+    const { bytesWritten } = reply.request.raw.socket;
+    const open = !this.#closed && !this.#clientGone();
+    if (open && reply.raw.headersSent && bytesWritten !== this.#bytesSent) {
+      this.#bytesSent = bytesWritten;
+      this.#timer?.refresh();
+      return;
+    }
+    this.#end();
+    if (!open) return;
+    if (reply.raw.headersSent || reply.sent) reply.raw.destroy();
+    else reply.send(new LeaseholdError('TIMEOUT', `The request took longer than ${timeoutMs} ms.`));
+  }
+
+  #end(): void {
+    clearTimeout(this.#timer);
+    this.lease?.end();
+  }
+}
+
+const gone = (): Error => new LeaseholdError('LEASE_ENDED', 'The client has gone.');

@@ -1,0 +1,15 @@
+export type { Caller } from './auth/caller.ts';
+export type { LeaseholdConfig } from './config/config.ts';
+export { LeaseholdError, type ErrorCode } from './errors.ts';
+export { leasehold, type LeaseholdOptions } from './http/plugin.ts';
+export { tenantRoutes } from './http/request-path.ts';
+export type { Leasehold, RouteOptions, TenantScope } from './http/types.ts';
+export { nextNumber } from './modules/counters.ts';
+export {
+  defineModule,
+  type Migration,
+  type Module,
+  type ModuleApp,
+  type Tenant,
+} from './modules/define-module.ts';
+export { defineTenantEntity } from './modules/define-tenant-entity.ts';
