@@ -53,6 +53,8 @@ export default defineConfig(
       '@typescript-eslint/explicit-module-boundary-types': 'error',
       // Fastify tells an async hook or plugin from a callback one by the keyword.
       '@typescript-eslint/require-await': 'off',
+      // It runs out of memory on MikroORM's types.
+      '@typescript-eslint/no-unnecessary-type-assertion': 'off',
     },
   },
   layers.map(boundaries).slice(1),

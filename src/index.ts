@@ -3,8 +3,10 @@ export type { LeaseholdConfig } from './config/config.ts';
 export { LeaseholdError, type ErrorCode } from './errors.ts';
 export { leasehold, type LeaseholdOptions } from './http/plugin.ts';
 export { tenantRoutes } from './http/request-path.ts';
-export type { Leasehold, RouteOptions, TenantScope } from './http/types.ts';
+export type { Leasehold } from './http/leasehold-api.ts';
+export type { RouteOptions, TenantScope } from './http/types.ts';
 export { nextNumber } from './modules/counters.ts';
+export { defineModel } from './modules/define-model.ts';
 export {
   defineModule,
   type Migration,

@@ -9,13 +9,12 @@ import { createListedTenants } from '../fleet/create-listed-tenants.ts';
 import { startRuntime, type Runtime } from '../fleet/runtime.ts';
 import { adminRoutes } from './admin/admin-routes.ts';
 import { addApiDocs } from './api-docs.ts';
+import { createApi, type Leasehold } from './leasehold-api.ts';
 import { addHealthRoutes, manageLifecycle, type Lifecycle } from './lifecycle.ts';
 import { moduleRoutes, noRoute } from './module-routes.ts';
 import { sendProblem } from './problems.ts';
 import { addRequestPath } from './request-path.ts';
 import { validateBodiesStrictly } from './strict-bodies.ts';
-import { createWithTenant } from './tenant-scope.ts';
-import type { Leasehold } from './types.ts';
 
 export interface LeaseholdOptions extends LeaseholdConfig {
   /** Built-in routes to leave out, because the application has its own at those paths. */
@@ -38,7 +37,7 @@ export const leasehold = fastifyPlugin<LeaseholdOptions>(
     const runtime = await startRuntime(settings, app.log);
     try {
       const lifecycle = manageLifecycle(app, runtime);
-      const api: Leasehold = { withTenant: createWithTenant(runtime) };
+      const api = createApi(runtime);
       runtimes.set(api, runtime);
       app.decorate('leasehold', api);
       if (settings.http.cors) {

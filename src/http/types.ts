@@ -30,28 +30,7 @@ export interface TenantScope {
   readonly emFor: EmFor;
 }
 
-export interface WithTenantOptions {
-  /** The named configuration of `em`, such as `read-only`. */
-  configuration?: string;
-  /** Leaves the queue, and cancels a running read. */
-  signal?: AbortSignal;
-}
-
-/** `app.leasehold`. */
-export interface Leasehold {
-  /** Runs `work` on a lease for the tenant with that id or alias. The lease ends when it settles. */
-  withTenant<T>(
-    tenant: string,
-    work: (scope: TenantScope) => Promise<T> | T,
-    options?: WithTenantOptions,
-  ): Promise<T>;
-}
-
 declare module 'fastify' {
-  interface FastifyInstance {
-    readonly leasehold: Leasehold;
-  }
-
   interface FastifyRequest extends TenantScope {
     /** Who the token says is calling. */
     readonly auth: Caller;
