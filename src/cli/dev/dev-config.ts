@@ -1,0 +1,38 @@
+import type { LeaseholdConfig } from '../../config/config.ts';
+import { readConfig, type PartialConfig } from '../../config/load-config.ts';
+import { messageOf } from '../../errors.ts';
+import { localIssuer } from '../../testing/local-issuer.ts';
+import { printError } from '../output.ts';
+import type { DevKeys, Project } from './data-folder.ts';
+
+/** What would lead to a real deployment's data. */
+const OWN = ['servers', 'controlUrl', 'controlPassword', 'secretKeys', 'tenantsFile'] as const;
+
+/** The project's configuration, less what `leasehold dev` supplies, plus the modules it was given. */
+export async function readDevSettings({
+  cwd,
+  config: file,
+  modules,
+}: Project): Promise<PartialConfig> {
+  const settings = await readConfig({ cwd, file, omit: [...OWN] }).catch(async (error) => {
+    const rest = await readConfig({ cwd, file, omit: [...OWN, 'auth'] });
+    printError(`Only development tokens are accepted. ${messageOf(error)}`);
+    return rest;
+  });
+  const added = new Set(modules.filter((module) => !settings.modules.includes(module)));
+  return { ...settings, modules: [...settings.modules, ...added] };
+}
+
+export function devConfig(
+  settings: PartialConfig,
+  keys: DevKeys,
+  databaseUrl: string,
+): LeaseholdConfig {
+  const issuers = [...(settings.auth?.issuers ?? []), localIssuer(keys.signingKey)];
+  return {
+    ...settings,
+    secretKeys: [keys.secretKey],
+    servers: { main: { url: `${databaseUrl}?sslmode=disable` } },
+    auth: { ...settings.auth, issuers },
+  };
+}

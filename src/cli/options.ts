@@ -1,0 +1,20 @@
+import { InvalidArgumentError, Option } from 'commander';
+import { DEFAULT_DATA_DIR } from './dev/data-folder.ts';
+
+export const configOption = (): Option =>
+  new Option('--config <file>', 'the configuration (default: leasehold.config.json, .js or .ts)');
+
+export const dataDirOption = (): Option =>
+  new Option('--data-dir <dir>', `the data folder of leasehold dev (default: ${DEFAULT_DATA_DIR})`);
+
+/** A parser for an option that is a number in a range. */
+export function numberBetween(min: number, max: number, { whole = true } = {}) {
+  return (text: string): number => {
+    const value = (whole ? /^\d+$/ : /^\d*\.?\d+$/).test(text) ? Number(text) : NaN;
+    if (value >= min && value <= max) return value;
+    throw new InvalidArgumentError(`Give a ${whole ? 'whole ' : ''}number from ${min} to ${max}.`);
+  };
+}
+
+/** A parser for an option that can be given several times. */
+export const repeated = (value: string, earlier: string[] = []): string[] => [...earlier, value];

@@ -1,0 +1,52 @@
+import type { Command } from 'commander';
+import type { LeaseholdConfig } from '../config/config.ts';
+import type { Runtime } from '../fleet/runtime.ts';
+import { DataFolder } from './dev/data-folder.ts';
+import { configOption, dataDirOption } from './options.ts';
+
+export interface ConfigOptions {
+  config?: string;
+  dataDir?: string;
+}
+
+/** Adds the options that {@link configFor} reads. */
+export function addConfigOptions(command: Command): Command {
+  return command.addOption(configOption().conflicts('dataDir')).addOption(dataDirOption());
+}
+
+/**
+ * The deployment that a command is meant for. That is a running `leasehold dev` when `--data-dir`
+ * is given, or when neither a file nor the environment names a server.
+ */
+export async function configFor(options: ConfigOptions): Promise<LeaseholdConfig> {
+  const { loadConfig, readConfig } = await import('../config/load-config.ts');
+  const folder = new DataFolder(options.dataDir);
+  const attach =
+    options.dataDir !== undefined ||
+    (options.config === undefined && !(await readConfig()).servers && (await folder.running()));
+  if (!attach) return loadConfig({ file: options.config });
+  const { readDevSettings, devConfig } = await import('./dev/dev-config.ts');
+  const { project, databaseUrl } = await folder.requireRunning();
+  return devConfig(await readDevSettings(project), await folder.keys(), databaseUrl);
+}
+
+/** Runs `work` on an instance without HTTP, which closes when it settles. Logs go to stderr. */
+export async function withRuntime<T>(
+  options: ConfigOptions,
+  work: (runtime: Runtime) => Promise<T>,
+): Promise<T> {
+  const config = await configFor(options);
+  const [{ resolveConfig }, { startRuntime }, { pino }, { readableLog }] = await Promise.all([
+    import('../config/resolve-config.ts'),
+    import('../fleet/runtime.ts'),
+    import('pino'),
+    import('./readable-log.ts'),
+  ]);
+  const log = pino({ level: config.logLevel ?? 'warn' }, readableLog);
+  const runtime = await startRuntime(resolveConfig(config), log);
+  try {
+    return await work(runtime);
+  } finally {
+    await runtime.close();
+  }
+}
