@@ -50,7 +50,7 @@ export class Visit implements Borrowing {
       lease.end();
       throw gone();
     }
-    this.#timer = setTimeout(() => this.#overdue(timeoutMs), timeoutMs);
+    this.#timer = setTimeout(() => this.#overdue(timeoutMs), timeoutMs).unref();
     return (this.lease = lease);
   }
 

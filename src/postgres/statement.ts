@@ -25,8 +25,8 @@ const TAKES_OVER = new Set(['begin', 'start', 'commit', 'end', 'rollback', 'abor
 const UNSUPPORTED = new Set(['prepare', 'deallocate', 'discard', 'copy']);
 const READS = new Set(['select', 'with', 'values', 'table', 'show', 'fetch', 'declare', 'close']);
 const QUOTED = /'(?:[^']|'')*'|"(?:[^"]|"")*"(?!\s*\()/g;
-const WRITES = /\b(?:insert|update|delete|merge|into)\b/i;
-const CALL = /([\w"]+)\s*\(/g;
+const WRITES = /\b(?:insert|update|delete|merge|into|declare)\b/i;
+const CALL = /([\w".]+)\s*\(/g;
 const HARMLESS_CALLS = new Set(
   (
     'select from where and or not in any all as on join exists by over filter case when then else ' +
