@@ -1,4 +1,8 @@
 import { Command } from 'commander';
+import { addDevCommand } from './commands/dev.ts';
+import { addServeCommand } from './commands/serve.ts';
+import { addTenantsCheckCommand } from './commands/tenants-check.ts';
+import { addTokenCommand } from './commands/token.ts';
 import { manifest } from './manifest.ts';
 
 /**
@@ -11,6 +15,10 @@ export function createProgram(): Command {
     .version(manifest.version)
     .showHelpAfterError('Add --help to see how it is called.')
     .exitOverride();
-  program.command('tenants').description('Check, list and change tenants');
+  addDevCommand(program);
+  addTokenCommand(program);
+  addServeCommand(program);
+  const tenants = program.command('tenants').description('Check, list and change tenants');
+  addTenantsCheckCommand(tenants);
   return program;
 }

@@ -6,6 +6,7 @@ export const DEFAULT_DATA_DIR = '.leasehold';
 
 const FORMAT = 1;
 const KEYS = 'keys.json';
+const DEMO = 'demo.json';
 const RUNNING = 'running.json';
 
 export interface DevKeys {
@@ -30,7 +31,7 @@ export interface Running {
   project: Project;
 }
 
-/** What `leasehold dev` keeps: `keys.json`, `postgres/`, and `running.json` while it runs. */
+/** What `leasehold dev` keeps: `keys.json`, `demo.json`, `postgres/` and, meanwhile, `running.json`. */
 export class DataFolder {
   readonly path: string;
   readonly postgres: string;
@@ -63,6 +64,15 @@ export class DataFolder {
       : new Error(
           `There is no development key in ${this.path}. Run "leasehold dev" first, or name its folder with --data-dir.`,
         );
+  }
+
+  /** The example tenants that have had their demo data. */
+  async demoTenants(): Promise<string[]> {
+    return (await this.#read<{ tenants: string[] }>(DEMO))?.tenants ?? [];
+  }
+
+  async setDemoTenants(tenants: string[]): Promise<void> {
+    await this.#write(DEMO, { tenants }, rename);
   }
 
   /** The `leasehold dev` that runs here now. One that was killed has left its file behind. */

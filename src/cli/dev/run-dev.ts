@@ -1,0 +1,80 @@
+import { once } from 'node:events';
+import { existsSync } from 'node:fs';
+import { createServer as createSocketServer } from 'node:net';
+import { join, resolve } from 'node:path';
+import { LogController, type FastifyInstance } from 'fastify';
+import { readTenantsFile } from '../../config/tenants-file.ts';
+import { createServer } from '../../http/create-server.ts';
+import { runtimeOf } from '../../http/plugin.ts';
+import { startPostgres } from '../../testing/embedded-postgres.ts';
+import { PACKAGE_ROOT } from '../manifest.ts';
+import { readableLog } from '../readable-log.ts';
+import { listenFailure } from '../serve/listen-failure.ts';
+import { untilStopped } from '../serve/until-stopped.ts';
+import { DataFolder } from './data-folder.ts';
+import { addDemoData } from './demo-data.ts';
+import { devConfig, readDevSettings } from './dev-config.ts';
+import { migrateAll } from './migrate-all.ts';
+import { printWelcome } from './welcome.ts';
+
+export interface DevOptions {
+  port?: number;
+  dataDir?: string;
+  tenants?: string;
+  module?: string[];
+  config?: string;
+}
+
+const HOST = '127.0.0.1';
+const EXAMPLES = join(PACKAGE_ROOT, 'tenants.example.json');
+
+export async function runDev(options: DevOptions): Promise<void> {
+  const modules = (options.module ?? []).map((name) => (existsSync(name) ? resolve(name) : name));
+  const project = { cwd: process.cwd(), config: options.config, modules };
+  const settings = await readDevSettings(project);
+  const listen = { host: HOST, port: options.port ?? settings.listen?.port ?? 3000 };
+  const tenantsFile = resolve(options.tenants ?? EXAMPLES);
+  // Both are checked again later, but by then the database has taken seconds to start.
+  const listed = await readTenantsFile(tenantsFile);
+  await probe(listen);
+
+  const folder = new DataFolder(options.dataDir);
+  const keys = await folder.create();
+  const postgres = await startPostgres({ dataDir: folder.postgres });
+  const leave = (): Promise<void> => folder.withdraw().finally(() => postgres.stop());
+  let app: FastifyInstance | undefined;
+  try {
+    app = await createServer(
+      { ...devConfig(settings, keys, postgres.url), tenantsFile },
+      {
+        logger: { level: settings.logLevel ?? 'warn', stream: readableLog },
+        logController: new LogController({ disableRequestLogging: true }),
+      },
+    );
+    await app.ready();
+    await migrateAll(runtimeOf(app));
+    if (tenantsFile === EXAMPLES) await addDemoData(app, folder, listed);
+    const origin = await app.listen(listen).catch((error) => {
+      throw listenFailure(error, listen, '--port');
+    });
+    // From here on, what modules log is worth reading.
+    app.log.level = settings.logLevel ?? 'info';
+    const stopped = untilStopped(app, leave);
+    const { adminScope } = runtimeOf(app).settings.auth;
+    const databaseUrl = postgres.url;
+    await folder.announce({ pid: process.pid, origin, databaseUrl, adminScope, project });
+    await printWelcome(app, folder, origin);
+    await stopped;
+  } finally {
+    await app?.close();
+    await leave();
+  }
+}
+
+async function probe(listen: { host: string; port: number }): Promise<void> {
+  const server = createSocketServer((socket) => socket.destroy());
+  await once(server.listen(listen), 'listening').catch((error) => {
+    throw listenFailure(error, listen, '--port');
+  });
+  await server[Symbol.asyncDispose]();
+}
