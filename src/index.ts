@@ -1,5 +1,6 @@
 export type { Caller } from './auth/caller.ts';
 export type { LeaseholdConfig } from './config/config.ts';
+export { compileQuery, type CompiledQuery, type QueryFactory } from './contexts/compiled-query.ts';
 export { LeaseholdError, type ErrorCode } from './errors.ts';
 export { leasehold, type LeaseholdOptions } from './http/plugin.ts';
 export { tenantRoutes } from './http/request-path.ts';

@@ -1,0 +1,90 @@
+import Type from 'typebox';
+import { compileQuery, type ModuleApp } from '../../index.ts';
+import { notFound } from '../not-found.ts';
+import { Page, PageQuery, readPage, type Keyset } from '../paging.ts';
+import { ById, Cents, Fields, Id, MAX_UNITS, NoContent } from '../schemas.ts';
+import { Product } from './product.ts';
+
+const NewProduct = Fields({
+  sku: Type.String({ minLength: 1, maxLength: 200 }),
+  name: Type.String({ minLength: 1, maxLength: 500 }),
+  priceCents: Cents,
+  stock: Type.Integer({ minimum: 0, maximum: MAX_UNITS }),
+});
+const ProductChanges = Fields(Type.Partial(NewProduct).properties);
+const ProductView = Type.Object({ id: Id, ...NewProduct.properties });
+
+const productById = compileQuery((em, { id }: { id: string }) =>
+  em.qb(Product).select('*').where({ id }),
+);
+
+const productPage = compileQuery((em, { after, limit }: Keyset) =>
+  em
+    .qb(Product)
+    .select('*')
+    .where({ id: { $gt: after } })
+    .orderBy({ id: 'asc' })
+    .limit(limit),
+);
+
+export function productRoutes(app: ModuleApp): void {
+  const tags = ['catalog'];
+
+  app.post('/products', {
+    schema: { tags, summary: 'Create a product', body: NewProduct, response: { 201: ProductView } },
+    async handler({ em, body }, reply) {
+      const product = em.create(Product, body);
+      await em.flush();
+      reply.code(201);
+      return product;
+    },
+  });
+
+  app.get('/products', {
+    schema: {
+      tags,
+      summary: 'List products',
+      querystring: PageQuery,
+      response: { 200: Page(ProductView) },
+    },
+    handler: ({ em, query }) => readPage(productPage, em, query),
+  });
+
+  app.get('/products/:id', {
+    schema: { tags, summary: 'Get a product', params: ById, response: { 200: ProductView } },
+    async handler({ em, params }) {
+      const [product] = await productById(em, params);
+      return product ?? notFound('product', params.id);
+    },
+  });
+
+  app.patch('/products/:id', {
+    schema: {
+      tags,
+      summary: 'Change a product',
+      params: ById,
+      body: ProductChanges,
+      response: { 200: ProductView },
+    },
+    async handler({ em, params: { id }, body }) {
+      const product = (await em.findOne(Product, id)) ?? notFound('product', id);
+      em.assign(product, body);
+      await em.flush();
+      return product;
+    },
+  });
+
+  app.delete('/products/:id', {
+    schema: {
+      tags,
+      summary: 'Delete a product that no order refers to',
+      params: ById,
+      response: { 204: NoContent },
+    },
+    async handler({ em, params: { id } }, reply) {
+      if ((await em.nativeDelete(Product, id)) === 0) notFound('product', id);
+      reply.code(204);
+      return null;
+    },
+  });
+}

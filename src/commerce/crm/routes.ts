@@ -1,0 +1,94 @@
+import Type from 'typebox';
+import { compileQuery, type ModuleApp } from '../../index.ts';
+import { notFound } from '../not-found.ts';
+import { Page, PageQuery, readPage, type Keyset } from '../paging.ts';
+import { ById, Fields, Id, NoContent, NullableText } from '../schemas.ts';
+import { Customer } from './customer.ts';
+
+const NewCustomer = Fields({
+  name: Type.String({ minLength: 1, maxLength: 500 }),
+  email: Type.Optional(NullableText({ pattern: '^[^@\\s]+@[^@\\s]+$', maxLength: 320 })),
+  country: Type.Optional(NullableText({ minLength: 1, maxLength: 100 })),
+});
+const CustomerChanges = Fields(Type.Partial(NewCustomer).properties);
+const CustomerView = Type.Object({ id: Id, ...NewCustomer.properties });
+
+const customerById = compileQuery((em, { id }: { id: string }) =>
+  em.qb(Customer).select('*').where({ id }),
+);
+
+const customerPage = compileQuery((em, { after, limit }: Keyset) =>
+  em
+    .qb(Customer)
+    .select('*')
+    .where({ id: { $gt: after } })
+    .orderBy({ id: 'asc' })
+    .limit(limit),
+);
+
+export function customerRoutes(app: ModuleApp): void {
+  const tags = ['crm'];
+
+  app.post('/customers', {
+    schema: {
+      tags,
+      summary: 'Create a customer',
+      body: NewCustomer,
+      response: { 201: CustomerView },
+    },
+    async handler({ em, body }, reply) {
+      const customer = em.create(Customer, { email: null, country: null, ...body });
+      await em.flush();
+      reply.code(201);
+      return customer;
+    },
+  });
+
+  app.get('/customers', {
+    schema: {
+      tags,
+      summary: 'List customers',
+      querystring: PageQuery,
+      response: { 200: Page(CustomerView) },
+    },
+    handler: ({ em, query }) => readPage(customerPage, em, query),
+  });
+
+  app.get('/customers/:id', {
+    schema: { tags, summary: 'Get a customer', params: ById, response: { 200: CustomerView } },
+    async handler({ em, params }) {
+      const [customer] = await customerById(em, params);
+      return customer ?? notFound('customer', params.id);
+    },
+  });
+
+  app.patch('/customers/:id', {
+    schema: {
+      tags,
+      summary: 'Change a customer',
+      params: ById,
+      body: CustomerChanges,
+      response: { 200: CustomerView },
+    },
+    async handler({ em, params: { id }, body }) {
+      const customer = (await em.findOne(Customer, id)) ?? notFound('customer', id);
+      em.assign(customer, body);
+      await em.flush();
+      return customer;
+    },
+  });
+
+  app.delete('/customers/:id', {
+    schema: {
+      tags,
+      summary: 'Delete a customer that no order refers to',
+      params: ById,
+      response: { 204: NoContent },
+    },
+    async handler({ em, params: { id } }, reply) {
+      if ((await em.nativeDelete(Customer, id)) === 0) notFound('customer', id);
+      reply.code(204);
+      return null;
+    },
+  });
+}

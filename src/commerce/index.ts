@@ -1,0 +1,36 @@
+import type { Module } from '../index.ts';
+import { catalog } from './catalog/index.ts';
+import { crm } from './crm/index.ts';
+import { sales } from './sales/index.ts';
+import { shipping } from './shipping/index.ts';
+
+export { catalog, crm, sales, shipping };
+export { Product } from './catalog/product.ts';
+export { Customer } from './crm/customer.ts';
+export { Order, OrderLine, Payment } from './sales/entities.ts';
+export { placeOrder } from './sales/place-order.ts';
+export { Shipment } from './shipping/shipment.ts';
+
+const commerce: Module[] = [catalog, crm, sales, shipping];
+export default commerce;
+
+/** The commerce modules, with `read` required for GET and HEAD, and `write` for all else. */
+export function commerceWithScopes(scopes: {
+  read: readonly string[];
+  write: readonly string[];
+}): Module[] {
+  return commerce.map((module) => ({
+    ...module,
+    routes(app) {
+      app.addHook('onRoute', (route) => {
+        const reads = route.method === 'GET' || route.method === 'HEAD';
+        const leasehold = {
+          ...route.config?.leasehold,
+          scopes: reads ? scopes.read : scopes.write,
+        };
+        route.config = { ...route.config, leasehold };
+      });
+      return module.routes?.(app);
+    },
+  }));
+}

@@ -1,0 +1,36 @@
+import Type from 'typebox';
+import { NIL } from 'uuid';
+import type { CompiledQuery } from '../index.ts';
+import { Id, NullableText } from './schemas.ts';
+
+const DEFAULT_LIMIT = 50;
+
+export const PageQuery = Type.Object({
+  limit: Type.Optional(Type.Integer({ minimum: 1, maximum: 200, default: DEFAULT_LIMIT })),
+  cursor: Type.Optional(Type.With(Id, { description: 'The `nextCursor` of the page before.' })),
+});
+
+export const Page = <T extends Type.TSchema>(
+  item: T,
+): Type.TObject<{ items: Type.TArray<T>; nextCursor: Type.TUnsafe<string | null> }> =>
+  Type.Object({
+    items: Type.Array(item),
+    nextCursor: NullableText(),
+  });
+
+/** The parameters of a query that gives up to `limit` rows past the id `after`, in order of id. */
+export interface Keyset {
+  after: string;
+  limit: number;
+}
+
+/** Reads one row more than was asked for, to learn whether another page follows. */
+export async function readPage<Row extends { id: string }>(
+  query: CompiledQuery<Keyset, Row>,
+  em: Parameters<typeof query>[0],
+  { cursor = NIL, limit = DEFAULT_LIMIT }: Type.Static<typeof PageQuery>,
+): Promise<{ items: Readonly<Row>[]; nextCursor: string | null }> {
+  const items = await query(em, { after: cursor, limit: limit + 1 });
+  const more = items.length > limit && items.pop();
+  return { items, nextCursor: (more && items.at(-1)?.id) || null };
+}

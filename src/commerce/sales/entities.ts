@@ -1,0 +1,57 @@
+import { p } from '@mikro-orm/core';
+import { defineTenantEntity } from '../../index.ts';
+import { Product } from '../catalog/product.ts';
+import { Customer } from '../crm/customer.ts';
+
+export const ORDER_STATUSES = ['placed', 'shipped', 'cancelled'] as const;
+export const PAYMENT_STATUSES = ['due', 'void'] as const;
+
+/** A sale. Only its status ever changes, and only from `placed`. */
+export const Order = defineTenantEntity({
+  name: 'Order',
+  tableName: 'orders',
+  properties: {
+    customer: () => p.manyToOne(Customer).ref().index(),
+    status: p.enum(ORDER_STATUSES),
+    totalCents: p.bigint('number'),
+    createdAt: p.datetime().defaultRaw('now()'),
+  },
+  indexes: [{ properties: ['status', 'id'] }],
+});
+
+/** One product on an order, at the price of the time. */
+export const OrderLine = defineTenantEntity({
+  name: 'OrderLine',
+  tableName: 'order_lines',
+  properties: {
+    order: () => p.manyToOne(Order).ref(),
+    position: p.integer(),
+    product: () => p.manyToOne(Product).ref().index(),
+    quantity: p.integer().check('quantity > 0'),
+    unitPriceCents: p.bigint('number'),
+  },
+  uniques: [{ properties: ['order', 'position'] }],
+});
+
+/** A record of the amount due for an order. No gateway is called. */
+export const Payment = defineTenantEntity({
+  name: 'Payment',
+  tableName: 'payments',
+  properties: {
+    order: () => p.oneToOne(Order).owner().ref(),
+    amountCents: p.bigint('number'),
+    status: p.enum(PAYMENT_STATUSES),
+  },
+});
+
+/** Which order an `Idempotency-Key` placed, and with what request. */
+export const IdempotencyKey = defineTenantEntity({
+  name: 'IdempotencyKey',
+  tableName: 'idempotency_keys',
+  properties: {
+    key: p.text().unique(),
+    requestHash: p.text(),
+    order: () => p.manyToOne(Order).ref(),
+    expiresAt: p.datetime().index(),
+  },
+});

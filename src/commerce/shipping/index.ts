@@ -1,0 +1,26 @@
+import { defineModule } from '../../index.ts';
+import { shippingRoutes } from './routes.ts';
+import { Shipment } from './shipment.ts';
+
+/** The orders still to ship, at `/v1/shipping/queue`, and `/v1/shipments`. */
+export const shipping = defineModule({
+  name: 'shipping',
+  dependsOn: ['sales', 'crm'],
+  entities: [Shipment],
+  migrations: [
+    {
+      name: '001-shipments',
+      up: `
+        create table shipments (
+          tenant_id uuid not null,
+          id uuid not null,
+          order_id uuid not null,
+          created_at timestamptz not null default now(),
+          primary key (tenant_id, id),
+          constraint shipments_order_id_unique unique (tenant_id, order_id),
+          constraint shipments_order_id_foreign foreign key (tenant_id, order_id) references orders
+        )`,
+    },
+  ],
+  routes: shippingRoutes,
+});

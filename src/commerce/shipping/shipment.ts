@@ -1,0 +1,13 @@
+import { p } from '@mikro-orm/core';
+import { defineTenantEntity } from '../../index.ts';
+import { Order } from '../sales/entities.ts';
+
+/** The record that an order was sent. An order has at most one. */
+export const Shipment = defineTenantEntity({
+  name: 'Shipment',
+  tableName: 'shipments',
+  properties: {
+    order: () => p.oneToOne(Order).owner().ref(),
+    createdAt: p.datetime().defaultRaw('now()'),
+  },
+});
