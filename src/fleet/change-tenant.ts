@@ -1,17 +1,13 @@
 import type { TenantPatch } from '../config/tenant-input.ts';
 import { LeaseholdError } from '../errors.ts';
 import { connectionPurpose } from '../tenants/addresses.ts';
-import { tenantLock } from '../tenants/locks.ts';
 import { isRegistered, type Placement, type TenantRecord } from '../tenants/records.ts';
 import { seedTenant } from './complete-tenant.ts';
+import { holdTenant } from './exclusion.ts';
 import { locateUnmanaged } from './locate-unmanaged.ts';
 import { migratePlacement } from './migrate-placement.ts';
 import { withOwner } from './owner-client.ts';
-import {
-  checkOptionalModules,
-  provisioningFailed,
-  TENANT_LOCK_WAIT_MS,
-} from './register-tenant.ts';
+import { checkOptionalModules, provisioningFailed } from './register-tenant.ts';
 import type { Runtime } from './runtime.ts';
 
 /** The active or suspended tenant with that id or alias, straight from the registry. */
@@ -23,7 +19,7 @@ export async function requireTenant({ registry }: Runtime, name: string): Promis
 
 /**
  * Applies a patch. Names, limits and suspension take effect at once, even during a move; a change
- * of storage or modules waits for the tenant's lock.
+ * of storage or modules is refused while the tenant has an open operation.
  */
 export async function changeTenant(
   runtime: Runtime,
@@ -39,7 +35,7 @@ export async function changeTenant(
     return requireTenant(runtime, id);
   };
   if (!(connectionString ?? database ?? modules)) return store(await requireTenant(runtime, id));
-  return runtime.locks.hold(tenantLock(id), TENANT_LOCK_WAIT_MS, async () => {
+  return holdTenant(runtime, id, async () => {
     try {
       if (connectionString ?? database)
         await repoint(runtime, await requireTenant(runtime, id), patch, trusted);

@@ -28,6 +28,8 @@ export async function addStores(runtime: Runtime, tenant: TenantRecord): Promise
   const { mode, server } = tenant.placements.main;
   for (const store of missingStores(runtime, tenant)) {
     const planned = planPlacement(runtime, tenant.id, store, { mode, server: server ?? undefined });
+    // A database of the tenant's own is recorded first, so that a crash cannot orphan it.
+    if (mode !== 'shared') await runtime.registry.place(tenant.key, [planned]);
     const placement = await runtime.registry.addPlacement(planned);
     await preparePlacement(runtime, placement, { key: tenant.key, state: 'active' });
     await runtime.registry.place(tenant.key, [placement]);

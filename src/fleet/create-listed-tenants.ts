@@ -3,7 +3,8 @@ import type { TenantInput } from '../config/tenant-input.ts';
 import { LeaseholdError, messageOf } from '../errors.ts';
 import { connectionPurpose } from '../tenants/addresses.ts';
 import { isRegistered, type TenantRecord } from '../tenants/records.ts';
-import { registerTenant } from './register-tenant.ts';
+import { Admin } from './admin.ts';
+import { inParallel } from './in-parallel.ts';
 import type { Runtime } from './runtime.ts';
 
 const PAGE = 1000;
@@ -26,22 +27,18 @@ export async function createListedTenants(
       [ids],
     );
     const latest = new Map(records.map((record) => [record.id, record]));
-    const queue = page.values();
-    const work = async (): Promise<void> => {
-      for (const input of queue) {
-        const record = latest.get(input.id);
-        const differences =
-          record && (isRegistered(record) ? differencesOf(runtime, input, record) : ['deleted']);
-        if (!differences) await create(runtime, input);
-        else if (differences.length > 0) {
-          log.warn(
-            { tenant: input.id, differences },
-            'the tenants file differs from the registry, which stands',
-          );
-        }
+    await inParallel(page, AT_ONCE, async (input) => {
+      const record = latest.get(input.id);
+      const differences =
+        record && (isRegistered(record) ? differencesOf(runtime, input, record) : ['deleted']);
+      if (!differences) await create(runtime, input);
+      else if (differences.length > 0) {
+        log.warn(
+          { tenant: input.id, differences },
+          'the tenants file differs from the registry, which stands',
+        );
       }
-    };
-    await Promise.all(Array.from({ length: AT_ONCE }, work));
+    });
   }
 }
 
@@ -68,7 +65,7 @@ export function differencesOf(
 
 async function create(runtime: Runtime, input: TenantInput): Promise<void> {
   try {
-    await registerTenant(runtime, input, { trusted: true });
+    await new Admin(runtime, { actor: 'tenants file', trusted: true }).register(input);
   } catch (error) {
     // Another instance that starts with the same file may have been first.
     const raced = error instanceof LeaseholdError && error.code === 'TENANT_EXISTS';

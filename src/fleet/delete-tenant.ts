@@ -1,39 +1,62 @@
 import { LeaseholdError } from '../errors.ts';
-import { tenantLock } from '../tenants/locks.ts';
-import { TENANT_LOCK_WAIT_MS } from './register-tenant.ts';
+import type { TenantRecord } from '../tenants/records.ts';
+import { holdTenant } from './exclusion.ts';
+import type { Job } from './operations/job.ts';
+import type { Operation } from './operations/operation.ts';
 import { removeStorage } from './remove-storage.ts';
 import type { Runtime } from './runtime.ts';
 
-/**
- * Ends a tenant, and frees its id and aliases. Its data is kept unless `purge` is set. While no
- * tenant has the id, a purge removes what earlier ones of that id have left.
- */
-export function deleteTenant(
-  runtime: Runtime,
-  id: string,
-  { purge }: { purge: boolean },
-): Promise<void> {
-  const { registry, locks } = runtime;
-  return locks.hold(tenantLock(id), TENANT_LOCK_WAIT_MS, async () => {
-    const all = await registry.select(
-      't.id = $1 and exists (select from leasehold.tenancies where tenant = t.key)',
-      [id],
-    );
-    const living = all.find(({ status }) => status !== 'deleted');
-    const tenants = living ? [living] : purge ? all : [];
-    if (tenants.length === 0)
-      throw new LeaseholdError('NOT_FOUND', `No tenant has the id "${id}".`);
-    if (living) await registry.update(living, { status: 'deleted' });
-    for (const tenant of tenants) {
-      const placements = Object.values(tenant.placements);
-      if (!purge) {
-        // Its storage may be registered again.
-        if (!tenant.placements.main.managed)
-          await registry.updatePlacement(tenant.placements.main.id, { location: null });
-        continue;
-      }
-      for (const placement of placements) await removeStorage(runtime, placement, tenant.key);
-      await registry.forgetStorage(tenant);
-    }
+const notFound = (id: string): LeaseholdError =>
+  new LeaseholdError('NOT_FOUND', `No tenant has the id "${id}".`);
+
+/** Ends a tenant, and frees its id and aliases. Its data is kept. */
+export function deleteTenant(runtime: Runtime, id: string): Promise<void> {
+  const { registry } = runtime;
+  return holdTenant(runtime, id, async () => {
+    const [tenant] = await registry.select(`t.id = $1 and t.status in ('active', 'suspended')`, [
+      id,
+    ]);
+    if (!tenant) throw notFound(id);
+    await registry.update(tenant, { status: 'deleted' });
   });
+}
+
+/**
+ * Queues the end of a tenant and the removal of its data. While no tenant has the id, it removes
+ * what earlier ones of that id have left.
+ */
+export async function submitPurge(runtime: Runtime, id: string): Promise<Operation> {
+  const all = await runtime.registry.select(
+    't.id = $1 and exists (select from leasehold.tenancies where tenant = t.key)',
+    [id],
+  );
+  if (all.length === 0) throw notFound(id);
+  const living = all.filter(({ status }) => status !== 'deleted');
+  // By key, so that a purge that is resumed late cannot meet a new tenant of the same id.
+  const keys = (living.length > 0 ? living : all).map(({ key }) => key);
+  return runtime.operations.submit({ kind: 'purge', tenant: id, input: {}, hidden: { keys } });
+}
+
+/** The work of a purge, which can be repeated. The caller holds the tenant's lock. */
+export async function purgeTenant(
+  runtime: Runtime,
+  keys: readonly string[],
+  job: Job<unknown>,
+): Promise<object> {
+  const { registry } = runtime;
+  const placementsOf = (tenant: TenantRecord) => Object.values(tenant.placements ?? {});
+  const tenants = await registry.select('t.key = any($1)', [keys]);
+  const progress = { phase: 'purge', done: 0, total: tenants.flatMap(placementsOf).length };
+  for (const tenant of tenants) {
+    if (tenant.status === 'active' || tenant.status === 'suspended')
+      await registry.update(tenant, { status: 'deleted' });
+    for (const placement of placementsOf(tenant)) {
+      job.progress(progress);
+      await removeStorage(runtime, placement, tenant.key);
+      progress.done++;
+    }
+    await registry.forgetStorage(tenant);
+  }
+  job.progress(progress);
+  return { placements: progress.total };
 }

@@ -21,6 +21,18 @@ export async function ensureLogin(client: pg.ClientBase, { user, password }: Log
   }
 }
 
+export async function renewPassword(
+  client: pg.ClientBase,
+  { user, password }: Login,
+): Promise<void> {
+  if (password === undefined) return;
+  const text = `alter role ${pg.escapeIdentifier(user)} login password '${scramVerifier(password)}'`;
+  await client.query(text).catch((error: unknown) => {
+    // "tuple concurrently updated": the repair of another placement has just done the same.
+    if (sqlStateOf(error) !== 'XX000') throw error;
+  });
+}
+
 /** The server gets no password that it could log (RFC 5803). */
 function scramVerifier(password: string): string {
   const salt = randomBytes(16);

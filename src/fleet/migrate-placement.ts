@@ -6,7 +6,7 @@ import type { History } from '../modules/module-set.ts';
 import { CATALOG_FORMATS } from '../postgres/catalog.ts';
 import { upgradeFormat } from '../postgres/formats.ts';
 import type { Placement } from '../tenants/records.ts';
-import { ensureLogin } from './ensure-login.ts';
+import { ensureLogin, renewPassword } from './ensure-login.ts';
 import { enterPlacement, inTransaction, withOwner } from './owner-client.ts';
 import { protectTables } from './protect-tables.ts';
 import type { Runtime } from './runtime.ts';
@@ -16,6 +16,12 @@ const TURN_WAIT_MS = 60_000;
 interface Step {
   module: Module;
   migration: Migration;
+}
+
+export interface PlacementOptions {
+  lockTimeoutMs?: number;
+  /** Sets the login's password again, which a restore may have lost. */
+  repair?: boolean;
 }
 
 /** Whether the registry shows that a placement needs `migratePlacement`. It opens no connection. */
@@ -32,7 +38,7 @@ export function isOutdated({ modules, addresses }: Runtime, placement: Placement
 export async function migratePlacement(
   runtime: Runtime,
   placement: Placement,
-  { lockTimeoutMs = 5000 }: { lockTimeoutMs?: number } = {},
+  { lockTimeoutMs = 5000, repair = false }: PlacementOptions = {},
 ): Promise<string[]> {
   const { modules, addresses, registry } = runtime;
   const schema = placement.schema ?? '';
@@ -40,7 +46,10 @@ export async function migratePlacement(
   const globalTables = modules.globalTables(placement.store);
   const applied = await withOwner(runtime, placement, async (client) => {
     await takeTurn(client, schema);
+    // Else a killed instance's statement would run on, with its locks. Windows lacks the setting.
+    await client.query('set client_connection_check_interval = 1000').catch(() => {});
     await ensureLogin(client, login);
+    if (repair) await renewPassword(client, login);
     await enterPlacement(client, placement);
     // What the whole database shares is changed under the catalog's lock, and committed first.
     await inTransaction(client, async () => {

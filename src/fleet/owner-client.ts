@@ -1,13 +1,44 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import pg from 'pg';
+import { LeaseholdError } from '../errors.ts';
 import type { Placement } from '../tenants/records.ts';
 import type { Runtime } from './runtime.ts';
 
 type Work<T> = (client: pg.Client) => Promise<T>;
 
+/** How long to go on asking a full budget, when somebody waits for the answer and when not. */
+const ACTION_PATIENCE_MS = 30_000;
+const OPERATION_PATIENCE_MS = 10 * 60_000;
+const RETRY_MS = 50;
+
 /** Lends the owner's connection to the placement's database, from the budget. */
-export function withOwner<T>(runtime: Runtime, placement: Placement, work: Work<T>): Promise<T> {
-  return runtime.servers.withClient(runtime.addresses.ownerEndpoint(placement), work);
+export async function withOwner<T>(
+  { servers, addresses, signal }: Runtime,
+  placement: Placement,
+  work: Work<T>,
+): Promise<T> {
+  const deadline = Date.now() + (signal ? OPERATION_PATIENCE_MS : ACTION_PATIENCE_MS);
+  let began = false;
+  const abortable: Work<T> = async (client) => {
+    began = true;
+    signal?.throwIfAborted();
+    const cut = (): void => void client.connection.stream.destroy();
+    signal?.addEventListener('abort', cut);
+    return work(client).finally(() => signal?.removeEventListener('abort', cut));
+  };
+  for (; ; await sleep(RETRY_MS, undefined, { signal })) {
+    try {
+      return await servers.withClient(addresses.ownerEndpoint(placement), abortable);
+    } catch (error) {
+      if (began || !isBudgetFull(error) || Date.now() > deadline) throw error;
+    }
+  }
 }
+
+const isBudgetFull = (error: unknown): boolean =>
+  error instanceof LeaseholdError &&
+  (error.code === 'TENANT_BUSY' || error.code === 'POOL_EXHAUSTED') &&
+  !error.message.includes('shutting down');
 
 /** Lends the owner's connection to the database in the server's URL, to create or drop another. */
 export function withServer<T>(runtime: Runtime, placement: Placement, work: Work<T>): Promise<T> {

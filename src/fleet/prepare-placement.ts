@@ -6,6 +6,7 @@ import { sqlStateOf } from '../postgres/database-errors.ts';
 import { upgradeFormat } from '../postgres/formats.ts';
 import type { Placement } from '../tenants/records.ts';
 import { ensureLogin } from './ensure-login.ts';
+import { holdShared } from './exclusion.ts';
 import { isOutdated, migratePlacement } from './migrate-placement.ts';
 import { inTransaction, withOwner, withServer } from './owner-client.ts';
 import type { Runtime } from './runtime.ts';
@@ -36,7 +37,9 @@ export async function preparePlacement(
       await moveIn(client, placement, resident);
     }),
   );
-  await migratePlacement(runtime, placement);
+  const migrate = (): Promise<unknown> => migratePlacement(runtime, placement);
+  const inUse = placement.mode === 'shared' && placement.login !== null;
+  await (inUse ? holdShared(runtime, placement, migrate, resident.key) : migrate());
 }
 
 async function moveIn(

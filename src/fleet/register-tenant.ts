@@ -7,14 +7,12 @@ import type { TenantRecord } from '../tenants/records.ts';
 import type { NewTenant } from '../tenants/registry.ts';
 import { isSwitchedOn } from '../tenants/served-tenant.ts';
 import { seedTenant } from './complete-tenant.ts';
+import { TENANT_LOCK_WAIT_MS } from './exclusion.ts';
 import { locateUnmanaged } from './locate-unmanaged.ts';
 import { planPlacement } from './plan-placement.ts';
 import { preparePlacement } from './prepare-placement.ts';
 import { removeStorage } from './remove-storage.ts';
 import type { Runtime } from './runtime.ts';
-
-/** How long an admin action waits for another on the same tenant. */
-export const TENANT_LOCK_WAIT_MS = 30_000;
 
 export interface RegisterOptions {
   /** Whether the input came from a file. */

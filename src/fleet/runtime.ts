@@ -14,6 +14,7 @@ import { Registry } from '../tenants/registry.ts';
 import { Routes } from '../tenants/routes.ts';
 import { Secrets } from '../tenants/secrets.ts';
 import { ServedTenant } from '../tenants/served-tenant.ts';
+import { Operations } from './operations/operations.ts';
 
 /** One instance of Leasehold, without HTTP. */
 export interface Runtime {
@@ -29,6 +30,9 @@ export interface Runtime {
   readonly addresses: Addresses;
   readonly routes: Routes;
   readonly leases: Leases;
+  readonly operations: Operations;
+  /** Set in the copy that an operation works with. Its owner connections end when this aborts. */
+  readonly signal?: AbortSignal;
   /** Adds a step to `close`. Steps run last first. */
   onClose(undo: () => unknown): void;
   close(): Promise<void>;
@@ -71,7 +75,10 @@ export async function startRuntime(settings: Settings, log: Log): Promise<Runtim
     onClose(() => leases.drain(settings.shutdownTimeoutMs));
     const locks = new Locks(listener);
     const parts = { modules, secrets, control, listener, locks, registry, servers, addresses };
-    return { settings, log, ...parts, routes, leases, onClose, close };
+    const runtime = { settings, log, ...parts, routes, leases, onClose, close } as Runtime;
+    const operations = new Operations(runtime);
+    onClose(() => operations.close());
+    return Object.assign(runtime, { operations });
   } catch (error) {
     await close();
     throw error;

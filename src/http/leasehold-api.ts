@@ -1,3 +1,4 @@
+import { forEachTenant, type TenantResult } from '../fleet/for-each-tenant.ts';
 import type { Runtime } from '../fleet/runtime.ts';
 import { scopeOf } from './tenant-scope.ts';
 import type { TenantScope } from './types.ts';
@@ -9,6 +10,11 @@ export interface WithTenantOptions {
   signal?: AbortSignal;
 }
 
+export interface ForEachTenantOptions extends WithTenantOptions {
+  /** How many tenants are worked on at once: 4, unless set. */
+  concurrency?: number;
+}
+
 /** `app.leasehold`. */
 export interface Leasehold {
   /** Runs `work` on a lease for the tenant with that id or alias. The lease ends when it settles. */
@@ -17,6 +23,16 @@ export interface Leasehold {
     work: (scope: TenantScope) => Promise<T> | T,
     options?: WithTenantOptions,
   ): Promise<T>;
+
+  /**
+   * Runs `work` on a lease for each tenant, and gives a result per tenant, in the order of their
+   * ids. One tenant's failure stops no other. Suspended tenants are skipped, and so are those whose
+   * turn comes after `signal` has aborted.
+   */
+  forEachTenant<T>(
+    work: (scope: TenantScope) => Promise<T> | T,
+    options?: ForEachTenantOptions,
+  ): Promise<TenantResult<T>[]>;
 }
 
 declare module 'fastify' {
@@ -25,13 +41,21 @@ declare module 'fastify' {
   }
 }
 
-export function createApi({ leases }: Runtime): Leasehold {
+export function createApi(runtime: Runtime): Leasehold {
+  const { leases } = runtime;
+  const withTenant: Leasehold['withTenant'] = async (
+    name,
+    work,
+    { configuration, signal } = {},
+  ) => {
+    const tenant = await leases.find(name);
+    return leases.use(tenant, { purpose: 'withTenant', signal }, (lease) =>
+      work(scopeOf(lease, tenant.view, configuration)),
+    );
+  };
   return {
-    async withTenant(name, work, { configuration, signal } = {}) {
-      const tenant = await leases.find(name);
-      return leases.use(tenant, { purpose: 'withTenant', signal }, (lease) =>
-        work(scopeOf(lease, tenant.view, configuration)),
-      );
-    },
+    withTenant,
+    forEachTenant: (work, options = {}) =>
+      forEachTenant(runtime, ({ id }) => withTenant(id, work, options), options),
   };
 }

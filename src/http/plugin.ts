@@ -48,6 +48,7 @@ export const leasehold = fastifyPlugin<LeaseholdOptions>(
       addRequestPath(app, runtime, new Authenticator(settings.auth, app.log));
       await app.register((scope) => ownRoutes(scope, runtime, lifecycle, omitRoutes));
       await createListedTenants(runtime, listed);
+      runtime.operations.serve();
     } catch (error) {
       await runtime.close();
       throw error;

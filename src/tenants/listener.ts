@@ -9,7 +9,7 @@ const RECONNECT_MS = 250;
 const HEARTBEAT_MS = 2000;
 
 interface Events {
-  /** Something in the registry changed: `name:…`, `tenant:…` or `placement:…`. */
+  /** Something in the registry changed: `name:…`, `tenant:…`, `placement:…` or `operation:…`. */
   change: [subject: string];
   /** Notifications arrive from now on. Earlier ones may have been missed. */
   connected: [];
@@ -40,7 +40,10 @@ export class Listener extends EventEmitter<Events> {
     const client = await openClient(this.#settings.control, options, () => lost());
     lost = () => this.#drop(client);
     client.on('notification', ({ payload = '' }) => this.emit('change', payload));
-    await this.#ask(client, `listen ${CHANNEL}`);
+    // The server frees the locks of an instance that froze or lost its network, and does so later
+    // than the instance itself would give them up.
+    const silenceMs = Math.min(options.connectTimeoutMs + 5 * HEARTBEAT_MS, 2 ** 31 - 1);
+    await this.#ask(client, `set idle_session_timeout = ${silenceMs}; listen ${CHANNEL}`);
     if (this.#closed) return client.end();
     this.#client = client;
     const heartbeat = (): void => void this.query('select 1').catch(() => {});

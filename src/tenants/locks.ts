@@ -19,16 +19,18 @@ export class Locks {
   }
 
   /**
-   * Runs `work` under the lock, or throws `CONFLICT` if it stays taken for `waitMs`. The signal
-   * aborts if the lock is lost with its session: check it before any step that cannot be undone.
+   * Runs `work` under the lock, or throws `CONFLICT` if it stays taken for `patience`, which is
+   * milliseconds or a signal that ends the wait. The signal of `work` aborts if the lock is lost with
+   * its session: check it before any step that cannot be undone.
    */
   async hold<T>(
     name: string,
-    waitMs: number,
+    patience: number | AbortSignal,
     work: (signal: AbortSignal) => Promise<T>,
   ): Promise<T> {
-    const deadline = performance.now() + waitMs;
+    const deadline = performance.now() + (typeof patience === 'number' ? patience : Infinity);
     while (!(await this.#take(name))) {
+      if (typeof patience !== 'number') patience.throwIfAborted();
       if (performance.now() >= deadline) {
         throw new LeaseholdError(
           'CONFLICT',

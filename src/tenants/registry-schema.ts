@@ -56,6 +56,43 @@ export const REGISTRY_FORMATS = [
   );
   create index on leasehold.tenancies (placement);
 
+  create table leasehold.operations (
+    id uuid primary key,
+    kind text not null,
+    tenant text,
+    status text not null default 'queued' check (status in ('queued', 'running', 'succeeded', 'failed')),
+    input jsonb not null,
+    hidden jsonb,
+    shared_on text[] not null,
+    -- Of the modules of the instance that asked for it.
+    version text not null,
+    queue text not null generated always as (kind || '-' || version) stored,
+    attempts integer not null default 0,
+    state jsonb,
+    progress jsonb,
+    result jsonb,
+    error jsonb,
+    created_at timestamptz not null default now(),
+    queued_at timestamptz not null default now(),
+    finished_at timestamptz
+  );
+  create unique index on leasehold.operations (lower(tenant)) where finished_at is null;
+  create index on leasehold.operations (finished_at);
+
+  create table leasehold.audit (
+    id bigint primary key generated always as identity,
+    at timestamptz not null default now(),
+    actor text not null,
+    issuer text,
+    action text not null,
+    tenant text,
+    details jsonb not null,
+    outcome text,
+    operation uuid
+  );
+  create index on leasehold.audit (at);
+  create index on leasehold.audit (tenant, id);
+
   -- Tells every instance what to forget: the arguments are a kind and the column that names it.
   create function leasehold.announce() returns trigger language plpgsql as $$
   begin
@@ -70,5 +107,7 @@ export const REGISTRY_FORMATS = [
     for each row execute function leasehold.announce('tenant', 'tenant');
   create trigger announce after update on leasehold.placements
     for each row when (old is distinct from new) execute function leasehold.announce('placement', 'id');
+  create trigger announce after insert or update of status on leasehold.operations
+    for each row execute function leasehold.announce('operation', 'id');
   `,
 ];

@@ -26,6 +26,8 @@ export type TenantChange = Partial<
   limits?: TenantPatch['limits'];
 };
 
+const PAGE = 500;
+
 const SELECT = `
   select t.key, t.id, t.name, t.status, t.aliases, t.limits, t.modules, t.seeded,
     to_json(t.created_at) as "createdAt",
@@ -88,6 +90,20 @@ export class Registry extends EventEmitter<{ change: [subject: string] }> {
     );
   }
 
+  /** Every active and suspended tenant, by id, read a page at a time. */
+  async *all(): AsyncGenerator<TenantRecord> {
+    for (let after: string | undefined = ''; after !== undefined;) {
+      const page: TenantRecord[] = await this.list({ after, limit: PAGE });
+      yield* page;
+      after = page[PAGE - 1]?.id;
+    }
+  }
+
+  sharedPlacements(): Promise<Placement[]> {
+    const text = `select * from leasehold.placements where mode = 'shared' order by server, store`;
+    return this.#control.query(text);
+  }
+
   /** Stores a tenant as `provisioning`, with its names and placements. */
   async insert(tenant: NewTenant): Promise<void> {
     const { key, id, name, aliases, limits, modules } = tenant;
@@ -118,6 +134,13 @@ export class Registry extends EventEmitter<{ change: [subject: string] }> {
       );
       if (changed.length === 0) throw new LeaseholdError('NOT_FOUND', `Tenant ${id} was deleted.`);
       if (names) await setNames(db, key, names);
+      if (status !== 'deleted') return;
+      // Unmanaged storage may be registered again.
+      await db.query(
+        `update leasehold.placements set location = null
+         where location is not null and id in (select placement from leasehold.tenancies where tenant = $1)`,
+        [key],
+      );
     });
     this.#announce(key, names ?? []);
   }

@@ -27,20 +27,29 @@ export class Secrets {
   }
 
   open(sealed: string, purpose: string): string {
-    const [format, ...parts] = sealed.split('.');
-    const [nonce, tag, body] = parts.map((part) => Buffer.from(part, 'base64url'));
-    if (format === FORMAT && nonce && tag && body) {
-      for (const key of this.#keys) {
-        try {
-          const decipher = createDecipheriv(CIPHER, key, nonce, { authTagLength: 16 });
-          decipher.setAAD(Buffer.from(purpose)).setAuthTag(tag);
-          return Buffer.concat([decipher.update(body), decipher.final()]).toString();
-        } catch {
-          // Sealed with another key.
-        }
-      }
+    for (const key of this.#keys) {
+      const text = openWith(key, sealed, purpose);
+      if (text !== undefined) return text;
     }
     const message = `None of "secretKeys" opens the registry's ${purpose}. Add the key that sealed it.`;
     throw new LeaseholdError('CONFIG_INVALID', message);
+  }
+
+  /** The position of the key that sealed the value, or -1. */
+  keyOf(sealed: string, purpose: string): number {
+    return this.#keys.findIndex((key) => openWith(key, sealed, purpose) !== undefined);
+  }
+}
+
+function openWith(key: Buffer, sealed: string, purpose: string): string | undefined {
+  const [format, ...parts] = sealed.split('.');
+  const [nonce, tag, body] = parts.map((part) => Buffer.from(part, 'base64url'));
+  if (format !== FORMAT || !nonce || !tag || !body) return undefined;
+  try {
+    const decipher = createDecipheriv(CIPHER, key, nonce, { authTagLength: 16 });
+    decipher.setAAD(Buffer.from(purpose)).setAuthTag(tag);
+    return Buffer.concat([decipher.update(body), decipher.final()]).toString();
+  } catch {
+    return undefined;
   }
 }

@@ -2,6 +2,7 @@ import type { FastifyInstance } from 'fastify';
 import Type from 'typebox';
 import type { Runtime } from '../../fleet/runtime.ts';
 import { tenantRoutes } from '../request-path.ts';
+import { addFleetRoutes } from './fleet-routes.ts';
 import { addTenantRoutes } from './tenant-routes.ts';
 
 const counts = (...names: string[]) =>
@@ -19,6 +20,7 @@ const poolSchema = Type.Object({
 export async function adminRoutes(app: FastifyInstance, runtime: Runtime): Promise<void> {
   await app.register(tenantRoutes, { admin: true });
   addTenantRoutes(app, runtime);
+  addFleetRoutes(app, runtime);
   app.get(
     '/pool',
     {

@@ -6,19 +6,18 @@ import {
   tenantInputSchema,
   tenantPatchSchema,
 } from '../../config/tenant-input.ts';
-import { changeTenant, requireTenant } from '../../fleet/change-tenant.ts';
-import { deleteTenant } from '../../fleet/delete-tenant.ts';
-import { registerTenant } from '../../fleet/register-tenant.ts';
+import { LeaseholdError } from '../../errors.ts';
+import { requireTenant } from '../../fleet/change-tenant.ts';
 import type { Runtime } from '../../fleet/runtime.ts';
 import type { ModuleApp } from '../../modules/define-module.ts';
+import { adminFor } from './admin-for.ts';
+import { bodyUnchecked } from './body-unchecked.ts';
+import { limitSchema, page, pageSchema } from './paging.ts';
 import { tenantViewSchema, viewOf } from './tenant-view.ts';
 
 const tags = ['admin'];
 const params = Type.Object({ id: tenantIdSchema });
 const response = { 200: tenantViewSchema };
-
-/** Bodies are checked by the code that checks tenants files, which words its refusals better. */
-const bodyUnchecked = { validatorCompiler: () => () => true };
 
 export function addTenantRoutes(app: ModuleApp, runtime: Runtime): void {
   app.post(
@@ -33,9 +32,7 @@ export function addTenantRoutes(app: ModuleApp, runtime: Runtime): void {
       },
     },
     async (request, reply) => {
-      const tenant = await registerTenant(runtime, parseTenantInput(request.body), {
-        trusted: false,
-      });
+      const tenant = await adminFor(runtime, request).register(parseTenantInput(request.body));
       reply.code(201);
       return viewOf(runtime, tenant);
     },
@@ -48,25 +45,20 @@ export function addTenantRoutes(app: ModuleApp, runtime: Runtime): void {
         summary: 'List tenants, by id',
         tags,
         querystring: Type.Object({
-          limit: Type.Optional(Type.Integer({ minimum: 1, maximum: 200 })),
+          limit: limitSchema,
           cursor: Type.Optional(tenantIdSchema),
           search: Type.Optional(
             Type.String({ maxLength: 256, description: 'Part of an id or a name.' }),
           ),
         }),
-        response: {
-          200: Type.Object({
-            items: Type.Array(tenantViewSchema),
-            nextCursor: Type.Union([Type.String(), Type.Null()]),
-          }),
-        },
+        response: { 200: pageSchema(tenantViewSchema) },
       },
     },
-    async ({ query: { limit = 50, cursor, search } }) => {
-      const found = await runtime.registry.list({ after: cursor, limit: limit + 1, search });
-      const items = found.slice(0, limit).map((tenant) => viewOf(runtime, tenant));
-      return { items, nextCursor: found.length > limit ? (items.at(-1)?.id ?? null) : null };
-    },
+    ({ query: { limit, cursor, search } }) =>
+      page(limit, async (limit) => {
+        const found = await runtime.registry.list({ after: cursor, limit, search });
+        return found.map((tenant) => viewOf(runtime, tenant));
+      }),
   );
 
   app.get(
@@ -90,7 +82,7 @@ export function addTenantRoutes(app: ModuleApp, runtime: Runtime): void {
     async (request) => {
       const { id } = await requireTenant(runtime, request.params.id);
       const patch = parseTenantPatch(request.body, { id });
-      return viewOf(runtime, await changeTenant(runtime, id, patch, { trusted: false }));
+      return viewOf(runtime, await adminFor(runtime, request).change(id, patch));
     },
   );
 
@@ -105,7 +97,13 @@ export function addTenantRoutes(app: ModuleApp, runtime: Runtime): void {
       },
     },
     async (request, reply) => {
-      await deleteTenant(runtime, request.params.id, { purge: request.query.purge ?? false });
+      const admin = adminFor(runtime, request);
+      if (request.query.purge) {
+        const { id } = await admin.purge(request.params.id);
+        const { error } = await runtime.operations.wait(id);
+        const advice = 'The tenant is deleted, and some of its data is left. Purge it again.';
+        if (error) throw new LeaseholdError(error.code, `${error.message} ${advice}`);
+      } else await admin.delete(request.params.id);
       reply.code(204);
     },
   );

@@ -1,0 +1,96 @@
+import type { TenantInput, TenantPatch } from '../config/tenant-input.ts';
+import { LeaseholdError } from '../errors.ts';
+import type { TenantRecord } from '../tenants/records.ts';
+import { audited } from './audit.ts';
+import { changeTenant, requireTenant } from './change-tenant.ts';
+import { deleteTenant, submitPurge } from './delete-tenant.ts';
+import type { MigrationOptions } from './migrations/migration-options.ts';
+import type { Operation } from './operations/operation.ts';
+import { registerTenant } from './register-tenant.ts';
+import { rotateKeys } from './rotate-keys.ts';
+import type { Runtime } from './runtime.ts';
+
+export interface Operator {
+  actor: string;
+  issuer?: string;
+  /** Whether connection strings may name files and sockets. Never for what came over HTTP. */
+  trusted: boolean;
+}
+
+/** What an operator can do, for the admin API and the commands alike. All of it is audited. */
+export class Admin {
+  readonly #runtime: Runtime;
+  readonly #operator: Operator;
+
+  constructor(runtime: Runtime, operator: Operator) {
+    this.#runtime = runtime;
+    this.#operator = operator;
+  }
+
+  register(input: TenantInput): Promise<TenantRecord> {
+    const { trusted } = this.#operator;
+    return this.#do('register', input.id, input, () =>
+      registerTenant(this.#runtime, input, { trusted }),
+    );
+  }
+
+  change(id: string, patch: TenantPatch): Promise<TenantRecord> {
+    const only = Object.keys(patch).length === 1 && patch.status;
+    const action = only ? ({ suspended: 'suspend', active: 'resume' } as const)[only] : 'change';
+    return this.#do(action, id, patch, () =>
+      changeTenant(this.#runtime, id, patch, this.#operator),
+    );
+  }
+
+  delete(id: string): Promise<void> {
+    return this.#do('delete', id, {}, () => deleteTenant(this.#runtime, id));
+  }
+
+  purge(id: string): Promise<Operation> {
+    return this.#queue('purge', id, {}, () => submitPurge(this.#runtime, id));
+  }
+
+  migrate(options: MigrationOptions): Promise<Operation> {
+    return this.#queue('migrate', undefined, options, async () => {
+      const canaries: string[] = [];
+      for (const name of options.canaries ?? []) canaries.push(await this.#canaryId(name));
+      const input = canaries.length > 0 ? { ...options, canaries } : options;
+      return this.#runtime.operations.submit({ kind: 'migration', input });
+    });
+  }
+
+  rotateKeys(): Promise<{ resealed: number }> {
+    return this.#do('rotate-keys', undefined, {}, () => rotateKeys(this.#runtime));
+  }
+
+  async #canaryId(name: string): Promise<string> {
+    try {
+      return (await requireTenant(this.#runtime, name)).id;
+    } catch (error) {
+      if ((error as LeaseholdError).code !== 'NOT_FOUND') throw error;
+      throw new LeaseholdError(
+        'VALIDATION_FAILED',
+        `canaries names "${name}", which is no tenant.`,
+      );
+    }
+  }
+
+  #do<T>(
+    action: string,
+    tenant: string | undefined,
+    details: object,
+    work: () => Promise<T>,
+  ): Promise<T> {
+    return audited(this.#runtime, { ...this.#operator, action, tenant, details }, work);
+  }
+
+  #queue(
+    action: string,
+    tenant: string | undefined,
+    details: object,
+    submit: () => Promise<Operation>,
+  ): Promise<Operation> {
+    const entry = { ...this.#operator, action, tenant, details };
+    return audited(this.#runtime, entry, submit, ({ id }) => id);
+  }
+}

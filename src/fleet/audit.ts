@@ -1,0 +1,76 @@
+import { LeaseholdError, messageOf } from '../errors.ts';
+import type { Runtime } from './runtime.ts';
+import { storableJson, storableText } from './storable.ts';
+
+const RETENTION = '400 days';
+
+export interface AuditEntry {
+  id: string;
+  at: string;
+  /** A token's subject, or the account that ran a command. */
+  actor: string;
+  /** The token's issuer. Null for a command or a tenants file. */
+  issuer: string | null;
+  action: string;
+  tenant: string | null;
+  details: object;
+  /** `ok` or an error code. Null while the action runs, or if its instance died. */
+  outcome: string | null;
+  /** The operation that the action queued, which has an outcome of its own. */
+  operation: string | null;
+}
+
+export interface AuditedAction {
+  actor: string;
+  issuer?: string;
+  action: string;
+  tenant?: string;
+  details?: object;
+}
+
+/** Records an action before it begins, so that nothing is done without a record, then its outcome. */
+export async function audited<T>(
+  { control, log }: Runtime,
+  { actor, issuer, action, tenant, details = {} }: AuditedAction,
+  work: () => Promise<T>,
+  operationOf?: (result: T) => string,
+): Promise<T> {
+  const shown = 'connectionString' in details ? { ...details, connectionString: '***' } : details;
+  const [entry] = await control.query<{ id: string }>(
+    `with expired as (delete from leasehold.audit where at < now() - interval '${RETENTION}')
+     insert into leasehold.audit (actor, issuer, action, tenant, details)
+     values ($1, $2, $3, $4, $5) returning id`,
+    [storableText(actor), issuer, action, tenant, storableJson(shown)],
+  );
+  const conclude = (outcome: string, operation?: string): Promise<unknown> =>
+    control
+      .query('update leasehold.audit set outcome = $2, operation = $3 where id = $1', [
+        entry?.id,
+        outcome,
+        operation,
+      ])
+      .catch((error: unknown) => {
+        log.warn({ action, tenant, outcome, cause: messageOf(error) }, 'outcome not audited');
+      });
+  try {
+    const result = await work();
+    await conclude('ok', operationOf?.(result));
+    return result;
+  } catch (error) {
+    await conclude(error instanceof LeaseholdError ? error.code : 'INTERNAL');
+    throw error;
+  }
+}
+
+/** Newest first. */
+export function listAudit(
+  { control }: Runtime,
+  { limit, before, tenant }: { limit: number; before?: string; tenant?: string },
+): Promise<AuditEntry[]> {
+  return control.query(
+    `select id, to_json(at) as at, actor, issuer, action, tenant, details, outcome, operation
+     from leasehold.audit where ($1::bigint is null or id < $1) and ($2::text is null or tenant = $2)
+     order by id desc limit $3`,
+    [before, tenant, limit],
+  );
+}

@@ -1,0 +1,47 @@
+import { LeaseholdError } from '../../errors.ts';
+import { isRegistered, type TenantRecord } from '../../tenants/records.ts';
+import { addStores, seedTenant } from '../complete-tenant.ts';
+import { holdShared, holdTenant } from '../exclusion.ts';
+import { isOutdated, migratePlacement, type PlacementOptions } from '../migrate-placement.ts';
+import { preparePlacement } from '../prepare-placement.ts';
+import type { Runtime } from '../runtime.ts';
+import { ownPlacements, type Target } from './plan-migration.ts';
+
+/** Brings one target up to date. Returns false, with nothing done, if other work has it now. */
+export async function migrateTarget(
+  runtime: Runtime,
+  { key, name, shared }: Target,
+  options: PlacementOptions,
+): Promise<boolean> {
+  let began = false;
+  const work = async (): Promise<void> => {
+    began = true;
+    if (shared) await migratePlacement(runtime, shared, options);
+    else await migrateTenant(runtime, key, options);
+  };
+  try {
+    await (shared ? holdShared(runtime, shared, work) : holdTenant(runtime, name, work, 0));
+    return true;
+  } catch (error) {
+    if (!began && error instanceof LeaseholdError && error.code === 'CONFLICT') return false;
+    throw error;
+  }
+}
+
+async function migrateTenant(
+  runtime: Runtime,
+  key: string,
+  options: PlacementOptions,
+): Promise<void> {
+  // It may have been moved or deleted since the plan was made.
+  const tenant = await runtime.registry.byKey(key);
+  if (!tenant || !isRegistered(tenant)) return;
+  for (const placement of ownPlacements(runtime, tenant)) {
+    // Without a login it is a private database that `addStores` was cut off from making.
+    if (!placement.login) await preparePlacement(runtime, placement, { key, state: 'active' });
+    else if (options.repair || isOutdated(runtime, placement))
+      await migratePlacement(runtime, placement, options);
+  }
+  await addStores(runtime, tenant);
+  await seedTenant(runtime, (await runtime.registry.byKey(key)) as TenantRecord);
+}

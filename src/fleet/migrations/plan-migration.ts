@@ -1,0 +1,105 @@
+import type { Placement, TenantRecord } from '../../tenants/records.ts';
+import { missingStores, pendingSeeds } from '../complete-tenant.ts';
+import { isOutdated } from '../migrate-placement.ts';
+import type { Runtime } from '../runtime.ts';
+
+/** What is migrated in one go: a shared placement, or all that is one tenant's own. */
+export interface Target {
+  /** A placement's id or a tenant's key. */
+  key: string;
+  /** A tenant's id, or words for a shared placement. */
+  name: string;
+  shared: Placement | undefined;
+  /** The ids of the tenants that wait for it. */
+  tenants: string[];
+  /** The keys of the shared targets that must come first. */
+  after: string[];
+  steps: string[];
+}
+
+export interface MigrationPlan {
+  tenants: number;
+  /** Shared placements come first. */
+  targets: Target[];
+}
+
+/** What the fleet lacks of this instance's modules, from the registry alone. */
+export async function planMigration(runtime: Runtime, repair = false): Promise<MigrationPlan> {
+  const shared = new Map<string, Target>();
+  const own: Target[] = [];
+  let tenants = 0;
+  const sharedTarget = (placement: Placement): Target => {
+    const { id: key, server, store } = placement;
+    const name = `shared tables of ${server}${store === 'main' ? '' : ` for ${store}`}`;
+    const target = shared.get(key) ?? {
+      ...{ key, name, shared: placement, tenants: [], after: [] },
+      steps: stepsOf(runtime, placement, repair),
+    };
+    shared.set(key, target);
+    return target;
+  };
+  // One without residents is still where the next shared tenant goes.
+  for (const placement of await runtime.registry.sharedPlacements()) {
+    const configured = Object.hasOwn(runtime.settings.servers, placement.server ?? '');
+    if (configured && placement.login && isServed(runtime, placement)) sharedTarget(placement);
+  }
+  for await (const tenant of runtime.registry.all()) {
+    tenants++;
+    const homes = Object.values(tenant.placements)
+      .filter((placement) => placement.mode === 'shared' && isServed(runtime, placement))
+      .map(sharedTarget)
+      .filter(({ steps }) => steps.length > 0);
+    for (const home of homes) home.tenants.push(tenant.id);
+    const steps = [
+      ...ownPlacements(runtime, tenant).flatMap((placement) => stepsOf(runtime, placement, repair)),
+      ...missingStores(runtime, tenant).map((store) => `database of ${store}`),
+      ...pendingSeeds(runtime, tenant).map(({ name }) => `seed of ${name}`),
+    ];
+    if (steps.length === 0) continue;
+    const { key, id } = tenant;
+    const after = homes.map((home) => home.key);
+    own.push({ key, name: id, shared: undefined, tenants: [id], after, steps });
+  }
+  const behind = [...shared.values()].filter(({ steps }) => steps.length > 0);
+  return { tenants, targets: [...behind, ...own] };
+}
+
+export const ownPlacements = (runtime: Runtime, { placements }: TenantRecord): Placement[] =>
+  Object.values(placements).filter((p) => p.mode !== 'shared' && isServed(runtime, p));
+
+/** The private database of a module that is no longer loaded is left as it is. */
+const isServed = ({ modules }: Runtime, { managed, store }: Placement): boolean =>
+  managed && modules.stores.includes(store);
+
+function stepsOf(runtime: Runtime, placement: Placement, repair: boolean): string[] {
+  const steps = runtime.modules
+    .pending(placement.store, placement.migrations)
+    .map(({ module, migration }) => `${module.name}/${migration.name}`);
+  try {
+    return steps.length === 0 && (repair || isOutdated(runtime, placement)) ? ['grants'] : steps;
+  } catch {
+    // Its address cannot be worked out here. Trying it reports why, and holds up nobody else.
+    return ['grants'];
+  }
+}
+
+export interface MigrationStatus {
+  tenants: number;
+  /** How many tenants wait for something. */
+  behind: number;
+  /** Each step that is due, with the number of tenants that wait for it. */
+  pending: { step: string; tenants: number }[];
+}
+
+export function statusOf({ tenants, targets }: MigrationPlan): MigrationStatus {
+  const counts = new Map<string, number>();
+  for (const target of targets) {
+    for (const step of new Set(target.steps))
+      counts.set(step, (counts.get(step) ?? 0) + target.tenants.length);
+  }
+  return {
+    tenants,
+    behind: new Set(targets.flatMap((target) => target.tenants)).size,
+    pending: [...counts].map(([step, tenants]) => ({ step, tenants })),
+  };
+}

@@ -1,0 +1,36 @@
+import { LeaseholdError } from '../../errors.ts';
+import { tenantLock } from '../../tenants/locks.ts';
+import { purgeTenant } from '../delete-tenant.ts';
+import { migrateFleet } from '../migrations/migrate-fleet.ts';
+import type { Runtime } from '../runtime.ts';
+import type { Job } from './job.ts';
+import type { Attempt } from './operation.ts';
+
+/** The work of an operation, under the locks that it needs. Slots are always taken before locks. */
+export async function perform(
+  runtime: Runtime,
+  attempt: Attempt,
+  job: Job<unknown>,
+): Promise<object> {
+  const { operations, locks } = runtime;
+  const { kind, tenant, input } = attempt;
+  // An export may hold the lock for long, and an operation has nobody to try again for it.
+  const withTenantLock = <T>(work: () => Promise<T>): Promise<T> =>
+    locks.hold(tenantLock(tenant), job.signal, work);
+  switch (kind) {
+    case 'migration':
+      if (attempt.version === operations.version) return migrateFleet(runtime, input, job as never);
+      throw new LeaseholdError(
+        'CONFLICT',
+        'No instance with the modules of this migration was left to finish it. Run `leasehold migrate` again.',
+      );
+    case 'purge':
+      return operations.slots.use(1, job.signal, () =>
+        withTenantLock(() =>
+          purgeTenant(runtime, (attempt.hidden as { keys: string[] }).keys, job),
+        ),
+      );
+    default:
+      throw new Error(`This version of Leasehold cannot run a ${kind}.`);
+  }
+}

@@ -1,0 +1,9 @@
+import type { FastifyRequest } from 'fastify';
+import { Admin } from '../../fleet/admin.ts';
+import type { Runtime } from '../../fleet/runtime.ts';
+
+/** The admin actions, in the name of the request's caller. */
+export function adminFor(runtime: Runtime, { auth }: Pick<FastifyRequest, 'auth'>): Admin {
+  const actor = auth.subject ?? 'a token without a subject';
+  return new Admin(runtime, { actor, issuer: auth.issuer, trusted: false });
+}

@@ -1,0 +1,37 @@
+import type { FastifyReply } from 'fastify';
+import Type from 'typebox';
+import {
+  OPERATION_KINDS,
+  OPERATION_STATUSES,
+  type Operation,
+} from '../../fleet/operations/operation.ts';
+
+export const operationIdSchema = Type.String({
+  pattern: '^[0-9a-fA-F]{8}(-[0-9a-fA-F]{4}){3}-[0-9a-fA-F]{12}$',
+});
+
+export const anyObject = Type.Unsafe<object>({ type: 'object', additionalProperties: true });
+export const textOrNull = Type.Union([Type.String(), Type.Null()]);
+
+export const operationSchema = Type.Object({
+  id: Type.String(),
+  kind: Type.Enum(OPERATION_KINDS),
+  tenant: textOrNull,
+  status: Type.Enum(OPERATION_STATUSES),
+  input: anyObject,
+  progress: Type.Union([
+    Type.Object({ phase: Type.String(), done: Type.Number(), total: Type.Optional(Type.Number()) }),
+    Type.Null(),
+  ]),
+  result: Type.Union([anyObject, Type.Null()]),
+  error: Type.Union([Type.Object({ code: Type.String(), message: Type.String() }), Type.Null()]),
+  attempts: Type.Integer({ description: 'How often an instance has taken it up.' }),
+  createdAt: Type.String(),
+  finishedAt: textOrNull,
+});
+
+/** Answers 202, with the place to ask for the operation's progress. */
+export function accepted(reply: FastifyReply, operation: Operation): Operation {
+  reply.code(202).header('location', `${reply.server.prefix}/operations/${operation.id}`);
+  return operation;
+}
