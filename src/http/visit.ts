@@ -1,7 +1,7 @@
 import type { FastifyReply, FastifyRequest } from 'fastify';
 import type { Caller } from '../auth/caller.ts';
 import type { Lease } from '../contexts/lease.ts';
-import { LeaseholdError } from '../errors.ts';
+import { LeaseholdError, type ErrorCode } from '../errors.ts';
 import type { Borrowing, Leases } from '../tenants/leases.ts';
 import type { ServedTenant } from '../tenants/served-tenant.ts';
 import type { RouteOptions } from './types.ts';
@@ -21,6 +21,8 @@ export class Visit implements Borrowing {
   caller: Caller | undefined;
   tenant: ServedTenant | undefined;
   lease: Lease | undefined;
+  /** The code of the problem that it was answered with. */
+  problem: ErrorCode | undefined;
   readonly #reply: FastifyReply;
   #controller: AbortController | undefined;
   #timer: NodeJS.Timeout | undefined;

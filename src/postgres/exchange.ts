@@ -37,6 +37,8 @@ export interface Borrower extends BudgetClaim {
   assertMaySend(statement: Statement): void;
   /** Reads the tenant anew from the registry. */
   relocate(): Promise<Tenancy>;
+  /** Hears how long a statement waited for a connection, if it had to. */
+  waited(ms: number): void;
   observe(statement: Statement, ms: number): void;
 }
 
@@ -191,14 +193,16 @@ export class Exchange {
       if (replicas) replica = await replicas.watch.choose(borrower.minPosition);
       borrower.assertMaySend(statement);
       const endpoint = (replica !== undefined && replicas?.endpoints[replica]) || route.endpoint;
-      const loan = borrow(endpoint, borrower);
-      return {
-        loan: 'release' in loan ? loan : await loan,
-        route,
-        timeoutMs,
-        replica,
-        dirty: false,
-      };
+      let loan = borrow(endpoint, borrower);
+      if (!('release' in loan)) {
+        const asked = performance.now();
+        try {
+          loan = await loan;
+        } finally {
+          borrower.waited(performance.now() - asked);
+        }
+      }
+      return { loan, route, timeoutMs, replica, dirty: false };
     } catch (error) {
       if (sqlStateOf(error) !== 'TENANT_UNAVAILABLE') throw error;
       if (replica !== undefined) replicas?.watch.markDown(replica);

@@ -8,7 +8,8 @@ import { Transaction, type TransactionOptions } from './transaction.ts';
 export interface SessionHost {
   readonly patienceMs: number;
   relocate(tenancy: Tenancy): Promise<Tenancy>;
-  observe(tenancy: Tenancy, statement: Statement, ms: number): void;
+  waited(session: Session, ms: number): void;
+  observe(session: Session, statement: Statement, ms: number): void;
 }
 
 export interface BeginOptions extends TransactionOptions {
@@ -85,8 +86,12 @@ export class Session implements Borrower {
     return this.#host.relocate(this.tenancy);
   }
 
+  waited(ms: number): void {
+    this.#host.waited(this, ms);
+  }
+
   observe(statement: Statement, ms: number): void {
-    this.#host.observe(this.tenancy, statement, ms);
+    this.#host.observe(this, statement, ms);
   }
 
   /** Throws, rather than rejects, once the lease has ended. */

@@ -2,6 +2,7 @@ import { EventEmitter } from 'node:events';
 import type { Log } from '../log.ts';
 import type { Settings } from '../config/settings.ts';
 import { ContextPool, type ContextStats } from '../contexts/context-pool.ts';
+import type { Context } from '../contexts/context.ts';
 import { Lease, type LeaseHost } from '../contexts/lease.ts';
 import { LeaseholdError } from '../errors.ts';
 import type { ModuleSet } from '../modules/module-set.ts';
@@ -14,9 +15,14 @@ import type { ServedTenant } from './served-tenant.ts';
 
 interface Events {
   /** A lease began, after that long in the queue. */
-  lease: [tenant: string, waitedMs: number];
+  lease: [tenant: string, waitedMs: number, session: Session, borrowing: Borrowing];
+  /** A caller left the queue without a lease. */
+  unserved: [tenant: string, waitedMs: number, error: unknown, borrowing: Borrowing];
+  ended: [session: Session, heldMs: number];
+  /** A statement found no connection ready, and has one now or has given up. */
+  connectionWait: [tenant: string, ms: number, session: Session];
   /** A statement came back from the database. */
-  statement: [tenant: string, statement: Statement, ms: number];
+  statement: [tenant: string, statement: Statement, ms: number, session: Session];
 }
 
 /** Who asks for a lease. */
@@ -76,6 +82,15 @@ export class Leases extends EventEmitter<Events> implements LeaseHost, SessionHo
     return this.#pool.stats;
   }
 
+  /** How many contexts each tenant holds now. */
+  get holders(): Map<string, number> {
+    const held = new Map<string, number>();
+    for (const { session } of this.#live) {
+      held.set(session.tenant, (held.get(session.tenant) ?? 0) + 1);
+    }
+    return held;
+  }
+
   /** The active tenant with that id or alias. Returns a promise only if it is not cached. */
   find(name: string): ServedTenant | Promise<ServedTenant> {
     const found = this.#tenants.get(name);
@@ -85,7 +100,14 @@ export class Leases extends EventEmitter<Events> implements LeaseHost, SessionHo
   async open(tenant: Tenancy, borrowing: Borrowing): Promise<Lease> {
     const claim = new ContextClaim(tenant, borrowing);
     const asked = performance.now();
-    const context = await this.#pool.acquire(claim);
+    let context: Context;
+    try {
+      context = await this.#pool.acquire(claim);
+    } catch (error) {
+      this.emit('unserved', tenant.id, performance.now() - asked, error, borrowing);
+      throw error;
+    }
+    const began = performance.now();
     const warn = (message: string): void =>
       this.#log.warn({ tenant: tenant.id, route: borrowing.purpose }, message);
     const { leakWarningMs } = this.#settings.pool;
@@ -95,9 +117,10 @@ export class Leases extends EventEmitter<Events> implements LeaseHost, SessionHo
       if (leftOpen) warn('a lease ended with an open transaction, which was rolled back');
       this.#live.delete(lease);
       this.#pool.release(claim, context);
+      this.emit('ended', lease.session, performance.now() - began);
     });
     this.#live.add(lease);
-    this.emit('lease', tenant.id, performance.now() - asked);
+    this.emit('lease', tenant.id, began - asked, lease.session, borrowing);
     return lease;
   }
 
@@ -132,8 +155,13 @@ export class Leases extends EventEmitter<Events> implements LeaseHost, SessionHo
     throw unknownTenant(id);
   }
 
-  observe({ id }: Tenancy, statement: Statement, ms: number): void {
-    this.emit('statement', id, statement, ms);
+  waited(session: Session, ms: number): void {
+    this.emit('connectionWait', session.tenant, ms, session);
+  }
+
+  observe(session: Session, statement: Statement, ms: number): void {
+    const id = session.tenant;
+    this.emit('statement', id, statement, ms, session);
     if (ms < this.#settings.slowQueryMs) return;
     this.#log.warn({ tenant: id, ms: Math.round(ms), sql: withoutValues(statement) }, 'slow query');
   }
