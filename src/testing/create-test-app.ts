@@ -1,0 +1,99 @@
+import { randomBytes } from 'node:crypto';
+import type { FastifyInstance, InjectOptions, LightMyRequestResponse } from 'fastify';
+import type { LeaseholdConfig } from '../config/config.ts';
+import { parseTenantInput, type TenantInput } from '../config/tenant-input.ts';
+import { registerTenant } from '../fleet/register-tenant.ts';
+import { createServer } from '../http/create-server.ts';
+import { runtimeOf } from '../http/plugin.ts';
+import type { TenantScope } from '../http/types.ts';
+import { localIssuer, signLocalToken } from './local-issuer.ts';
+import { throwawayDatabase } from './throwaway-database.ts';
+
+/** The plugin's settings, less those that the test app supplies. `logLevel` defaults to `error`. */
+export interface TestAppOptions extends Omit<
+  LeaseholdConfig,
+  'servers' | 'secretKeys' | 'controlUrl' | 'controlPassword' | 'listen'
+> {
+  /**
+   * A `postgres://` URL whose login may create databases and roles. The app gets a new database
+   * beside that one, which is not touched. Default: an embedded server of the app's own.
+   */
+  databaseUrl?: string | undefined;
+}
+
+/** A registered tenant, and ways to act as it. */
+export interface TestTenant {
+  readonly id: string;
+  /** A bearer token for this tenant, without scopes. */
+  readonly token: string;
+  /** Fastify's `inject`, with the token unless the request has its own `authorization`. */
+  inject(request: string | InjectOptions): Promise<LightMyRequestResponse>;
+  /** Runs `work` on a lease for this tenant. */
+  lease<T>(work: (scope: TenantScope) => Promise<T> | T): Promise<T>;
+}
+
+export interface TestApp extends AsyncDisposable {
+  /** It takes more routes until its first request, and can `listen`. */
+  readonly fastify: FastifyInstance;
+  /** Registers a tenant, by its id or with the fields of a tenants file. */
+  addTenant(tenant: string | TenantInput): Promise<TestTenant>;
+  /** A token with these claims, such as `{ tenant_id: 'acme', scope: 'notes:write' }`. */
+  token(claims: Record<string, unknown>): Promise<string>;
+  /** Closes the app and removes its data. Calling it again does nothing. */
+  close(): Promise<void>;
+}
+
+/**
+ * Leasehold with your modules, on a real PostgreSQL database that lasts until `close`. It needs no
+ * test runner, and suits any.
+ *
+ * ```ts
+ * await using app = await createTestApp({ modules: [notes] });
+ * const acme = await app.addTenant('acme');
+ * const reply = await acme.inject('/v1/notes');
+ * ```
+ */
+export async function createTestApp(options: TestAppOptions = {}): Promise<TestApp> {
+  const { databaseUrl, ...config } = options;
+  const signingKey = randomBytes(32).toString('base64');
+  const database = await throwawayDatabase(databaseUrl);
+  const fastify = await createServer({
+    logLevel: 'error',
+    ...config,
+    secretKeys: [randomBytes(32).toString('base64')],
+    servers: { main: { url: database.url } },
+    auth: { ...config.auth, issuers: [...(config.auth?.issuers ?? []), localIssuer(signingKey)] },
+  }).catch(async (error) => {
+    await database.drop();
+    throw error;
+  });
+
+  const token: TestApp['token'] = (claims) => signLocalToken(signingKey, claims);
+  let closed: Promise<void> | undefined;
+  const close = (): Promise<void> => (closed ??= fastify.close().finally(() => database.drop()));
+  return {
+    fastify,
+    token,
+    close,
+    [Symbol.asyncDispose]: close,
+    async addTenant(tenant) {
+      const trust = { trusted: true };
+      const input = parseTenantInput(typeof tenant === 'string' ? { id: tenant } : tenant, trust);
+      const { id } = await registerTenant(runtimeOf(fastify), input, trust);
+      return testTenant(fastify, id, await token({ tenant_id: id }));
+    },
+  };
+}
+
+function testTenant(fastify: FastifyInstance, id: string, token: string): TestTenant {
+  return {
+    id,
+    token,
+    inject(request) {
+      const options = typeof request === 'string' ? { url: request } : request;
+      const headers = { authorization: `Bearer ${token}`, ...options.headers };
+      return fastify.inject({ ...options, headers });
+    },
+    lease: (work) => fastify.leasehold.withTenant(id, work),
+  };
+}

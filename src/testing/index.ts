@@ -1,0 +1,7 @@
+export { assertIsolated, type IsolationProbe } from './assert-isolated.ts';
+export {
+  createTestApp,
+  type TestApp,
+  type TestAppOptions,
+  type TestTenant,
+} from './create-test-app.ts';
