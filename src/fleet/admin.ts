@@ -6,6 +6,7 @@ import { changeTenant, requireTenant } from './change-tenant.ts';
 import { deleteTenant, submitPurge } from './delete-tenant.ts';
 import type { MigrationOptions } from './migrations/migration-options.ts';
 import type { Operation } from './operations/operation.ts';
+import { submitMove, type MoveRequest } from './operations/submit-move.ts';
 import { registerTenant } from './register-tenant.ts';
 import { rotateKeys } from './rotate-keys.ts';
 import type { Runtime } from './runtime.ts';
@@ -34,7 +35,8 @@ export class Admin {
     );
   }
 
-  change(id: string, patch: TenantPatch): Promise<TenantRecord> {
+  async change(name: string, patch: TenantPatch): Promise<TenantRecord> {
+    const { id } = await requireTenant(this.#runtime, name);
     const only = Object.keys(patch).length === 1 && patch.status;
     const action = only ? ({ suspended: 'suspend', active: 'resume' } as const)[only] : 'change';
     return this.#do(action, id, patch, () =>
@@ -48,6 +50,12 @@ export class Admin {
 
   purge(id: string): Promise<Operation> {
     return this.#queue('purge', id, {}, () => submitPurge(this.#runtime, id));
+  }
+
+  move(id: string, request: MoveRequest): Promise<Operation> {
+    return this.#queue('move', id, request, async () =>
+      submitMove(this.#runtime, await requireTenant(this.#runtime, id), request),
+    );
   }
 
   migrate(options: MigrationOptions): Promise<Operation> {

@@ -9,16 +9,21 @@ import { createListedTenants } from '../fleet/create-listed-tenants.ts';
 import { startRuntime, type Runtime } from '../fleet/runtime.ts';
 import { adminRoutes } from './admin/admin-routes.ts';
 import { addApiDocs } from './api-docs.ts';
+import { addConsoleRoutes } from './console-routes.ts';
 import { createApi, type Leasehold } from './leasehold-api.ts';
 import { addHealthRoutes, manageLifecycle, type Lifecycle } from './lifecycle.ts';
 import { moduleRoutes, noRoute } from './module-routes.ts';
+import { addActivityRoute } from './observe/activity-route.ts';
+import type { Figures } from './observe/figures.ts';
+import { addMetricsRoute } from './observe/metrics-route.ts';
+import { observe } from './observe/observe.ts';
 import { sendProblem } from './problems.ts';
 import { addRequestPath } from './request-path.ts';
 import { validateBodiesStrictly } from './strict-bodies.ts';
 
 export interface LeaseholdOptions extends LeaseholdConfig {
   /** Built-in routes to leave out, because the application has its own at those paths. */
-  omitRoutes?: readonly ('health' | 'docs' | 'admin')[];
+  omitRoutes?: readonly ('health' | 'docs' | 'admin' | 'metrics' | 'console')[];
 }
 
 const runtimes = new WeakMap<Leasehold, Runtime>();
@@ -45,8 +50,9 @@ export const leasehold = fastifyPlugin<LeaseholdOptions>(
         const exposedHeaders = ['Retry-After', 'Leasehold-Position'];
         await app.register(cors, { methods, exposedHeaders, ...settings.http.cors });
       }
+      const figures = observe(app, runtime, config);
       addRequestPath(app, runtime, new Authenticator(settings.auth, app.log));
-      await app.register((scope) => ownRoutes(scope, runtime, lifecycle, omitRoutes));
+      await app.register((scope) => ownRoutes(scope, runtime, lifecycle, figures, omitRoutes));
       await createListedTenants(runtime, listed);
       runtime.operations.serve();
     } catch (error) {
@@ -62,6 +68,7 @@ async function ownRoutes(
   app: FastifyInstance,
   runtime: Runtime,
   lifecycle: Lifecycle,
+  figures: Figures,
   omitted: NonNullable<LeaseholdOptions['omitRoutes']>,
 ): Promise<void> {
   const mount = async (prefix: string, routes: typeof moduleRoutes): Promise<void> =>
@@ -82,6 +89,11 @@ async function ownRoutes(
   );
   if (!omitted.includes('docs')) await addApiDocs(app);
   if (!omitted.includes('health')) addHealthRoutes(app, runtime, lifecycle);
-  if (!omitted.includes('admin')) await mount('/admin', adminRoutes);
+  if (!omitted.includes('metrics')) addMetricsRoute(app, runtime, figures);
+  if (!omitted.includes('admin')) {
+    await mount('/admin', adminRoutes);
+    addActivityRoute(app, runtime, figures);
+    if (!omitted.includes('console')) await addConsoleRoutes(app);
+  }
   await mount('/v1', moduleRoutes);
 }

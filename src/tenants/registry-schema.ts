@@ -73,7 +73,7 @@ export const REGISTRY_FORMATS = [
     result jsonb,
     error jsonb,
     created_at timestamptz not null default now(),
-    queued_at timestamptz not null default now(),
+    changed_at timestamptz not null default now(),
     finished_at timestamptz
   );
   create unique index on leasehold.operations (lower(tenant)) where finished_at is null;

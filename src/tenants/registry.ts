@@ -91,9 +91,9 @@ export class Registry extends EventEmitter<{ change: [subject: string] }> {
   }
 
   /** Every active and suspended tenant, by id, read a page at a time. */
-  async *all(): AsyncGenerator<TenantRecord> {
+  async *all(search?: string): AsyncGenerator<TenantRecord> {
     for (let after: string | undefined = ''; after !== undefined;) {
-      const page: TenantRecord[] = await this.list({ after, limit: PAGE });
+      const page: TenantRecord[] = await this.list({ after, limit: PAGE, search });
       yield* page;
       after = page[PAGE - 1]?.id;
     }

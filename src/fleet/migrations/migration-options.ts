@@ -1,6 +1,4 @@
 import Type, { type Static } from 'typebox';
-import { conform } from '../../config/conform.ts';
-import { formatPath, ProblemsError, type Problem } from '../../config/problems.ts';
 import { wholeNumber } from '../../config/limits-schema.ts';
 import { tenantIdSchema } from '../../config/tenant-input.ts';
 
@@ -25,13 +23,3 @@ export const migrationOptionsSchema = Type.Object(
 );
 
 export type MigrationOptions = Static<typeof migrationOptionsSchema>;
-
-/** @throws `VALIDATION_FAILED`, naming each field at fault. */
-export function parseMigrationOptions(value: unknown): MigrationOptions {
-  const problems: Problem[] = [];
-  const options = conform(migrationOptionsSchema, value, {
-    report: (path, message) => problems.push({ path: formatPath(path) || 'the body', message }),
-  });
-  if (problems.length > 0) throw new ProblemsError('VALIDATION_FAILED', 'The migration', problems);
-  return options as MigrationOptions;
-}

@@ -1,9 +1,12 @@
 import type { IDatabase, PgBoss } from 'pg-boss';
 import type { Log } from '../../log.ts';
 import { registryUnavailable, type Control, type Queryable } from '../../tenants/control.ts';
+import type { Locks } from '../../tenants/locks.ts';
+import type { Runtime } from '../runtime.ts';
 
 /** An operation ends by its own outcome, never by running out of tries. */
 const RETRY_LIMIT = 1_000_000_000;
+const START_WAIT_MS = 30_000;
 
 export interface QueuedJob {
   queue: string;
@@ -25,10 +28,12 @@ export interface QueueTransaction extends Queryable {
  */
 export class JobQueue {
   readonly #control: Control;
+  readonly #locks: Locks;
   readonly #log: Log;
   #boss: Promise<PgBoss> | undefined;
 
-  constructor(control: Control, log: Log) {
+  constructor({ control, locks, log }: Runtime) {
+    this.#locks = locks;
     this.#control = control;
     this.#log = log;
   }
@@ -72,11 +77,14 @@ export class JobQueue {
         bamIntervalSeconds: 3600,
       });
       boss.on('error', ({ message }) => this.#log.debug({ cause: message }, 'job queue error'));
-      return boss.start().catch(async (cause: unknown) => {
-        this.#boss = undefined;
-        await boss.stop({ graceful: false });
-        throw registryUnavailable(cause);
-      });
+      // It creates its tables at the first start, which goes wrong when two do so at once.
+      return this.#locks
+        .hold('the job queue', START_WAIT_MS, () => boss.start())
+        .catch(async (cause: unknown) => {
+          this.#boss = undefined;
+          await boss.stop({ graceful: false });
+          throw registryUnavailable(cause);
+        });
     }));
   }
 }

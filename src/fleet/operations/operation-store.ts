@@ -35,6 +35,7 @@ export interface Backlog {
   queue: string;
   kind: OperationKind;
   version: string;
+  /** Those that have had the time to take their lock. */
   running: { id: string; attempts: number }[] | null;
   /** The longest that one has been queued. */
   waitedMs: number | null;
@@ -103,8 +104,9 @@ export class OperationStore {
   backlog(): Promise<Backlog[]> {
     return this.#control.query(
       `select queue, kind, version,
-         json_agg(json_build_object('id', id, 'attempts', attempts)) filter (where status = 'running') as running,
-         max(extract(epoch from now() - queued_at) * 1000) filter (where status = 'queued')::float8 as "waitedMs"
+         json_agg(json_build_object('id', id, 'attempts', attempts))
+           filter (where status = 'running' and changed_at < now() - interval '1 second') as running,
+         max(extract(epoch from now() - changed_at) * 1000) filter (where status = 'queued')::float8 as "waitedMs"
        from leasehold.operations where ${OPEN} group by queue, kind, version`,
     );
   }
@@ -112,7 +114,8 @@ export class OperationStore {
   take(queue: string): Promise<Attempt | undefined> {
     return this.#jobs.transaction(queue, async (tx) => {
       const [attempt] = await tx.query<Attempt>(
-        `update leasehold.operations set status = 'running', attempts = attempts + 1 where id = $1
+        `update leasehold.operations set status = 'running', attempts = attempts + 1, changed_at = now()
+         where id = $1
          returning id, kind, tenant, input, hidden, shared_on as "sharedOn", state, attempts, queue, version`,
         [await tx.take(queue)],
       );
@@ -136,7 +139,7 @@ export class OperationStore {
   giveBack(attempt: Pick<Attempt, 'id' | 'attempts' | 'queue'>): Promise<void> {
     return this.#jobs.transaction(attempt.queue, async (tx) => {
       const changed = await tx.query(
-        `update leasehold.operations set status = 'queued', queued_at = now() where ${CURRENT} returning id`,
+        `update leasehold.operations set status = 'queued', changed_at = now() where ${CURRENT} returning id`,
         [attempt.id, attempt.attempts],
       );
       if (changed.length > 0) await tx.giveBack(attempt);

@@ -1,4 +1,4 @@
-import { LeaseholdError, type ErrorCode } from '../../errors.ts';
+import { LeaseholdError, messageOf, type ErrorCode } from '../../errors.ts';
 import type { Progress } from './job.ts';
 
 export const OPERATION_KINDS = ['migration', 'move', 'import', 'purge'] as const;
@@ -53,6 +53,13 @@ export class PartialFailure extends LeaseholdError {
   constructor(message: string, result: object) {
     super('PROVISIONING_FAILED', message);
     this.result = result;
+  }
+}
+
+/** Thrown by work that can neither be finished nor undone now. The operation is run again. */
+export class Unfinished extends Error {
+  constructor(cause: unknown) {
+    super(messageOf(cause), { cause });
   }
 }
 

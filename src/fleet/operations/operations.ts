@@ -24,10 +24,10 @@ export class Operations {
   readonly #closing = new AbortController();
 
   constructor(runtime: Runtime) {
-    const { control, listener, log, settings } = runtime;
+    const { control, listener, settings } = runtime;
     this.version = versionOf(runtime);
     this.#runtime = runtime;
-    this.#jobs = new JobQueue(control, log);
+    this.#jobs = new JobQueue(runtime);
     this.store = new OperationStore(control, this.#jobs);
     this.slots = new Slots(settings);
     this.#worker = new Worker(runtime, this.store, this.#closing.signal);

@@ -1,6 +1,9 @@
 import { LeaseholdError } from '../../errors.ts';
 import { tenantLock } from '../../tenants/locks.ts';
 import { purgeTenant } from '../delete-tenant.ts';
+import { awaitShared } from '../exclusion.ts';
+import { moveTenant } from '../move/move-tenant.ts';
+import type { Move } from './submit-move.ts';
 import { migrateFleet } from '../migrations/migrate-fleet.ts';
 import type { Runtime } from '../runtime.ts';
 import type { Job } from './job.ts';
@@ -24,6 +27,12 @@ export async function perform(
         'CONFLICT',
         'No instance with the modules of this migration was left to finish it. Run `leasehold migrate` again.',
       );
+    case 'move':
+      // For each store, one connection to the source and one to the target.
+      return operations.slots.use(2 * runtime.modules.stores.length, job.signal, async () => {
+        await awaitShared(runtime, attempt.sharedOn, job.signal);
+        return withTenantLock(() => moveTenant(runtime, attempt.hidden as Move, job as never));
+      });
     case 'purge':
       return operations.slots.use(1, job.signal, () =>
         withTenantLock(() =>

@@ -3,7 +3,7 @@ import { LeaseholdError, messageOf } from '../../errors.ts';
 import type { Runtime } from '../runtime.ts';
 import type { Job, Progress } from './job.ts';
 import type { OperationStore } from './operation-store.ts';
-import { PartialFailure, type Attempt, type Outcome } from './operation.ts';
+import { PartialFailure, Unfinished, type Attempt, type Outcome } from './operation.ts';
 import { perform } from './perform.ts';
 
 const PROGRESS_MS = 200;
@@ -58,7 +58,7 @@ export function runAttempt(
       signal.throwIfAborted();
       outcome = { result: await perform({ ...runtime, signal }, attempt, job), error: null };
     } catch (error) {
-      if (signal.aborted || isRegistryOutage(error)) throw error;
+      if (signal.aborted || error instanceof Unfinished || isRegistryOutage(error)) throw error;
       outcome = failure(error);
       const { id: operation, kind, tenant } = attempt;
       runtime.log.error({ operation, kind, tenant, cause: messageOf(error) }, 'operation failed');

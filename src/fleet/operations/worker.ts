@@ -55,6 +55,8 @@ export class Worker {
   }
 
   async #sweep(): Promise<boolean> {
+    // Without its session this instance can hold no lock. It is woken when it has one again.
+    if (!this.#runtime.listener.connected) return false;
     const backlogs = await this.#store.backlog();
     for (const backlog of backlogs) {
       const { queue, kind, running, waitedMs } = backlog;

@@ -1,16 +1,13 @@
 import Type from 'typebox';
 import { tenantIdSchema } from '../../config/tenant-input.ts';
 import { listAudit } from '../../fleet/audit.ts';
-import {
-  migrationOptionsSchema,
-  parseMigrationOptions,
-} from '../../fleet/migrations/migration-options.ts';
+import { migrationOptionsSchema } from '../../fleet/migrations/migration-options.ts';
 import { planMigration, statusOf } from '../../fleet/migrations/plan-migration.ts';
 import { OPERATION_KINDS, OPERATION_STATUSES } from '../../fleet/operations/operation.ts';
 import type { Runtime } from '../../fleet/runtime.ts';
 import type { ModuleApp } from '../../modules/define-module.ts';
 import { adminFor } from './admin-for.ts';
-import { bodyUnchecked } from './body-unchecked.ts';
+import { bodyUnchecked, parseBody } from './parse-body.ts';
 import {
   accepted,
   anyObject,
@@ -55,7 +52,7 @@ export function addFleetRoutes(app: ModuleApp, runtime: Runtime): void {
       },
     },
     async (request, reply) => {
-      const options = parseMigrationOptions(request.body ?? {});
+      const options = parseBody('The migration', migrationOptionsSchema, request.body);
       return accepted(reply, await adminFor(runtime, request).migrate(options));
     },
   );

@@ -1,5 +1,6 @@
 import Type from 'typebox';
 import {
+  modeSchema,
   parseTenantInput,
   parseTenantPatch,
   tenantIdSchema,
@@ -11,13 +12,18 @@ import { requireTenant } from '../../fleet/change-tenant.ts';
 import type { Runtime } from '../../fleet/runtime.ts';
 import type { ModuleApp } from '../../modules/define-module.ts';
 import { adminFor } from './admin-for.ts';
-import { bodyUnchecked } from './body-unchecked.ts';
+import { bodyUnchecked, parseBody } from './parse-body.ts';
+import { accepted, operationSchema } from './operation-view.ts';
 import { limitSchema, page, pageSchema } from './paging.ts';
 import { tenantViewSchema, viewOf } from './tenant-view.ts';
 
 const tags = ['admin'];
 const params = Type.Object({ id: tenantIdSchema });
 const response = { 200: tenantViewSchema };
+const moveSchema = Type.Object(
+  { mode: modeSchema, server: Type.Optional(Type.String({ minLength: 1, maxLength: 256 })) },
+  { additionalProperties: false },
+);
 
 export function addTenantRoutes(app: ModuleApp, runtime: Runtime): void {
   app.post(
@@ -83,6 +89,25 @@ export function addTenantRoutes(app: ModuleApp, runtime: Runtime): void {
       const { id } = await requireTenant(runtime, request.params.id);
       const patch = parseTenantPatch(request.body, { id });
       return viewOf(runtime, await adminFor(runtime, request).change(id, patch));
+    },
+  );
+
+  app.post(
+    '/tenants/:id/move',
+    {
+      ...bodyUnchecked,
+      schema: {
+        summary: 'Move a tenant to another mode or server, while it serves',
+        tags,
+        params,
+        body: moveSchema,
+        response: { 202: operationSchema },
+      },
+    },
+    async (request, reply) => {
+      const { id } = await requireTenant(runtime, request.params.id);
+      const move = parseBody('The move', moveSchema, request.body);
+      return accepted(reply, await adminFor(runtime, request).move(id, move));
     },
   );
 

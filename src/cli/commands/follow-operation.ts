@@ -1,0 +1,40 @@
+import { Option } from 'commander';
+import type { MigrationReport } from '../../fleet/migrations/migrate-fleet.ts';
+import type { Operation } from '../../fleet/operations/operation.ts';
+import type { Runtime } from '../../fleet/runtime.ts';
+import { printJson, printLine, type OutputOptions } from '../output.ts';
+import { withProgress } from './progress-bar.ts';
+
+export interface FollowOptions extends OutputOptions {
+  wait?: boolean;
+}
+
+export const noWaitOption = (): Option =>
+  new Option('--no-wait', 'queue the operation for the running instances, and return');
+
+/** Works on an operation until it has ended, prints it, and throws if it failed. */
+export async function followOperation(
+  { operations }: Runtime,
+  queued: Operation,
+  { json, wait = true }: FollowOptions,
+): Promise<void> {
+  const operation = wait
+    ? await withProgress((show) =>
+        operations.wait(queued.id, ({ status, progress }) => {
+          if (status === 'queued') show({ phase: 'queued', done: 0 });
+          else if (progress) show(progress);
+        }),
+      )
+    : queued;
+  const { id, kind, tenant, status, result, error } = operation;
+  if (json) printJson(operation);
+  else if (kind === 'migration' && result) printReport(result as MigrationReport);
+  else printLine(`The ${kind}${tenant ? ` of ${tenant}` : ''}, operation ${id}: ${status}.`);
+  if (error) throw new Error(error.message);
+}
+
+function printReport({ migrated, failures, remaining }: MigrationReport): void {
+  for (const { target, cause } of failures) printLine(`${target}: ${cause}`);
+  if (migrated + failures.length + remaining === 0) printLine('The fleet is up to date.');
+  else printLine(`${migrated} migrated, ${failures.length} failed, ${remaining} not tried.`);
+}

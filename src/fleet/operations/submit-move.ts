@@ -1,0 +1,34 @@
+import type { Mode } from '../../config/tenant-input.ts';
+import type { TenantRecord } from '../../tenants/records.ts';
+import { checkMove } from '../move/move-tenant.ts';
+import type { Runtime } from '../runtime.ts';
+import type { Operation } from './operation.ts';
+
+export interface MoveRequest {
+  mode: Mode;
+  /** By default, the server that the tenant is on. */
+  server?: string;
+}
+
+export interface Move extends Required<MoveRequest> {
+  key: string;
+}
+
+/** Refuses a move that cannot be made, and queues any other. */
+export function submitMove(
+  runtime: Runtime,
+  tenant: TenantRecord,
+  { mode, server: named }: MoveRequest,
+): Promise<Operation> {
+  const from = tenant.placements.main;
+  const server = named ?? from.server ?? Object.keys(runtime.settings.servers)[0] ?? '';
+  checkMove(runtime, tenant, { mode, server });
+  const shared = [from, { mode, server }].filter((end) => end.mode === 'shared');
+  return runtime.operations.submit({
+    kind: 'move',
+    tenant: tenant.id,
+    input: { mode, server },
+    hidden: { key: tenant.key, mode, server } satisfies Move,
+    sharedOn: shared.flatMap((end) => end.server ?? []),
+  });
+}
