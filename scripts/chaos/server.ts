@@ -24,7 +24,7 @@ const extras = defineModule({
 });
 
 const [config] = await once(process, 'message');
-const app = await createServer({ ...config, modules: [...commerce, extras], logLevel: 'silent' });
+const app = await createServer({ ...config, modules: [...commerce, extras], logLevel: 'error' });
 process.on('message', () => {
   globalThis.gc();
   process.send(process.memoryUsage().heapUsed);

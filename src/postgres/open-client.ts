@@ -35,9 +35,12 @@ export async function openClient(
   lost: () => void,
 ): Promise<pg.Client> {
   const client = new pg.Client(clientConfig(address, options));
-  client.on('error', lost);
+  let early: Error | undefined;
+  client.on('error', (error) => ((early = error), lost()));
   try {
     await client.connect();
+    // A backend that is killed at once can say so in the same packet as its welcome.
+    if (early) throw early;
     return client;
   } catch (error) {
     client.connection.stream.destroy();
