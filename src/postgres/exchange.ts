@@ -7,7 +7,7 @@ import { bindingFor, scrubFor, SET_READ_ONLY, type Route } from './binding.ts';
 import type { Connection, Outcome } from './connection.ts';
 import { connectionLost, NOT_RESIDENT, readOnly, sqlStateOf } from './database-errors.ts';
 import { borrow } from './endpoint.ts';
-import { isRead, type Result, type Statement } from './statement.ts';
+import { isPure, isRead, type Result, type Statement } from './statement.ts';
 
 /** A tenant, as far as its statements are concerned. */
 export interface Tenancy {
@@ -47,6 +47,7 @@ export interface Hold {
   readonly loan: Loan<Connection>;
   readonly route: Route;
   readonly timeoutMs: number;
+  readonly readOnly: boolean;
   readonly replica: number | undefined;
   /** Something ran that may have left state on the connection. */
   dirty: boolean;
@@ -241,7 +242,9 @@ export class Exchange {
     const main = key === undefined ? statement : { text, values, key: hold.route.scope + key };
     if (!statement.pure) {
       hold.dirty = true;
-      if (hold.route.replicas && !this.wrote && !isRead(text)) this.wrote = hold.route;
+      if (hold.route.replicas && !hold.readOnly && !isPure(statement.label ?? text)) {
+        this.wrote ??= hold.route;
+      }
     }
     const started = performance.now();
     this.#running.set(connection, statement);
@@ -264,5 +267,6 @@ export class Exchange {
   }
 }
 
-/** On a replica, replay can cancel a read. */
-const isConflict = (error: Error): boolean => sqlStateOf(error) === '40001';
+/** On a replica, replay can cancel a read, or have yet to bring a migration's tables and columns. */
+const isConflict = (error: Error): boolean =>
+  ['40001', '42P01', '42703'].includes(sqlStateOf(error) ?? '');
