@@ -1,0 +1,22 @@
+import commerce, { Product } from '../../src/commerce/index.ts';
+import { Context } from '../../src/contexts/context.ts';
+import { createServer } from '../../src/http/create-server.ts';
+import { defineModule } from '../../src/index.ts';
+import { schemas } from './baseline.ts';
+
+/** A module as a user would write it. */
+const plain = defineModule({
+  name: 'plain',
+  routes(app) {
+    app.get('/orm/:id', { schema: schemas.one }, ({ em, params }) =>
+      em.findOneOrFail(Product, params.id),
+    );
+    app.get('/sleep', ({ em }) => em.execute('select pg_sleep(1)'));
+  },
+});
+
+export default function leasehold({ config, newContexts }) {
+  // The pool destroys a context that is not fit, so each request gets a new one.
+  if (newContexts) Context.prototype.reset = () => false;
+  return createServer({ ...config, modules: [...commerce, plain] });
+}
