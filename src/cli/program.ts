@@ -1,7 +1,13 @@
 import { Command } from 'commander';
 import { addDevCommand } from './commands/dev.ts';
+import { addFleetCommands } from './commands/fleet.ts';
+import { addInitCommand } from './commands/init.ts';
+import { addLoadCommand } from './commands/load.ts';
+import { addMigrationCommands } from './commands/migrations.ts';
 import { addServeCommand } from './commands/serve.ts';
+import { addTenantAdminCommands } from './commands/tenants-admin.ts';
 import { addTenantsCheckCommand } from './commands/tenants-check.ts';
+import { addTestCommand } from './commands/test.ts';
 import { addTokenCommand } from './commands/token.ts';
 import { manifest } from './manifest.ts';
 
@@ -20,5 +26,11 @@ export function createProgram(): Command {
   addServeCommand(program);
   const tenants = program.command('tenants').description('Check, list and change tenants');
   addTenantsCheckCommand(tenants);
+  addTenantAdminCommands(tenants);
+  addFleetCommands(program);
+  addMigrationCommands(program);
+  addLoadCommand(program);
+  addInitCommand(program);
+  addTestCommand(program);
   return program;
 }

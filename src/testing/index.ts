@@ -5,3 +5,8 @@ export {
   type TestAppOptions,
   type TestTenant,
 } from './create-test-app.ts';
+export {
+  checkMigrations,
+  type CheckMigrationsOptions,
+  type Drift,
+} from './drafting/check-migrations.ts';

@@ -4,6 +4,7 @@ import { messageOf } from '../../errors.ts';
 import { runtimeOf } from '../../http/plugin.ts';
 import { signLocalToken } from '../../testing/local-issuer.ts';
 import type { DataFolder } from './data-folder.ts';
+import { shopperClaims } from './shopper-claims.ts';
 
 const PRODUCTS: Record<string, string[]> = {
   acme: ['Anvil', 'Rocket skates', 'Giant magnet'],
@@ -27,7 +28,7 @@ export async function addDemoData(
     // Noted first: half of the demo data is better than a second copy of it.
     done.push(id);
     await folder.setDemoTenants(done);
-    await fill(app, id, await signLocalToken(signingKey, { tenant_id: id })).catch((error) =>
+    await fill(app, id, await signLocalToken(signingKey, shopperClaims(id))).catch((error) =>
       app.log.warn({ tenant: id }, `the demo data is incomplete: ${messageOf(error)}`),
     );
   }

@@ -4,6 +4,7 @@ import { createServer as createSocketServer } from 'node:net';
 import { join, resolve } from 'node:path';
 import { LogController, type FastifyInstance } from 'fastify';
 import { readTenantsFile } from '../../config/tenants-file.ts';
+import { bringUpToDate } from '../../fleet/migrations/bring-up-to-date.ts';
 import { createServer } from '../../http/create-server.ts';
 import { runtimeOf } from '../../http/plugin.ts';
 import { startPostgres } from '../../testing/embedded-postgres.ts';
@@ -14,7 +15,6 @@ import { untilStopped } from '../serve/until-stopped.ts';
 import { DataFolder } from './data-folder.ts';
 import { addDemoData } from './demo-data.ts';
 import { devConfig, readDevSettings } from './dev-config.ts';
-import { migrateAll } from './migrate-all.ts';
 import { printWelcome } from './welcome.ts';
 
 export interface DevOptions {
@@ -52,7 +52,7 @@ export async function runDev(options: DevOptions): Promise<void> {
       },
     );
     await app.ready();
-    await migrateAll(runtimeOf(app));
+    await migrate(app);
     if (tenantsFile === EXAMPLES) await addDemoData(app, folder, listed);
     const origin = await app.listen(listen).catch((error) => {
       throw listenFailure(error, listen, '--port');
@@ -69,6 +69,13 @@ export async function runDev(options: DevOptions): Promise<void> {
     await app?.close();
     await leave();
   }
+}
+
+async function migrate(app: FastifyInstance): Promise<void> {
+  const [first, ...others] = (await bringUpToDate(runtimeOf(app), 'leasehold dev')).failures;
+  if (!first) return;
+  const rest = others.length > 0 ? ` and ${others.length} more` : '';
+  throw new Error(`Could not bring ${first.target}${rest} up to date. ${first.cause}`);
 }
 
 async function probe(listen: { host: string; port: number }): Promise<void> {

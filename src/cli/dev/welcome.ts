@@ -3,6 +3,7 @@ import { runtimeOf } from '../../http/plugin.ts';
 import { signLocalToken } from '../../testing/local-issuer.ts';
 import { printLine } from '../output.ts';
 import type { DataFolder } from './data-folder.ts';
+import { shopperClaims } from './shopper-claims.ts';
 
 const SHOWN = 5;
 
@@ -18,12 +19,12 @@ export async function printWelcome(
     at < SHOWN ? `${id} (${placements.main.mode})` : '...',
   );
   const [first] = tenants;
-  const claims = first ? { tenant_id: first.id } : { scope: settings.auth.adminScope };
-  const token = await signLocalToken((await folder.keys()).signingKey, claims);
+  const { signingKey } = await folder.keys();
+  const adminToken = await signLocalToken(signingKey, { scope: settings.auth.adminScope });
+  const token = first ? await signLocalToken(signingKey, shopperClaims(first.id)) : adminToken;
   const headers = { authorization: `Bearer ${token}` };
   const products = await app.inject({ url: '/v1/products', headers });
   const tenantPath = products.statusCode === 200 ? '/v1/products' : '/v1/tenant';
-  const hasConsole = (await app.inject('/console')).statusCode !== 404;
   [
     `Leasehold is running at ${origin}`,
     '',
@@ -31,7 +32,6 @@ export async function printWelcome(
     `  Modules  ${modules.all.map(({ name }) => name).join(', ') || 'none'}`,
     `  Data     ${folder.path}`,
     `  API      ${origin}/docs`,
-    ...(hasConsole ? [`  Console  ${origin}/console`] : []),
     '',
     `A token for ${first?.id ?? 'the admin API'} ("leasehold token" makes others):`,
     '',
@@ -40,6 +40,10 @@ export async function printWelcome(
     'Try it:',
     '',
     `  curl -H "Authorization: Bearer ${token}" ${origin}${first ? tenantPath : '/admin/tenants'}`,
+    '',
+    'The console, signed in as the operator:',
+    '',
+    `  ${origin}/console#token=${adminToken}`,
     '',
     'Ctrl-C stops it, and the data stays.',
   ].forEach((line) => printLine(line));

@@ -1,0 +1,100 @@
+import { lstatSync } from 'node:fs';
+import { mkdir, readdir, readFile, writeFile } from 'node:fs/promises';
+import { dirname, join } from 'node:path';
+import { manifest } from '../manifest.ts';
+
+export interface WrittenFile {
+  file: string;
+  result: 'created' | 'kept';
+}
+
+type Files = Record<string, string>;
+
+/** Writes a small project. It replaces no file, and writes none if the project could not work. */
+export async function writeProject(folder: string): Promise<WrittenFile[]> {
+  const exists = (file: string): boolean =>
+    lstatSync(join(folder, file), { throwIfNoEntry: false }) !== undefined;
+  await mkdir(folder, { recursive: true });
+  const own = await ownFiles(exists('package.json') && !(await isEsm(folder)) ? 'mts' : 'ts');
+  const configs = (await readdir(folder)).filter((name) => name.startsWith('leasehold.config.'));
+  const taken = new Set([...configs, ...Object.keys(own).filter(exists)]);
+  if (taken.size > 0) {
+    throw new Error(
+      `Nothing was written, because ${folder} already has ${[...taken].join(', ')}. Name another folder.`,
+    );
+  }
+  const written: WrittenFile[] = [];
+  for (const [file, text] of Object.entries({ ...own, ...(await commonFiles()) })) {
+    const result = exists(file) ? 'kept' : 'created';
+    written.push({ file, result });
+    if (result === 'kept') continue;
+    await mkdir(dirname(join(folder, file)), { recursive: true });
+    await writeFile(join(folder, file), text, { flag: 'wx' });
+  }
+  return written;
+}
+
+async function ownFiles(extension: string): Promise<Files> {
+  const module = `modules/notes.${extension}`;
+  const test = (await template('test')).replace('modules/notes.ts', module);
+  return {
+    'leasehold.config.json': json({ modules: [`./${module}`] }),
+    [module]: await template('module'),
+    [`test/notes.test.${extension}`]: test,
+  };
+}
+
+/** What a project may well have already. */
+async function commonFiles(): Promise<Files> {
+  const pick = (...names: string[]): object =>
+    Object.fromEntries(names.map((name) => [name, manifest.devDependencies[name]]));
+  return {
+    'package.json': json({
+      private: true,
+      type: 'module',
+      scripts: {
+        dev: 'leasehold dev',
+        start: 'leasehold serve',
+        test: 'leasehold test',
+        typecheck: 'tsc',
+      },
+      dependencies: {
+        ...pick('@mikro-orm/core', '@mikro-orm/postgresql', 'fastify'),
+        leasehold: `^${manifest.version}`,
+        ...pick('typebox'),
+      },
+      devDependencies: pick('@types/node', 'typescript'),
+    }),
+    'tsconfig.json': json({
+      compilerOptions: {
+        target: 'es2024',
+        module: 'nodenext',
+        types: ['node'],
+        strict: true,
+        skipLibCheck: true,
+        noEmit: true,
+        allowImportingTsExtensions: true,
+        erasableSyntaxOnly: true,
+        verbatimModuleSyntax: true,
+      },
+    }),
+    '.env.example': await template('env'),
+    '.gitignore': 'node_modules/\n.leasehold/\n.env\n',
+  };
+}
+
+async function isEsm(folder: string): Promise<boolean> {
+  const file = join(folder, 'package.json');
+  try {
+    return (
+      (JSON.parse((await readFile(file, 'utf8')).trim()) as { type?: string }).type === 'module'
+    );
+  } catch (cause) {
+    throw new Error(`Nothing was written, because ${file} cannot be read as JSON.`, { cause });
+  }
+}
+
+const json = (value: object): string => `${JSON.stringify(value, null, 2)}\n`;
+
+const template = (name: string): Promise<string> =>
+  readFile(join(import.meta.dirname, 'templates', `${name}.txt`), 'utf8');
