@@ -1,3 +1,5 @@
+import { sql } from '@mikro-orm/core';
+import type { AnyQueryBuilder } from '@mikro-orm/postgresql';
 import Type from 'typebox';
 import { NIL } from 'uuid';
 import type { CompiledQuery } from '../index.ts';
@@ -22,6 +24,17 @@ export const Page = <T extends Type.TSchema>(
 export interface Keyset {
   after: string;
   limit: number;
+}
+
+/** Narrows a query builder to one page. */
+export function paged<Builder extends object>(builder: Builder, keyset: Keyset): Builder {
+  // Were the limit in plain sight, PostgreSQL would plan each page of a large tenant anew.
+  const limit = sql<number>`(select ${keyset.limit}::int)`;
+  (builder as AnyQueryBuilder)
+    .andWhere({ id: { $gt: keyset.after } })
+    .orderBy({ id: 'asc' })
+    .limit(limit);
+  return builder;
 }
 
 /** Reads one row more than was asked for, to learn whether another page follows. */

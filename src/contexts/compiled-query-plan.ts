@@ -13,7 +13,8 @@ export type QuerySource = (em: never, params: never) => unknown;
 /** All that is worked out once for a compiled query. It holds nothing of any tenant or lease. */
 export interface Plan {
   readonly text: string;
-  readonly key: string;
+  /** Replacing it makes every connection prepare the statement anew. */
+  key: string;
   readonly pure: boolean;
   /** They give `$1`, `$2` and so on. */
   readonly slots: readonly Slot[];
@@ -21,7 +22,9 @@ export interface Plan {
   readonly finish: (row: Row) => void;
 }
 
-let plans = 0;
+let keys = 0;
+
+export const newKey = (): string => ` query ${++keys}`;
 
 export function planQuery(config: Configuration, build: QuerySource): Plan {
   const platform = config.getPlatform();
@@ -43,7 +46,7 @@ export function planQuery(config: Configuration, build: QuerySource): Plan {
     for (const read of readers) read(row);
     Object.freeze(row);
   };
-  return { text, key: ` query ${++plans}`, pure: isPure(text), slots, finish };
+  return { text, key: newKey(), pure: isPure(text), slots, finish };
 }
 
 /**

@@ -1,6 +1,18 @@
+import { sql } from '@mikro-orm/core';
+import { compileQuery } from '../../src/index.ts';
 import { Item, Shelf, Tag } from './shelves.ts';
 
 const attempt = (work) => work().catch((error) => error);
+
+const compiled = {
+  notes: compileQuery((em) => em.qb(Item).select('note')),
+  byId: compileQuery((em, { id }) => em.qb(Item).select('note').where({ id })),
+  unfiltered: compileQuery(() => sql`select note from items`),
+  take: compileQuery(
+    (_, { id }) => sql`update items set note = 'taken' where id = ${id} returning id`,
+  ),
+  set: compileQuery((_, { value }) => sql`select set_config('app.secret', ${value}, false)`),
+};
 
 /**
  * What must hold between two tenants `a` and `b` of the shelves module, in any mode, on an app with
@@ -39,6 +51,27 @@ export async function isolationSuite(t, { withTenant, runtime }, a, b) {
       t.notOk((await em.execute(qualified)).some((row) => row.note === b));
     }),
   );
+
+  await t.test('compiled queries serve the tenant of their lease, and die with it', async (t) => {
+    const ended = await withTenant(b, async ({ em }) => {
+      t.same(await compiled.byId(em, { id: ids.b.item }), [{ note: b }]);
+      t.same(
+        [await compiled.notes(em), await compiled.unfiltered(em)],
+        [[{ note: b }], [{ note: b }]],
+      );
+      return [em, em.fork()];
+    });
+    await withTenant(a, async ({ em }) => {
+      t.same(await compiled.byId(em, { id: ids.b.item }), []);
+      t.same(
+        [await compiled.notes(em), await compiled.unfiltered(em)],
+        [[{ note: a }], [{ note: a }]],
+      );
+      t.same(await compiled.take(em, { id: ids.b.item }), []);
+      for (const old of ended) await t.rejects(compiled.notes(old), { code: 'LEASE_ENDED' });
+    });
+    t.same(await rowsOfB(), original);
+  });
 
   await t.test("writes aimed at the other tenant's ids touch nothing of it", async (t) => {
     await withTenant(a, async ({ em }) => {
@@ -99,6 +132,7 @@ export async function isolationSuite(t, { withTenant, runtime }, a, b) {
       await em.execute(`select set_config('timezone', 'Asia/Tokyo', false)`);
       await em.transactional((em) => em.execute(`set default_transaction_read_only = on`));
     },
+    'a compiled query': (em) => compiled.set(em, { value: 'a' }),
     'temporary tables': async (em) => {
       await em.execute('create temp table loot as select * from items');
       await em.transactional((em) => em.execute('select * into temp items from items'));

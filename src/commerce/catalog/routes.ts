@@ -1,7 +1,7 @@
 import Type from 'typebox';
 import { compileQuery, type ModuleApp } from '../../index.ts';
 import { notFound } from '../not-found.ts';
-import { Page, PageQuery, readPage, type Keyset } from '../paging.ts';
+import { Page, paged, PageQuery, readPage, type Keyset } from '../paging.ts';
 import { ById, Cents, Fields, Id, MAX_UNITS, NoContent } from '../schemas.ts';
 import { Product } from './product.ts';
 
@@ -18,14 +18,7 @@ const productById = compileQuery((em, { id }: { id: string }) =>
   em.qb(Product).select('*').where({ id }),
 );
 
-const productPage = compileQuery((em, { after, limit }: Keyset) =>
-  em
-    .qb(Product)
-    .select('*')
-    .where({ id: { $gt: after } })
-    .orderBy({ id: 'asc' })
-    .limit(limit),
-);
+const productPage = compileQuery((em, keyset: Keyset) => paged(em.qb(Product).select('*'), keyset));
 
 export function productRoutes(app: ModuleApp): void {
   const tags = ['catalog'];

@@ -1,7 +1,7 @@
 import Type from 'typebox';
 import { compileQuery, type ModuleApp } from '../../index.ts';
 import { notFound } from '../not-found.ts';
-import { Page, PageQuery, readPage, type Keyset } from '../paging.ts';
+import { Page, paged, PageQuery, readPage, type Keyset } from '../paging.ts';
 import { ById, Fields, Id, NoContent, NullableText } from '../schemas.ts';
 import { Customer } from './customer.ts';
 
@@ -17,13 +17,8 @@ const customerById = compileQuery((em, { id }: { id: string }) =>
   em.qb(Customer).select('*').where({ id }),
 );
 
-const customerPage = compileQuery((em, { after, limit }: Keyset) =>
-  em
-    .qb(Customer)
-    .select('*')
-    .where({ id: { $gt: after } })
-    .orderBy({ id: 'asc' })
-    .limit(limit),
+const customerPage = compileQuery((em, keyset: Keyset) =>
+  paged(em.qb(Customer).select('*'), keyset),
 );
 
 export function customerRoutes(app: ModuleApp): void {

@@ -1,6 +1,6 @@
 import { sql } from '@mikro-orm/core';
 import { compileQuery, type QueryFactory } from '../../index.ts';
-import type { Keyset } from '../paging.ts';
+import { paged, type Keyset } from '../paging.ts';
 import { Order } from './entities.ts';
 import type { OrderView } from './schemas.ts';
 
@@ -22,9 +22,4 @@ export const orderById = compileQuery<{ id: string }, OrderView>((em, { id }) =>
   orders(em).where({ id }),
 );
 
-export const orderPage = compileQuery<Keyset, OrderView>((em, { after, limit }) =>
-  orders(em)
-    .where({ id: { $gt: after } })
-    .orderBy({ id: 'asc' })
-    .limit(limit),
-);
+export const orderPage = compileQuery<Keyset, OrderView>((em, keyset) => paged(orders(em), keyset));

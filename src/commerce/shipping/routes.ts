@@ -1,7 +1,7 @@
 import Type from 'typebox';
 import { compileQuery, LeaseholdError, type ModuleApp } from '../../index.ts';
 import { notFound } from '../not-found.ts';
-import { Page, PageQuery, readPage, type Keyset } from '../paging.ts';
+import { Page, paged, PageQuery, readPage, type Keyset } from '../paging.ts';
 import { Fields, Id, NullableText, Timestamp } from '../schemas.ts';
 import { dispatchModel, Parcel } from './dispatch-model.ts';
 import { Shipment } from './shipment.ts';
@@ -16,15 +16,14 @@ const QueueItem = Type.Object({
 const NewShipment = Fields({ orderId: Id });
 const ShipmentView = Type.Object({ id: Id, orderId: Id, createdAt: Timestamp });
 
-const queuePage = compileQuery<Keyset, Type.Static<typeof QueueItem>>((em, { after, limit }) =>
-  em
+const queuePage = compileQuery<Keyset, Type.Static<typeof QueueItem>>((em, keyset) => {
+  const waiting = em
     .qb(Parcel, 'p')
     .join('p.recipient', 'r')
     .select(['p.id', 'p.id as orderId', 'p.orderedAt', 'r.name as customerName', 'r.country'])
-    .where({ status: 'placed', id: { $gt: after } })
-    .orderBy({ id: 'asc' })
-    .limit(limit),
-);
+    .where({ status: 'placed' });
+  return paged(waiting, keyset);
+});
 
 export function shippingRoutes(app: ModuleApp): void {
   const tags = ['shipping'];
