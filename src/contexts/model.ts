@@ -5,6 +5,7 @@ import {
   type EntitySchema,
   type MetadataStorage,
 } from '@mikro-orm/core';
+import { LeaseholdError } from '../errors.ts';
 import { LeaseDriver } from './lease-driver.ts';
 import { LeaseEntityManager } from './lease-entity-manager.ts';
 
@@ -21,16 +22,16 @@ interface Compiled {
 }
 
 /** A set of entities. It is compiled on first use, once for all tenants, without any I/O. */
-export class Model {
-  readonly entities: readonly Entity[];
+export class Model<Writable extends Entity = Entity, ReadOnly extends Entity = Entity> {
+  readonly writable: readonly Writable[];
+  readonly readOnly: readonly ReadOnly[];
   /** `main`, or the name of the module whose private database holds the tables. */
   readonly store: string;
-  readonly #readOnly: readonly Entity[];
   #compiled: Compiled | undefined;
 
-  constructor(entities: readonly Entity[], readOnly: readonly Entity[], store: string) {
-    this.entities = entities;
-    this.#readOnly = readOnly;
+  constructor(writable: readonly Writable[], readOnly: readonly ReadOnly[], store: string) {
+    this.writable = writable;
+    this.readOnly = readOnly;
     this.store = store;
   }
 
@@ -43,7 +44,7 @@ export class Model {
     const orm = new MikroORM({
       driver: LeaseDriver,
       entityManager: LeaseEntityManager as never,
-      entities: this.entities as EntitySchema[],
+      entities: [...new Set<Entity>([...this.writable, ...this.readOnly])] as EntitySchema[],
       dbName: 'leasehold',
       ensureDatabase: false,
       allowGlobalContext: true,
@@ -51,10 +52,42 @@ export class Model {
       resultCache: { adapter: NullCacheAdapter },
       // The tenant filter would otherwise join every relation of every query.
       autoJoinRefsForFilters: false,
-      discovery: { warnWhenNoEntities: false },
+      // A narrow model may map a table twice, and modules have a check that names them.
+      discovery: { warnWhenNoEntities: false, checkDuplicateTableNames: false },
     });
     const { config, driver } = orm;
-    driver.readOnly = new Set(this.#readOnly.map((entity) => (entity as EntitySchema).meta.class));
-    return { config, driver, metadata: orm.getMetadata() };
+    const metadata = orm.getMetadata();
+    driver.readOnly = this.#unwritable(metadata);
+    refuseStrangers(metadata);
+    return { config, driver, metadata };
   }
+
+  /** The ORM also finds entities by following relations. Those are read-only too. */
+  #unwritable(metadata: MetadataStorage): Set<unknown> {
+    const classes = new Set<unknown>([...metadata].map((meta) => meta.class));
+    for (const entity of this.writable) {
+      const meta = metadata.find(entity as Entity as EntitySchema);
+      if (!meta || (this.readOnly as readonly Entity[]).includes(entity)) continue;
+      classes.delete(meta.class);
+      for (let parent = meta.tptParent; parent; parent = parent.tptParent)
+        classes.delete(parent.class);
+      classes.delete(meta.root.class);
+      for (const { owner, pivotEntity } of meta.relations) {
+        const pivot = owner && pivotEntity && metadata.find(pivotEntity);
+        if (pivot && pivot.pivotTable) classes.delete(pivot.class);
+      }
+    }
+    return classes;
+  }
+}
+
+/** The ORM would use a stranger's uncompiled metadata, and fail with a TypeError further on. */
+function refuseStrangers(metadata: MetadataStorage): void {
+  const get = metadata.get.bind(metadata);
+  metadata.get = (entity, init) => {
+    const meta = get(entity, init);
+    if (meta !== (entity as EntitySchema).meta || meta.abstract) return meta;
+    const message = `${meta.className} is not in this model. List it in a module or a model, and use emFor() for a narrow model or a private database.`;
+    throw new LeaseholdError('CONFIG_INVALID', message);
+  };
 }

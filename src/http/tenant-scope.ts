@@ -16,6 +16,6 @@ export function scopeOf(
   return {
     tenant,
     em: lease.emFor(undefined, configuration),
-    emFor: (first?: object | string, second?: string) => emFor(lease, first, second),
+    emFor: ((first?: object | string, second?: string) => emFor(lease, first, second)) as never,
   };
 }

@@ -1,6 +1,7 @@
 import type { EntityManager } from '@mikro-orm/postgresql';
 import type { Caller } from '../auth/caller.ts';
-import type { Model } from '../contexts/model.ts';
+import type { Entity, Model } from '../contexts/model.ts';
+import type { NarrowEntityManager } from '../contexts/narrow-entity-manager.ts';
 import type { Module, Tenant } from '../modules/define-module.ts';
 
 /** What a route asks of Leasehold, under `config.leasehold`. `{}` asks for a tenant and a lease. */
@@ -19,8 +20,13 @@ export interface RouteOptions {
 export interface EmFor {
   /** The main model, under a named configuration such as `read-only`. */
   (configuration?: string): EntityManager;
-  /** A narrow model, or the model of a module with a private database. */
-  (model: Model | Module, configuration?: string): EntityManager;
+  /** A narrow model. Its context is typed to take only that model's entities. */
+  <Writable extends Entity, ReadOnly extends Entity>(
+    model: Model<Writable, ReadOnly>,
+    configuration?: string,
+  ): NarrowEntityManager<Writable | ReadOnly, Writable>;
+  /** The model that holds a module's entities: its own, if it has a private database. */
+  (module: Module, configuration?: string): EntityManager;
 }
 
 /** What a lease gives. All of it is dead once the lease has ended. */

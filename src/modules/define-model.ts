@@ -1,10 +1,32 @@
 import { MAIN_STORE, Model, type Entity } from '../contexts/model.ts';
+import { LeaseholdError } from '../errors.ts';
+import type { Module } from './define-module.ts';
+import { storeOf } from './module-traits.ts';
 
-/** A narrow model over tables or views that a module owns. */
-export function defineModel(definition: {
-  entities?: readonly Entity[];
-  readOnlyEntities?: readonly Entity[];
-}): Model {
-  const { entities = [], readOnlyEntities = [] } = definition;
-  return new Model([...entities, ...readOnlyEntities], readOnlyEntities, MAIN_STORE);
+/**
+ * A narrow model over tables or views that a module owns: fewer columns, other names, some
+ * entities read-only. It has no migrations and is compiled on first use. Define it once, at the
+ * top of a file, and get its context with `request.emFor(model)`.
+ *
+ * ```ts
+ * const Label = defineTenantEntity({ name: 'Label', tableName: 'products', properties: { sku: p.text() } });
+ * const labels = defineModel({ readOnlyEntities: [Label] });
+ * ```
+ */
+export function defineModel<
+  Writable extends Entity = never,
+  ReadOnly extends Entity = never,
+>(definition: {
+  entities?: readonly Writable[];
+  readOnlyEntities?: readonly ReadOnly[];
+  /** The owner of the tables. Needed only if it has a private database. */
+  module?: Module;
+}): Model<Writable, ReadOnly> {
+  const { entities = [], readOnlyEntities = [], module, ...rest } = definition;
+  const [unknown] = Object.keys(rest);
+  if (unknown) {
+    const message = `defineModel() takes entities, readOnlyEntities and module, not "${unknown}".`;
+    throw new LeaseholdError('CONFIG_INVALID', message);
+  }
+  return new Model(entities, readOnlyEntities, module ? storeOf(module) : MAIN_STORE);
 }

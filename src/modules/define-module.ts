@@ -49,13 +49,19 @@ export type ModuleApp = FastifyInstance<
 export interface Module {
   /** Up to 40 lower-case letters, digits, `-` and `_`, starting with a letter. */
   name: string;
-  /** Modules whose migrations and seeds come first. */
+  /** Modules whose migrations and seeds come first, and whose entities it may refer to. */
   dependsOn?: readonly string[];
   /** PostgreSQL extensions to create before the migrations. */
   extensions?: readonly string[];
+  /** From `defineTenantEntity`, or from `defineEntity` in an unmanaged module. */
   entities?: readonly Entity[];
   /** Entities without a tenant column, which all tenants read and only migrations change. */
   globalEntities?: readonly Entity[];
+  /**
+   * Side tables that add fields to other modules' entities. The primary key of each is a one-to-one
+   * relation to the entity that it extends. `withExtraFields` reads them.
+   */
+  extraFields?: readonly Entity[];
   migrations?: readonly Migration[];
   /** Runs once per tenant, in a transaction, before the tenant is served by this module. */
   seed?(scope: { em: EntityManager; tenant: Tenant }): Promise<void> | void;

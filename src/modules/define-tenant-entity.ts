@@ -1,6 +1,7 @@
 import {
   defineEntity,
   p,
+  type EntityMetadata,
   type EntityMetadataWithProperties,
   type EntitySchemaWithMeta,
   type InferEntityFromProperties,
@@ -8,15 +9,28 @@ import {
 import { v7 as uuidv7 } from 'uuid';
 import type { LeaseEntityManager } from '../contexts/lease-entity-manager.ts';
 import { TENANT_COLUMN, TENANT_FILTER, TENANT_PROPERTY } from '../contexts/tenant-column.ts';
+import { LeaseholdError } from '../errors.ts';
 import { CURRENT_TENANT } from '../postgres/binding.ts';
 
-const idProperty = () =>
-  p
-    .uuid()
-    .primary()
-    .onCreate((entity: { id?: string }) => entity.id ?? uuidv7());
+const newId = (entity: { id?: string }): string => entity.id ?? uuidv7();
+const idProperty = () => p.uuid().primary().onCreate(newId);
 
-type WithId<Properties> = { id: ReturnType<typeof idProperty> } & Properties;
+/** Whether `id` is the one that `defineTenantEntity` adds. */
+export const hasGeneratedId = (meta: EntityMetadata): boolean =>
+  meta.properties.id?.onCreate === newId;
+
+type Primary = { '~options': { primary: true } };
+
+// Functions are not looked into, here or at run time: they may refer to an entity that comes later.
+type OwnKeys<Properties> = {
+  [K in keyof Properties]: Properties[K] extends Primary ? K : never;
+}[keyof Properties];
+
+type Keyed<Properties, Keys> = [Keys] extends [undefined]
+  ? [OwnKeys<Properties>] extends [never]
+    ? { id: ReturnType<typeof idProperty> } & Properties
+    : Properties
+  : Properties;
 
 const tenantFilter = {
   name: TENANT_FILTER,
@@ -32,6 +46,9 @@ const tenantFilter = {
  * tenant column and the tenant filter. In the table, the tenant column leads the primary key and
  * every unique key, foreign key and index that the entity declares, and a policy guards the rows.
  *
+ * An entity with a primary key of its own gets no `id`; if that key is declared in a function, name
+ * it in `primaryKeys` too. A `view` needs no tenant column, since its tables' policies apply.
+ *
  * ```ts
  * const Note = defineTenantEntity({ name: 'Note', tableName: 'notes', properties: { text: p.text() } });
  * ```
@@ -40,22 +57,52 @@ export function defineTenantEntity<
   const Name extends string,
   const Table extends string,
   const Properties extends Record<string, unknown>,
+  const Keys extends string[] | undefined = undefined,
 >(
   definition: Omit<
-    EntityMetadataWithProperties<Name, Table, WithId<NoInfer<Properties>>>,
+    EntityMetadataWithProperties<
+      Name,
+      Table,
+      { id: ReturnType<typeof idProperty> } & NoInfer<Properties>
+    >,
     'properties' | 'primaryKeys' | 'schema'
-  > & { name: Name; tableName?: Table; properties: Properties },
+  > & {
+    name: Name;
+    tableName?: Table;
+    properties: Properties | ((builders: typeof p) => Properties);
+    primaryKeys?: Keys;
+  },
 ): EntitySchemaWithMeta<
   Name,
   Table,
-  InferEntityFromProperties<WithId<Properties>>,
+  InferEntityFromProperties<Keyed<Properties, Keys>, Keys>,
   never,
-  WithId<Properties>
+  Keyed<Properties, Keys>
 > {
+  const { name, properties: given, primaryKeys, view, expression, filters } = definition;
+  const own: Record<string, unknown> = typeof given === 'function' ? given(p) : given;
+  const refuse = (problem: string): never => {
+    throw new LeaseholdError('CONFIG_INVALID', `The entity ${name} ${problem}`);
+  };
+  if (expression && !view) refuse('is virtual, and has no table. Use defineEntity().');
+  if (TENANT_PROPERTY in own || 'tenantId' in own || TENANT_COLUMN in own) {
+    refuse(`cannot declare the column ${TENANT_COLUMN}, which Leasehold adds.`);
+  }
+  const keyed = !!primaryKeys || Object.values(own).some(isPrimary);
+  if (!keyed && 'id' in own) refuse('has an id of its own, but no primary key. Add .primary().');
   const tenant = p.uuid().fieldName(TENANT_COLUMN).defaultRaw(CURRENT_TENANT).hidden().lazy();
   return defineEntity({
     ...(definition as { name: string }),
-    properties: { [TENANT_PROPERTY]: tenant, id: idProperty(), ...definition.properties },
-    filters: { ...definition.filters, [TENANT_FILTER]: tenantFilter },
+    properties: {
+      ...(!view && { [TENANT_PROPERTY]: tenant }),
+      ...(!keyed && { id: idProperty() }),
+      ...own,
+    },
+    filters: { ...filters, ...(!view && { [TENANT_FILTER]: tenantFilter }) },
   }) as never;
+}
+
+function isPrimary(property: unknown): boolean {
+  const { '~options': options = property } = (property ?? {}) as { '~options'?: unknown };
+  return (options as { primary?: unknown } | undefined)?.primary === true;
 }

@@ -1,7 +1,12 @@
-import { createRequire } from 'node:module';
-import { isAbsolute, join } from 'node:path';
-import { pathToFileURL } from 'node:url';
+import { existsSync, readdirSync, statSync } from 'node:fs';
+import { createRequire, registerHooks } from 'node:module';
+import { isAbsolute, join, resolve } from 'node:path';
+import { fileURLToPath, pathToFileURL } from 'node:url';
 import { LeaseholdError, messageOf } from '../errors.ts';
+
+const SCRIPT = /\.[cm]?[jt]s$/;
+const NOT_A_MODULE = /^[._]|^node_modules$|\.(d|test|spec)\.[cm]?[jt]s$/;
+const INDEXES = ['index.js', 'index.mjs', 'index.cjs', 'index.ts', 'index.mts'];
 
 /** Turns the `modules` setting into module objects, which are not checked yet. */
 export async function loadModules(
@@ -10,24 +15,75 @@ export async function loadModules(
 ): Promise<unknown[]> {
   const modules: unknown[] = [];
   for (const entry of entries) {
-    modules.push(typeof entry === 'string' ? await importModule(entry, baseDir) : entry);
+    if (typeof entry !== 'string') modules.push(entry);
+    else {
+      for (const url of await explained(entry, () => locate(entry, baseDir))) {
+        modules.push(
+          await explained(url.startsWith('file:') ? fileURLToPath(url) : url, () =>
+            importDefault(url),
+          ),
+        );
+      }
+    }
   }
   return modules.flat();
 }
 
-async function importModule(name: string, baseDir: string): Promise<unknown> {
+async function explained<T>(name: string, load: () => T | Promise<T>): Promise<T> {
   try {
-    const { default: exported } = (await import(locate(name, baseDir))) as { default?: unknown };
-    if (exported) return exported;
-    throw new Error('it has no default export');
+    return await load();
   } catch (cause) {
     const message = `The module ${name} cannot be loaded: ${messageOf(cause)}`;
     throw new LeaseholdError('CONFIG_INVALID', message, { cause });
   }
 }
 
-function locate(name: string, baseDir: string): string {
-  if (name.startsWith('leasehold/')) return name;
-  const path = isAbsolute(name) ? name : createRequire(join(baseDir, 'index.js')).resolve(name);
-  return pathToFileURL(path).href;
+async function importDefault(url: string): Promise<unknown> {
+  const { default: exported } = (await import(url)) as { default?: unknown };
+  if (exported) return exported;
+  throw new Error('it has no default export');
+}
+
+function locate(name: string, baseDir: string): string[] {
+  if (name.startsWith('leasehold/')) return [name];
+  if (!isAbsolute(name) && !name.startsWith('.')) return [resolvePackage(name, baseDir)];
+  const path = resolve(baseDir, name);
+  if (!existsSync(path)) throw new Error('there is no such file or folder');
+  const single = entryOf(path);
+  const files = single ? [single] : folderEntries(path);
+  return files.map((file) => pathToFileURL(file).href);
+}
+
+/** The file itself, or the main file of a folder that is one module. */
+function entryOf(path: string): string | undefined {
+  if (!statSync(path).isDirectory()) return path;
+  const index = INDEXES.map((name) => join(path, name)).find((file) => existsSync(file));
+  if (index || !existsSync(join(path, 'package.json'))) return index;
+  const require = createRequire(join(path, 'package.json'));
+  const { name, main, exports } = require('./package.json') as Record<string, string | undefined>;
+  if (name && exports) return fileURLToPath(resolvePackage(name, path));
+  return main && require.resolve(resolve(path, main));
+}
+
+function folderEntries(folder: string): string[] {
+  const files = readdirSync(folder)
+    .filter((name) => !NOT_A_MODULE.test(name))
+    .sort()
+    .flatMap((name) => entryOf(join(folder, name)) ?? [])
+    .filter((file) => SCRIPT.test(file));
+  if (files.length === 0) throw new Error('the folder holds no module');
+  return files;
+}
+
+/** Resolves as an `import` in that folder would. `import.meta.resolve` takes no parent by itself. */
+function resolvePackage(name: string, folder: string): string {
+  const parentURL = pathToFileURL(join(folder, 'package.json')).href;
+  const hooks = registerHooks({
+    resolve: (specifier, context, next) => next(specifier, { ...context, parentURL }),
+  });
+  try {
+    return import.meta.resolve(name);
+  } finally {
+    hooks.deregister();
+  }
 }

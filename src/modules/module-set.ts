@@ -1,17 +1,18 @@
-import type { EntitySchema } from '@mikro-orm/core';
+import type { EntityMetadata } from '@mikro-orm/core';
 import { MAIN_STORE, Model, type Entity } from '../contexts/model.ts';
-import { LeaseholdError } from '../errors.ts';
+import { LeaseholdError, messageOf } from '../errors.ts';
+import { entityFaults, tablesOf } from './check-entities.ts';
 import { builtInModule } from './counters.ts';
 import type { Migration, Module } from './define-module.ts';
+import { linkExtraFields } from './extra-fields.ts';
+import { entitiesOf, isManaged, storeOf } from './module-traits.ts';
 import { orderModules } from './order-modules.ts';
+import { refuseFaults } from './refuse-faults.ts';
+
+export { isManaged, storeOf };
 
 /** The names of the migrations that a placement has had, by module. */
 export type History = Readonly<Record<string, readonly string[]>>;
-
-export const storeOf = (module: Module): string =>
-  module.privateDatabase ? module.name : MAIN_STORE;
-
-export const isManaged = (module: Module): boolean => module.managed !== false;
 
 /** The modules of one instance, in order, with one model for each store. */
 export class ModuleSet {
@@ -23,24 +24,23 @@ export class ModuleSet {
   constructor(modules: readonly Module[]) {
     this.all = orderModules(modules);
     this.stores = [...new Set([MAIN_STORE, ...this.all.map(storeOf)])];
-    for (const store of this.stores) {
+    const faults = this.stores.flatMap((store) => {
       const members = this.all.filter((module) => storeOf(module) === store);
-      const globals = members.flatMap((module) => module.globalEntities ?? []);
-      const entities = members.flatMap((module) => module.entities ?? []);
-      const model = new Model([...entities, ...globals], globals, store);
-      // Compiled now, so that a fault in an entity stops start-up.
-      void model.compiled;
+      const model = compile(members, store);
       this.#models.set(store, model);
-    }
+      return linkExtraFields(members, model.compiled.metadata);
+    });
+    refuseFaults([...entityFaults(this.all, (m) => this.modelOf(m).compiled.metadata), ...faults]);
   }
 
   modelOf(definition: object | undefined): Model {
-    if (definition instanceof Model) return definition;
+    if (definition instanceof Model && this.#models.has(definition.store))
+      return definition as Model;
     const model = this.#models.get(definition ? storeOf(definition as Module) : MAIN_STORE);
     if (model && (!definition || this.all.includes(definition as Module))) return model;
     throw new LeaseholdError(
       'CONFIG_INVALID',
-      'emFor() takes a model, or a module that is loaded.',
+      'emFor() takes a module that is loaded, or a model over the tables of one.',
     );
   }
 
@@ -58,10 +58,26 @@ export class ModuleSet {
     });
   }
 
+  /** The tables and views of some of a module's entities, by default all, with their pivot tables. */
+  tablesOf(module: Module, entities: readonly Entity[] = entitiesOf(module)): EntityMetadata[] {
+    return entities.flatMap((entity) => tablesOf(entity, this.modelOf(module).compiled.metadata));
+  }
+
   globalTables(store: string): string[] {
-    const metadata = this.#models.get(store)?.compiled.metadata;
-    const tableOf = (entity: Entity): string =>
-      metadata?.get(entity as EntitySchema).tableName ?? '';
-    return this.managedIn(store).flatMap((module) => module.globalEntities?.map(tableOf) ?? []);
+    const globals = this.managedIn(store).flatMap((m) => this.tablesOf(m, m.globalEntities ?? []));
+    return globals.map(({ tableName }) => tableName);
+  }
+}
+
+/** Compiles now, so that a fault in an entity stops start-up. */
+function compile(members: readonly Module[], store: string): Model {
+  const globals = members.flatMap((module) => module.globalEntities ?? []);
+  const model = new Model(members.flatMap(entitiesOf), globals, store);
+  try {
+    void model.compiled;
+    return model;
+  } catch (cause) {
+    const message = `The modules' entities cannot be compiled: ${messageOf(cause)}`;
+    throw new LeaseholdError('CONFIG_INVALID', message, { cause });
   }
 }

@@ -17,6 +17,10 @@ export function orderModules(modules: readonly Module[]): Module[] {
         const message = `The module ${module.name} depends on ${name}, which is not in "modules".`;
         throw new LeaseholdError('CONFIG_INVALID', message);
       }
+      if (needed.optional && !module.optional) {
+        const message = `The module ${module.name} serves every tenant, so it cannot depend on ${name}, which is optional.`;
+        throw new LeaseholdError('CONFIG_INVALID', message);
+      }
       visit(needed, [...path, module.name]);
     }
     ordered.add(module);
