@@ -1,0 +1,89 @@
+import type { Writable } from 'node:stream';
+import { pipeline } from 'node:stream/promises';
+import { LeaseholdError } from '../../errors.ts';
+import type { TenantRecord } from '../../tenants/records.ts';
+import { checkSelfContained } from '../move/match-tables.ts';
+import { whilePaused } from '../move/pause.ts';
+import { counted, readRows, takenOver, tally } from '../move/rows.ts';
+import type { Site } from '../move/site.ts';
+import { carriedColumns } from '../move/tables.ts';
+import { withSites } from '../move/with-sites.ts';
+import type { Progress } from '../operations/job.ts';
+import type { Runtime } from '../runtime.ts';
+import { pack, rowFrames, writeFrames, type Frame } from './frames.ts';
+import { tablesIn, type ArchivedStore, type Manifest } from './manifest.ts';
+
+/** A reader that takes nothing for this long would otherwise keep a snapshot open for ever. */
+const STALL_MS = 120_000;
+
+/**
+ * Writes all of a tenant's stores, as they were at one moment, and ends `output`. The caller holds
+ * the tenant's lock. A refusal leaves `output` untouched; a failure on the way destroys it.
+ */
+export async function exportTenant(
+  runtime: Runtime,
+  tenant: TenantRecord,
+  output: Writable,
+  progress?: (progress: Progress) => void,
+): Promise<Manifest> {
+  const { id, key, name, aliases, limits, modules, seeded } = tenant;
+  const { main, ...others } = tenant.placements;
+  if (!main.managed) {
+    const message = `Tenant ${id} cannot be exported: its tables are unmanaged. Use pg_dump.`;
+    throw new LeaseholdError('CONFLICT', message);
+  }
+  const placements = [main, ...Object.values(others)];
+  return withSites(runtime, key, placements, runtime.signal, async (sites) => {
+    const during = (): Promise<true> => takeSnapshots(sites);
+    // Snapshots of several databases show one moment only if nothing is written between them.
+    await (sites.length > 1 ? whilePaused(runtime, sites, { during }) : during());
+    const manifest: Manifest = {
+      exportedAt: new Date().toISOString(),
+      tenant: { id, name, mode: main.mode, aliases, limits, modules, seeded },
+      stores: await Promise.all(sites.map(describeStore)),
+    };
+    const total = tablesIn(manifest).reduce((sum, { rows }) => sum + rows, 0);
+    const stall = setTimeout(() => {
+      output.destroy(new LeaseholdError('TIMEOUT', 'The reader of the archive has stalled.'));
+    }, STALL_MS);
+    let done = 0;
+    const arrived = (rows: number): void => {
+      stall.refresh();
+      progress?.({ phase: 'export', done: (done += rows), total });
+    };
+    async function* frames(): AsyncGenerator<Frame> {
+      yield { kind: 'M', content: await pack(Buffer.from(JSON.stringify(manifest))) };
+      for (const site of sites)
+        for (const table of site.tables) yield* rowFrames(counted(readRows(site, table), arrived));
+      for (const { client } of sites) await client.query('commit');
+    }
+    await pipeline(writeFrames(frames()), output).finally(() => clearTimeout(stall));
+    return manifest;
+  });
+}
+
+async function takeSnapshots(sites: Site[]): Promise<true> {
+  for (const { client, resident } of sites) {
+    await client.query('begin isolation level repeatable read read only');
+    // Rows are removed only behind a fence, so an open resident has all of them.
+    const { rowCount } = await client.query(
+      `select from leasehold_catalog.residents where ${resident} and state = 'active'`,
+    );
+    if (!rowCount) throw takenOver();
+  }
+  return true;
+}
+
+async function describeStore(site: Site): Promise<ArchivedStore> {
+  const tables: ArchivedStore['tables'] = [];
+  for (const table of site.tables) {
+    await checkSelfContained(site, table);
+    const columns = carriedColumns(table).map(({ name, type }) => ({ name, type }));
+    tables.push({ name: table.name, columns, ...(await tally(site, table)) });
+  }
+  return {
+    name: site.placement.store,
+    migrations: site.history as Record<string, string[]>,
+    tables,
+  };
+}

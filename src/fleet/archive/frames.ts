@@ -1,0 +1,111 @@
+import { createHash } from 'node:crypto';
+import { promisify } from 'node:util';
+import { gunzip, gzip } from 'node:zlib';
+import { badArchive } from './manifest.ts';
+
+const SIGNATURE = 'leasehold archive ';
+const VERSION = 1;
+const FIRST_LINE = Buffer.from(`${SIGNATURE}${VERSION}\n`);
+const HEAD_BYTES = 5;
+/** Of a frame's content, packed or not. */
+const MAX_FRAME_BYTES = 8 * 2 ** 20;
+const CHUNK_BYTES = 256 * 2 ** 10;
+
+export interface Frame {
+  /** The manifest, some rows, or the end of a table. */
+  kind: 'M' | 'R' | 'T';
+  content: Buffer;
+}
+
+const END = 'E';
+
+export async function pack(content: Buffer): Promise<Buffer> {
+  if (content.length > MAX_FRAME_BYTES) throw badArchive('its manifest is larger than 8 MiB');
+  return promisify(gzip)(content, { level: 3 });
+}
+
+export function unpack(content: Buffer): Promise<Buffer> {
+  return promisify(gunzip)(content, { maxOutputLength: MAX_FRAME_BYTES }).catch(() => {
+    throw badArchive('it is damaged or was altered');
+  });
+}
+
+/** Cuts rows into frames, wherever they fall. */
+export async function* rowFrames(rows: AsyncIterable<Buffer>): AsyncGenerator<Frame> {
+  const reader = new ByteReader(rows);
+  for (let chunk; (chunk = await reader.read(CHUNK_BYTES)).length > 0;)
+    yield { kind: 'R', content: await pack(chunk) };
+  yield { kind: 'T', content: Buffer.alloc(0) };
+}
+
+function headOf(kind: string, length: number): Buffer {
+  const head = Buffer.alloc(HEAD_BYTES, kind);
+  head.writeUInt32BE(length, 1);
+  return head;
+}
+
+export async function* writeFrames(frames: AsyncIterable<Frame>): AsyncGenerator<Buffer> {
+  const hash = createHash('sha256');
+  const hashed = (bytes: Buffer): Buffer => (hash.update(bytes), bytes);
+  yield hashed(FIRST_LINE);
+  for await (const { kind, content } of frames)
+    yield hashed(Buffer.concat([headOf(kind, content.length), content]));
+  yield Buffer.concat([hashed(headOf(END, 32)), hash.digest()]);
+}
+
+/** No frame can be trusted until this has ended without an error. */
+export async function* readFrames(input: AsyncIterable<Buffer>): AsyncGenerator<Frame> {
+  const reader = new ByteReader(input);
+  const hash = createHash('sha256');
+  const exactly = async (length: number): Promise<Buffer> => {
+    const bytes = await reader.read(length);
+    if (bytes.length < length) throw badArchive('it is cut short');
+    hash.update(bytes);
+    return bytes;
+  };
+  const first = await reader.read(FIRST_LINE.length);
+  if (!first.toString().startsWith(SIGNATURE)) throw badArchive('it is not a Leasehold archive');
+  if (!first.equals(FIRST_LINE)) throw badArchive(`this Leasehold reads only format ${VERSION}`);
+  hash.update(first);
+  for (;;) {
+    const head = await exactly(HEAD_BYTES);
+    const [kind, length] = [head.toString('latin1', 0, 1), head.readUInt32BE(1)];
+    if (length > MAX_FRAME_BYTES) break;
+    if (kind === 'M' || kind === 'R' || kind === 'T') {
+      yield { kind, content: await exactly(length) };
+      continue;
+    }
+    const sound =
+      kind === END &&
+      hash
+        .copy()
+        .digest()
+        .equals(await exactly(length));
+    if (sound && (await reader.read(1)).length === 0) return;
+    break;
+  }
+  throw badArchive('it is damaged or was altered');
+}
+
+class ByteReader {
+  readonly #source: AsyncIterator<Buffer>;
+  #rest: Buffer = Buffer.alloc(0);
+
+  constructor(source: AsyncIterable<Buffer>) {
+    this.#source = source[Symbol.asyncIterator]();
+  }
+
+  /** Gives fewer bytes only at the end. */
+  async read(length: number): Promise<Buffer> {
+    const parts = [this.#rest];
+    for (let size = this.#rest.length; size < length;) {
+      const next = await this.#source.next();
+      if (next.done) break;
+      parts.push(next.value);
+      size += next.value.length;
+    }
+    const all = parts.length > 1 ? Buffer.concat(parts) : this.#rest;
+    this.#rest = all.subarray(length);
+    return all.subarray(0, length);
+  }
+}

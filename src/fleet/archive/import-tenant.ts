@@ -1,0 +1,106 @@
+import { parseTenantInput, type TenantInput } from '../../config/tenant-input.ts';
+import { LeaseholdError } from '../../errors.ts';
+import { isRegistered, type Placement, type TenantRecord } from '../../tenants/records.ts';
+import { seedTenant } from '../complete-tenant.ts';
+import type { Job } from '../operations/job.ts';
+import { planPlacement } from '../plan-placement.ts';
+import { registerTenant } from '../register-tenant.ts';
+import { removeStorage } from '../remove-storage.ts';
+import type { Runtime } from '../runtime.ts';
+import { checkStore, loadOlderStore, loadStore, type StoreLoad } from './load-store.ts';
+import { tablesIn, type Manifest } from './manifest.ts';
+import { stagedManifest, stagedRows } from './staged-archives.ts';
+
+export interface ImportRequest {
+  archiveId: string;
+  /** Replaces what the archive says of the tenant. */
+  tenant: Partial<TenantInput>;
+}
+
+export interface ImportResult {
+  id: string;
+  rows: number;
+}
+
+export interface ImportState {
+  /** Of the tenant that is being filled. */
+  key: string;
+  /** Where an older archive is being migrated. */
+  scratch?: Placement;
+  result: ImportResult;
+}
+
+/** The tenant that an import would register. Throws what would keep it from starting. */
+export function planImport(
+  runtime: Runtime,
+  manifest: Manifest,
+  given: Partial<TenantInput>,
+): TenantInput {
+  for (const store of manifest.stores) checkStore(runtime, store);
+  const { id, name, mode, aliases, limits, modules } = manifest.tenant;
+  const stated = Object.entries(given).filter(([, value]) => value !== undefined);
+  return parseTenantInput({
+    ...{ id, name, limits, modules },
+    // A copy under a new id must not take the original's other names.
+    ...((given.id ?? id) === id && { aliases }),
+    ...(!(given.database ?? given.schema ?? given.connectionString) && { mode }),
+    ...Object.fromEntries(stated),
+  });
+}
+
+/**
+ * Registers a tenant with a staged archive's rows. It serves only once they are all verified, and a
+ * run that was interrupted is cleared by the next. The archive is left for the caller to discard.
+ */
+export async function importTenant(
+  runtime: Runtime,
+  { archiveId, tenant: given }: ImportRequest,
+  job: Job<ImportState>,
+): Promise<ImportResult> {
+  if (job.state) {
+    const { key, scratch, result } = job.state;
+    if (scratch) await removeStorage(runtime, scratch, key);
+    const earlier = await runtime.registry.byKey(key);
+    if (earlier && isRegistered(earlier)) return result;
+  }
+  const manifest = await stagedManifest(runtime, archiveId);
+  const input = planImport(runtime, manifest, given);
+  const tables = tablesIn(manifest);
+  const result = { id: input.id, rows: tables.reduce((sum, { rows }) => sum + rows, 0) };
+
+  const fill = async (tenant: TenantRecord): Promise<void> => {
+    const { key, placements } = tenant;
+    if (!placements.main.managed)
+      throw new LeaseholdError('CONFLICT', 'An archive cannot be loaded into unmanaged tables.');
+    await job.checkpoint({ key, result });
+    let done = 0;
+    for (const store of manifest.stores.filter(({ name }) => Object.hasOwn(placements, name))) {
+      const placement = placements[store.name] as Placement;
+      const load: StoreLoad = {
+        key,
+        store,
+        signal: job.signal,
+        read: (table) => stagedRows(runtime, archiveId, tables.indexOf(table)),
+        arrived: (rows) =>
+          job.progress({ phase: 'load', done: (done += rows), total: result.rows }),
+      };
+      if (runtime.modules.pending(store.name, store.migrations).length === 0) {
+        await loadStore(runtime, placement, load);
+        continue;
+      }
+      const server = placement.server ?? undefined;
+      const scratch = planPlacement(runtime, 'import', store.name, { mode: 'schema', server });
+      await job.checkpoint({ key, scratch, result });
+      await loadOlderStore(runtime, scratch, placement, load).finally(() =>
+        removeStorage(runtime, scratch, key),
+      );
+    }
+    const { seeded } = manifest.tenant;
+    await runtime.registry.update(tenant, { seeded });
+    await seedTenant(runtime, { ...tenant, seeded });
+    job.signal.throwIfAborted();
+  };
+  job.progress({ phase: 'prepare', done: 0 });
+  await registerTenant(runtime, input, { trusted: false, fill });
+  return result;
+}

@@ -1,0 +1,116 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import type pg from 'pg';
+import type { Placement } from '../../tenants/records.ts';
+import { Unfinished } from '../operations/operation.ts';
+import type { Runtime } from '../runtime.ts';
+import { removeStorage, withCatalog } from '../remove-storage.ts';
+import { decide, forgetAttempt, isInUse, openAttempts } from './attempts.ts';
+import type { Attempt, Outcome } from './attempts.ts';
+import { tryPause } from './pause.ts';
+import { isLockTimeout } from './retry.ts';
+import { residentOf } from './site.ts';
+
+/** Dropping a database cuts its connections, so requests that were on their way get this long. */
+const GRACE_MS = 500;
+
+/** Marks a connection as the attempt's. Two 32-bit keys are what `pg_locks` shows unchanged. */
+const TAG = `1818784118, hashtext($1) & 2147483647`;
+
+export async function tagConnection(client: pg.ClientBase, { id }: Attempt): Promise<void> {
+  await client.query(`select pg_advisory_lock_shared(${TAG})`, [id]);
+}
+
+/** Lets the tenant work in a placement that the attempt has fenced or watches. */
+export async function reopen(
+  client: pg.Client,
+  placement: Placement,
+  { id, key }: Attempt,
+): Promise<void> {
+  const { resident, lock } = residentOf(placement, key);
+  const update = `set local lock_timeout = 200;
+    update leasehold_catalog.residents set state = 'active', move = null where ${resident} and move = '${id}'`;
+  try {
+    await client.query(update);
+  } catch (error) {
+    if (!isLockTimeout(error)) throw error;
+    // Overlapping repeatable-read transactions can keep the row locked without a gap.
+    const pause = await tryPause([{ client, lock }], 500, 500);
+    await client.query(update);
+    await pause?.end();
+  }
+}
+
+/**
+ * Abandons the attempt unless it has switched, and lets the tenant serve on the side that it is on.
+ * Like `clearAway`, anyone may do this at any time, and more than once.
+ */
+export async function conclude(runtime: Runtime, attempt: Attempt): Promise<Outcome> {
+  const { id, key, sources, targets } = attempt;
+  // Without a record this is a late run, which undoes only what it did after it was abandoned.
+  const outcome = (await decide(runtime, attempt)) ?? 'abandoned';
+  for (const placement of outcome === 'switched' ? targets : sources) {
+    if (!(await isInUse(runtime, key, placement.id))) continue;
+    await withCatalog(runtime, placement, async (client) => {
+      await endConnections(client, id);
+      await reopen(client, placement, attempt);
+      await client.query('delete from leasehold_catalog.changes where tenant = $1 and move = $2', [
+        key,
+        id,
+      ]);
+    }).catch((cause: unknown) => {
+      throw new Unfinished(cause);
+    });
+  }
+  return outcome;
+}
+
+/** Removes the tenant from the side that it is not on, and forgets the attempt. */
+export async function clearAway(
+  runtime: Runtime,
+  attempt: Attempt,
+  outcome: Outcome,
+): Promise<void> {
+  const { id, key, sources, targets } = attempt;
+  const left = outcome === 'switched' ? sources : targets;
+  if (outcome === 'switched' && left.some(({ mode }) => mode === 'database')) await sleep(GRACE_MS);
+  for (const placement of left) {
+    if (await isInUse(runtime, key, placement.id)) continue;
+    await withCatalog(runtime, placement, async (client) => {
+      await endConnections(client, id);
+      // A target may have been prepared, and not yet marked.
+      await claimTarget(client, placement, attempt);
+    });
+    await removeStorage(runtime, placement, key, placement.created ? null : id);
+  }
+  await forgetAttempt(runtime, attempt, left);
+}
+
+/** Marks a fenced resident as the attempt's, unless it is another's. */
+export async function claimTarget(
+  client: pg.ClientBase,
+  placement: Placement,
+  { id, key }: Attempt,
+): Promise<boolean> {
+  const { rowCount } = await client.query(
+    `update leasehold_catalog.residents set move = $1
+     where ${residentOf(placement, key).resident} and state = 'fenced' and move is null`,
+    [id],
+  );
+  return !!rowCount;
+}
+
+/** The connections of an instance that has vanished would keep their locks for a long time. */
+async function endConnections(client: pg.ClientBase, attempt: string): Promise<void> {
+  await client.query(
+    `select pg_terminate_backend(pid, 5000) from pg_locks
+     where locktype = 'advisory' and objsubid = 2 and (classid::bigint, objid::bigint) = (${TAG})
+       and database = (select oid from pg_database where datname = current_database())`,
+    [attempt],
+  );
+}
+
+/** Removes every copy that the tenant's earlier moves have left, or throws. The caller holds its lock. */
+export async function settleMoves(runtime: Runtime, key: string): Promise<void> {
+  for (const attempt of await openAttempts(runtime, key))
+    await clearAway(runtime, attempt, await conclude(runtime, attempt));
+}

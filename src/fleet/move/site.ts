@@ -1,0 +1,88 @@
+import pg from 'pg';
+import { LeaseholdError } from '../../errors.ts';
+import type { History } from '../../modules/module-set.ts';
+import { EXACT_TEXT, residentLock } from '../../postgres/catalog.ts';
+import type { Placement } from '../../tenants/records.ts';
+import { enterPlacement } from '../owner-client.ts';
+import { exemptCopying } from './exempt-copying.ts';
+import { retry } from './retry.ts';
+import { describeTables, type Table } from './tables.ts';
+
+/** One tenant's rows in one placement, on an owner's connection that is set up to copy them. */
+export interface Site {
+  readonly client: pg.Client;
+  readonly placement: Placement;
+  readonly schema: string;
+  /** The tenant's key, as SQL. */
+  readonly tenant: string;
+  /** The condition that selects its row of `residents`. */
+  readonly resident: string;
+  /** The advisory lock that its transactions share, as SQL. */
+  readonly lock: string;
+  readonly tables: Table[];
+  readonly history: History;
+}
+
+const SETTINGS = [
+  ...EXACT_TEXT,
+  `set client_encoding = 'UTF8'`,
+  `set xmloption = 'content'`,
+  'set array_nulls = on',
+  `set default_transaction_isolation = 'read committed'`,
+  'set statement_timeout = 0',
+  'set lock_timeout = 0',
+  'set idle_in_transaction_session_timeout = 0',
+  'set idle_session_timeout = 0',
+  // A few changed rows are looked up one by one, however large their table.
+  'set random_page_cost = 1',
+  'set jit = off',
+  `set leasehold.copying = 'on'`,
+  `select set_config('synchronous_commit', 'on', false) where current_setting('synchronous_commit') = 'off'`,
+  `select set_config(name, '0', false) from pg_settings where name = 'transaction_timeout'`,
+].join(';');
+
+export function residentOf({ schema }: Placement, key: string): Pick<Site, 'resident' | 'lock'> {
+  const [tenant, place] = [pg.escapeLiteral(key), pg.escapeLiteral(schema ?? '')];
+  return {
+    resident: `tenant = ${tenant} and schema = ${place}`,
+    lock: residentLock(tenant, place),
+  };
+}
+
+/** Keeps migrations out of the placement for as long as the connection is held. */
+export async function enterSite(
+  client: pg.Client,
+  placement: Placement,
+  key: string,
+): Promise<Site> {
+  const schema = placement.schema ?? '';
+  await client.query(SETTINGS);
+  await enterPlacement(client, placement);
+  // Bound as well, so that the rows are visible even to an owner that the other policy omits.
+  await client.query(
+    `select set_config('leasehold.tenant', $1, false), set_config('leasehold.schema', $2, false)`,
+    [key, schema],
+  );
+  await retry({ forMs: 60_000, when: (error) => error instanceof LeaseholdError }, async () => {
+    const { rowCount } = await client.query(
+      `select where pg_try_advisory_lock_shared(hashtextextended('leasehold migrate ' || $1, 0))`,
+      [schema],
+    );
+    if (!rowCount) throw new LeaseholdError('CONFLICT', `${schema} is being migrated.`);
+  });
+  await exemptCopying(client, schema);
+  const { rows } = await client.query<{ module: string; names: string[] }>(
+    `select module, array_agg(name order by applied_at) as names
+     from leasehold_catalog.migrations where schema = $1 group by module`,
+    [schema],
+  );
+  return {
+    client,
+    placement,
+    schema,
+    tenant: `${pg.escapeLiteral(key)}::uuid`,
+    ...residentOf(placement, key),
+    tables: await describeTables(client, schema),
+    history: Object.fromEntries(rows.map(({ module, names }) => [module, names])),
+  };
+}

@@ -1,0 +1,69 @@
+import type pg from 'pg';
+import { LeaseholdError } from '../../errors.ts';
+import { sqlStateOf } from '../../postgres/database-errors.ts';
+import type { Placement } from '../../tenants/records.ts';
+import type { Runtime } from '../runtime.ts';
+import { retry } from './retry.ts';
+import { enterSite, type Site } from './site.ts';
+
+const BUDGET_WAIT_MS = 10 * 60_000;
+
+/** Throws unless each budget can lend a connection per placement and still serve requests. */
+export function checkBudgets({ addresses }: Runtime, placements: readonly Placement[]): void {
+  const budgets = placements.map((placement) => addresses.ownerEndpoint(placement).budget());
+  for (const [index, budget] of budgets.entries()) {
+    const needed = budgets.filter((other) => other === budget).length;
+    const least = Math.max(2, 2 * needed - 1);
+    if (budget.stats.max >= least) continue;
+    const server = placements[index]?.server;
+    const setting = server ? `servers.${server}.maxConnections` : 'connections.maxPerHost';
+    throw new LeaseholdError(
+      'CONFLICT',
+      `This takes ${needed} of a server's connections at once, and may use only half of its budget. Raise ${setting} to ${least} or more.`,
+    );
+  }
+}
+
+/**
+ * Lends a site for each placement. If a wait for one runs out, all are given back before the next
+ * try. A failure or an abort cuts the connections, so `work` need not roll anything back.
+ */
+export async function withSites<T>(
+  runtime: Runtime,
+  key: string,
+  placements: readonly Placement[],
+  signal: AbortSignal | undefined,
+  work: (sites: Site[]) => Promise<T>,
+): Promise<T> {
+  checkBudgets(runtime, placements);
+  let begun = false;
+  const gather = async (clients: pg.Client[]): Promise<T> => {
+    const next = placements[clients.length];
+    if (next) {
+      // Not `withOwner`, which would go on waiting with the others in hand.
+      const endpoint = runtime.addresses.ownerEndpoint(next);
+      return runtime.servers.withClient(endpoint, (client) => gather([...clients, client]));
+    }
+    begun = true;
+    const cut = (): void => clients.forEach(({ connection }) => connection.stream.destroy());
+    signal?.addEventListener('abort', cut);
+    try {
+      signal?.throwIfAborted();
+      const sites: Site[] = [];
+      for (const [index, client] of clients.entries()) {
+        // Ends a long statement once this side has gone. Not every platform has the setting.
+        await client.query('set client_connection_check_interval = 1000').catch(() => {});
+        sites.push(await enterSite(client, placements[index] as Placement, key));
+      }
+      return await work(sites);
+    } catch (error) {
+      cut();
+      throw signal?.aborted ? signal.reason : error;
+    } finally {
+      signal?.removeEventListener('abort', cut);
+    }
+  };
+  const when = (error: unknown): boolean =>
+    !begun && ['TENANT_BUSY', 'POOL_EXHAUSTED'].includes(sqlStateOf(error) ?? '');
+  return retry({ forMs: BUDGET_WAIT_MS, when, signal }, () => gather([]));
+}
