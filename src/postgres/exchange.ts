@@ -203,7 +203,7 @@ export class Exchange {
           borrower.waited(performance.now() - asked);
         }
       }
-      return { loan, route, timeoutMs, replica, dirty: false };
+      return { loan, route, timeoutMs, readOnly: access.readOnly, replica, dirty: false };
     } catch (error) {
       if (sqlStateOf(error) !== 'TENANT_UNAVAILABLE') throw error;
       if (replica !== undefined) replicas?.watch.markDown(replica);
