@@ -2,6 +2,7 @@ import { v7 as uuidv7 } from 'uuid';
 import type { TenantInput } from '../config/tenant-input.ts';
 import { LeaseholdError, messageOf } from '../errors.ts';
 import { isManaged } from '../modules/module-set.ts';
+import { sqlStateOf } from '../postgres/database-errors.ts';
 import { tenantLock } from '../tenants/locks.ts';
 import type { TenantRecord } from '../tenants/records.ts';
 import type { NewTenant } from '../tenants/registry.ts';
@@ -66,13 +67,21 @@ export async function registerTenant(
 }
 
 export function provisioningFailed(id: string, cause: unknown): LeaseholdError {
-  if (cause instanceof LeaseholdError && cause.statusCode !== 500) return cause;
+  // A wrong password or database name is no outage: trying again would not help.
+  const misnamed = /^(28...|3D000|42501)$/.test(sqlStateOf((cause as Error | null)?.cause) ?? '');
+  if (cause instanceof LeaseholdError && cause.statusCode !== 500 && !misnamed) return cause;
   const message = `The storage of tenant ${id} could not be set up: ${messageOf(cause)}`;
   return new LeaseholdError('PROVISIONING_FAILED', message, { cause });
 }
 
 export function checkOptionalModules({ modules }: Runtime, names: readonly string[]): void {
   const optional = modules.all.filter((module) => module.optional).map(({ name }) => name);
+  for (const { name, dependsOn } of modules.all.filter(({ name }) => names.includes(name))) {
+    const lacking = dependsOn?.find((other) => optional.includes(other) && !names.includes(other));
+    if (!lacking) continue;
+    const message = `modules names "${name}", which needs "${lacking}" too.`;
+    throw new LeaseholdError('VALIDATION_FAILED', message);
+  }
   const unknown = names.find((name) => !optional.includes(name));
   if (unknown === undefined) return;
   const message = `modules names "${unknown}". The optional modules are: ${optional.join(', ') || 'none'}.`;

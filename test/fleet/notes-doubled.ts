@@ -1,0 +1,3 @@
+import { doubled, notes } from './notes.ts';
+
+export default notes(doubled);
