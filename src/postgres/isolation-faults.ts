@@ -1,86 +1,243 @@
 /** Something in a placement through which one tenant could reach another's rows. */
 export interface IsolationFault {
-  kind: 'role' | 'policy' | 'key' | 'view' | 'privilege';
-  /** The role, table, key or view. */
+  kind: 'role' | 'policy' | 'column' | 'key' | 'view' | 'rule' | 'function' | 'privilege';
+  /** The role, table, key, view, rule or function. */
   subject: string;
   problem: string;
   remedy: string;
+  /** What mends it, where that needs no judgement. */
+  sql: string | null;
 }
 
-/** The tenant policy's condition, as PostgreSQL prints it. */
-const POLICY = `(tenant_id = (NULLIF(current_setting('leasehold.tenant'::text, true), ''::text))::uuid)`;
+/** The conditions of the tenant policy, as PostgreSQL prints them. */
+const OWN_ROWS = `(tenant_id = (NULLIF(current_setting('leasehold.tenant'::text, true), ''::text))::uuid)`;
+const OWN_WRITES = `(${OWN_ROWS} AND (current_setting('leasehold.schema'::text, true) = '%s'::text))`;
 
-/**
- * Finds the faults of the schema `$1` for the login `$2`. It reads only system catalogs, so either
- * the owner or that login can run it.
- */
-export const ISOLATION_FAULTS = `
-  with relations as (
-    select c.oid, c.relname, c.relkind, c.relowner, c.reloptions, c.relrowsecurity,
-      c.relforcerowsecurity, a.attnum as tenant_column, format('%I.%I', $1::text, c.relname) as name
-    from pg_class c
-    left join pg_attribute a on a.attrelid = c.oid and a.attname = 'tenant_id' and not a.attisdropped
-    where c.relnamespace = (select oid from pg_namespace where nspname = $1::text)
-      and c.relkind in ('r', 'p', 'v', 'm')
-      and not exists (select from pg_depend where classid = 'pg_class'::regclass and objid = c.oid and deptype = 'e')
+const inExtension = (catalog: string, oid: string): string =>
+  `exists (select from pg_depend where classid = '${catalog}'::regclass and objid = ${oid} and deptype = 'e' offset 0)`;
+
+const isInvoker = (view: string): string =>
+  `coalesce(${view}.reloptions::text ~* '[{,]security_invoker=(t|y|on|1)', false)`;
+
+const tenantColumn = (table: string): string =>
+  `(select attnum from pg_attribute where attrelid = ${table} and attname = 'tenant_id')`;
+
+const nameOf = (relation: string): string =>
+  `format('%s.%I', ${relation}.relnamespace::regnamespace, ${relation}.relname)`;
+
+const asPattern = (name: string): string => `regexp_replace(${name}, '\\W', '\\\\\\&', 'g')`;
+
+/** Whether requests hold one of the rights, on the table or, for `onColumns`, on a column of it. */
+const granted = (relation: string, onColumns: string, onTable: string): string =>
+  `exists (select from requests where has_table_privilege(requests.oid, ${relation}, '${onTable}')
+    or has_any_column_privilege(requests.oid, ${relation}, '${onColumns}'))`;
+
+/** Whether the tenant policy does not hold the role, or the role can take it away. */
+const isUnbound = (role: string): string =>
+  `(exists (select from pg_roles where oid = ${role} and (rolsuper or rolbypassrls))
+    or exists (select from exempt where pg_has_role(${role}, exempt.oid, 'usage')))`;
+
+// A database may hold thousands of placements, so each step goes by index from this one's objects:
+// pg_class has none by schema, and pg_depend does. `offset 0` keeps the planner to that order.
+const SUBJECTS = `
+  place as (select oid, nspowner from pg_namespace where nspname = $1::text),
+  login as (select oid, rolname, rolsuper from pg_roles where rolname = coalesce($2::text, session_user)),
+  keeper as (select nspowner as oid from pg_namespace where nspname = 'leasehold_catalog'),
+  relations as (
+    select c.*, ${nameOf('c')} as name, ${tenantColumn('c.oid')} as tenant_column,
+      exists (select from pg_policy where polrelid = c.oid
+        and polname in ('leasehold_tenant', 'leasehold_maintenance') offset 0) as was_protected
+    from pg_depend d, lateral (
+      select oid, relname, relnamespace, relkind, relowner, reloptions, relrowsecurity, relforcerowsecurity
+      from pg_class where oid = d.objid offset 0) c
+    where d.refclassid = 'pg_namespace'::regclass and d.refobjid = (select oid from place)
+      and d.classid = 'pg_class'::regclass and c.relkind in ('r', 'p', 'v', 'm', 'f')
+      and not ${inExtension('pg_class', 'c.oid')}
   ),
   tenant_tables as (select * from relations where relkind in ('r', 'p') and tenant_column is not null),
-  login as (select oid, rolname from pg_roles where rolname = $2::text)
+  policies as (
+    select t.name, p.* from tenant_tables t, lateral (select * from pg_policy where polrelid = t.oid offset 0) p
+  ),
+  exempt as (
+    select relowner as oid from tenant_tables
+    union select r from policies, unnest(polroles) r where polpermissive and r <> 0
+  ),
 
-  select 'role' as kind, r.rolname::text as subject,
-    'gives requests superuser, BYPASSRLS or owner rights' as problem,
-    'Give requests a login without them.' as remedy
-  from login, pg_roles r
-  where (r.rolsuper or r.rolbypassrls or r.oid in (select relowner from tenant_tables))
-    and (r.oid = login.oid or pg_has_role(login.oid, r.oid, 'member')
-      and not (select rolsuper from pg_roles where oid = login.oid))
+  -- Each has its own policies and grants, and shows rows of the others. "way" is up or down.
+  lineage (oid, way) as (
+    select oid, 0 from tenant_tables
+    union select next.* from lineage, lateral (
+      select inhrelid, -1 from pg_inherits where inhparent = lineage.oid and way <= 0
+      union all select inhparent, 1 from pg_inherits where inhrelid = lineage.oid and way >= 0 offset 0) next
+  ),
+  family as (select unnest(array(select oid from lineage)) as oid),
+  -- All that shows tenants' rows, and whether it does so past the policy.
+  windows (oid, leaks) as (
+    select oid, oid not in (select oid from tenant_tables) from family
+    union select oid, relkind <> 'v' or not ${isInvoker('relations')} from relations
+      where relkind in ('v', 'm') or relkind = 'f' and tenant_column is not null
+    union select v.oid, leaks or v.relkind = 'm' or not ${isInvoker('v')} and ${isUnbound('v.relowner')}
+    from windows, lateral (
+      select (select ev_class from pg_rewrite where oid = objid and ev_type = '1') as reader from pg_depend
+      where refclassid = 'pg_class'::regclass and refobjid = windows.oid and classid = 'pg_rewrite'::regclass offset 0
+    ) d, lateral (select oid, relkind, relowner, reloptions from pg_class where oid = reader offset 0) v
+  ),
+  window_relations as (
+    select c.*, ${nameOf('c')} as name, c.oid in (select oid from windows where leaks) as leaks
+    from unnest(array(select distinct oid from windows)) w (oid), lateral (
+      select oid, relname, relnamespace, relkind, reloptions from pg_class where oid = w.oid offset 0) c
+  ),
+  dependents as (
+    select distinct classid, objid from window_relations w, lateral (
+      select classid, objid from pg_depend where refclassid = 'pg_class'::regclass and refobjid = w.oid
+        and deptype = 'n' and classid in ('pg_rewrite'::regclass, 'pg_proc'::regclass) offset 0) d
+  ),
+
+  -- A superuser counts as a member of every role.
+  memberships as (
+    select r.* from login, pg_roles r
+    where r.oid = login.oid or not login.rolsuper and pg_has_role(login.oid, r.oid, 'member')
+  ),
+  powers as (
+    select * from (
+      select oid, rolname,
+        concat_ws(' ', case when rolsuper then 'SUPERUSER' end, case when rolbypassrls then 'BYPASSRLS' end,
+          case when rolcreaterole then 'CREATEROLE' end, case when rolreplication then 'REPLICATION' end) as attributes,
+        oid in (select relowner from relations union all select nspowner from place union all select oid from keeper
+          union all select datdba from pg_database where datname = current_database()) as owns,
+        rolname in ('pg_read_server_files', 'pg_write_server_files', 'pg_execute_server_program',
+          'pg_read_all_data', 'pg_write_all_data') as predefined
+      from memberships where rolname <> 'pg_database_owner') roles
+    where attributes <> '' or owns or predefined
+  ),
+  -- Empty while the login has powers, which would show as a fault of every table.
+  requests as (select oid, rolname from memberships where not exists (select from powers)),
+  grantees as (select 'public, ' || string_agg(quote_ident(rolname), ', ') as list from requests)`;
+
+const ROLES = `
+  select 'role' as kind, format('The login %I', rolname) as subject,
+    case when owns then 'gives requests owner rights' else 'gives requests ' || attributes end as problem,
+    case when owns then 'Give requests a login that owns nothing, or give what it owns back to the owner.'
+      else 'Take that away, as a superuser.' end as remedy,
+    case when not owns then format('alter role %I %s', rolname, regexp_replace(lower(attributes), '\\m', 'no', 'g')) end as sql
+  from powers where oid = (select oid from login)
 
   union all
-  select 'policy', name, 'lacks its forced tenant policy',
-    format('As the owner, run: call leasehold_catalog.protect(%L)', name)
+  select 'role', format('The login %I', login.rolname),
+    format('gives requests the rights of %s', string_agg(format('%I (%s)', p.rolname,
+      case when owns then 'an owner' when predefined then 'predefined' else attributes end), ', ' order by p.rolname)),
+    'End the membership, as a superuser.',
+    format('revoke %s from %I granted by %s', m.roleid::regrole, login.rolname, m.grantor::regrole)
+  from login join pg_auth_members m on m.member = login.oid
+  join powers p on p.oid <> login.oid and pg_has_role(m.roleid, p.oid, 'member')
+  group by login.rolname, m.roleid, m.grantor`;
+
+const POLICIES = `
+  select 'policy', name, 'lacks its forced tenant policy', 'Protect it again, as the owner.',
+    format('call leasehold_catalog.protect(%L)', name)
   from tenant_tables t
-  where not (relrowsecurity and relforcerowsecurity and exists (
-    select from pg_policy where polrelid = t.oid and polname = 'leasehold_tenant' and polcmd = '*'
-      and pg_get_expr(polqual, polrelid) = $q$${POLICY}$q$
-      and starts_with(pg_get_expr(polwithcheck, polrelid), $q$(${POLICY} AND $q$)))
+  where not (relrowsecurity and relforcerowsecurity and t.oid in (
+    select polrelid from policies where polname = 'leasehold_tenant' and polcmd = '*'
+      and pg_get_expr(polqual, polrelid) = $q$${OWN_ROWS}$q$
+      and pg_get_expr(polwithcheck, polrelid) = format($q$${OWN_WRITES}$q$, replace($1::text, '''', ''''''))))
 
   union all
-  select 'policy', t.name, format('has the permissive policy %I, which widens the tenant policy', polname),
-    'Drop it, or create it AS RESTRICTIVE.'
-  from tenant_tables t join pg_policy on polrelid = t.oid, login
-  where polpermissive and polname <> 'leasehold_tenant'
-    and exists (select from unnest(polroles) r where case when r = 0 then true else pg_has_role(login.oid, r, 'usage') end)
+  select 'policy', name, format('has the permissive policy %I, which widens the tenant policy', polname),
+    case polname when 'leasehold_maintenance' then 'Protect it again, as the owner.'
+      else 'Drop the policy, or create it AS RESTRICTIVE.' end,
+    case polname when 'leasehold_maintenance' then format('call leasehold_catalog.protect(%L)', name)
+      else format('drop policy %I on %s', polname, name) end
+  from policies
+  where polpermissive and polname <> 'leasehold_tenant' and polroles && (array(select oid from requests) || 0::oid)
 
   union all
-  select 'key', format('%s on %s', i.relname, t.name), 'is a unique key without tenant_id',
-    'Make tenant_id its first column.'
-  from tenant_tables t join pg_index x on x.indrelid = t.oid join pg_class i on i.oid = x.indexrelid
-  where (x.indisunique or x.indisexclusion)
-    and t.tenant_column <> all ((x.indkey::int2[])[0:x.indnkeyatts - 1])
+  select 'column', name, 'has lost its column tenant_id',
+    'Rename the column back, or restore it from a backup, and then protect the table again.', null
+  from relations where was_protected and tenant_column is null`;
+
+const KEYS = `
+  select 'key', format('%I on %s', (select relname from pg_class where oid = indexrelid), name),
+    'is a unique key without tenant_id', 'Make tenant_id its first column.', null
+  from window_relations t, lateral (select * from pg_index where indrelid = t.oid offset 0) x
+  where t.oid in (select oid from lineage where way <= 0) and (indisunique or indisexclusion)
+    and ${tenantColumn('t.oid')} <> all ((indkey::int2[])[0:indnkeyatts - 1])
 
   union all
-  select 'key', format('%s on %s', k.conname, t.name), 'is a foreign key that can cross tenants',
-    'Make tenant_id its first column, on both sides.'
-  from tenant_tables t join pg_constraint k on k.conrelid = t.oid and k.contype = 'f'
-  join tenant_tables other on other.oid = k.confrelid
-  where k.confkey[array_position(k.conkey, t.tenant_column)] is distinct from other.tenant_column
+  select 'key', format('%I on %s', conname, name),
+    case when tenant_column is null then 'is a foreign key from a global table to a tenant table'
+      else 'is a foreign key that can cross tenants' end,
+    case when tenant_column is null then 'Drop it, or make the table a tenant table.'
+      else 'Make tenant_id its first column, on both sides.' end, null
+  from relations t, lateral (
+    select conname, conkey, confkey, ${tenantColumn('confrelid')} as other_column
+    from pg_constraint where conrelid = t.oid and contype = 'f' and conparentid = 0 offset 0) k
+  where other_column is not null and confkey[array_position(conkey, tenant_column)] is distinct from other_column`;
+
+const DETOURS = `
+  select case when relkind in ('v', 'm') then 'view' else 'privilege' end, name,
+    case relkind when 'v' then 'reads tables with its owner''s rights'
+      when 'm' then 'is a materialized view, which has no policy'
+      when 'f' then 'is a foreign table, which has no policy'
+      else 'is a partition, child or parent of a tenant table, and shows its rows past the policy' end,
+    case relkind when 'v' then 'Give it the rights of its caller.' else 'Keep requests away from it.' end,
+    case relkind when 'v' then format('alter view %s set (security_invoker = true)', name)
+      else format('revoke all on %s from %s', name, (table grantees)) end
+  from window_relations w
+  where leaks and not ${isInvoker('w')} and ${granted('w.oid', 'select, insert, update', 'delete, truncate')}
 
   union all
-  select 'view', name, 'reads tables with its owner''s rights',
-    case relkind when 'v' then format('Run: alter view %s set (security_invoker)', name)
-      else 'Use a table or a plain view: a materialized view has no policy.' end
-  from relations, login
-  where relkind in ('v', 'm') and has_any_column_privilege(login.oid, relations.oid, 'select')
-    and not exists (select from pg_options_to_table(reloptions)
-      where option_name = 'security_invoker' and option_value::boolean)
+  select 'rule', format('%I on %s', rulename, name), 'reaches tenant tables with its owner''s rights',
+    'Use a trigger in its place.', format('drop rule %I on %s', rulename, name)
+  from dependents, lateral (
+    select rulename, ev_class, relowner, ${nameOf('c')} as name from pg_rewrite r join pg_class c on c.oid = ev_class
+    where r.oid = objid and ev_type <> '1' offset 0) r
+  where classid = 'pg_rewrite'::regclass and ${isUnbound('relowner')}
+    and ${granted('ev_class', 'insert, update', 'delete')}
 
   union all
-  select 'privilege', name, 'can be changed by requests past any policy',
-    format('Run: revoke %s on %s from %I', rights, name, rolname)
-  from relations, login, lateral (select case when tenant_column is null
-    then 'insert, update, delete, truncate' else 'truncate' end as rights) forbidden
-  where relkind in ('r', 'p') and has_table_privilege(login.oid, relations.oid, rights)
-    and not pg_has_role(login.oid, relowner, 'member')`;
+  select 'function', name, 'is SECURITY DEFINER, and can reach tenant tables with its owner''s rights',
+    'Give it the rights of its caller.', format('alter routine %s security invoker', name)
+  from (
+    select oid, proowner, prosrc, pronamespace, prorettype,
+      format('%s.%I(%s)', pronamespace::regnamespace, proname, oidvectortypes(proargtypes)) as name
+    from pg_proc p where prosecdef and prorettype <> 'event_trigger'::regtype
+      and pronamespace::regnamespace::text <> 'leasehold_catalog' offset 0) f
+  where not ${inExtension('pg_proc', 'f.oid')} and ${isUnbound('proowner')}
+    -- A trigger runs without the right to execute its function.
+    and case prorettype when 'trigger'::regtype
+      then exists (select from pg_depend d join pg_trigger g on g.oid = d.objid
+        where refclassid = 'pg_proc'::regclass and refobjid = f.oid and classid = 'pg_trigger'::regclass
+          and (tgrelid in (select oid from family) or ${granted('tgrelid', 'insert, update', 'delete')}))
+      else exists (select from requests where has_function_privilege(requests.oid, f.oid, 'execute')) end
+    -- Only a BEGIN ATOMIC body records what it reads. Any other is searched for names, and for
+    -- SQL that it builds if it lies on the search path of requests.
+    and (f.oid in (select objid from dependents where classid = 'pg_proc'::regclass)
+      or prosrc ~* '\\mexecute\\M' and pronamespace::regnamespace::text in ('public', quote_ident($1::text))
+      or prosrc ~* (select format('(^|[^\\w."]|\\m%s"?\\.)"?(%s)(?!\\w)', ${asPattern('$1::text')},
+        string_agg(${asPattern('relname')}, '|')) from window_relations having count(*) > 0))`;
 
-export const describeFault = ({ subject, problem, remedy }: IsolationFault): string =>
-  `${subject} ${problem}. ${remedy}`;
+const PRIVILEGES = `
+  select 'privilege', name, 'can be emptied by requests past any policy', 'Take that right away.',
+    format('revoke truncate on %s from %s', name, (table grantees))
+  from tenant_tables t where exists (select from requests where has_table_privilege(requests.oid, t.oid, 'truncate'))
+
+  union all
+  select 'privilege', name, 'has no tenant_id, and can be changed by requests',
+    'If it holds the rows of tenants, give it that column. A global table must be read-only.',
+    format('revoke insert, update, delete, truncate on %s from %s', name, (table grantees))
+  from relations t
+  where relkind in ('r', 'p', 'f') and tenant_column is null and not was_protected
+    and ${granted('t.oid', 'insert, update', 'delete, truncate')}`;
+
+/**
+ * Finds the faults of the schema `$1` for the login `$2`, or for the session's own if that is null.
+ * It reads only system catalogs, so either the owner or that login can run it.
+ */
+export const ISOLATION_FAULTS = `with recursive ${SUBJECTS}
+  ${[ROLES, POLICIES, KEYS, DETOURS, PRIVILEGES].join('\n  union all')}`;
+
+/** Goes before that query, in its transaction: compiling it would take far longer than running it. */
+export const WITHOUT_JIT = `select set_config('jit', 'off', true)`;
+
+export const describeFault = ({ subject, problem, remedy, sql }: IsolationFault): string =>
+  `${subject} ${problem}. ${remedy}${sql ? ` Run: ${sql};` : ''}`;

@@ -5,6 +5,7 @@ import { borrow, type Endpoint } from '../postgres/endpoint.ts';
 import {
   describeFault,
   ISOLATION_FAULTS,
+  WITHOUT_JIT,
   type IsolationFault,
 } from '../postgres/isolation-faults.ts';
 import type { Claim } from '../scheduling/fair-queue.ts';
@@ -49,8 +50,9 @@ export class IsolationCheck {
     const { id, schema } = this.#placement;
     const loan = await borrow(this.#endpoint, { tenant });
     const { connection } = loan;
-    const statement = { text: ISOLATION_FAULTS, values: [schema, connection.client.user] };
-    const { result, error } = await connection.run([statement], 0, TIMEOUT_MS);
+    // The server names the login: behind a pooler it need not be the user of the connection string.
+    const statements = [{ text: WITHOUT_JIT }, { text: ISOLATION_FAULTS, values: [schema, null] }];
+    const { result, error } = await connection.run(statements, 1, TIMEOUT_MS);
     loan.release(connection.reusable);
     if (error) throw connection.lost ? connectionLost(error) : error;
     const faults = (result.rows as unknown as IsolationFault[]).map(describeFault);

@@ -1,0 +1,103 @@
+import pg from 'pg';
+import type { Address } from '../../config/settings.ts';
+import { messageOf } from '../../errors.ts';
+import { hostOf } from '../../postgres/servers.ts';
+import type { Runtime } from '../runtime.ts';
+import type { Demand } from './check-budgets.ts';
+import { checkPlacement, RESTORE, type Suspicion } from './check-placement.ts';
+import { lookAt, readOne, type Read } from './look-at.ts';
+import type { Orphans } from './orphans.ts';
+import { probeServer } from './probe-server.ts';
+import type { Report } from './report.ts';
+import { idsOf, placeName, type Home, type Site } from './survey.ts';
+
+const NO_SUCH_DATABASE = '3D000';
+
+/** Visits databases and checks their placements. A host that does not answer is asked only once. */
+export class SiteChecks {
+  readonly suspicions: Suspicion[] = [];
+  /** By host: the budgets of those that only connection strings name. */
+  readonly demands = new Map<string, Demand>();
+  readonly #silent = new Map<string, unknown>();
+  readonly #runtime: Runtime;
+  readonly #report: Report;
+  readonly #orphans: Orphans;
+
+  constructor(runtime: Runtime, report: Report, orphans: Orphans) {
+    this.#runtime = runtime;
+    this.#report = report;
+    this.#orphans = orphans;
+  }
+
+  async visit(site: Site, homes: readonly Home[]): Promise<void> {
+    const { settings } = this.#runtime;
+    const managed = homes.some(({ placement }) => placement.managed);
+    const address = managed ? site.owner : site.request;
+    let refusal: unknown;
+    try {
+      const login = await this.#look(site.request, (read) =>
+        readOne<{ name: string }>(read, 'select session_user as name'),
+      ).catch((error: unknown) => void (refusal = error));
+      await this.#look(address, async (read) => {
+        if (!site.configured && !this.demands.has(site.server)) {
+          this.demands.set(site.server, {
+            where: `server ${site.server}`,
+            facts: await probeServer(read),
+            setting: 'connections.maxPerHost',
+            connections: settings.connections.maxPerHost,
+          });
+        }
+        const hasCatalog = managed && (await this.#orphans.readCatalog(read, site.server, homes));
+        const visit = {
+          ...{ runtime: this.#runtime, report: this.#report, suspicions: this.suspicions },
+          ...{ site, read, hasCatalog, login: login?.name ?? site.request.user },
+        };
+        for (const home of homes) await checkPlacement(visit, home);
+      });
+    } catch (error) {
+      return this.#unreachable(site, homes, error);
+    }
+    if (!refusal) return;
+    const given = site.configured && settings.servers[site.server]?.request;
+    this.#report.find({
+      check: 'server',
+      where: `server ${site.server}`,
+      problem: `Requests cannot log in as ${site.request.user}: ${messageOf(refusal)}`,
+      remedy: `${given ? `Correct "servers.${site.server}.requestUrl", or run` : 'Run'} \`leasehold migrate --repair\`, and see that pg_hba.conf admits the login.`,
+      tenants: idsOf(homes),
+    });
+  }
+
+  async #look<T>(address: Address, work: (read: Read) => Promise<T>): Promise<T> {
+    const host = hostOf(address);
+    if (this.#silent.has(host)) throw this.#silent.get(host);
+    try {
+      return await lookAt(this.#runtime.settings, address, work);
+    } catch (error) {
+      // Any other failure is quick, and may be that of one database or login.
+      if (isSilence(error)) this.#silent.set(host, error);
+      throw error;
+    }
+  }
+
+  #unreachable(site: Site, homes: readonly Home[], error: unknown): void {
+    const where = placeName(site.server, site.owner.database);
+    if ((error as pg.DatabaseError).code === NO_SUCH_DATABASE) {
+      const tenants = homes.flatMap((home) => home.tenants);
+      const problem = 'The database does not exist.';
+      this.suspicions.push({ check: 'storage', where, problem, remedy: RESTORE, tenants });
+      return;
+    }
+    this.#report.find({
+      check: 'server',
+      where: error instanceof pg.DatabaseError ? where : `server ${site.server}`,
+      problem: `It cannot be read, so its placements were not checked: ${messageOf(error)}`,
+      remedy: `Bring it back, or correct ${homes[0]?.placement.connection ? "the tenant's connection string" : "the owner's rights there"}.`,
+      tenants: idsOf(homes),
+    });
+  }
+}
+
+const isSilence = (error: unknown): boolean =>
+  !(error instanceof pg.DatabaseError) &&
+  /timeout|ETIMEDOUT|stopped answering/.test(messageOf(error));

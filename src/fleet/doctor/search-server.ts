@@ -1,0 +1,38 @@
+import type { ServerSettings } from '../../config/settings.ts';
+import { messageOf } from '../../errors.ts';
+import { inParallel } from '../in-parallel.ts';
+import type { Runtime } from '../runtime.ts';
+import { lookAt, type Read } from './look-at.ts';
+import { GENERATED_NAME, type Orphans } from './orphans.ts';
+import type { Report } from './report.ts';
+import { placeName } from './survey.ts';
+
+/** Reads the catalogs of the owner's other databases that Leasehold may have put tenants in. */
+export async function searchServer(
+  { settings, registry }: Runtime,
+  name: string,
+  visited: ReadonlySet<string>,
+  { orphans, concurrency, report }: { orphans: Orphans; concurrency: number; report: Report },
+): Promise<void> {
+  const { owner } = settings.servers[name] as ServerSettings;
+  const look = <T>(database: string, work: (read: Read) => Promise<T>): Promise<T | void> =>
+    lookAt(settings, { ...owner, database }, work).catch((error: unknown) =>
+      report.note({
+        check: 'orphan',
+        where: placeName(name, database),
+        problem: `It was not searched for orphaned storage: ${messageOf(error)}`,
+        remedy: "Let the owner connect to it, unless it is another deployment's.",
+      }),
+    );
+  const found = await look(owner.database, (read) =>
+    read<{ datname: string }>(
+      `select datname from pg_database where datname = current_database()
+         or (datname ~ $1 or starts_with(datname, $2)) and pg_has_role(datdba, 'usage')`,
+      [GENERATED_NAME.source, `leasehold_${registry.deployment.id}_`],
+    ),
+  );
+  const others = (found ?? []).filter(({ datname }) => !visited.has(datname));
+  await inParallel(others, concurrency, async ({ datname }) => {
+    await look(datname, (read) => orphans.readCatalog(read, name, []));
+  });
+}

@@ -1,0 +1,151 @@
+import { once } from 'node:events';
+import { connect, createServer } from 'node:net';
+import t from 'tap';
+import { eventually } from '../support/app.ts';
+import { ownCluster, replicaOf, testDatabase, withParts } from '../support/postgres.ts';
+import { doctor, only, startPatient } from './doctor-setup.ts';
+
+t.test('servers and replicas', async (t) => {
+  const settings = { max_connections: 60, superuser_reserved_connections: 4 };
+  const cluster = await ownCluster(t, { settings });
+  const replica = await replicaOf(t, cluster);
+  const [db, far, near] = [
+    await cluster.testDatabase(),
+    await cluster.testDatabase(),
+    await testDatabase(t),
+  ];
+
+  await t.test('budgets are multiplied by the instances that run', async (t) => {
+    const app = await startPatient(t, { db, server: { maxConnections: 25 } });
+    t.same(await app.findings(), [], 'one instance fits');
+    await startPatient(t, { like: app });
+    only(t, await app.findings(), {
+      check: 'budget',
+      problem: /2 instances may open 62 connections .* has 56 /,
+      remedy: /max_connections to 66 .* "servers.main.maxConnections" to 22\./,
+    });
+    const budget = (maxConnections) => ({ url: db.url, maxConnections });
+    t.same(await app.findings({ servers: { main: budget(22) } }), []);
+    only(t, await app.findings({ servers: { main: budget(23) } }), { check: 'budget' });
+    const again = { url: withParts(far.url, { hostname: 'localhost' }), maxConnections: 1 };
+    only(t, await app.findings({ servers: { main: budget(22), again } }), {
+      problem: /1 for servers.again.maxConnections/,
+    });
+  });
+
+  const servers = { main: { url: near.url }, far: { url: far.url, replicas: [replica.url] } };
+  const app = await startPatient(t, {
+    db: near,
+    servers,
+    connections: { maxReplicaLagMs: 10_000 },
+  });
+  await app.register('here');
+  await app.register('there', { server: 'far' });
+  const impatient = { connections: { maxReplicaLagMs: 200 } };
+  t.same(await app.findings(), []);
+
+  await t.test('a paused replica', async (t) => {
+    await replica.sql('select pg_wal_replay_pause()');
+    await replica.sql(only(t, await app.findings(), { where: 'server far/replica-1' }).sql);
+    t.same(await app.findings(), []);
+  });
+
+  await t.test('a lagging replica', async (t) => {
+    const delay = async (value) => {
+      await replica.sql(`alter system set recovery_min_apply_delay = '${value}'`);
+      await replica.sql('select pg_reload_conf()');
+    };
+    await delay('1h');
+    await eventually(async () => {
+      await app.as('there')('POST', '/v1/items', { sku: String(Math.random()) });
+      return (await app.findings(impatient)).length;
+    });
+    only(t, await app.findings(impatient), {
+      check: 'replica',
+      problem: /lags by more than 200 ms/,
+    });
+    await delay('0');
+    t.same(await app.findings(), []);
+  });
+
+  await t.test('a replica that is none, and a primary that is one', async (t) => {
+    const standbyUrl = withParts(far.url, { port: replica.port });
+    const having = (far) => app.findings({ servers: { ...servers, far } });
+    only(t, await having({ url: far.url, replicas: [far.url] }), { problem: /is not a standby/ });
+    only(t, await having({ url: standbyUrl }), { problem: /is a standby/ });
+  });
+
+  await t.test('an unreachable replica', async (t) => {
+    await replica.stop();
+    only(t, await app.findings(), { check: 'replica', problem: /cannot be reached/ });
+    await replica.start();
+    t.same(await app.findings(), []);
+  });
+
+  await t.test('an unreachable server or registry does not end the checks', async (t) => {
+    await cluster.stop();
+    await app.asOwner('alter table leasehold_shared.items no force row level security');
+    const findings = await app.findings();
+    t.match(findings, [
+      { check: 'isolation', tenants: ['here'] },
+      { check: 'server', where: 'server far', tenants: ['there'] },
+    ]);
+    const blind = await app.findings({ controlUrl: db.url });
+    t.match(blind, [{ check: 'registry', problem: /cannot be read/ }, { where: 'server far' }]);
+    for (const { url } of [db, far])
+      t.notMatch(JSON.stringify([findings, blind]), new URL(url).password);
+    await cluster.start();
+    await app.asOwner(findings[0].sql);
+    t.same(await app.findings({ servers: { ...servers, far: { url: far.url } } }), []);
+  });
+});
+
+/** Passes connections on to `url`, and counts those of doctor. While `mute`, it only accepts them. */
+async function countingProxy(t, url) {
+  const state = { open: 0, most: 0, total: 0, mute: false };
+  const sockets = new Set();
+  const server = createServer((client) => {
+    sockets.add(client.on('error', () => {}));
+    client.once('data', (startup) => {
+      if (startup.includes('leasehold-doctor')) {
+        state.total++;
+        state.most = Math.max(state.most, ++state.open);
+        // The client says goodbye before it opens the next one.
+        client.on('data', (data) => data.equals(Buffer.from('X\0\0\0\x04')) && state.open--);
+      }
+      if (state.mute) return;
+      const upstream = connect(new URL(url).port, '127.0.0.1').on('error', () => client.destroy());
+      sockets.add(upstream);
+      upstream.write(startup);
+      client.pipe(upstream).pipe(client);
+    });
+  }).listen(0, '127.0.0.1');
+  t.teardown(() => {
+    for (const socket of sockets) socket.destroy();
+    server.close();
+  });
+  await once(server, 'listening');
+  return Object.assign(state, { url: withParts(url, { port: server.address().port }) });
+}
+
+t.test('many databases are checked a few at a time, and a silent host is asked once', async (t) => {
+  const db = await testDatabase(t);
+  const proxy = await countingProxy(t, db.url);
+  const app = await startPatient(t, { db, modules: [{ name: 'legacy', managed: false }] });
+  const ids = ['a', 'b', 'c', 'd', 'e'];
+  for (const id of ids) {
+    await app.asOwner(`create database ${db.owner}_${id}`);
+    await app.register(id, {
+      connectionString: withParts(proxy.url, { pathname: `${db.owner}_${id}` }),
+    });
+  }
+  const sound = await doctor(app.config, 2);
+  t.match(sound, { findings: { length: 0 }, checked: { placements: 5 } });
+  only(t, sound.notes, { where: 'unmanaged storage', tenants: ids });
+  t.equal(proxy.most, 2);
+
+  Object.assign(proxy, { mute: true, total: 0 });
+  const { findings } = await doctor({ ...app.config, connections: { connectTimeoutMs: 1500 } }, 1);
+  only(t, findings, { check: 'server', problem: /timeout/, tenants: ids });
+  t.equal(proxy.total, 1);
+});
