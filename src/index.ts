@@ -2,9 +2,10 @@ export type { Caller } from './auth/caller.ts';
 export type { LeaseholdConfig } from './config/config.ts';
 export { compileQuery, type CompiledQuery, type QueryFactory } from './contexts/compiled-query.ts';
 export { LeaseholdError, type ErrorCode } from './errors.ts';
+export type { TenantResult } from './fleet/for-each-tenant.ts';
 export { leasehold, type LeaseholdOptions } from './http/plugin.ts';
 export { tenantRoutes } from './http/request-path.ts';
-export type { Leasehold } from './http/leasehold-api.ts';
+export type { ForEachTenantOptions, Leasehold } from './http/leasehold-api.ts';
 export type { RouteOptions, TenantScope } from './http/types.ts';
 export { nextNumber } from './modules/counters.ts';
 export { defineModel } from './modules/define-model.ts';
@@ -16,3 +17,4 @@ export {
   type Tenant,
 } from './modules/define-module.ts';
 export { defineTenantEntity } from './modules/define-tenant-entity.ts';
+export { withExtraFields } from './modules/extra-fields.ts';

@@ -103,7 +103,7 @@ export class Parameters {
 
   #conversion(property: EntityProperty | undefined, operator: string): Convert | undefined {
     if (!property?.customType && !property?.targetMeta) return undefined;
-    return (given) => {
+    return (given): unknown => {
       const value: unknown = property.targetMeta ? QueryHelper.processParams(given) : given;
       const type = property.customType;
       if (!type) return value;

@@ -1,12 +1,12 @@
 import commerce from 'leasehold/commerce';
 import t from 'tap';
-import { startApp } from '../support/app.ts';
+import { eventually, startApp } from '../support/app.ts';
 import { listAll } from '../support/northwind.ts';
 import { outcome, shopOf, tally, times } from './shop.ts';
 
 t.setTimeout(120_000);
 const MAX = Number.MAX_SAFE_INTEGER;
-const { app, issuer, register, withTenant } = await startApp(t, {
+const { app, db, issuer, register, withTenant } = await startApp(t, {
   modules: commerce,
   pool: { acquireTimeoutMs: 60_000 },
 });
@@ -128,9 +128,19 @@ await t.test('totals are exact up to the limits, and the report beyond them', as
 });
 
 await t.test('concurrent orders never oversell', async (t) => {
-  const { product, order, stock } = await newShop();
+  const { id, product, order, stock } = await newShop();
   const tea = await product();
-  t.same(tally(await times(30, () => order([[tea, 1]]))), { 201: 10, '409 OUT_OF_STOCK': 20 });
+  const blocked = `select from pg_stat_activity where datname = current_database() and wait_event_type = 'Lock'`;
+  let replies;
+  // Held back by a lock, several orders start from the same stock.
+  await withTenant(id, ({ em }) =>
+    em.transactional(async (em) => {
+      await em.execute('select from products for update');
+      replies = times(30, () => order([[tea, 1]]));
+      await eventually(async () => (await db.sql(blocked)).length >= 3);
+    }),
+  );
+  t.same(tally(await replies), { 201: 10, '409 OUT_OF_STOCK': 20 });
   t.equal(await stock(tea), 0);
 });
 

@@ -1,3 +1,6 @@
+import { p } from '@mikro-orm/core';
+import { defineModule, defineTenantEntity } from 'leasehold';
+import { Product } from 'leasehold/commerce';
 import scoped from 'leasehold/commerce/scoped';
 import t from 'tap';
 import { MODES, startApp } from '../support/app.ts';
@@ -6,12 +9,31 @@ import { testDatabase } from '../support/postgres.ts';
 import { startWireProxy } from '../support/wire-proxy.ts';
 import { outcome, shopOf, times } from './shop.ts';
 
+const Origin = defineTenantEntity({
+  name: 'Origin',
+  primaryKeys: ['product'],
+  properties: { product: () => p.oneToOne(Product).primary(), farm: p.text() },
+});
+const origins = defineModule({
+  name: 'origins',
+  optional: true,
+  dependsOn: ['catalog'],
+  extraFields: [Origin],
+  migrations: [
+    {
+      name: '001',
+      up: `create table origin (tenant_id uuid, product_id uuid, farm text not null,
+        primary key (tenant_id, product_id), foreign key (tenant_id, product_id) references products)`,
+    },
+  ],
+});
+
 t.setTimeout(120_000);
 const db = await testDatabase(t);
 const proxy = await startWireProxy(t, db.url);
-const { app, as, issuer, register } = await startApp(t, {
+const { app, as, issuer, register, withTenant } = await startApp(t, {
   db,
-  modules: scoped,
+  modules: [...scoped, origins],
   controlUrl: db.url,
   server: { url: proxy.url, maxConnections: 1 },
 });
@@ -68,6 +90,16 @@ await t.test('a sku is unique within its tenant', async (t) => {
   const renamed = await call('PATCH', `/v1/products/${await acme.product()}`, { sku: tea.sku });
   t.equal(outcome(renamed), '409 CONFLICT');
   t.equal(outcome(await rival.call('POST', '/v1/products', tea)), 201);
+});
+
+await t.test("products show the fields that the tenant's optional modules add", async (t) => {
+  await register('farmer', { modules: ['origins'] });
+  const { call, product } = shopOf(as('farmer', { scope: 'commerce:read commerce:write' }));
+  const id = await product(tea);
+  await withTenant('farmer', ({ em }) => em.insert(Origin, { product: id, farm: 'Hill' }));
+  const expected = { id, ...tea, farm: 'Hill' };
+  t.strictSame((await call('GET', `/v1/products/${id}`)).body, expected);
+  t.strictSame(await listAll(call, '/v1/products'), [expected]);
 });
 
 await t.test('pages neither skip nor repeat when rows come and go', async (t) => {

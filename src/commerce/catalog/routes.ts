@@ -1,5 +1,5 @@
 import Type from 'typebox';
-import { compileQuery, type ModuleApp } from '../../index.ts';
+import { compileQuery, withExtraFields, type ModuleApp } from '../../index.ts';
 import { notFound } from '../not-found.ts';
 import { Page, paged, PageQuery, readPage, type Keyset } from '../paging.ts';
 import { ById, Cents, Fields, Id, MAX_UNITS, NoContent } from '../schemas.ts';
@@ -13,6 +13,8 @@ const NewProduct = Fields({
 });
 const ProductChanges = Fields(Type.Partial(NewProduct).properties);
 const ProductView = Type.Object({ id: Id, ...NewProduct.properties });
+/** With the fields that the tenant's other modules add. */
+const FullProduct = Type.Object(ProductView.properties, { additionalProperties: true });
 
 const productById = compileQuery((em, { id }: { id: string }) =>
   em.qb(Product).select('*').where({ id }),
@@ -38,16 +40,20 @@ export function productRoutes(app: ModuleApp): void {
       tags,
       summary: 'List products',
       querystring: PageQuery,
-      response: { 200: Page(ProductView) },
+      response: { 200: Page(FullProduct) },
     },
-    handler: ({ em, query }) => readPage(productPage, em, query),
+    async handler(request) {
+      const page = await readPage(productPage, request.em, request.query);
+      return { ...page, items: await withExtraFields(request, Product, page.items) };
+    },
   });
 
   app.get('/products/:id', {
-    schema: { tags, summary: 'Get a product', params: ById, response: { 200: ProductView } },
-    async handler({ em, params }) {
-      const [product] = await productById(em, params);
-      return product ?? notFound('product', params.id);
+    schema: { tags, summary: 'Get a product', params: ById, response: { 200: FullProduct } },
+    async handler(request) {
+      const rows = await productById(request.em, request.params);
+      const [product] = await withExtraFields(request, Product, rows);
+      return product ?? notFound('product', request.params.id);
     },
   });
 

@@ -1,5 +1,5 @@
 import Type from 'typebox';
-import { compileQuery, type ModuleApp } from '../../index.ts';
+import { compileQuery, withExtraFields, type ModuleApp } from '../../index.ts';
 import { notFound } from '../not-found.ts';
 import { Page, paged, PageQuery, readPage, type Keyset } from '../paging.ts';
 import { ById, Fields, Id, NoContent, NullableText } from '../schemas.ts';
@@ -12,6 +12,8 @@ const NewCustomer = Fields({
 });
 const CustomerChanges = Fields(Type.Partial(NewCustomer).properties);
 const CustomerView = Type.Object({ id: Id, ...NewCustomer.properties });
+/** With the fields that the tenant's other modules add. */
+const FullCustomer = Type.Object(CustomerView.properties, { additionalProperties: true });
 
 const customerById = compileQuery((em, { id }: { id: string }) =>
   em.qb(Customer).select('*').where({ id }),
@@ -44,16 +46,20 @@ export function customerRoutes(app: ModuleApp): void {
       tags,
       summary: 'List customers',
       querystring: PageQuery,
-      response: { 200: Page(CustomerView) },
+      response: { 200: Page(FullCustomer) },
     },
-    handler: ({ em, query }) => readPage(customerPage, em, query),
+    async handler(request) {
+      const page = await readPage(customerPage, request.em, request.query);
+      return { ...page, items: await withExtraFields(request, Customer, page.items) };
+    },
   });
 
   app.get('/customers/:id', {
-    schema: { tags, summary: 'Get a customer', params: ById, response: { 200: CustomerView } },
-    async handler({ em, params }) {
-      const [customer] = await customerById(em, params);
-      return customer ?? notFound('customer', params.id);
+    schema: { tags, summary: 'Get a customer', params: ById, response: { 200: FullCustomer } },
+    async handler(request) {
+      const rows = await customerById(request.em, request.params);
+      const [customer] = await withExtraFields(request, Customer, rows);
+      return customer ?? notFound('customer', request.params.id);
     },
   });
 
