@@ -16,7 +16,7 @@ const actions = createActions(api, {
   onOperation: (operation) => follow(operation),
 });
 const tenants = startTenantList(api, actions);
-const follow = startOperations(api, { onOpen: tenants.showOperations, onEnded: tenants.reload });
+const follow = startOperations(api, { onOpen: tenants.showOperations, onStage: tenants.reload });
 startLive(api, activity, tenants.find);
 
 find('#register').addEventListener('click', actions.register);

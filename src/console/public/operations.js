@@ -15,14 +15,14 @@ function titleOf({ kind, tenant, input }) {
 }
 
 /**
- * Lists the latest operations. `onOpen` hears of those under way, and `onEnded` of each end. Gives
- * the function that follows an operation begun on this page, and announces how it ends.
+ * Lists the latest operations. `onOpen` hears of those under way, and `onStage` of each new phase.
+ * Gives the function that follows an operation begun on this page, and announces how it ends.
  */
-export function startOperations(api, { onOpen, onEnded }) {
+export function startOperations(api, { onOpen, onStage }) {
   const panel = find('#operations');
   const show = keyedList(find('ul', panel), createRow);
   const followed = new Set();
-  let ended;
+  let stages;
 
   async function refresh() {
     const ids = [...followed];
@@ -31,8 +31,9 @@ export function startOperations(api, { onOpen, onEnded }) {
     items.push(...(await Promise.all(pushedOff.map((id) => api('GET', `operations/${id}`)))));
     const [open, over] = [items.filter(isOpen), items.filter((item) => !isOpen(item))];
     for (const operation of over) if (followed.delete(operation.id)) announce(operation);
-    if (ended && over.some(({ id }) => !ended.has(id))) onEnded();
-    ended = new Set(over.map(({ id }) => id));
+    const now = items.map(({ id, status, progress }) => id + status + progress?.phase).join();
+    if (stages !== undefined && stages !== now) onStage();
+    stages = now;
     onOpen(open);
     show([...open, ...over]);
     find('ul', panel).hidden = items.length === 0;
@@ -74,12 +75,12 @@ function createRow({ kind, tenant, input }) {
       ? `Move to ${input.mode} on ${input.server}`
       : kind[0].toUpperCase() + kind.slice(1);
   return {
-    element: h('li', {}, name, badge, detail, bar, problem),
+    element: h('li', {}, name, badge, h('span', {}, what), detail, bar, problem),
     update(operation) {
       const { status, finishedAt, error } = operation;
       const { text, fraction } = progressOf(operation);
       setBadge(badge, TONES[status], status);
-      setText(detail, `${what} · ${isOpen(operation) ? text : moment(finishedAt)}`);
+      setText(detail, isOpen(operation) ? text : moment(finishedAt));
       setText(problem, error?.message ?? '');
       bar.hidden = !isOpen(operation);
       bar.value = fraction;

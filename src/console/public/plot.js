@@ -24,7 +24,9 @@ export function drawPlot(plot, samples, lines, top) {
     const area = known.length > 0 ? `${x(known[0])},100 ${points} ${x(known.at(-1))},100` : '';
     return h('g', { class: tone }, h('polygon', { points: area }), h('polyline', { points }));
   };
-  plot.replaceChildren(...lines.map(draw).reverse());
+  // A red line along the floor would look like trouble.
+  const shown = lines.filter(({ read }, at) => at === 0 || samples.some(read));
+  plot.replaceChildren(...shown.map(draw).reverse());
 }
 
 /** A round number that no value of the lines passes. */

@@ -6,7 +6,7 @@ const MOVE = {
   copy: 'Copying rows',
   verify: 'Verifying the copy',
   'catch-up': 'Catching up',
-  fence: 'Holding writes',
+  fence: 'Pausing briefly',
   switch: 'Switching over',
   'clean-up': 'Cleaning up',
 };
