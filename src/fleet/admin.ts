@@ -1,11 +1,15 @@
+import type { Readable, Writable } from 'node:stream';
 import type { TenantInput, TenantPatch } from '../config/tenant-input.ts';
 import { LeaseholdError } from '../errors.ts';
 import type { TenantRecord } from '../tenants/records.ts';
 import { audited } from './audit.ts';
 import { changeTenant, requireTenant } from './change-tenant.ts';
 import { deleteTenant, submitPurge } from './delete-tenant.ts';
+import { exportAlone } from './export-alone.ts';
 import type { MigrationOptions } from './migrations/migration-options.ts';
+import type { Progress } from './operations/job.ts';
 import type { Operation } from './operations/operation.ts';
+import { submitImport, type ImportOptions } from './operations/submit-import.ts';
 import { submitMove, type MoveRequest } from './operations/submit-move.ts';
 import { registerTenant } from './register-tenant.ts';
 import { rotateKeys } from './rotate-keys.ts';
@@ -58,6 +62,20 @@ export class Admin {
     );
   }
 
+  export(
+    id: string,
+    output: Writable,
+    progress?: (progress: Progress) => void,
+  ): Promise<{ rows: number }> {
+    return this.#do('export', id, {}, () => exportAlone(this.#runtime, id, output, progress));
+  }
+
+  import(archive: Readable, options: ImportOptions): Promise<Operation> {
+    return this.#queue('import', options.id, options, () =>
+      submitImport(this.#runtime, archive, options),
+    );
+  }
+
   migrate(options: MigrationOptions): Promise<Operation> {
     return this.#queue('migrate', undefined, options, async () => {
       const canaries: string[] = [];
@@ -99,6 +117,6 @@ export class Admin {
     submit: () => Promise<Operation>,
   ): Promise<Operation> {
     const entry = { ...this.#operator, action, tenant, details };
-    return audited(this.#runtime, entry, submit, ({ id }) => id);
+    return audited(this.#runtime, entry, submit, (operation) => operation);
   }
 }

@@ -1,4 +1,5 @@
 import { LeaseholdError, messageOf } from '../errors.ts';
+import type { Operation } from './operations/operation.ts';
 import type { Runtime } from './runtime.ts';
 import { storableJson, storableText } from './storable.ts';
 
@@ -33,7 +34,7 @@ export async function audited<T>(
   { control, log }: Runtime,
   { actor, issuer, action, tenant, details = {} }: AuditedAction,
   work: () => Promise<T>,
-  operationOf?: (result: T) => string,
+  operationOf?: (result: T) => Operation,
 ): Promise<T> {
   const shown = 'connectionString' in details ? { ...details, connectionString: '***' } : details;
   const [entry] = await control.query<{ id: string }>(
@@ -42,13 +43,12 @@ export async function audited<T>(
      values ($1, $2, $3, $4, $5) returning id`,
     [storableText(actor), issuer, action, tenant, storableJson(shown)],
   );
-  const conclude = (outcome: string, operation?: string): Promise<unknown> =>
+  const conclude = (outcome: string, operation?: Operation): Promise<unknown> =>
     control
-      .query('update leasehold.audit set outcome = $2, operation = $3 where id = $1', [
-        entry?.id,
-        outcome,
-        operation,
-      ])
+      .query(
+        'update leasehold.audit set outcome = $2, operation = $3, tenant = coalesce($4, tenant) where id = $1',
+        [entry?.id, outcome, operation?.id, operation?.tenant],
+      )
       .catch((error: unknown) => {
         log.warn({ action, tenant, outcome, cause: messageOf(error) }, 'outcome not audited');
       });

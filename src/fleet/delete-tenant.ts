@@ -1,6 +1,7 @@
 import { LeaseholdError } from '../errors.ts';
 import type { TenantRecord } from '../tenants/records.ts';
 import { holdTenant } from './exclusion.ts';
+import { settleMoves } from './move/settle-move.ts';
 import type { Job } from './operations/job.ts';
 import type { Operation } from './operations/operation.ts';
 import { removeStorage } from './remove-storage.ts';
@@ -50,6 +51,8 @@ export async function purgeTenant(
   for (const tenant of tenants) {
     if (tenant.status === 'active' || tenant.status === 'suspended')
       await registry.update(tenant, { status: 'deleted' });
+    // A move may have left a copy that it could not remove.
+    await settleMoves(runtime, tenant.key);
     for (const placement of placementsOf(tenant)) {
       job.progress(progress);
       await removeStorage(runtime, placement, tenant.key);

@@ -132,5 +132,7 @@ async function discardAttempt(runtime: Runtime, tenant: TenantRecord): Promise<v
       );
     });
   }
+  // An operation that was stopped has removed nothing, and its next attempt must know of it all.
+  runtime.signal?.throwIfAborted();
   await runtime.registry.forgetStorage(tenant);
 }

@@ -1,8 +1,6 @@
 import { LeaseholdError } from '../errors.ts';
 import { connectionPurpose } from '../tenants/addresses.ts';
 import { LOGIN_SECRET } from '../tenants/registry.ts';
-import { underWay } from './operations/operation-store.ts';
-import { OPEN } from './operations/operation.ts';
 import type { Runtime } from './runtime.ts';
 
 interface Secret {
@@ -30,10 +28,7 @@ export async function keyUse(runtime: Runtime): Promise<KeyUse[]> {
 
 /** Seals every stored secret with the first key, one by one, while instances serve. */
 export async function rotateKeys(runtime: Runtime): Promise<{ resealed: number }> {
-  const { control, secrets, operations } = runtime;
-  // Their checkpoints hold sealed values, which would come back after the old key has gone.
-  const [open] = await operations.store.select(`${OPEN} and kind in ('move', 'import')`);
-  if (open) throw underWay(open);
+  const { control, secrets } = runtime;
   let resealed = 0;
   const unreadable: string[] = [];
   for (const { table, column, id, sealed, purpose } of await storedSecrets(runtime)) {

@@ -8,6 +8,7 @@ import { print, printable, printJson, printLine } from '../output.ts';
 import { withRuntime } from '../with-runtime.ts';
 import { followOperation } from './follow-operation.ts';
 import { addTenantsApplyCommand } from './tenants-apply.ts';
+import { addTenantsTransferCommands } from './tenants-transfer.ts';
 import { adminCommand, modeOption, withAdmin, type AdminOptions } from './with-admin.ts';
 
 type AddOptions = AdminOptions & TenantInput & { alias?: string[]; module?: string[] };
@@ -17,9 +18,11 @@ export function addTenantAdminCommands(tenants: Command): void {
   adminCommand(tenants, 'list', 'List the tenants, by id')
     .option('--search <text>', 'only those with this in their id or name')
     .action((options: AdminOptions & { search?: string }) =>
-      withRuntime(options, async (runtime) =>
-        show(runtime, options, await Array.fromAsync(runtime.registry.all(options.search))),
-      ),
+      withRuntime(options, async (runtime) => {
+        const found: TenantRecord[] = [];
+        for await (const tenant of runtime.registry.all(options.search)) found.push(tenant);
+        await show(runtime, options, found);
+      }),
     );
 
   adminCommand(tenants, 'add <id>', 'Register a tenant')
@@ -55,6 +58,8 @@ export function addTenantAdminCommands(tenants: Command): void {
     .option('--purge', 'remove its data too, for good')
     .option('--yes', 'do not ask before a purge')
     .action(remove);
+
+  addTenantsTransferCommands(tenants);
 }
 
 async function show(

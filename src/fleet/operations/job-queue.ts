@@ -1,4 +1,4 @@
-import type { IDatabase, PgBoss } from 'pg-boss';
+import type { Db, PgBoss } from 'pg-boss';
 import type { Log } from '../../log.ts';
 import { registryUnavailable, type Control, type Queryable } from '../../tenants/control.ts';
 import type { Locks } from '../../tenants/locks.ts';
@@ -46,7 +46,7 @@ export class JobQueue {
       throw registryUnavailable(cause);
     });
     return this.#control.transaction((registry) => {
-      const db: IDatabase = {
+      const db: Db = {
         executeSql: async (text, values) => ({ rows: await registry.query(text, values) }),
       };
       return work({

@@ -146,7 +146,8 @@ export class OperationStore {
     });
   }
 
-  finish(attempt: Attempt, { result, error }: Outcome, progress?: Progress): Promise<void> {
+  /** Returns false if the attempt has been taken over. */
+  finish(attempt: Attempt, { result, error }: Outcome, progress?: Progress): Promise<boolean> {
     const status: OperationStatus = error ? 'failed' : 'succeeded';
     return this.#jobs.transaction(attempt.queue, async (tx) => {
       const changed = await tx.query(
@@ -156,6 +157,7 @@ export class OperationStore {
         [attempt.id, attempt.attempts, status, ...[result, error, progress].map(storableJson)],
       );
       if (changed.length > 0) await tx.remove(attempt);
+      return changed.length > 0;
     });
   }
 }

@@ -1,5 +1,6 @@
 import { LeaseholdError } from '../../errors.ts';
 import { tenantLock } from '../../tenants/locks.ts';
+import { discardArchive, importTenant, type ImportRequest } from '../archive/index.ts';
 import { purgeTenant } from '../delete-tenant.ts';
 import { awaitShared } from '../exclusion.ts';
 import { moveTenant } from '../move/move-tenant.ts';
@@ -33,6 +34,11 @@ export async function perform(
         await awaitShared(runtime, attempt.sharedOn, job.signal);
         return withTenantLock(() => moveTenant(runtime, attempt.hidden as Move, job as never));
       });
+    case 'import':
+      return operations.slots.use(2, job.signal, async () => {
+        await awaitShared(runtime, attempt.sharedOn, job.signal);
+        return importTenant(runtime, input as ImportRequest, job as never);
+      });
     case 'purge':
       return operations.slots.use(1, job.signal, () =>
         withTenantLock(() =>
@@ -40,6 +46,11 @@ export async function perform(
         ),
       );
     default:
-      throw new Error(`This version of Leasehold cannot run a ${kind}.`);
+      throw new Error(`This version of Leasehold cannot run a ${kind as string}.`);
   }
+}
+
+/** Removes what an operation had to keep for as long as it might be run again. */
+export async function tidyAfter(runtime: Runtime, { kind, input }: Attempt): Promise<void> {
+  if (kind === 'import') await discardArchive(runtime, (input as ImportRequest).archiveId);
 }

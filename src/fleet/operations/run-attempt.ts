@@ -4,7 +4,7 @@ import type { Runtime } from '../runtime.ts';
 import type { Job, Progress } from './job.ts';
 import type { OperationStore } from './operation-store.ts';
 import { PartialFailure, Unfinished, type Attempt, type Outcome } from './operation.ts';
-import { perform } from './perform.ts';
+import { perform, tidyAfter } from './perform.ts';
 
 const PROGRESS_MS = 200;
 /** Another instance may hold the lock for a moment, to see whether anyone does. */
@@ -65,7 +65,7 @@ export function runAttempt(
     } finally {
       clearInterval(reporter);
     }
-    await store.finish(attempt, outcome, progress);
+    if (await store.finish(attempt, outcome, progress)) await tidyAfter(runtime, attempt);
   });
 }
 

@@ -2,6 +2,7 @@ import type { FastifyInstance } from 'fastify';
 import Type from 'typebox';
 import type { Runtime } from '../../fleet/runtime.ts';
 import { tenantRoutes } from '../request-path.ts';
+import { addArchiveRoutes } from './archive-routes.ts';
 import { addFleetRoutes } from './fleet-routes.ts';
 import { addTenantRoutes } from './tenant-routes.ts';
 
@@ -21,6 +22,7 @@ export async function adminRoutes(app: FastifyInstance, runtime: Runtime): Promi
   await app.register(tenantRoutes, { admin: true });
   addTenantRoutes(app, runtime);
   addFleetRoutes(app, runtime);
+  await app.register(async (scope) => addArchiveRoutes(scope, runtime));
   app.get(
     '/pool',
     {

@@ -1,0 +1,30 @@
+import type { Writable } from 'node:stream';
+import { LeaseholdError } from '../errors.ts';
+import { exportTenant } from './archive/index.ts';
+import { tablesIn } from './archive/manifest.ts';
+import { requireTenant } from './change-tenant.ts';
+import { holdTenant, TENANT_LOCK_WAIT_MS } from './exclusion.ts';
+import type { Progress } from './operations/job.ts';
+import type { Runtime } from './runtime.ts';
+
+/** Exports a tenant within the connections of operations, while nothing else changes its storage. */
+export async function exportAlone(
+  runtime: Runtime,
+  name: string,
+  output: Writable,
+  progress?: (progress: Progress) => void,
+): Promise<{ rows: number }> {
+  const { id, placements } = await requireTenant(runtime, name);
+  const patience = AbortSignal.timeout(TENANT_LOCK_WAIT_MS);
+  const work = (): ReturnType<typeof exportTenant> =>
+    holdTenant(runtime, id, async () =>
+      exportTenant(runtime, await requireTenant(runtime, id), output, progress),
+    );
+  const manifest = await runtime.operations.slots
+    .use(Object.keys(placements).length, patience, work)
+    .catch((error: unknown) => {
+      if (error !== patience.reason) throw error;
+      throw new LeaseholdError('POOL_EXHAUSTED', 'Other operations have all the connections.');
+    });
+  return { rows: tablesIn(manifest).reduce((sum, { rows }) => sum + rows, 0) };
+}

@@ -1,0 +1,38 @@
+import type { Readable } from 'node:stream';
+import type { TenantInput } from '../../config/tenant-input.ts';
+import { LeaseholdError } from '../../errors.ts';
+import { isRegistered } from '../../tenants/records.ts';
+import { discardArchive, planImport, stageArchive, type ImportRequest } from '../archive/index.ts';
+import { planPlacement } from '../plan-placement.ts';
+import type { Runtime } from '../runtime.ts';
+import type { Operation } from './operation.ts';
+
+/** What an import may have otherwise than its archive says. */
+export type ImportOptions = Partial<Pick<TenantInput, 'id' | 'name' | 'mode' | 'server'>>;
+
+/** Verifies and stores an archive, and queues its import. A refusal leaves nothing behind. */
+export async function submitImport(
+  runtime: Runtime,
+  archive: Readable,
+  tenant: ImportOptions,
+): Promise<Operation> {
+  const { archiveId, manifest } = await stageArchive(runtime, archive);
+  try {
+    const input = planImport(runtime, manifest, tenant);
+    const { mode, server } = planPlacement(runtime, input.id, 'main', input);
+    const existing = await runtime.registry.byName(input.id);
+    if (existing && isRegistered(existing)) {
+      const message = `Tenant ${existing.id} exists already. Import under another id.`;
+      throw new LeaseholdError('TENANT_EXISTS', message);
+    }
+    return await runtime.operations.submit({
+      kind: 'import',
+      tenant: input.id,
+      input: { archiveId, tenant } satisfies ImportRequest,
+      sharedOn: mode === 'shared' && server ? [server] : [],
+    });
+  } catch (error) {
+    await discardArchive(runtime, archiveId).catch(() => {});
+    throw error;
+  }
+}
