@@ -4,7 +4,7 @@ import { messageOf } from '../../errors.ts';
 import { hostOf, replicaName } from '../../postgres/servers.ts';
 import type { Demand } from './check-budgets.ts';
 import { lookAt } from './look-at.ts';
-import { probeServer, type ServerFacts } from './probe-server.ts';
+import { probeServer, probeWal, type ServerFacts, type WalFacts } from './probe-server.ts';
 import type { Report } from './report.ts';
 
 const POLL_MS = 50;
@@ -21,8 +21,12 @@ export async function checkServer(
   const { owner, request, replicas, maxConnections } = settings.servers[name] as ServerSettings;
   const about = { check: 'server', where: `server ${name}`, tenants } as const;
   let facts: ServerFacts;
+  let wal: WalFacts | undefined;
   try {
-    facts = await lookAt(settings, owner, probeServer);
+    facts = await lookAt(settings, owner, async (read) => {
+      if (replicas.length > 0) wal = await probeWal(read);
+      return probeServer(read);
+    });
   } catch (error) {
     report.find({
       ...about,
@@ -39,11 +43,12 @@ export async function checkServer(
   const budget = { setting: `servers.${name}.maxConnections`, connections: maxConnections };
   const pooled = !!request && hostOf(request) !== hostOf(owner);
   const demands: Demand[] = [{ ...budget, where: about.where, facts, pooled }];
+  if (!wal) return demands;
   for (const [index, replica] of replicas.entries()) {
     const { database, user, password } = owner;
     const where = `server ${replicaName(name, index)}`;
     const address = { ...replica, database, user, password };
-    const found = await checkReplica(settings, address, facts, (problem, remedy, sql) =>
+    const found = await checkReplica(settings, address, wal, (problem, remedy, sql) =>
       report.find({ check: 'replica', where, problem, remedy, ...(sql && { sql }) }),
     );
     if (found) report.checked.servers++;
@@ -57,19 +62,19 @@ export async function checkServer(
 async function checkReplica(
   settings: Settings,
   address: Address,
-  primary: ServerFacts,
+  primary: WalFacts,
   find: (problem: string, remedy: string, sql?: string) => void,
 ): Promise<ServerFacts | undefined> {
   const host = hostOf(address);
   const patienceMs = Math.min(settings.connections.maxReplicaLagMs, MAX_PATIENCE_MS);
-  const follows = ({ standby, system }: ServerFacts): boolean =>
+  const follows = ({ standby, system }: ServerFacts & WalFacts): boolean =>
     standby && system === primary.system;
-  const behind = ({ position }: ServerFacts): bigint => BigInt(primary.position) - BigInt(position);
-  let facts: ServerFacts;
+  const behind = ({ position }: WalFacts): bigint => BigInt(primary.position) - BigInt(position);
+  let facts: ServerFacts & WalFacts;
   try {
     facts = await lookAt(settings, address, async (read) => {
       for (const deadline = Date.now() + patienceMs; ; await sleep(POLL_MS)) {
-        const now = await probeServer(read);
+        const now = { ...(await probeServer(read)), ...(await probeWal(read)) };
         if (!follows(now) || now.paused || behind(now) <= 0 || Date.now() > deadline) return now;
       }
     });

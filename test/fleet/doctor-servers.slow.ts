@@ -149,3 +149,23 @@ t.test('many databases are checked a few at a time, and a silent host is asked o
   only(t, findings, { check: 'server', problem: /timeout/, tenants: ids });
   t.equal(proxy.total, 1);
 });
+
+t.test('moves, registrations and purges under way raise no alarm', async (t) => {
+  const { admin, register, runtime, findings } = await startPatient(t);
+  await (
+    await register('nomad')
+  )('POST', '/v1/items', { sku: 'a' });
+  let busy = true;
+  const work = (async () => {
+    for (const mode of ['schema', 'database', 'shared']) {
+      const { body } = await admin('POST', '/admin/tenants/nomad/move', { mode });
+      t.match(await runtime.operations.wait(body.id), { status: 'succeeded' });
+      await register('guest', { mode });
+      t.equal((await admin('DELETE', '/admin/tenants/guest?purge=true')).status, 204);
+    }
+  })().finally(() => (busy = false));
+  const seen = [];
+  while (busy) seen.push(...(await findings()));
+  await work;
+  t.same([...seen, ...(await findings())], []);
+});
