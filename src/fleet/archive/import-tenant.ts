@@ -25,6 +25,7 @@ export interface ImportResult {
 export interface ImportState {
   /** Of the tenant that is being filled. */
   key: string;
+  placements: Placement[];
   /** Where an older archive is being migrated. */
   scratch?: Placement;
   result: ImportResult;
@@ -58,10 +59,12 @@ export async function importTenant(
   job: Job<ImportState>,
 ): Promise<ImportResult> {
   if (job.state) {
-    const { key, scratch, result } = job.state;
+    const { key, placements, scratch, result } = job.state;
     if (scratch) await removeStorage(runtime, scratch, key);
     const earlier = await runtime.registry.byKey(key);
     if (earlier && isRegistered(earlier)) return result;
+    // A registration that was stopped may have been forgotten before its rows could be removed.
+    if (!earlier) for (const placement of placements) await removeStorage(runtime, placement, key);
   }
   const manifest = await stagedManifest(runtime, archiveId);
   const input = planImport(runtime, manifest, given);
@@ -72,7 +75,8 @@ export async function importTenant(
     const { key, placements } = tenant;
     if (!placements.main.managed)
       throw new LeaseholdError('CONFLICT', 'An archive cannot be loaded into unmanaged tables.');
-    await job.checkpoint({ key, result });
+    const state = { key, placements: Object.values(placements), result };
+    await job.checkpoint(state);
     let done = 0;
     for (const store of manifest.stores.filter(({ name }) => Object.hasOwn(placements, name))) {
       const placement = placements[store.name] as Placement;
@@ -90,7 +94,7 @@ export async function importTenant(
       }
       const server = placement.server ?? undefined;
       const scratch = planPlacement(runtime, 'import', store.name, { mode: 'schema', server });
-      await job.checkpoint({ key, scratch, result });
+      await job.checkpoint({ ...state, scratch });
       await loadOlderStore(runtime, scratch, placement, load).finally(() =>
         removeStorage(runtime, scratch, key),
       );
