@@ -3,9 +3,12 @@ import type { ContextConfiguration } from '../config/settings.ts';
 import type { Session } from '../postgres/session.ts';
 import type { Model } from './model.ts';
 import { PooledManager } from './pooled-manager.ts';
+import type { Sibling } from './siblings.ts';
 
 interface Entry {
   readonly manager: PooledManager;
+  /** The store, unless it is read-only. */
+  readonly writesTo: string | undefined;
   handle: EntityManager | undefined;
 }
 
@@ -29,7 +32,12 @@ export class Context {
     const { readOnly = false, replica = true, statementTimeoutMs: timeoutMs } = configuration;
     const access = { store: model.store, readOnly, replica: readOnly && replica, timeoutMs };
     this.#attached.push(entry);
-    return (entry.handle = entry.manager.attach({ session, access, name: `lease ${++links}` }));
+    const siblings = (): Sibling[] =>
+      this.#attached
+        .filter((other) => session.active && other !== entry && other.writesTo === model.store)
+        .map(({ manager }) => manager.sibling);
+    const link = { session, access, name: `lease ${++links}`, siblings };
+    return (entry.handle = entry.manager.attach(link));
   }
 
   /** Returns whether the context is fit for another lease. */
@@ -47,10 +55,9 @@ export class Context {
     if (!entries) this.#entries.set(model, (entries = new Map<ContextConfiguration, Entry>()));
     let entry = entries.get(configuration);
     if (!entry) {
-      entries.set(
-        configuration,
-        (entry = { manager: new PooledManager(model), handle: undefined }),
-      );
+      const writesTo = configuration.readOnly ? undefined : model.store;
+      entry = { manager: new PooledManager(model), writesTo, handle: undefined };
+      entries.set(configuration, entry);
       this.#managers++;
     }
     return entry;

@@ -17,6 +17,7 @@ import type { BeginOptions, Session } from '../postgres/session.ts';
 import type { Statement } from '../postgres/statement.ts';
 import type { Transaction } from '../postgres/transaction.ts';
 import { createKysely } from './kysely-dialect.ts';
+import type { Sibling } from './siblings.ts';
 
 /** What a context is pointed at for the length of one lease. */
 export interface Link {
@@ -24,6 +25,8 @@ export interface Link {
   readonly access: Access;
   /** Unique in the process. The ORM finds a context's transaction forks by it. */
   readonly name: string;
+  /** The lease's other writable contexts on the same database. */
+  readonly siblings: () => Sibling[];
 }
 
 type Query = Parameters<PostgreSqlConnection['execute']>[0];

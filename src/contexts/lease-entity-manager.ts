@@ -1,6 +1,7 @@
 import {
   TransactionManager,
   TransactionPropagation,
+  TransactionStateError,
   type EntityName,
   type ForkOptions,
   type TransactionOptions,
@@ -9,6 +10,9 @@ import { EntityManager, MikroKyselyPlugin } from '@mikro-orm/postgresql';
 import { readOnly } from '../postgres/database-errors.ts';
 import type { Link } from './lease-connection.ts';
 import type { LeaseDriver } from './lease-driver.ts';
+import { checkpoint, flushTogether } from './siblings.ts';
+
+const { MANDATORY, NESTED, NEVER, NOT_SUPPORTED, SUPPORTS } = TransactionPropagation;
 
 type Base = EntityManager;
 
@@ -48,10 +52,37 @@ export class LeaseEntityManager extends EntityManager {
   ): Promise<T> {
     const self = this.handle ?? this;
     if (this.isTransactionDisabled()) return work(self.getContext(false));
-    const run = (): Promise<T> =>
-      new TransactionManager(self).handle(work as never, { ...options });
-    const outside = options.propagation === TransactionPropagation.NOT_SUPPORTED;
-    return outside ? this.link.session.within(undefined, run) : run();
+    const { session, access, siblings } = this.link;
+    let { propagation } = options;
+    // The ORM knows only of the transactions that this context opened.
+    if (session.inTransaction && !this.getTransactionContext()) {
+      if (propagation === NEVER) throw TransactionStateError.transactionNotAllowed(propagation);
+      if (propagation === MANDATORY || propagation === SUPPORTS) propagation = NESTED;
+    }
+    const run = (callback = work): Promise<T> =>
+      new TransactionManager(self).handle(callback as never, { ...options, propagation });
+    if (propagation === NOT_SUPPORTED) return session.within(undefined, run);
+    const commitsAll =
+      !!this.handle && !access.readOnly && !options.readOnly && !session.inTransaction;
+    const forgetQueued = checkpoint(siblings);
+    try {
+      return await run(async (em) => {
+        const result = await work(em);
+        if (commitsAll) await flushTogether(em, siblings());
+        return result;
+      });
+    } catch (error) {
+      forgetQueued();
+      throw error;
+    }
+  }
+
+  override async commit(): Promise<void> {
+    const { access, siblings } = this.link;
+    if (this.handle && !access.readOnly && this.getTransactionContext()) {
+      await flushTogether(this, siblings());
+    }
+    return super.commit();
   }
 
   /** A fork that shared the event manager could leave subscribers on the pooled one. */

@@ -4,6 +4,7 @@ import type { Link } from './lease-connection.ts';
 import type { LeaseDriver } from './lease-driver.ts';
 import { LeaseEntityManager } from './lease-entity-manager.ts';
 import type { Model } from './model.ts';
+import type { Sibling } from './siblings.ts';
 
 /** The methods in which a unit of work makes an entity remember its EntityManager. */
 const ADOPTING = ['register', 'merge', 'scheduleOrphanRemoval'] as const;
@@ -42,6 +43,10 @@ export class PooledManager {
         return result;
       });
     }
+  }
+
+  get sibling(): Sibling {
+    return { em: this.#em.handle as LeaseEntityManager, unitOfWork: this.#unitOfWork };
   }
 
   /** Points the EntityManager at a lease, and returns that lease's handle for it. */
