@@ -1,0 +1,89 @@
+import { existsSync } from 'node:fs';
+import { mkdir, readdir, writeFile } from 'node:fs/promises';
+import { join, resolve } from 'node:path';
+import type { Command } from 'commander';
+import type {
+  CheckMigrationsOptions,
+  ModuleList,
+} from '../../testing/drafting/check-migrations.ts';
+import { configOption, repeated } from '../options.ts';
+import { printError, printJson, printLine } from '../output.ts';
+
+interface Options {
+  config?: string;
+  module?: string[];
+  serverUrl?: string;
+  out?: string;
+  json?: boolean;
+}
+
+export function addMigrationCommands(program: Command): void {
+  const migration = program.command('migration').description("Draft and check modules' migrations");
+  withOptions(migration.command('draft'))
+    .description("Draft a module's next migration from its entities")
+    .argument('<module>', "the module's name")
+    .argument('<name>', 'what the migration does, such as add-title')
+    .option('--out <folder>', 'write a file there, instead of printing it')
+    .action(draft);
+  withOptions(migration.command('check'))
+    .description('Fail if entities and migrations have drifted apart')
+    .action(check);
+}
+
+function withOptions(command: Command): Command {
+  return command
+    .addOption(configOption())
+    .option('--module <file>', 'a module, in place of the configured ones (repeatable)', repeated)
+    .option('--server-url <url>', 'a server for the throw-away database (default: an embedded one)')
+    .option('--json', 'print JSON');
+}
+
+async function draft(module: string, name: string, options: Options): Promise<void> {
+  const { draftMigration, sourceOf } = await import('../../testing/drafting/draft-migration.ts');
+  const [modules, settings] = await modulesOf(options);
+  const drafted = await draftMigration(modules, module, name, settings);
+  const file =
+    drafted && options.out && (await write(options.out, drafted.name, sourceOf(drafted)));
+  if (options.json) printJson(drafted ? { ...drafted, file } : null);
+  else if (!drafted)
+    printError(`The migrations of ${module} match its entities. Nothing to draft.`);
+  else if (file) printLine(`Wrote ${file}. Read it, then add it to the migrations of ${module}.`);
+  else process.stdout.write(sourceOf(drafted));
+}
+
+async function check(options: Options): Promise<void> {
+  const { checkMigrations } = await import('../../testing/drafting/check-migrations.ts');
+  const drifts = await checkMigrations(...(await modulesOf(options)));
+  if (drifts.length > 0) process.exitCode = 1;
+  if (options.json) return printJson(drifts);
+  if (drifts.length === 0) printLine('Entities and migrations agree.');
+  for (const { module, sql } of drifts) {
+    printError(
+      `The migrations of ${module} lack:\n\n${sql}\n\nRun: leasehold migration draft ${module} <name>\n`,
+    );
+  }
+}
+
+/** Only the modules are read, so the configuration's secrets and servers need not be set. */
+async function modulesOf(options: Options): Promise<[ModuleList, CheckMigrationsOptions]> {
+  const url = options.serverUrl;
+  if (options.module) {
+    return [options.module.map((name) => (existsSync(name) ? resolve(name) : name)), { url }];
+  }
+  const { readConfig } = await import('../../config/load-config.ts');
+  const { configSchema } = await import('../../config/config-schema.ts');
+  const omit = Object.keys(configSchema.properties).filter(
+    (key) => !['modules', 'baseDir'].includes(key),
+  );
+  const { modules, baseDir } = await readConfig({ file: options.config, omit: omit as never });
+  return [modules as ModuleList, { url, baseDir }];
+}
+
+/** In the language of the folder's other files. An existing file is never replaced. */
+async function write(folder: string, name: string, source: string): Promise<string> {
+  await mkdir(folder, { recursive: true });
+  const plain = (await readdir(folder)).some((file) => file.endsWith('.js'));
+  const file = join(folder, `${name}.${plain ? 'js' : 'ts'}`);
+  await writeFile(file, source, { flag: 'wx' });
+  return file;
+}
