@@ -13,8 +13,8 @@ export async function locateUnmanaged(runtime: Runtime, placement: Placement): P
   const address = addresses.request(placement);
   const endpoint = servers.endpoint(address, 'owner', placement.server ?? undefined);
   const found = await servers.withClient(endpoint, async (client: pg.Client) => {
-    const { rows } = await client.query<{ schema: string; ours: boolean }>(
-      `select nspname as schema, exists (
+    const { rows } = await client.query<{ schema: string; usable: boolean; ours: boolean }>(
+      `select nspname as schema, has_schema_privilege(n.oid, 'usage') as usable, exists (
          select from pg_class c join pg_namespace o on o.oid = relnamespace
          where relname = 'leasehold_counters' and (o.oid = n.oid or $1::name is null)) as ours
        from pg_namespace n where nspname = coalesce($1::name, current_schema())`,
@@ -24,6 +24,10 @@ export async function locateUnmanaged(runtime: Runtime, placement: Placement): P
   });
   if (!found)
     throw new LeaseholdError('VALIDATION_FAILED', 'schema names a schema that does not exist.');
+  if (!found.usable) {
+    const message = `The login may not use the schema ${found.schema}. Grant it USAGE.`;
+    throw new LeaseholdError('VALIDATION_FAILED', message);
+  }
   const location = JSON.stringify([hostOf(address), address.database, found.schema]);
   const taken = await control.query(
     'select from leasehold.placements where location = $1 and id <> $2',
