@@ -35,7 +35,8 @@ class Entry extends Usage {
 
   /** A millisecond counts like a request. Only eviction compares the two. */
   get weight(): number {
-    return this.recent('requests') + this.recent('databaseMs') + this.recent('waitMs');
+    const { requests, databaseMs, waitMs } = this.older;
+    return this.requests - requests + (this.databaseMs - databaseMs) + (this.waitMs - waitMs);
   }
 
   since(mark: Usage): Usage {
@@ -92,11 +93,11 @@ export class TenantActivity {
   }
 
   #halve(): void {
-    const weights = Float64Array.from(this.#entries.values(), ({ weight }) => weight).sort();
-    const median = weights[weights.length >> 1] as number;
-    for (const [tenant, { weight }] of this.#entries) {
-      if (weight <= median) this.#entries.delete(tenant);
-    }
+    const weights = new Float64Array(this.#entries.size);
+    let at = 0;
+    this.#entries.forEach(({ weight }) => (weights[at++] = weight));
+    const median = weights.sort()[weights.length >> 1] as number;
+    this.#entries.forEach(({ weight }, tenant) => weight > median || this.#entries.delete(tenant));
   }
 }
 

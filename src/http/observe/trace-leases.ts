@@ -1,4 +1,5 @@
 import {
+  diag,
   ROOT_CONTEXT,
   SpanKind,
   SpanStatusCode,
@@ -26,46 +27,72 @@ interface Traced {
 export function traceLeases(leases: Leases): void {
   const open = new Map<Session, Traced>();
 
-  leases.on('lease', (tenant, waitedMs, session, borrowing) => {
-    const traced = begin(tenant, waitedMs, borrowing);
-    if (traced) open.set(session, traced);
-  });
+  leases.on(
+    'lease',
+    guarded((tenant, waitedMs, session, borrowing) => {
+      const traced = begin(tenant, waitedMs, borrowing);
+      if (traced) open.set(session, traced);
+    }),
+  );
 
-  leases.on('unserved', (tenant, waitedMs, error, borrowing) => {
-    const traced = begin(tenant, waitedMs, borrowing);
-    if (!traced) return;
-    traced.span.setAttribute('error.type', error instanceof LeaseholdError ? error.code : '_OTHER');
-    traced.span.setStatus({ code: SpanStatusCode.ERROR });
-    end(traced);
-  });
+  leases.on(
+    'unserved',
+    guarded((tenant, waitedMs, error, borrowing) => {
+      const traced = begin(tenant, waitedMs, borrowing);
+      if (!traced) return;
+      traced.span.setAttribute(
+        'error.type',
+        error instanceof LeaseholdError ? error.code : '_OTHER',
+      );
+      traced.span.setStatus({ code: SpanStatusCode.ERROR });
+      end(traced);
+    }),
+  );
 
   leases.on('connectionWait', (_tenant, ms, session) => {
     const traced = open.get(session);
     if (traced) traced.connectionWaitMs += ms;
   });
 
-  leases.on('statement', (tenant, statement, ms, session) => {
-    const traced = open.get(session);
-    if (!traced) return;
-    traced.databaseMs += ms;
-    traced.statements++;
-    const now = performance.now();
-    const attributes = {
-      'leasehold.tenant': tenant,
-      'db.system.name': 'postgresql',
-      'db.query.text': withoutValues(statement),
-    };
-    const options = { kind: SpanKind.CLIENT, startTime: now - ms, attributes };
-    const parent = trace.setSpan(ROOT_CONTEXT, traced.span);
-    traced.tracer.startSpan('leasehold.statement', options, parent).end(now);
-  });
+  leases.on(
+    'statement',
+    guarded((tenant, statement, ms, session) => {
+      const traced = open.get(session);
+      if (!traced) return;
+      traced.databaseMs += ms;
+      traced.statements++;
+      const now = performance.now();
+      const attributes = {
+        'leasehold.tenant': tenant,
+        'db.system.name': 'postgresql',
+        'db.query.text': withoutValues(statement),
+      };
+      const options = { kind: SpanKind.CLIENT, startTime: now - ms, attributes };
+      const parent = trace.setSpan(ROOT_CONTEXT, traced.span);
+      traced.tracer.startSpan('leasehold.statement', options, parent).end(now);
+    }),
+  );
 
-  leases.on('ended', (session) => {
-    const traced = open.get(session);
-    if (!traced) return;
-    open.delete(session);
-    end(traced);
-  });
+  leases.on(
+    'ended',
+    guarded((session) => {
+      const traced = open.get(session);
+      if (!traced) return;
+      open.delete(session);
+      end(traced);
+    }),
+  );
+}
+
+/** A span processor of the host's that throws must neither strand a lease nor fail a write. */
+function guarded<A extends unknown[]>(listener: (...args: A) => void): (...args: A) => void {
+  return (...args) => {
+    try {
+      listener(...args);
+    } catch (error) {
+      diag.error('Leasehold could not record a span.', error);
+    }
+  };
 }
 
 function begin(tenant: string, waitedMs: number, borrowing: Borrowing): Traced | undefined {

@@ -99,3 +99,13 @@ await t.test('a caller that gets no lease leaves a failed span with the code', a
     attributes: { 'leasehold.tenant': 'tight', 'error.type': 'TENANT_BUSY' },
   });
 });
+
+await t.test('a span processor that throws harms no lease', async (t) => {
+  for (const hook of ['onStart', 'onEnd']) {
+    const processor = { onStart() {}, onEnd() {}, [hook]: () => JSON.parse('broken') };
+    trace.disable();
+    trace.setGlobalTracerProvider(new BasicTracerProvider({ spanProcessors: [processor] }));
+    t.same(await withTenant('acme', ({ em }) => em.execute('select 1 as n')), [{ n: 1 }]);
+    t.equal(runtime.leases.stats.leased, 0);
+  }
+});
