@@ -1,5 +1,6 @@
-import { once } from 'node:events';
+import { PassThrough, Readable } from 'node:stream';
 import t from 'tap';
+import { Admin } from '../../src/fleet/admin.ts';
 import { eventually, MODES, startApp } from '../support/app.ts';
 import { spawnInstance } from '../support/instance.ts';
 import { bodies, notes } from './notes.ts';
@@ -8,8 +9,7 @@ const modules = [new URL('notes-stopping.ts', import.meta.url).pathname];
 
 /** Sends one admin request to an instance that is killed with SIGKILL at that point. */
 async function killedAt(t, like, point, ...request) {
-  const { child, admin } = await spawnInstance(t, like, { modules }, { KILL_AT: point });
-  const exited = once(child, 'exit');
+  const { exited, admin } = await spawnInstance(t, like, { modules }, { KILL_AT: point });
   await admin(...request).catch(() => {});
   t.equal((await exited)[1], 'SIGKILL');
 }
@@ -86,3 +86,25 @@ await t.test('a running instance finishes the purge of one that is killed', asyn
   t.same(await storage('t5'), []);
   t.same(await bodies(survivor.as('t4')), ['seed']);
 });
+
+for (const point of ['after the record', 'after the seed', 'before the report']) {
+  await t.test(`an import that is killed ${point} makes one tenant`, async (t) => {
+    const id = point.split(' ').at(-1);
+    const output = new PassThrough();
+    const admin = new Admin(survivor.runtime, { actor: 'test', trusted: false });
+    const [chunks] = await Promise.all([output.toArray(), admin.export('t4', output)]);
+    const { store } = survivor.runtime.operations;
+    store.take = async () => undefined;
+    await admin.import(Readable.from(chunks), { id, mode: 'schema' });
+    const doomed = spawnInstance(t, survivor, { modules }, { KILL_AT: point });
+    // It takes the import as it starts, and may not live to listen.
+    await doomed.then(
+      ({ exited }) => exited,
+      () => {},
+    );
+    delete store.take;
+    t.match(await ended(survivor), { kind: 'import', status: 'succeeded', attempts: 2 });
+    t.same(await bodies(survivor.as(id)), ['seed']);
+    t.equal((await storage(id)).length, 1);
+  });
+}

@@ -39,7 +39,7 @@ export async function spawnInstance(t, like, config = {}, env = {}) {
     return { status: reply.status, body: await reply.json().catch(() => undefined) };
   };
   const as = (tenant) => withToken(like.issuer.token(tenant));
-  return { origin, child, kill, as, admin: withToken(like.issuer.adminToken()) };
+  return { origin, child, exited, kill, as, admin: withToken(like.issuer.adminToken()) };
 }
 
 /** Gives `run(...args)`, which runs a command on the deployment of `like`, in `run.folder`. */

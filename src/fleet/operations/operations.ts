@@ -86,7 +86,7 @@ function versionOf({ modules, settings }: Runtime): string {
     store,
     modules
       .managedIn(store)
-      .map(({ name, migrations = [], seed }) => [name, !!seed, migrations.map((m) => m.name)])
+      .map((m) => [m.name, !!m.seed, m.migrations?.map(({ name }) => name) ?? []])
       .toSorted(),
   ]);
   const logins = Object.entries(settings.servers).map(([name, { request }]) => [
