@@ -1,5 +1,6 @@
 import { Command } from 'commander';
 import { addDevCommand } from './commands/dev.ts';
+import { addDoctorCommand } from './commands/doctor.ts';
 import { addFleetCommands } from './commands/fleet.ts';
 import { addInitCommand } from './commands/init.ts';
 import { addLoadCommand } from './commands/load.ts';
@@ -29,6 +30,7 @@ export function createProgram(): Command {
   addTenantAdminCommands(tenants);
   addFleetCommands(program);
   addMigrationCommands(program);
+  addDoctorCommand(program);
   addLoadCommand(program);
   addInitCommand(program);
   addTestCommand(program);

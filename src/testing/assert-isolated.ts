@@ -121,7 +121,7 @@ function textOf(value: unknown): string {
       const part = this[key];
       if (part instanceof Promise) fail('read returned a promise inside its result. Await it.');
       if (Buffer.isBuffer(part) || typeof part === 'bigint') return part.toString();
-      if (part instanceof Map || part instanceof Set) return [...part];
+      if (part instanceof Map || part instanceof Set) return [...part] as unknown[];
       const isReply = typeof part === 'object' && part && 'rawPayload' in part;
       return isReply ? String(part.rawPayload) : json;
     },
