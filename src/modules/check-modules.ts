@@ -102,7 +102,8 @@ function contentFaults(module: Module): string[] {
     return found.map((fault) => `in migrations[${index}], ${fault}`);
   });
   for (const key of module.managed === false ? MANAGED_ONLY : []) {
-    if ([module[key]].flat().some(Boolean)) faults.push(`${key} cannot go with managed: false.`);
+    if ([Reflect.get(module, key) as unknown].flat().some(Boolean))
+      faults.push(`${key} cannot go with managed: false.`);
   }
   return faults;
 }

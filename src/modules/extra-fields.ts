@@ -84,7 +84,10 @@ export async function withExtraFields<Row extends object>(
     const ids = rows.map((row) => (row as Fields)[target.primaryKeys[0] as string]);
     const found = await em.find<Fields>(meta.class, { [link]: { $in: ids } });
     const byId = new Map(
-      found.map((side) => [String(wrap(side, true).getPrimaryKey()), plain(side)]),
+      found.map((side) => [
+        String(wrap(side, true).getPrimaryKey() as unknown as string),
+        plain(side),
+      ]),
     );
     copies.forEach((copy, index) => {
       const side = byId.get(String(ids[index]));

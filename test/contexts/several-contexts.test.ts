@@ -62,9 +62,7 @@ const undo = new Error('undo');
 
 for (const mode of MODES) {
   await register(`${mode}-a`, { mode });
-  await (
-    await register(`${mode}-b`, { mode })
-  )('POST', '/v1/items', { sku: 'of b' });
+  await register(`${mode}-b`, { mode });
 }
 
 for (const mode of MODES) {
@@ -78,6 +76,7 @@ for (const mode of MODES) {
   scenario(
     "a narrow model maps its tenant's tables and views in its own words",
     async (t, { emFor }) => {
+      await as(`${mode}-b`)('POST', '/v1/items', { sku: 'of b' });
       const em = emFor(narrow);
       t.equal(emFor(narrow), em);
       await em.persist(em.create(Thing, { code: 'cup' })).flush();
@@ -99,7 +98,9 @@ for (const mode of MODES) {
         (em) => em.persist(em.create(Sticker, { label: 'x' })).flush(),
         (em) => em.persist(em.create(Rack, { title: 'x' })).flush(),
         async (em) =>
-          ((await em.findOneOrFail(Sticker, { label: 'old' })).label = 'x') && em.flush(),
+          em
+            .persist(em.assign(await em.findOneOrFail(Sticker, { label: 'old' }), { label: 'x' }))
+            .flush(),
         async (em) => em.remove(await em.findOneOrFail(Sticker, { label: 'old' })).flush(),
         (em) => em.upsert(Sticker, { id: crypto.randomUUID(), label: 'x' }),
         (em) => em.nativeUpdate(Sticker, {}, { label: 'x' }),

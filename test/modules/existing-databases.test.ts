@@ -5,7 +5,7 @@ import { defineEntity, p } from '@mikro-orm/core';
 import t from 'tap';
 import { defineModel, defineTenantEntity } from '../../src/index.ts';
 import { eventually, MODES, startApp } from '../support/app.ts';
-import { testDatabase, withParts } from '../support/postgres.ts';
+import { withParts } from '../support/postgres.ts';
 import { shelves } from '../support/shelves.ts';
 import { startWireProxy } from '../support/wire-proxy.ts';
 
