@@ -1,5 +1,7 @@
 import { randomBytes, randomUUID } from 'node:crypto';
+import { once } from 'node:events';
 import { link, mkdir, readFile, rename, rm, writeFile } from 'node:fs/promises';
+import { connect } from 'node:net';
 import { join, resolve } from 'node:path';
 
 export const DEFAULT_DATA_DIR = '.leasehold';
@@ -78,8 +80,14 @@ export class DataFolder {
   /** The `leasehold dev` that runs here now. One that was killed has left its file behind. */
   async running(): Promise<Running | undefined> {
     const running = await this.#read<Running>(RUNNING);
+    if (!running) return undefined;
     try {
-      return running && process.kill(running.pid, 0) ? running : undefined;
+      // Neither is enough: a dead process keeps its id until it is reaped, and ports are used again.
+      process.kill(running.pid, 0);
+      const socket = connect(Number(new URL(running.databaseUrl).port), '127.0.0.1');
+      await once(socket, 'connect');
+      socket.destroy();
+      return running;
     } catch {
       return undefined;
     }
