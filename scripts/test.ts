@@ -1,7 +1,6 @@
 // Runs tap against one throw-away cluster. Usage: test.ts <test|slow> [tap's arguments]
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { globSync } from 'node:fs';
 import { chmod, mkdtemp, rm } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
@@ -11,10 +10,7 @@ import { initializeCluster, TEST_SETTINGS } from '../test/support/postgres.ts';
 
 const [suffix, ...args] = process.argv.slice(2);
 const include = `test/**/*.${suffix}.ts`;
-if (suffix === 'slow') {
-  if (args.length === 0 && globSync(include).length === 0) process.exit(0);
-  args.unshift('--timeout=900');
-}
+if (suffix === 'slow') args.unshift('--timeout=900');
 
 followLauncher();
 const interrupted = new AbortController();

@@ -1,6 +1,8 @@
 export type { Caller } from './auth/caller.ts';
 export type { LeaseholdConfig } from './config/config.ts';
 export { compileQuery, type CompiledQuery, type QueryFactory } from './contexts/compiled-query.ts';
+export type { Model } from './contexts/model.ts';
+export type { NarrowEntityManager } from './contexts/narrow-entity-manager.ts';
 export { LeaseholdError, type ErrorCode } from './errors.ts';
 export type { TenantResult } from './fleet/for-each-tenant.ts';
 export { leasehold, type LeaseholdOptions } from './http/plugin.ts';
