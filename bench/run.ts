@@ -1,11 +1,12 @@
 import { cpus } from 'node:os';
 import { Argument, program } from 'commander';
 import { fleet } from './scenarios/fleet.ts';
+import { move } from './scenarios/move.ts';
 import { neighbour } from './scenarios/neighbour.ts';
 import { modes, scale } from './scenarios/scale.ts';
 import { shared } from './scenarios/shared.ts';
 
-const scenarios = { shared, modes, scale, neighbour, fleet };
+const scenarios = { shared, modes, scale, neighbour, fleet, move };
 
 program
   .description('Compares Leasehold with its baselines, on loopback and on clusters of its own.')
@@ -15,6 +16,7 @@ program
   .option('--rounds <n>', 'rounds per comparison', Number, 5)
   .option('--seconds <n>', 'seconds per round', Number, 3)
   .option('--databases <n>', 'tenants of the fleet scenario, at 8 MB of disk each', Number, 200)
+  .option('--rows <n,n>', 'sizes of the tenant in the move scenario', '100000,1000000')
   .option('--chart <file>', 'where the shared scenario draws', 'docs/images/benchmark.svg')
   .parse();
 

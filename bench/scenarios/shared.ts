@@ -11,6 +11,7 @@ export async function shared(scope, options) {
   const servers = {
     Leasehold: await startServer(scope, 'leasehold', { config }),
     'Leasehold, new contexts': await startServer(scope, 'leasehold', { config, newContexts: true }),
+    'Leasehold, no metrics': await startServer(scope, 'leasehold', { config, unobserved: true }),
     fork: await startServer(scope, 'fork', baseline),
     'fork, cached tokens': await startServer(scope, 'fork', { ...baseline, cacheTokens: true }),
     raw: await startServer(scope, 'raw', baseline),
@@ -24,7 +25,11 @@ export async function shared(scope, options) {
   const results = [
     await measure('One product by key', anyByKey(tenants)),
     await measure('A page of 20', anyPage(tenants), /^(?!Leasehold,)/),
-    await measure('One product by em.findOne', anyByKey(tenants, '/v1/orm'), /^(Leasehold|fork)/),
+    await measure(
+      'One product by em.findOne',
+      anyByKey(tenants, '/v1/orm'),
+      /^(Leasehold$|Leasehold, new|fork)/,
+    ),
     await measure('An order of 3 lines', anyOrder(tenants), /^(Leasehold$|fork)/, {
       // Nobody should inherit another's dead rows, or plans made for empty tables.
       before: () => sql('vacuum analyze'),

@@ -1,6 +1,7 @@
 import commerce, { Product } from '../../src/commerce/index.ts';
 import { Context } from '../../src/contexts/context.ts';
 import { createServer } from '../../src/http/create-server.ts';
+import { UNOBSERVED } from '../../src/http/observe/observe.ts';
 import { defineModule } from '../../src/index.ts';
 import { schemas } from './baseline.ts';
 
@@ -15,8 +16,8 @@ const plain = defineModule({
   },
 });
 
-export default function leasehold({ config, newContexts }) {
+export default function leasehold({ config, newContexts, unobserved }) {
   // The pool destroys a context that is not fit, so each request gets a new one.
   if (newContexts) Context.prototype.reset = () => false;
-  return createServer({ ...config, modules: [...commerce, plain] });
+  return createServer({ ...config, modules: [...commerce, plain], [UNOBSERVED]: unobserved });
 }

@@ -1,21 +1,13 @@
-// The write pause of a move, and the memory of a move, an export and an import.
-// Usage: node --conditions=leasehold-source bench/move.ts [--rows 100000,1000000] [--writers 4]
 import { createReadStream, createWriteStream } from 'node:fs';
 import { mkdtemp, rm } from 'node:fs/promises';
-import { cpus, tmpdir } from 'node:os';
+import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { parseArgs } from 'node:util';
-import { exportTenant, importTenant, stageArchive } from '../src/fleet/archive/index.ts';
-import { defineModule } from '../src/index.ts';
-import { startApp } from '../test/support/app.ts';
-import { ownCluster } from '../test/support/postgres.ts';
+import { exportTenant, importTenant, stageArchive } from '../../src/fleet/archive/index.ts';
+import { defineModule } from '../../src/index.ts';
+import { startApp } from '../../test/support/app.ts';
+import { ownCluster } from '../../test/support/postgres.ts';
 
-const { values } = parseArgs({
-  options: {
-    rows: { type: 'string', default: '100000,1000000' },
-    writers: { type: 'string', default: '4' },
-  },
-});
+const WRITERS = 4;
 
 const ledger = defineModule({
   name: 'ledger',
@@ -54,7 +46,7 @@ async function measured(work) {
 
 async function moveUnderWrites(app, to, accounts) {
   let [writes, slowestMs, stopped] = [0, 0, false];
-  const writers = Array.from({ length: Number(values.writers) }, async () => {
+  const writers = Array.from({ length: WRITERS }, async () => {
     for (; !stopped; writes++) {
       const start = performance.now();
       const account = 1 + Math.floor(Math.random() * accounts);
@@ -110,16 +102,11 @@ async function scenario(t, rows) {
       (select sum(cents)::int from accounts) as cents`);
   if (found.entries !== written || found.cents !== written)
     throw new Error(`${written} writes were acknowledged, but found ${JSON.stringify(found)}.`);
-  console.log(`\n${rows} rows, ${values.writers} writers; all ${written} writes are there`);
+  console.log(`\n${rows} rows, ${WRITERS} writers; all ${written} writes are there`);
   console.table(report);
 }
 
-console.log(`Node ${process.version} on ${cpus().length} × ${cpus()[0].model}`);
-for (const rows of values.rows.split(',').map(Number)) {
-  const undos = [];
-  try {
-    await scenario({ teardown: (undo) => undos.push(undo) }, rows);
-  } finally {
-    for (const undo of undos.reverse()) await undo();
-  }
+/** The write pause of a move, and the memory of a move, an export and an import. */
+export async function move(scope, { rows }) {
+  for (const count of rows.split(',')) await scenario(scope, Number(count));
 }
