@@ -2,6 +2,7 @@ import pg from 'pg';
 import {
   describeFault,
   ISOLATION_FAULTS,
+  WITHOUT_JIT,
   type IsolationFault,
 } from '../postgres/isolation-faults.ts';
 
@@ -65,6 +66,7 @@ export async function protectTables(client: pg.ClientBase, protection: Protectio
   }
   await client.query(steps.join(';'));
   if (!final) return;
+  await client.query(WITHOUT_JIT);
   const faults = await client.query<IsolationFault>(ISOLATION_FAULTS, [schema, login]);
   problems.push(...faults.rows.map(describeFault));
   if (problems.length > 0) throw new Error(problems.join(' '));

@@ -129,8 +129,9 @@ export const CATALOG_FORMATS = [
     execute format($sql$create policy leasehold_tenant on %s using (%s)
       with check (%2$s and current_setting('leasehold.schema', true) = %L)$sql$, target, own, place);
     execute format('drop policy if exists leasehold_maintenance on %s', target);
-    execute format($sql$create policy leasehold_maintenance on %s to current_user
-      using (current_setting('leasehold.maintenance', true) = 'on')$sql$, target);
+    execute format($sql$create policy leasehold_maintenance on %s to %s
+      using (current_setting('leasehold.maintenance', true) = 'on')$sql$,
+      target, (select relowner::regrole from pg_class where oid = target));
     if (select relkind from pg_class where oid = target) = 'r' then
       execute format($sql$create or replace trigger leasehold_capture after insert or update or delete on %s
         for each row when (current_setting('leasehold.move', true) <> '')

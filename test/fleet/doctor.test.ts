@@ -126,7 +126,8 @@ t.test('storage that cannot serve', async (t) => {
     const seen = () => app.asOwner(`set leasehold.maintenance = on; table leasehold_shared.items`);
     await app.asOwner('drop policy leasehold_maintenance on leasehold_shared.items');
     t.same(await seen(), []);
-    await app.asOwner(only(t, await app.findings(), { problem: /maintenance policy/ }).sql);
+    // As a superuser, which must not become the one whom the policy lets in.
+    await app.db.sql(only(t, await app.findings(), { problem: /maintenance policy/ }).sql);
     t.equal((await seen()).length, 1);
   });
 
