@@ -13,10 +13,11 @@ const RETRY_MS = 50;
 
 /** Lends the owner's connection to the placement's database, from the budget. */
 export async function withOwner<T>(
-  { servers, addresses, signal }: Runtime,
+  runtime: Runtime,
   placement: Placement,
   work: Work<T>,
 ): Promise<T> {
+  const { servers, addresses, signal } = runtime;
   const deadline = Date.now() + (signal ? OPERATION_PATIENCE_MS : ACTION_PATIENCE_MS);
   let began = false;
   const abortable: Work<T> = async (client) => {
@@ -30,15 +31,16 @@ export async function withOwner<T>(
     try {
       return await servers.withClient(addresses.ownerEndpoint(placement), abortable);
     } catch (error) {
-      if (began || !isBudgetFull(error) || Date.now() > deadline) throw error;
+      if (began || !isBudgetFull(runtime, error) || Date.now() > deadline) throw error;
     }
   }
 }
 
-const isBudgetFull = (error: unknown): boolean =>
+/** Whether asking for a connection again may help. */
+export const isBudgetFull = ({ closed }: Runtime, error: unknown): boolean =>
+  !closed.aborted &&
   error instanceof LeaseholdError &&
-  (error.code === 'TENANT_BUSY' || error.code === 'POOL_EXHAUSTED') &&
-  !error.message.includes('shutting down');
+  (error.code === 'TENANT_BUSY' || error.code === 'POOL_EXHAUSTED');
 
 /** Lends the owner's connection to the database in the server's URL, to create or drop another. */
 export function withServer<T>(runtime: Runtime, placement: Placement, work: Work<T>): Promise<T> {

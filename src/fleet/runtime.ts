@@ -33,6 +33,8 @@ export interface Runtime {
   readonly operations: Operations;
   /** Set in the copy that an operation works with. Its owner connections end when this aborts. */
   readonly signal?: AbortSignal;
+  /** Aborts when `servers` lends no more connections. */
+  readonly closed: AbortSignal;
   /** Adds a step to `close`. Steps run last first. */
   onClose(undo: () => unknown): void;
   close(): Promise<void>;
@@ -63,10 +65,15 @@ export async function startRuntime(settings: Settings, log: Log): Promise<Runtim
     await listener.connect();
     onClose(() => listener.close());
     const servers = new Servers(settings, log);
-    onClose(() => servers.close());
+    const closed = new AbortController();
+    onClose(() => {
+      closed.abort();
+      return servers.close();
+    });
     const addresses = new Addresses(settings, servers, secrets, registry.deployment);
     const routes = new Routes({ settings, servers, addresses, modules, log });
     listener.on('change', (subject) => routes.forget(subject));
+    listener.on('connected', () => routes.forget('placement:'));
     const tenants = new RegistryCache(registry, listener, settings.registry, (record) => {
       return new ServedTenant(record, settings.limits, routes);
     });
@@ -75,7 +82,8 @@ export async function startRuntime(settings: Settings, log: Log): Promise<Runtim
     onClose(() => leases.drain(settings.shutdownTimeoutMs));
     const locks = new Locks(listener);
     const parts = { modules, secrets, control, listener, locks, registry, servers, addresses };
-    const runtime = { settings, log, ...parts, routes, leases, onClose, close } as Runtime;
+    const ending = { closed: closed.signal, onClose, close };
+    const runtime = { settings, log, ...parts, routes, leases, ...ending } as Runtime;
     const operations = new Operations(runtime);
     onClose(() => operations.close());
     return Object.assign(runtime, { operations });

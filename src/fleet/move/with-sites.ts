@@ -1,7 +1,7 @@
 import type pg from 'pg';
 import { LeaseholdError } from '../../errors.ts';
-import { sqlStateOf } from '../../postgres/database-errors.ts';
 import type { Placement } from '../../tenants/records.ts';
+import { isBudgetFull } from '../owner-client.ts';
 import type { Runtime } from '../runtime.ts';
 import { retry } from './retry.ts';
 import { enterSite, type Site } from './site.ts';
@@ -63,7 +63,6 @@ export async function withSites<T>(
       signal?.removeEventListener('abort', cut);
     }
   };
-  const when = (error: unknown): boolean =>
-    !begun && ['TENANT_BUSY', 'POOL_EXHAUSTED'].includes(sqlStateOf(error) ?? '');
+  const when = (error: unknown): boolean => !begun && isBudgetFull(runtime, error);
   return retry({ forMs: BUDGET_WAIT_MS, when, signal }, () => gather([]));
 }
