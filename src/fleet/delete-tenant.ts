@@ -6,6 +6,7 @@ import type { Job } from './operations/job.ts';
 import type { Operation } from './operations/operation.ts';
 import { removeStorage } from './remove-storage.ts';
 import type { Runtime } from './runtime.ts';
+import { withdraw } from './settle-registration.ts';
 
 const notFound = (id: string): LeaseholdError =>
   new LeaseholdError('NOT_FOUND', `No tenant has the id "${id}".`);
@@ -49,7 +50,7 @@ export async function purgeTenant(
   const tenants = await registry.select('t.key = any($1)', [keys]);
   const progress = { phase: 'purge', done: 0, total: tenants.flatMap(placementsOf).length };
   for (const tenant of tenants) {
-    if (tenant.status === 'active' || tenant.status === 'suspended')
+    if (tenant.status !== 'deleted' && !(await withdraw(runtime, tenant.key)))
       await registry.update(tenant, { status: 'deleted' });
     // A move may have left a copy that it could not remove.
     await settleMoves(runtime, tenant.key);

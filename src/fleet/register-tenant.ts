@@ -14,6 +14,7 @@ import { planPlacement } from './plan-placement.ts';
 import { preparePlacement } from './prepare-placement.ts';
 import { removeStorage } from './remove-storage.ts';
 import type { Runtime } from './runtime.ts';
+import { activate, withdraw } from './settle-registration.ts';
 
 export interface RegisterOptions {
   /** Whether the input came from a file. */
@@ -54,12 +55,11 @@ export async function registerTenant(
       }
       await fill(await current());
       signal.throwIfAborted();
-      await registry.update(await current(), { status: 'active' });
+      await activate(runtime, planned.key);
       return await current();
     } catch (error) {
-      // An activation whose answer was lost may have happened all the same.
       const tenant = await current().catch(() => undefined);
-      if (tenant?.status === 'provisioning' && !signal.aborted)
+      if (tenant && !signal.aborted && !runtime.signal?.aborted)
         await discardAttempt(runtime, tenant);
       throw provisioningFailed(input.id, error);
     }
@@ -122,8 +122,12 @@ function plan(runtime: Runtime, input: TenantInput, trusted: boolean): NewTenant
   };
 }
 
-/** Storage that cannot be reached now is left for `leasehold doctor` to report. */
+/**
+ * Does nothing if the tenant has been activated after all. Storage that cannot be reached now is
+ * left for `leasehold doctor` to report.
+ */
 async function discardAttempt(runtime: Runtime, tenant: TenantRecord): Promise<void> {
+  if (!(await withdraw(runtime, tenant.key))) return;
   for (const placement of Object.values(tenant.placements)) {
     await removeStorage(runtime, placement, tenant.key).catch((error: unknown) => {
       runtime.log.warn(
