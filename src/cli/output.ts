@@ -11,7 +11,7 @@ export interface OutputOptions {
 /** Text for one line of a terminal: whatever could steer it is written as `\uXXXX`. */
 export const printable = (text: string): string => text.replace(UNSAFE, escape);
 
-const printableLines = (text: string): string => text.split('\n').map(printable).join('\n');
+export const printableLines = (text: string): string => text.split('\n').map(printable).join('\n');
 
 /** One line on standard output. */
 export function printLine(text = ''): void {

@@ -10,11 +10,14 @@ import { withOwner } from './owner-client.ts';
 import { checkOptionalModules, provisioningFailed } from './register-tenant.ts';
 import type { Runtime } from './runtime.ts';
 
+export const noSuchTenant = (id: string): LeaseholdError =>
+  new LeaseholdError('NOT_FOUND', `No tenant has the id "${id}".`);
+
 /** The active or suspended tenant with that id or alias, straight from the registry. */
 export async function requireTenant({ registry }: Runtime, name: string): Promise<TenantRecord> {
   const tenant = await registry.byName(name);
   if (tenant && isRegistered(tenant)) return tenant;
-  throw new LeaseholdError('NOT_FOUND', `No tenant has the id "${name}".`);
+  throw noSuchTenant(name);
 }
 
 /**

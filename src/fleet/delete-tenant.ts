@@ -1,5 +1,5 @@
-import { LeaseholdError } from '../errors.ts';
 import type { TenantRecord } from '../tenants/records.ts';
+import { noSuchTenant } from './change-tenant.ts';
 import { holdTenant } from './exclusion.ts';
 import { settleMoves } from './move/settle-move.ts';
 import type { Job } from './operations/job.ts';
@@ -8,9 +8,6 @@ import { removeStorage } from './remove-storage.ts';
 import type { Runtime } from './runtime.ts';
 import { withdraw } from './settle-registration.ts';
 
-const notFound = (id: string): LeaseholdError =>
-  new LeaseholdError('NOT_FOUND', `No tenant has the id "${id}".`);
-
 /** Ends a tenant, and frees its id and aliases. Its data is kept. */
 export function deleteTenant(runtime: Runtime, id: string): Promise<void> {
   const { registry } = runtime;
@@ -18,7 +15,7 @@ export function deleteTenant(runtime: Runtime, id: string): Promise<void> {
     const [tenant] = await registry.select(`t.id = $1 and t.status in ('active', 'suspended')`, [
       id,
     ]);
-    if (!tenant) throw notFound(id);
+    if (!tenant) throw noSuchTenant(id);
     await registry.update(tenant, { status: 'deleted' });
   });
 }
@@ -32,7 +29,7 @@ export async function submitPurge(runtime: Runtime, id: string): Promise<Operati
     't.id = $1 and exists (select from leasehold.tenancies where tenant = t.key)',
     [id],
   );
-  if (all.length === 0) throw notFound(id);
+  if (all.length === 0) throw noSuchTenant(id);
   const living = all.filter(({ status }) => status !== 'deleted');
   // By key, so that a purge that is resumed late cannot meet a new tenant of the same id.
   const keys = (living.length > 0 ? living : all).map(({ key }) => key);

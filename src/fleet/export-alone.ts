@@ -1,7 +1,7 @@
 import type { Writable } from 'node:stream';
 import { LeaseholdError } from '../errors.ts';
 import { exportTenant } from './archive/index.ts';
-import { tablesIn } from './archive/manifest.ts';
+import { totalRows } from './archive/manifest.ts';
 import { requireTenant } from './change-tenant.ts';
 import { holdTenant, TENANT_LOCK_WAIT_MS } from './exclusion.ts';
 import type { Progress } from './operations/job.ts';
@@ -26,5 +26,5 @@ export async function exportAlone(
       if (error !== patience.reason) throw error;
       throw new LeaseholdError('POOL_EXHAUSTED', 'Other operations have all the connections.');
     });
-  return { rows: tablesIn(manifest).reduce((sum, { rows }) => sum + rows, 0) };
+  return { rows: totalRows(manifest) };
 }

@@ -1,13 +1,13 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import pg from 'pg';
-import { LeaseholdError, messageOf } from '../errors.ts';
+import { messageOf } from '../errors.ts';
 import type { Migration, Module } from '../modules/define-module.ts';
-import type { History } from '../modules/module-set.ts';
 import { CATALOG_FORMATS } from '../postgres/catalog.ts';
 import { upgradeFormat } from '../postgres/formats.ts';
 import type { Placement } from '../tenants/records.ts';
 import { ensureLogin, renewPassword } from './ensure-login.ts';
-import { enterPlacement, inTransaction, withOwner } from './owner-client.ts';
+import { endWithClient, enterPlacement, inTransaction, withOwner } from './owner-client.ts';
+import { beingMigrated, MIGRATION_LOCK, readHistory } from './placement-history.ts';
 import { protectTables } from './protect-tables.ts';
 import type { Runtime } from './runtime.ts';
 
@@ -46,8 +46,7 @@ export async function migratePlacement(
   const globalTables = modules.globalTables(placement.store);
   const applied = await withOwner(runtime, placement, async (client) => {
     await takeTurn(client, schema);
-    // Else a killed instance's statement would run on, with its locks. Windows lacks the setting.
-    await client.query('set client_connection_check_interval = 1000').catch(() => {});
+    await endWithClient(client);
     await ensureLogin(client, login);
     if (repair) await renewPassword(client, login);
     await enterPlacement(client, placement);
@@ -87,12 +86,12 @@ const nameOf = ({ module, migration }: Step): string => `${module.name}/${migrat
 
 /** Polls, because a session that waits for a lock would deadlock with a concurrent index build. */
 async function takeTurn(client: pg.ClientBase, schema: string): Promise<void> {
-  const text = `select where pg_try_advisory_lock(hashtextextended('leasehold migrate ' || $1, 0))`;
+  const text = `select where pg_try_advisory_lock(${MIGRATION_LOCK})`;
   for (
     const deadline = Date.now() + TURN_WAIT_MS;
     !(await client.query(text, [schema])).rowCount;
   ) {
-    if (Date.now() > deadline) throw new LeaseholdError('CONFLICT', `${schema} is being migrated.`);
+    if (Date.now() > deadline) throw beingMigrated(schema);
     await sleep(25);
   }
 }
@@ -106,15 +105,6 @@ async function grantEntry(client: pg.Client, schema: string, login: string): Pro
     [schema, login],
   );
   for (const { grant } of rows) await client.query(grant);
-}
-
-async function readHistory(client: pg.ClientBase, schema: string): Promise<History> {
-  const { rows } = await client.query<{ module: string; names: string[] }>(
-    `select module, array_agg(name order by applied_at) as names
-     from leasehold_catalog.migrations where schema = $1 group by module`,
-    [schema],
-  );
-  return Object.fromEntries(rows.map(({ module, names }) => [module, names]));
 }
 
 async function run(client: pg.ClientBase, schema: string, step: Step): Promise<void> {

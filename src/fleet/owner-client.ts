@@ -56,6 +56,11 @@ export async function enterPlacement(client: pg.ClientBase, { schema }: Placemen
   );
 }
 
+/** Else a killed instance's statement would run on, with its locks. Windows lacks the setting. */
+export async function endWithClient(client: pg.ClientBase): Promise<void> {
+  await client.query('set client_connection_check_interval = 1000').catch(() => {});
+}
+
 export async function inTransaction<T>(client: pg.ClientBase, work: () => Promise<T>): Promise<T> {
   await client.query('begin');
   try {

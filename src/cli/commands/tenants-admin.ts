@@ -4,7 +4,7 @@ import type { TenantInput } from '../../config/tenant-input.ts';
 import type { Runtime } from '../../fleet/runtime.ts';
 import type { TenantRecord } from '../../tenants/records.ts';
 import { repeated } from '../options.ts';
-import { print, printable, printJson, printLine } from '../output.ts';
+import { print, printable, printableLines, printJson, printLine } from '../output.ts';
 import { withRuntime } from '../with-runtime.ts';
 import { followOperation } from './follow-operation.ts';
 import { addTenantsApplyCommand } from './tenants-apply.ts';
@@ -82,7 +82,7 @@ async function add(id: string, options: AddOptions, command: Command): Promise<v
     const given = { ...fields, aliases: options.alias, modules: options.module };
     input = parseTenantInput(given, { trusted: true });
   } catch (error) {
-    command.error((error as Error).message.split('\n').map(printable).join('\n'));
+    command.error(printableLines((error as Error).message));
   }
   await withAdmin(options, async (admin, runtime) =>
     show(runtime, options, await admin.register(input)),

@@ -11,7 +11,7 @@ import { withSites } from '../move/with-sites.ts';
 import type { Progress } from '../operations/job.ts';
 import type { Runtime } from '../runtime.ts';
 import { pack, rowFrames, writeFrames, type Frame } from './frames.ts';
-import { tablesIn, type ArchivedStore, type Manifest } from './manifest.ts';
+import { totalRows, type ArchivedStore, type Manifest } from './manifest.ts';
 
 /** A reader that takes nothing for this long would otherwise keep a snapshot open for ever. */
 const STALL_MS = 120_000;
@@ -42,7 +42,7 @@ export async function exportTenant(
       tenant: { id, name, mode: main.mode, aliases, limits, modules, seeded },
       stores: await Promise.all(sites.map(describeStore)),
     };
-    const total = tablesIn(manifest).reduce((sum, { rows }) => sum + rows, 0);
+    const total = totalRows(manifest);
     const stall = setTimeout(() => {
       output.destroy(new LeaseholdError('TIMEOUT', 'The reader of the archive has stalled.'));
     }, STALL_MS);

@@ -8,7 +8,7 @@ import { registerTenant } from '../register-tenant.ts';
 import { removeStorage } from '../remove-storage.ts';
 import type { Runtime } from '../runtime.ts';
 import { checkStore, loadOlderStore, loadStore, type StoreLoad } from './load-store.ts';
-import { tablesIn, type Manifest } from './manifest.ts';
+import { tablesIn, totalRows, type Manifest } from './manifest.ts';
 import { stagedManifest, stagedRows } from './staged-archives.ts';
 
 export interface ImportRequest {
@@ -63,13 +63,13 @@ export async function importTenant(
     if (scratch) await removeStorage(runtime, scratch, key);
     const earlier = await runtime.registry.byKey(key);
     if (earlier && isRegistered(earlier)) return result;
-    // A registration that was stopped may have been forgotten before its rows could be removed.
+    // A failed registration is forgotten even if its storage could not be reached.
     if (!earlier) for (const placement of placements) await removeStorage(runtime, placement, key);
   }
   const manifest = await stagedManifest(runtime, archiveId);
   const input = planImport(runtime, manifest, given);
   const tables = tablesIn(manifest);
-  const result = { id: input.id, rows: tables.reduce((sum, { rows }) => sum + rows, 0) };
+  const result = { id: input.id, rows: totalRows(manifest) };
 
   const fill = async (tenant: TenantRecord): Promise<void> => {
     const { key, placements } = tenant;

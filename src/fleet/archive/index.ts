@@ -1,4 +1,3 @@
 export { exportTenant } from './export-tenant.ts';
 export { importTenant, planImport, type ImportRequest } from './import-tenant.ts';
-export type { Manifest } from './manifest.ts';
 export { discardArchive, stageArchive } from './staged-archives.ts';

@@ -46,6 +46,9 @@ export const badArchive = (problem: string): LeaseholdError =>
 export const tablesIn = ({ stores }: Manifest): ArchivedTable[] =>
   stores.flatMap(({ tables }) => tables);
 
+export const totalRows = (manifest: Manifest): number =>
+  tablesIn(manifest).reduce((sum, { rows }) => sum + rows, 0);
+
 export function parseManifest(json: Buffer): Manifest {
   let value: unknown;
   try {

@@ -59,7 +59,7 @@ export interface Pausing<T> {
 
 /** Tries ever longer pauses, each half of a request's patience at most, and rests between them. */
 export async function whilePaused<T>(
-  { settings }: Runtime,
+  { settings, log }: Runtime,
   sites: readonly Lockable[],
   { signal, before, during }: Pausing<T>,
 ): Promise<T> {
@@ -73,6 +73,7 @@ export async function whilePaused<T>(
     await pause?.end();
     if (result !== undefined) return result;
     obstacle = pause ? 'it writes faster than its changes are copied' : 'a transaction stays open';
+    log.info({ tries: tries + 1, obstacle }, 'a tenant could not be paused briefly enough yet');
     await sleep(2 * waitMs, undefined, { signal });
   }
   throw new LeaseholdError(

@@ -4,6 +4,7 @@ import type { History } from '../../modules/module-set.ts';
 import { EXACT_TEXT, residentLock } from '../../postgres/catalog.ts';
 import type { Placement } from '../../tenants/records.ts';
 import { enterPlacement } from '../owner-client.ts';
+import { beingMigrated, MIGRATION_LOCK, readHistory } from '../placement-history.ts';
 import { exemptCopying } from './exempt-copying.ts';
 import { retry } from './retry.ts';
 import { describeTables, type Table } from './tables.ts';
@@ -65,17 +66,12 @@ export async function enterSite(
   );
   await retry({ forMs: 60_000, when: (error) => error instanceof LeaseholdError }, async () => {
     const { rowCount } = await client.query(
-      `select where pg_try_advisory_lock_shared(hashtextextended('leasehold migrate ' || $1, 0))`,
+      `select where pg_try_advisory_lock_shared(${MIGRATION_LOCK})`,
       [schema],
     );
-    if (!rowCount) throw new LeaseholdError('CONFLICT', `${schema} is being migrated.`);
+    if (!rowCount) throw beingMigrated(schema);
   });
   await exemptCopying(client, schema);
-  const { rows } = await client.query<{ module: string; names: string[] }>(
-    `select module, array_agg(name order by applied_at) as names
-     from leasehold_catalog.migrations where schema = $1 group by module`,
-    [schema],
-  );
   return {
     client,
     placement,
@@ -83,6 +79,6 @@ export async function enterSite(
     tenant: `${pg.escapeLiteral(key)}::uuid`,
     ...residentOf(placement, key),
     tables: await describeTables(client, schema),
-    history: Object.fromEntries(rows.map(({ module, names }) => [module, names])),
+    history: await readHistory(client, schema),
   };
 }

@@ -1,7 +1,7 @@
 import type pg from 'pg';
 import { LeaseholdError } from '../../errors.ts';
 import type { Placement } from '../../tenants/records.ts';
-import { isBudgetFull } from '../owner-client.ts';
+import { endWithClient, isBudgetFull } from '../owner-client.ts';
 import type { Runtime } from '../runtime.ts';
 import { retry } from './retry.ts';
 import { enterSite, type Site } from './site.ts';
@@ -51,8 +51,7 @@ export async function withSites<T>(
       signal?.throwIfAborted();
       const sites: Site[] = [];
       for (const [index, client] of clients.entries()) {
-        // Ends a long statement once this side has gone. Not every platform has the setting.
-        await client.query('set client_connection_check_interval = 1000').catch(() => {});
+        await endWithClient(client);
         sites.push(await enterSite(client, placements[index] as Placement, key));
       }
       return await work(sites);

@@ -1,5 +1,6 @@
 import type { Readable } from 'node:stream';
 import type { TenantInput } from '../../config/tenant-input.ts';
+import { MAIN_STORE } from '../../contexts/model.ts';
 import { LeaseholdError } from '../../errors.ts';
 import { isRegistered } from '../../tenants/records.ts';
 import { discardArchive, planImport, stageArchive, type ImportRequest } from '../archive/index.ts';
@@ -19,7 +20,7 @@ export async function submitImport(
   const { archiveId, manifest } = await stageArchive(runtime, archive);
   try {
     const input = planImport(runtime, manifest, tenant);
-    const { mode, server } = planPlacement(runtime, input.id, 'main', input);
+    const { mode, server } = planPlacement(runtime, input.id, MAIN_STORE, input);
     const existing = await runtime.registry.byName(input.id);
     if (existing && isRegistered(existing)) {
       const message = `Tenant ${existing.id} exists already. Import under another id.`;

@@ -2,7 +2,7 @@ import type { DatabaseSchema, DatabaseTable, SchemaComparator } from '@mikro-orm
 import pg from 'pg';
 
 /** As the comment of a table, column, index or constraint, it keeps that out of the comparison. */
-export const BY_HAND = 'leasehold: by hand';
+const BY_HAND = 'leasehold: by hand';
 
 /** What carries that comment: `table`, or `table.name` for a part of one. */
 export async function madeByHand(client: pg.Client): Promise<Set<string>> {
