@@ -51,7 +51,7 @@ export const IdempotencyKey = defineTenantEntity({
   properties: {
     key: p.text().unique(),
     requestHash: p.text(),
-    order: () => p.manyToOne(Order).ref(),
+    order: () => p.manyToOne(Order).ref().index(),
     expiresAt: p.datetime().index(),
   },
 });

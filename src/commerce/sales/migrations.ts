@@ -54,6 +54,7 @@ export const migrations: Migration[] = [
         constraint idempotency_keys_key_unique unique (tenant_id, key),
         constraint idempotency_keys_order_id_foreign foreign key (tenant_id, order_id) references orders
       );
+      create index idempotency_keys_order_id_index on idempotency_keys (tenant_id, order_id);
       create index idempotency_keys_expires_at_index on idempotency_keys (tenant_id, expires_at)`,
   },
 ];
