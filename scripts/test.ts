@@ -33,6 +33,8 @@ try {
         LEASEHOLD_TEST_URL: server?.url ?? process.env.LEASEHOLD_TEST_URL,
         LEASEHOLD_TEST_TEMPLATE: template,
         TMPDIR: scratch,
+        // Each test file is a process, and would strip and compile all the source anew.
+        NODE_COMPILE_CACHE: join(scratch, 'compiled'),
       });
 } finally {
   await server?.stop('immediate');
