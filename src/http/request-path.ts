@@ -50,7 +50,8 @@ export function addRequestPath(app: FastifyInstance, runtime: Runtime, auth: Aut
   // Once the body is read and valid, so that a slow upload holds no context.
   app.addHook('preHandler', (request, _reply, done) => {
     const visit = visitOf(request);
-    if (!visit?.tenant) return done();
+    // `reply.callNotFound()` runs these hooks a second time.
+    if (!visit?.tenant || visit.lease) return done();
     const position = replicated ? requestedPosition(request) : 0n;
     visit.begin(leases, visit.tenant, requestTimeoutMs).then((lease) => {
       lease.session.minPosition = position;
@@ -80,8 +81,7 @@ function adopt(route: FastifyRoute, defaults: RouteOptions): void {
   if (adopted.has(handler)) return;
   route.handler = function (request, reply) {
     const result: unknown = handler.call(this, request, reply);
-    if (result instanceof Promise) visitOf(request)?.awaitHandler(result);
-    return result;
+    return (result instanceof Promise && visitOf(request)?.awaitHandler(result)) || result;
   };
   adopted.add(route.handler);
   // Other errors are for the application's own handler.

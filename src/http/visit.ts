@@ -28,6 +28,7 @@ export class Visit implements Borrowing {
   #timer: NodeJS.Timeout | undefined;
   #handling = false;
   #closed = false;
+  #timedOut = false;
   #bytesSent = -1;
 
   constructor(reply: FastifyReply, options: RouteOptions) {
@@ -57,13 +58,15 @@ export class Visit implements Borrowing {
   }
 
   /** Keeps the lease, whatever becomes of the response, until the handler's promise has settled. */
-  awaitHandler(result: Promise<unknown>): void {
+  awaitHandler(result: Promise<unknown>): Promise<unknown> {
     this.#handling = true;
-    const settle = (): void => {
+    const settle = (outcome: unknown): unknown => {
       this.#handling = false;
       if (this.#closed || this.#clientGone()) this.#end();
+      // While the timeout's reply is in its hooks, Fastify would send this outcome over it.
+      return this.#timedOut ? Promise.resolve(this.#reply).then(() => result) : outcome;
     };
-    result.then(settle, settle);
+    return result.then(settle, () => settle(result));
   }
 
   /** A response that waits behind another on its connection hears no `close`. */
@@ -90,6 +93,7 @@ export class Visit implements Borrowing {
     }
     this.#end();
     if (!open) return;
+    this.#timedOut = true;
     if (reply.raw.headersSent || reply.sent) reply.raw.destroy();
     else reply.send(new LeaseholdError('TIMEOUT', `The request took longer than ${timeoutMs} ms.`));
   }

@@ -13,6 +13,8 @@ const scripted = defineModule({
   name: 'scripted',
   routes(app) {
     app.all('/run', (request, reply) => handler(request, reply));
+    const onSend = (_request, _reply, payload) => sleep(300, payload);
+    app.get('/slow-to-send', { onSend }, (request, reply) => handler(request, reply));
     app.post('/valid', { schema: { body: { type: 'object', required: ['x'] } } }, () => 'ok');
   },
 });
@@ -226,6 +228,20 @@ await t.test('a handler that is stuck loses its lease at the timeout', async (t)
   await eventually(() => stats().leased === 1);
   await allReturned(t);
   unread.destroy();
+});
+
+await t.test('a request that is passed on as not found keeps its one lease', async (t) => {
+  handler = (_request, reply) => void reply.callNotFound();
+  t.equal((await get('/v1/run')).status, 404);
+  await allReturned(t);
+});
+
+await t.test('a handler that fails by its timeout does not answer over it', async (t) => {
+  const { get, allReturned } = await start(t, { http: { requestTimeoutMs: 300 } });
+  handler = ({ em }) => em.execute('select pg_sleep(10)');
+  const reply = await get('/v1/slow-to-send');
+  t.same([reply.status, (await reply.json()).code], [504, 'TIMEOUT']);
+  await allReturned(t);
 });
 
 await t.test(
