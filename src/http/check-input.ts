@@ -1,3 +1,4 @@
+import { Stream } from 'node:stream';
 import { LeaseholdError } from '../errors.ts';
 
 /** Refuses nesting past the limit, and text or numbers that PostgreSQL cannot store, by field. */
@@ -30,5 +31,6 @@ export function checkInput(value: unknown, root: string, maxDepth: number): void
 function isData(item: unknown): item is object {
   if (typeof item !== 'object' || item === null) return false;
   if (Array.isArray(item) || !(item instanceof Object)) return true;
-  return Object.getPrototypeOf(item) === Object.prototype && !('file' in item && 'fields' in item);
+  const upload = 'file' in item && item.file instanceof Stream;
+  return Object.getPrototypeOf(item) === Object.prototype && !upload;
 }

@@ -75,6 +75,7 @@ await t.test('input that PostgreSQL cannot store is refused by field', async (t)
     (await acme('POST', '/v1/items', text, headers)).body;
   t.match(await post('{"sku":"a\\u0000"}'), { status: 400, detail: /body\/sku .*NUL/ });
   t.match(await post('{"note":["\\ud800"]}'), { status: 400, detail: /body\/note\/0 .*surrogate/ });
+  t.match(await post('{"file":{},"fields":[],"sku":"\\u0000"}'), { status: 400, detail: /NUL/ });
   t.match(await post('{"n":1e999}'), { status: 400, detail: /body\/n / });
   t.match(await post('['.repeat(4000) + ']'.repeat(4000)), { status: 400, detail: /32 levels/ });
   t.match(await post('{"sku":'), { status: 400, code: 'VALIDATION_FAILED' });
