@@ -24,7 +24,8 @@ const LEADING = /^(?:\s|\(|;|--[^\n]*|\/\*[^]*?\*\/)*(\w+)/;
 const TAKES_OVER = new Set(['begin', 'start', 'commit', 'end', 'rollback', 'abort']);
 const UNSUPPORTED = new Set(['prepare', 'deallocate', 'discard', 'copy']);
 const READS = new Set(['select', 'with', 'values', 'table', 'show', 'fetch', 'declare', 'close']);
-const QUOTED = /'(?:[^']|'')*'|"(?:[^"]|"")*"(?!\s*\()/g;
+// A doubled quote reads as two strings in a row. Matching it would overflow on a long value.
+const QUOTED = /'[^']*'|"(?:[^"]|"")*"(?!\s*\()/g;
 const WRITES = /\b(?:insert|update|delete|merge|into|declare)\b/i;
 const CALL = /([\w".]+)\s*\(/g;
 const HARMLESS_CALLS = new Set(

@@ -27,6 +27,12 @@ t.test('a read is told from a write past comments and brackets', async (t) => {
   t.notOk(isRead('with t as (select 1) update x set y = 1'));
 });
 
+t.test('a statement with a value of many megabytes is classified and logged', async (t) => {
+  const text = `with t as (select '${'x'.repeat(12e6)}''delete') select * from t`;
+  t.ok(isRead(text));
+  t.equal(withoutValues({ text }), 'with t as (select ?');
+});
+
 t.test('logged SQL loses its strings and numbers', async (t) => {
   const text = `select a1, $1, 'it''s', E'\\'x', $q$ y $q$, 4.5 from t where b = 'cut`;
   t.equal(withoutValues({ text }), 'select a1, $1, ?, ?, ?, ? from t where b = ?');
