@@ -1,6 +1,7 @@
 import {
   Kysely,
   PostgresAdapter,
+  PostgresDriver,
   PostgresIntrospector,
   PostgresQueryCompiler,
   type CompiledQuery,
@@ -14,6 +15,9 @@ import type { Statement } from '../postgres/statement.ts';
 import type { Transaction } from '../postgres/transaction.ts';
 
 const CHANGES = new Set(['INSERT', 'UPDATE', 'DELETE', 'MERGE']);
+
+/** Its savepoint methods only send SQL on the connection that they are given. */
+const stock = PostgresDriver.prototype;
 
 const statementOf = ({ sql, parameters }: CompiledQuery): Statement => ({
   text: sql,
@@ -63,6 +67,9 @@ export function createKysely(
     },
     commitTransaction: finish('commit'),
     rollbackTransaction: finish('rollback'),
+    savepoint: (...args) => stock.savepoint(...args),
+    rollbackToSavepoint: (...args) => stock.rollbackToSavepoint(...args),
+    releaseSavepoint: (...args) => stock.releaseSavepoint(...args),
     releaseConnection: async () => {},
     destroy: async () => {},
   };

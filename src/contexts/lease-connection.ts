@@ -34,6 +34,7 @@ type Params = readonly unknown[] | Dictionary<unknown>;
 type Events = TransactionEventBroadcaster | undefined;
 type OrmOptions = Pick<TransactionOptions, 'isolationLevel' | 'readOnly' | 'propagation'> & {
   ctx?: unknown;
+  leaseWide?: boolean;
   eventBroadcaster?: Events;
 };
 
@@ -85,8 +86,10 @@ export class LeaseConnection extends PostgreSqlConnection {
     params: Params = [],
     method: 'all' | 'get' | 'run' = 'all',
     ctx?: unknown,
+    options?: Dictionary,
   ): Promise<T> {
     const { session, access } = this.live;
+    (options?.signal as AbortSignal | undefined)?.throwIfAborted();
     const statement = this.statementOf(query, params);
     const { rows, rowCount } = await session.query(statement, access, ctx as Transaction);
     if (method !== 'run') return (method === 'get' ? rows[0] : rows) as T;
@@ -114,26 +117,42 @@ export class LeaseConnection extends PostgreSqlConnection {
     const { session, access } = this.live;
     const events = options.eventBroadcaster;
     await events?.dispatchEvent(EventType.beforeTransactionStart, options.ctx);
-    return session.transact(access, beginOptions(options), async (transaction) => {
+    let opened: Transaction | undefined;
+    const run = async (): Promise<T> => {
       try {
-        const result = await session.within(transaction, async () => {
-          await events?.dispatchEvent(EventType.afterTransactionStart, transaction);
-          return work(transaction as never);
-        });
-        await this.commit(transaction, events);
+        await events?.dispatchEvent(EventType.afterTransactionStart, opened);
+        const result = await work(opened as never);
+        await events?.dispatchEvent(EventType.beforeTransactionCommit, opened);
+        await session.commit(opened as Transaction);
         return result;
       } catch (error) {
-        if (session.active && transaction.state !== 'committed')
-          await this.rollback(transaction, events);
+        if (session.active)
+          await events?.dispatchEvent(EventType.beforeTransactionRollback, opened);
         throw error;
       }
-    });
+    };
+    // The last events come after a savepoint's turn, or a hook that opened another would wait for ever.
+    let result: T;
+    try {
+      result = await session.transact(access, beginOptions(options), (transaction) =>
+        session.within((opened = transaction), run),
+      );
+    } catch (error) {
+      if (opened && session.active)
+        await events?.dispatchEvent(EventType.afterTransactionRollback, opened);
+      throw error;
+    }
+    await events?.dispatchEvent(EventType.afterTransactionCommit, opened);
+    return result;
   }
 
   override async begin(options: OrmOptions = {}): Promise<never> {
     const { session, access } = this.live;
     await options.eventBroadcaster?.dispatchEvent(EventType.beforeTransactionStart, options.ctx);
-    const transaction = session.begin(access, beginOptions(options));
+    const transaction = session.begin(access, {
+      ...beginOptions(options),
+      leaseWide: options.leaseWide,
+    });
     await options.eventBroadcaster?.dispatchEvent(EventType.afterTransactionStart, transaction);
     return transaction as never;
   }

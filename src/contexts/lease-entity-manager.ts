@@ -77,6 +77,12 @@ export class LeaseEntityManager extends EntityManager {
     }
   }
 
+  /** A fork's transaction is its own: its rollback must not undo what others did meanwhile. */
+  override async begin(options: Parameters<Base['begin']>[0] = {}): Promise<void> {
+    const leaseWide = !!this.getContext(false).handle;
+    return super.begin({ ...options, leaseWide } as typeof options);
+  }
+
   override async commit(): Promise<void> {
     const { access, siblings } = this.link;
     if (this.handle && !access.readOnly && this.getTransactionContext()) {

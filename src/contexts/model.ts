@@ -21,6 +21,13 @@ interface Compiled {
   metadata: MetadataStorage;
 }
 
+/** The ORM takes the `null` of its own null adapter for a cached result. */
+class NoResultCache extends NullCacheAdapter {
+  override get(): undefined {
+    return undefined;
+  }
+}
+
 /** A set of entities. It is compiled on first use, once for all tenants, without any I/O. */
 export class Model<Writable extends Entity = Entity, ReadOnly extends Entity = Entity> {
   readonly writable: readonly Writable[];
@@ -49,7 +56,7 @@ export class Model<Writable extends Entity = Entity, ReadOnly extends Entity = E
       ensureDatabase: false,
       allowGlobalContext: true,
       // A cached result would outlive its lease.
-      resultCache: { adapter: NullCacheAdapter },
+      resultCache: { adapter: NoResultCache },
       // The tenant filter would otherwise join every relation of every query.
       autoJoinRefsForFilters: false,
       // A narrow model may map a table twice, and modules have a check that names them.

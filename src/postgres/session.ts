@@ -15,6 +15,8 @@ export interface SessionHost {
 export interface BeginOptions extends TransactionOptions {
   /** The transaction to nest in, if the caller knows one. `null` asks for a separate one. */
   within?: Transaction | null | undefined;
+  /** For `begin`: everything on the lease joins it, and not only statements that name it. */
+  leaseWide?: boolean | undefined;
 }
 
 interface Scope {
@@ -28,7 +30,7 @@ const scopes = new AsyncLocalStorage<Scope>();
 
 /**
  * One lease's use of its tenant's databases, from any number of contexts. It owns the transaction:
- * a statement joins the one whose callback it is made from, or else one opened with `begin`.
+ * a statement joins the one whose callback it is made from, or else a lease-wide one.
  */
 export class Session implements Borrower {
   tenancy: Tenancy;
@@ -128,11 +130,14 @@ export class Session implements Borrower {
     }
   }
 
-  /** Opens a transaction that everything on the lease joins, until it commits or rolls back. */
+  /** Opens a transaction, or a savepoint, for the caller to commit or roll back. */
   begin(access: Access, options: BeginOptions): Transaction {
     this.assertLive();
     const parent = this.#parentFor(options);
-    return (this.#manual = parent?.savepoint(access) ?? this.#start(access, options));
+    parent?.assertInnermost();
+    const transaction = parent?.savepoint(access) ?? this.#start(access, options);
+    if (options.leaseWide) this.#manual = transaction;
+    return transaction;
   }
 
   /** Opens a transaction, or a savepoint, for `work` to commit. What is left open is rolled back. */

@@ -87,6 +87,14 @@ export class Transaction {
     return (this.#child = new Transaction(this.#shared, this));
   }
 
+  /** Of two savepoints side by side, the first one's rollback would undo the second's commit. */
+  assertInnermost(): void {
+    if (this.#child?.state !== 'open') return;
+    throw invalidTransaction(
+      'Another transaction is still open inside this one. Finish it first, or use transactional().',
+    );
+  }
+
   /** Savepoints cannot overlap, so those that are asked for together take turns. */
   takeTurn<T>(work: () => Promise<T>): Promise<T> {
     const turn = this.#lastSibling.then(work);
