@@ -12,11 +12,16 @@ import {
 import { NativeQueryBuilder, PostgreSqlConnection } from '@mikro-orm/postgresql';
 import type { Kysely } from 'kysely';
 import { LeaseholdError } from '../errors.ts';
+import { sqlStateOf } from '../postgres/database-errors.ts';
 import type { Access } from '../postgres/exchange.ts';
 import type { BeginOptions, Session } from '../postgres/session.ts';
-import type { Statement } from '../postgres/statement.ts';
+import type { Result, Statement } from '../postgres/statement.ts';
 import type { Transaction } from '../postgres/transaction.ts';
 import { createKysely } from './kysely-dialect.ts';
+import { neverPrepare, preparedRead } from './prepared-reads.ts';
+
+/** Errors of syntax, types and parameters. The statement changed nothing, and may be sent again. */
+const MAY_NEED_INLINING = /^(?:42|22|08P01)/;
 import type { Sibling } from './siblings.ts';
 
 /** What a context is pointed at for the length of one lease. */
@@ -31,6 +36,7 @@ export interface Link {
 
 type Query = Parameters<PostgreSqlConnection['execute']>[0];
 type Params = readonly unknown[] | Dictionary<unknown>;
+type Source = { sql: string; params: unknown[] };
 type Events = TransactionEventBroadcaster | undefined;
 type OrmOptions = Pick<TransactionOptions, 'isolationLevel' | 'readOnly' | 'propagation'> & {
   ctx?: unknown;
@@ -88,10 +94,8 @@ export class LeaseConnection extends PostgreSqlConnection {
     ctx?: unknown,
     options?: Dictionary,
   ): Promise<T> {
-    const { session, access } = this.live;
     (options?.signal as AbortSignal | undefined)?.throwIfAborted();
-    const statement = this.statementOf(query, params);
-    const { rows, rowCount } = await session.query(statement, access, ctx as Transaction);
+    const { rows, rowCount } = await this.send(sourceOf(query, params), ctx as Transaction);
     if (method !== 'run') return (method === 'get' ? rows[0] : rows) as T;
     return { affectedRows: rowCount, row: rows[0], rows } as QueryResult as T;
   }
@@ -104,7 +108,7 @@ export class LeaseConnection extends PostgreSqlConnection {
     chunkSize = 100,
   ): AsyncIterableIterator<T> {
     const { session, access } = this.live;
-    const statement = this.statementOf(query, params);
+    const statement = this.inlined(sourceOf(query, params));
     for await (const rows of session.stream(statement, access, ctx as Transaction, chunkSize)) {
       yield* rows as T[];
     }
@@ -169,12 +173,31 @@ export class LeaseConnection extends PostgreSqlConnection {
     await events?.dispatchEvent(EventType.afterTransactionRollback, ctx);
   }
 
-  private statementOf(query: Query, params: Params): Statement {
-    let source = query instanceof NativeQueryBuilder ? query.toRaw() : query;
-    if (typeof source === 'string' && !Array.isArray(params)) source = raw(source, params);
-    const { sql, params: values } = isRaw(source) ? source : { sql: source, params };
-    return { text: this.platform.formatQuery(sql, values as unknown[]), label: sql };
+  /** A transaction would give a read that cannot be prepared no second try, so there none is. */
+  private async send(source: Source, within: Transaction | undefined): Promise<Result> {
+    const { session, access } = this.live;
+    const alone = !within && !session.inTransaction;
+    const prepared = alone && preparedRead(this.platform, source.sql, source.params);
+    if (!prepared) return session.query(this.inlined(source), access, within);
+    try {
+      return await session.query(prepared, access);
+    } catch (error) {
+      if (!MAY_NEED_INLINING.test(sqlStateOf(error) ?? '')) throw error;
+      const result = await session.query(this.inlined(source), access);
+      neverPrepare(prepared);
+      return result;
+    }
   }
+
+  private inlined({ sql, params }: Source): Statement {
+    return { text: this.platform.formatQuery(sql, params), label: sql };
+  }
+}
+
+function sourceOf(query: Query, params: Params): Source {
+  let source = query instanceof NativeQueryBuilder ? query.toRaw() : query;
+  if (typeof source === 'string' && !Array.isArray(params)) source = raw(source, params);
+  return (isRaw(source) ? source : { sql: source, params }) as Source;
 }
 
 function beginOptions({ isolationLevel, readOnly, propagation, ctx }: OrmOptions): BeginOptions {
