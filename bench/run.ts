@@ -13,8 +13,8 @@ program
   .addArgument(
     new Argument('[scenarios...]', 'all, if none is named').choices(Object.keys(scenarios)),
   )
-  .option('--rounds <n>', 'rounds per comparison', Number, 5)
-  .option('--seconds <n>', 'seconds per round', Number, 3)
+  .option('--rounds <n>', 'rounds per comparison', Number, 7)
+  .option('--seconds <n>', 'seconds per round', Number, 2)
   .option('--databases <n>', 'tenants of the fleet scenario, at 8 MB of disk each', Number, 200)
   .option('--rows <n,n>', 'sizes of the tenant in the move scenario', '100000,1000000')
   .option('--chart <file>', 'where the shared scenario draws', 'docs/images/benchmark.svg')

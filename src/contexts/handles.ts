@@ -34,6 +34,8 @@ export class Handles implements ProxyHandler<object> {
   readonly #handles = new Map<unknown, object>();
   #running = 0;
   #spoiled = false;
+  /** Whether the ORM did any work. A compiled query needs none of it. */
+  used = false;
 
   constructor(session: Session, pooled: ReadonlySet<unknown>) {
     this.#session = session;
@@ -66,6 +68,7 @@ export class Handles implements ProxyHandler<object> {
       this.#session.assertLive();
       if (BUILDERS.has(key)) return (value as Method).apply(handle, args);
       if (!RESETTABLE.has(key)) this.#spoiled = true;
+      if (key !== 'getTransactionContext') this.used = true;
       const result = (value as Method).apply(target, args);
       return result instanceof Promise ? this.#track(result) : this.of(result);
     };

@@ -67,9 +67,11 @@ export class PooledManager {
     em.driver = this.#driver;
     this.#driver.connection = this.#modelDriver.connection;
     em.name = 'idle';
+    if (this.#handles.used) {
+      em.resetTransactionContext();
+      this.#unitOfWork.clear();
+    }
     em.handle = this.#handles = undefined;
-    em.resetTransactionContext();
-    this.#unitOfWork.clear();
     return true;
   }
 

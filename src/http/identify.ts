@@ -1,4 +1,5 @@
 import type { FastifyReply, FastifyRequest } from 'fastify';
+import type { Logger } from 'pino';
 import type { Authenticator } from '../auth/authenticator.ts';
 import type { Caller } from '../auth/caller.ts';
 import { LeaseholdError } from '../errors.ts';
@@ -22,6 +23,18 @@ function andThen<T>(
   return value instanceof Promise ? value.then(next) : next(value);
 }
 
+/**
+ * Adds the tenant to the request's log. A child of the request's own pino child would make V8 build
+ * a hidden class per request, so that one is changed in place.
+ */
+function labelLog(reply: FastifyReply, tenant: string, level: string | undefined): void {
+  const { request } = reply;
+  const log = request.log as Logger;
+  if (level || Object.getPrototypeOf(log) !== request.server.log || !log.setBindings) {
+    reply.log = request.log = log.child({ tenant }, level ? { level } : {});
+  } else log.setBindings({ tenant });
+}
+
 /** Token → caller → tenant. A request that is refused here has taken no lease and run no tenant SQL. */
 export function createIdentify({ leases, settings }: Runtime, auth: Authenticator): Identify {
   const rates = new RateLimiter(settings.registry.maxCachedTenants, systemClock);
@@ -31,9 +44,8 @@ export function createIdentify({ leases, settings }: Runtime, auth: Authenticato
       throw new LeaseholdError('FORBIDDEN', 'This token cannot act for that tenant.');
     }
     const { logLevel: level, requestsPerSecond } = tenant.limits;
-    const { request } = reply;
     visit.tenant = tenant;
-    reply.log = request.log = request.log.child({ tenant: tenant.id }, level && { level });
+    labelLog(reply, tenant.id, level);
     if (requestsPerSecond) rates.take(tenant.id, requestsPerSecond);
   };
 

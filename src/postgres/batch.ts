@@ -71,8 +71,9 @@ export class Batch implements pg.Submittable {
     this.#message = Buffer.concat(parts);
   }
 
-  submit(connection: pg.Connection): void {
-    connection.stream.write(this.#message);
+  /** A write wakes a backend, which may take our core. Finishing this turn's work first is faster. */
+  submit({ stream }: pg.Connection): void {
+    setImmediate(() => stream.writable && stream.write(this.#message));
   }
 
   handleRowDescription({ fields }: { fields: pg.FieldDef[] }): void {

@@ -1,5 +1,6 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { LeaseholdError } from '../errors.ts';
+import { Interrupt } from '../scheduling/interrupt.ts';
 import { Exchange, type Access, type Borrower, type Tenancy } from './exchange.ts';
 import { readPosition } from './replicas.ts';
 import { assertAllowed, isRead, type Result, type Row, type Statement } from './statement.ts';
@@ -36,11 +37,11 @@ export class Session implements Borrower {
   tenancy: Tenancy;
   minPosition = 0n;
   active = true;
+  readonly signal = new Interrupt();
   readonly #host: SessionHost;
   readonly #exchange = new Exchange(this);
   #roots: Set<Transaction> | undefined;
   #manual: Transaction | undefined;
-  #controller: AbortController | undefined;
   #abandoned = false;
   #cursors = 0;
 
@@ -59,11 +60,6 @@ export class Session implements Borrower {
 
   get patienceMs(): number {
     return this.#host.patienceMs;
-  }
-
-  /** Aborts whoever waits for a connection now. A later wait gets a new signal. */
-  get signal(): AbortSignal {
-    return (this.#controller ??= new AbortController()).signal;
   }
 
   get inTransaction(): boolean {
@@ -196,8 +192,7 @@ export class Session implements Borrower {
   }
 
   #interrupt(): void {
-    this.#controller?.abort(this.#gone());
-    this.#controller = undefined;
+    this.signal.fire(() => this.#gone());
     this.#exchange.cancelReads();
   }
 

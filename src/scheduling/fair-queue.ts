@@ -1,5 +1,6 @@
 import { LeaseholdError } from '../errors.ts';
 import type { Clock } from './clock.ts';
+import type { Interrupt } from './interrupt.ts';
 
 /** Who asks for a resource, and how much of it they may have. */
 export interface Claim {
@@ -9,7 +10,7 @@ export interface Claim {
   /** How many of the tenant's callers may wait. Half of the queue, when unset. */
   readonly maxWaiting?: number | undefined;
   /** Read only when the caller has to wait, so it can be made lazily. */
-  readonly signal?: AbortSignal | undefined;
+  readonly signal?: AbortSignal | Interrupt | undefined;
 }
 
 export interface Waiter<Want, Grant> {

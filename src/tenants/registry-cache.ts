@@ -59,10 +59,6 @@ export class RegistryCache<T> {
     this.#sweeper = setInterval(() => this.#sweep(), UNUSED_MS).unref();
   }
 
-  get size(): number {
-    return this.#entries.size;
-  }
-
   /** Returns a promise only if the registry has to be asked. */
   get(name: string): T | undefined | Promise<T | undefined> {
     const entry = this.#entries.get(name);

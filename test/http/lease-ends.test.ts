@@ -200,7 +200,9 @@ await t.test('on a full pool, nested work finishes or fails clearly', async (t) 
 });
 
 await t.test('pipelined requests give their leases back when the connection goes', async (t) => {
-  const { open, stats, allReturned } = await start(t, {});
+  const { get, open, stats, allReturned } = await start(t, {});
+  // With the token and the tenant cached, the requests reach the handler in order.
+  await get('/v1/tenant');
   const gate = Promise.withResolvers();
   let started = 0;
   handler = () => (started++ === 0 ? gate.promise : 'queued behind the first');
