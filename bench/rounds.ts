@@ -33,8 +33,9 @@ export async function compare(title, contestants, { rounds, seconds, before = as
   for (let round = -1; round < rounds; round++) {
     for (const entry of round % 2 ? entries : entries.toReversed()) {
       await before(entry);
-      const time = round < 0 ? seconds * 2 : seconds;
-      const { perSecond, errors } = await load(entry.port, entry.next, { seconds: time });
+      // A process that has been idle is slow for a moment, so every round has a run-up.
+      await load(entry.port, entry.next, { seconds: round < 0 ? seconds : seconds / 2 });
+      const { perSecond, errors } = await load(entry.port, entry.next, { seconds });
       entry.errors += errors;
       if (round >= 0) entry.rates.push(perSecond);
     }

@@ -251,7 +251,7 @@ await t.test(
   async (t) => {
     const { app, get, stats, db } = await start(t, {
       pool: { maxContexts: 2 },
-      shutdownTimeoutMs: 1000,
+      shutdownTimeoutMs: 2500,
     });
     const gate = Promise.withResolvers();
     handler = async ({ em, tenant }) =>
