@@ -50,7 +50,7 @@ export class Batch implements pg.Submittable {
     this.#settle = settle;
     // Values are converted first: one that throws must not leave a message half built.
     const values = statements.map((statement) => statement.values?.map((v) => prepareValue(v)));
-    const parts = cache?.takeEvicted().map((name) => serialize.close({ type: 'S', name })) ?? [];
+    const parts: Buffer[] = [];
     this.#prepared = statements.map(({ text, key }, index) => {
       const prepared = key === undefined ? undefined : cache?.get(key);
       const name = prepared?.name ?? '';
@@ -67,6 +67,10 @@ export class Batch implements pg.Submittable {
       parts.push(EXECUTE);
       return prepared;
     });
+    // In front, where no error can skip them.
+    for (const { name } of cache?.takeEvicted(this.#prepared) ?? []) {
+      parts.unshift(serialize.close({ type: 'S', name }));
+    }
     parts.push(SYNC);
     this.#message = Buffer.concat(parts);
   }

@@ -11,11 +11,11 @@ export interface Prepared {
 /** The statements that one connection keeps prepared. It holds no values and no rows. */
 export class StatementCache {
   readonly #entries: LRUCache<string, Prepared>;
-  readonly #evicted: string[] = [];
+  #evicted: Prepared[] = [];
   #made = 0;
 
   constructor(max: number) {
-    this.#entries = new LRUCache({ max, dispose: ({ name }) => this.#evicted.push(name) });
+    this.#entries = new LRUCache({ max, dispose: (prepared) => this.#evicted.push(prepared) });
   }
 
   get(key: string): Prepared {
@@ -27,8 +27,10 @@ export class StatementCache {
     return prepared;
   }
 
-  /** The names that the next batch should close on the server. */
-  takeEvicted(): string[] {
-    return this.#evicted.splice(0);
+  /** What a batch should close on the server. One that it uses itself waits for the next. */
+  takeEvicted(inUse: readonly (Prepared | undefined)[]): Prepared[] {
+    const evicted = this.#evicted;
+    this.#evicted = evicted.filter((prepared) => inUse.includes(prepared));
+    return evicted.filter((prepared) => !inUse.includes(prepared));
   }
 }
