@@ -41,7 +41,8 @@ await t.test('a connection keeps no more statements than its limit', async (t) =
   for (const [n, query] of [...queries.entries(), ...queries.entries()]) {
     t.same(await on('3', query), [{ n }]);
   }
-  t.equal((await on('3', prepared)).length, 6);
+  // The sixth is the scrub, which is prepared only after the read that counts.
+  t.equal((await on('3', prepared)).length, 5);
 });
 
 await t.test('schemas that share a connection get their own rows and types', async (t) => {

@@ -27,7 +27,11 @@ t.test('Northwind moves through every mode and server under load', needsNorthwin
   const tour = async () => {
     for (const to of moves) {
       const { body } = await one.admin('POST', '/admin/tenants/northwind/move', to);
-      t.match(await one.runtime.operations.wait(body.id), { status: 'succeeded', result: { to } });
+      t.match(await one.runtime.operations.wait(body.id), {
+        status: 'succeeded',
+        error: null,
+        result: { to },
+      });
     }
   };
 
