@@ -52,7 +52,7 @@ const TABLES = `
     array(select distinct attname::text from pg_index join pg_attribute on attrelid = indrelid
       where indrelid = any (family) and (indisunique or indisexclusion) and (attnum = any (indkey) or attnum in (
         select refobjsubid from pg_depend
-        where classid = 'pg_class'::regclass and objid = indexrelid and refobjid = indrelid))) as unique,
+        where classid = 'pg_class'::regclass and objid = indexrelid and refobjid = indrelid)) order by 1) as unique,
     (select coalesce(json_agg(json_build_object('parent', p.relname,
         'columns', ${namesOf('conrelid', 'conkey')}, 'parentColumns', ${namesOf('confrelid', 'confkey')}
       ) order by k.oid), '[]')
