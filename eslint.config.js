@@ -40,7 +40,7 @@ function boundaries(layer, position) {
 }
 
 export default defineConfig(
-  { ignores: ['dist', '.tap', '.leasehold'] },
+  { ignores: ['dist', '.tap', '.leasehold', 'test/released/*.*.*/'] },
   js.configs.recommended,
   tseslint.configs.recommended,
   // TypeScript and the tests find undefined names; the rule would need a list of globals per folder.
@@ -58,4 +58,13 @@ export default defineConfig(
     },
   },
   layers.map(boundaries).slice(1),
+  {
+    files: ['test/released/**/*.ts'],
+    rules: {
+      'no-restricted-imports': [
+        'error',
+        { patterns: [{ regex: '(^|/)src/', message: 'These tests use only the public API.' }] },
+      ],
+    },
+  },
 );
