@@ -2,7 +2,7 @@ import { isRaw, QueryFlag, raw, type Configuration, type RawQueryFragment } from
 import { QueryBuilder, QueryType } from '@mikro-orm/postgresql';
 import { LeaseholdError } from '../errors.ts';
 import { CURRENT_TENANT } from '../postgres/binding.ts';
-import { isPure, type Row } from '../postgres/statement.ts';
+import { looksLikePlainRead, type Row } from '../postgres/statement.ts';
 import { nameColumns } from './compiled-query-columns.ts';
 import { Parameters, type Slot } from './compiled-query-parameters.ts';
 import { LeaseEntityManager } from './lease-entity-manager.ts';
@@ -13,18 +13,12 @@ export type QuerySource = (em: never, params: never) => unknown;
 /** All that is worked out once for a compiled query. It holds nothing of any tenant or lease. */
 export interface Plan {
   readonly text: string;
-  /** Replacing it makes every connection prepare the statement anew. */
-  key: string;
-  readonly pure: boolean;
+  readonly plainRead: boolean;
   /** They give `$1`, `$2` and so on. */
   readonly slots: readonly Slot[];
   /** Converts and freezes a row, in place. */
   readonly finish: (row: Row) => void;
 }
-
-let keys = 0;
-
-export const newKey = (): string => ` query ${++keys}`;
 
 export function planQuery(config: Configuration, build: QuerySource): Plan {
   const platform = config.getPlatform();
@@ -46,7 +40,7 @@ export function planQuery(config: Configuration, build: QuerySource): Plan {
     for (const read of readers) read(row);
     Object.freeze(row);
   };
-  return { text, key: newKey(), pure: isPure(text), slots, finish };
+  return { text, plainRead: looksLikePlainRead(text), slots, finish };
 }
 
 /**

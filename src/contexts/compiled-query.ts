@@ -1,12 +1,8 @@
 import type { Collection, Primary, RawQueryFragment, Reference, Scalar } from '@mikro-orm/core';
 import type { EntityManager, QueryBuilder, SelectQueryBuilder } from '@mikro-orm/postgresql';
-import { sqlStateOf } from '../postgres/database-errors.ts';
 import type { Transaction } from '../postgres/transaction.ts';
-import { newKey, planQuery, type Plan, type QuerySource } from './compiled-query-plan.ts';
+import { planQuery, type Plan, type QuerySource } from './compiled-query-plan.ts';
 import type { LeaseEntityManager } from './lease-entity-manager.ts';
-
-/** A prepared statement keeps the types of its parameters, also when a column's type changes. */
-const MAY_BE_STALE = /^(?:22003|22P02|22007|42804|42846|42883)$/;
 
 /** What a query is declared with. It is on no lease: it builds SQL, and cannot run any. */
 export type QueryFactory = Pick<EntityManager, 'createQueryBuilder' | 'qb'>;
@@ -72,19 +68,12 @@ export function compileQuery(build: QuerySource): unknown {
     const { config } = em;
     let plan = plans.get(config);
     if (!plan) plans.set(config, (plan = planQuery(config, build)));
-    const { text, pure, slots, finish } = plan;
+    const { text, plainRead, slots, finish } = plan;
     const values = slots.map((slot) => slot(params));
     const within = em.getTransactionContext<Transaction>();
     // A statement kept from before a migration can fail, and a transaction gives no second try.
-    const key = within || session.inTransaction ? undefined : plan.key;
-    let rows;
-    try {
-      ({ rows } = await session.query({ text, values, key, pure }, access, within));
-    } catch (error) {
-      if (key === undefined || !MAY_BE_STALE.test(sqlStateOf(error) ?? '')) throw error;
-      ({ rows } = await session.query({ text, values, pure }, access));
-      if (plan.key === key) plan.key = newKey();
-    }
+    const prepare = !within && !session.inTransaction;
+    const { rows } = await session.query({ text, values, prepare, plainRead }, access, within);
     for (const row of rows) finish(row);
     return rows;
   };

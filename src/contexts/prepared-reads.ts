@@ -1,18 +1,17 @@
 import { raw, type Platform } from '@mikro-orm/core';
 import { LRUCache } from 'lru-cache';
-import { isPure, type Statement } from '../postgres/statement.ts';
+import { looksLikePlainRead, type Statement } from '../postgres/statement.ts';
 
 /** Longer statements and longer lists seldom come twice. */
 const MAX_LENGTH = 4000;
 const PLACEHOLDERS = Array.from({ length: 16 }, (_, index) => raw(`$${index + 1}`));
 
-/** By text: the key of a read that is worth preparing, or `''`. It holds no string values. */
-const keys = new LRUCache<string, string>({ max: 2000 });
-let made = 0;
+/** Whether a read is worth preparing, by its text. It holds no string values. */
+const worthPreparing = new LRUCache<string, boolean>({ max: 2000 });
 
 /**
- * The ORM inlines every value, so PostgreSQL would plan each read anew. This gives a read without
- * effects as a prepared statement. Only strings become parameters: like a quoted literal, and
+ * The ORM inlines every value, so PostgreSQL would plan each read anew. This gives a plain read
+ * as a prepared statement. Only strings become parameters: like a quoted literal, and
  * unlike a number, an untyped parameter takes the type that its place asks for.
  */
 export function preparedRead(
@@ -30,12 +29,15 @@ export function preparedRead(
       typeof value === 'string' ? PLACEHOLDERS[values.push(value) - 1] : value,
     ),
   );
-  let key = keys.get(text);
-  if (key === undefined) keys.set(text, (key = isPure(text) ? ` read ${++made}` : ''));
-  return key ? { text, values, key } : undefined;
+  let worth = worthPreparing.get(text);
+  if (worth === undefined) {
+    worth = looksLikePlainRead(text);
+    worthPreparing.set(text, worth);
+  }
+  return worth ? { text, values, prepare: true, plainRead: true } : undefined;
 }
 
 /** For a text that works only with its values inlined, such as `interval ?`. */
 export function neverPrepare({ text }: Statement): void {
-  keys.set(text, '');
+  worthPreparing.set(text, false);
 }

@@ -1,12 +1,13 @@
 import { createHash, createHmac, pbkdf2Sync, randomBytes } from 'node:crypto';
 import pg from 'pg';
+import type { OwnerSession } from '../postgres/owner-session.ts';
 import { sqlStateOf } from '../postgres/database-errors.ts';
 import type { Login } from '../tenants/addresses.ts';
 
 const DUPLICATE = ['42710', '23505'];
 
 /** Creates the restricted login on the client's server, unless it is there or was given. */
-export async function ensureLogin(client: pg.ClientBase, { user, password }: Login): Promise<void> {
+export async function ensureLogin(client: OwnerSession, { user, password }: Login): Promise<void> {
   if (password === undefined) return;
   const { rowCount } = await client.query('select from pg_roles where rolname = $1', [user]);
   if (rowCount) return;
@@ -22,7 +23,7 @@ export async function ensureLogin(client: pg.ClientBase, { user, password }: Log
 }
 
 export async function renewPassword(
-  client: pg.ClientBase,
+  client: OwnerSession,
   { user, password }: Login,
 ): Promise<void> {
   if (password === undefined) return;

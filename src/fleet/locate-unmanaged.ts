@@ -1,4 +1,4 @@
-import pg from 'pg';
+import type { OwnerSession } from '../postgres/owner-session.ts';
 import { LeaseholdError } from '../errors.ts';
 import { hostOf } from '../postgres/servers.ts';
 import type { Placement } from '../tenants/records.ts';
@@ -12,7 +12,7 @@ export async function locateUnmanaged(runtime: Runtime, placement: Placement): P
   const { addresses, servers, control } = runtime;
   const address = addresses.request(placement);
   const endpoint = servers.endpoint(address, 'owner', placement.server ?? undefined);
-  const found = await servers.withClient(endpoint, async (client: pg.Client) => {
+  const found = await servers.withClient(endpoint, async (client: OwnerSession) => {
     const { rows } = await client.query<{ schema: string; usable: boolean; ours: boolean }>(
       `select nspname as schema, has_schema_privilege(n.oid, 'usage') as usable, exists (
          select from pg_class c join pg_namespace o on o.oid = relnamespace

@@ -1,5 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import pg from 'pg';
+import type { OwnerSession } from '../postgres/owner-session.ts';
 import { messageOf } from '../errors.ts';
 import type { Migration, Module } from '../modules/define-module.ts';
 import { CATALOG_FORMATS } from '../postgres/catalog.ts';
@@ -85,7 +86,7 @@ export async function migratePlacement(
 const nameOf = ({ module, migration }: Step): string => `${module.name}/${migration.name}`;
 
 /** Polls, because a session that waits for a lock would deadlock with a concurrent index build. */
-async function takeTurn(client: pg.ClientBase, schema: string): Promise<void> {
+async function takeTurn(client: OwnerSession, schema: string): Promise<void> {
   const text = `select where pg_try_advisory_lock(${MIGRATION_LOCK})`;
   for (
     const deadline = Date.now() + TURN_WAIT_MS;
@@ -96,7 +97,7 @@ async function takeTurn(client: pg.ClientBase, schema: string): Promise<void> {
   }
 }
 
-async function grantEntry(client: pg.Client, schema: string, login: string): Promise<void> {
+async function grantEntry(client: OwnerSession, schema: string, login: string): Promise<void> {
   const { rows } = await client.query<{ grant: string }>(
     `select format('grant usage on schema %I to %I', $1::text, $2::name) as grant
      where not has_schema_privilege($2, $1::text, 'usage')
@@ -107,10 +108,10 @@ async function grantEntry(client: pg.Client, schema: string, login: string): Pro
   for (const { grant } of rows) await client.query(grant);
 }
 
-async function run(client: pg.ClientBase, schema: string, step: Step): Promise<void> {
+async function run(client: OwnerSession, schema: string, step: Step): Promise<void> {
   const { module, migration } = step;
   const query = async <Row>(sql: string, values?: unknown[]): Promise<Row[]> =>
-    ([await client.query(sql, values)].flat().at(-1)?.rows ?? []) as Row[];
+    (await client.query<Row>(sql, values)).rows;
   try {
     await (typeof migration.up === 'string' ? query(migration.up) : migration.up({ query }));
     await query(

@@ -1,10 +1,10 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import pg from 'pg';
+import type { OwnerSession } from '../postgres/owner-session.ts';
 import { LeaseholdError } from '../errors.ts';
 import type { Placement } from '../tenants/records.ts';
 import type { Runtime } from './runtime.ts';
 
-type Work<T> = (client: pg.Client) => Promise<T>;
+type Work<T> = (client: OwnerSession) => Promise<T>;
 
 /** How long to go on asking a full budget, when somebody waits for the answer and when not. */
 const ACTION_PATIENCE_MS = 30_000;
@@ -23,7 +23,7 @@ export async function withOwner<T>(
   const abortable: Work<T> = async (client) => {
     began = true;
     signal?.throwIfAborted();
-    const cut = (): void => void client.connection.stream.destroy();
+    const cut = (): void => client.cut();
     signal?.addEventListener('abort', cut);
     return work(client).finally(() => signal?.removeEventListener('abort', cut));
   };
@@ -48,7 +48,7 @@ export function withServer<T>(runtime: Runtime, placement: Placement, work: Work
 }
 
 /** Makes unqualified names mean the placement's tables, and shows the owner all their rows. */
-export async function enterPlacement(client: pg.ClientBase, { schema }: Placement): Promise<void> {
+export async function enterPlacement(client: OwnerSession, { schema }: Placement): Promise<void> {
   await client.query(
     `select set_config('search_path', format('%I, public', $1::text), false),
        set_config('leasehold.maintenance', 'on', false)`,
@@ -57,11 +57,11 @@ export async function enterPlacement(client: pg.ClientBase, { schema }: Placemen
 }
 
 /** Else a killed instance's statement would run on, with its locks. Windows lacks the setting. */
-export async function endWithClient(client: pg.ClientBase): Promise<void> {
+export async function endWithClient(client: OwnerSession): Promise<void> {
   await client.query('set client_connection_check_interval = 1000').catch(() => {});
 }
 
-export async function inTransaction<T>(client: pg.ClientBase, work: () => Promise<T>): Promise<T> {
+export async function inTransaction<T>(client: OwnerSession, work: () => Promise<T>): Promise<T> {
   await client.query('begin');
   try {
     const result = await work();

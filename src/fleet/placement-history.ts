@@ -1,4 +1,4 @@
-import type pg from 'pg';
+import type { OwnerSession } from '../postgres/owner-session.ts';
 import { LeaseholdError } from '../errors.ts';
 import type { History } from '../modules/module-set.ts';
 
@@ -9,7 +9,7 @@ export const beingMigrated = (schema: string): LeaseholdError =>
   new LeaseholdError('CONFLICT', `${schema} is being migrated.`);
 
 /** The migrations that a placement has had, by its own account. */
-export async function readHistory(client: pg.ClientBase, schema: string): Promise<History> {
+export async function readHistory(client: OwnerSession, schema: string): Promise<History> {
   const { rows } = await client.query<{ module: string; names: string[] }>(
     `select module, array_agg(name order by applied_at) as names
      from leasehold_catalog.migrations where schema = $1 group by module`,

@@ -1,4 +1,5 @@
 import pg from 'pg';
+import type { OwnerSession } from '../postgres/owner-session.ts';
 import { MAIN_STORE } from '../contexts/model.ts';
 import { LeaseholdError } from '../errors.ts';
 import { CATALOG_FORMATS } from '../postgres/catalog.ts';
@@ -43,7 +44,7 @@ export async function preparePlacement(
 }
 
 async function moveIn(
-  client: pg.ClientBase,
+  client: OwnerSession,
   { schema }: Placement,
   resident: Resident,
 ): Promise<void> {
@@ -74,7 +75,7 @@ function createDatabase(runtime: Runtime, placement: Placement): Promise<void> {
 
 /** Takes the schema for this deployment, if nobody else's data is there. */
 async function claim(
-  client: pg.ClientBase,
+  client: OwnerSession,
   { schema, mode, created }: Placement,
   deployment: string,
   { key }: Resident,

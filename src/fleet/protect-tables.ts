@@ -1,4 +1,5 @@
 import pg from 'pg';
+import type { OwnerSession } from '../postgres/owner-session.ts';
 import {
   describeFault,
   ISOLATION_FAULTS,
@@ -40,7 +41,7 @@ export interface Protection {
  * Gives what migrations have made its policy and grants, in their transaction, and throws if any
  * of it could let tenants mix. Tables that have both already are not touched, and so not locked.
  */
-export async function protectTables(client: pg.ClientBase, protection: Protection): Promise<void> {
+export async function protectTables(client: OwnerSession, protection: Protection): Promise<void> {
   const { schema, login, globalTables, final } = protection;
   const role = pg.escapeIdentifier(login);
   const { rows } = await client.query<Relation>(RELATIONS, [schema, login]);

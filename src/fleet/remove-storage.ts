@@ -1,4 +1,5 @@
 import pg from 'pg';
+import type { OwnerSession } from '../postgres/owner-session.ts';
 import { sqlStateOf } from '../postgres/database-errors.ts';
 import type { Placement } from '../tenants/records.ts';
 import { beginAt, deleteRows } from './move/rows.ts';
@@ -29,7 +30,7 @@ export async function removeStorage(
 export async function withCatalog(
   runtime: Runtime,
   placement: Placement,
-  work: (client: pg.Client) => Promise<void>,
+  work: (client: OwnerSession) => Promise<void>,
 ): Promise<void> {
   const catalog = `select where to_regclass('leasehold_catalog.residents') is not null`;
   try {
@@ -43,7 +44,7 @@ export async function withCatalog(
 
 /** A failure closes the connection, which rolls back. */
 async function moveOut(
-  client: pg.Client,
+  client: OwnerSession,
   placement: Placement,
   key: string,
   move: string | null,

@@ -1,10 +1,11 @@
 import { createRequire } from 'node:module';
 import pg from 'pg';
 import { serialize } from 'pg-protocol';
+import { NO_SUCH_STATEMENT } from './database-errors.ts';
 import type { Result, Row, Statement } from './statement.ts';
 import type { Prepared, StatementCache } from './statement-cache.ts';
 
-const { prepareValue } = createRequire(import.meta.url)('pg/lib/utils.js') as {
+export const { prepareValue } = createRequire(import.meta.url)('pg/lib/utils.js') as {
   prepareValue: (value: unknown) => string | Buffer | null;
 };
 
@@ -51,8 +52,8 @@ export class Batch implements pg.Submittable {
     // Values are converted first: one that throws must not leave a message half built.
     const values = statements.map((statement) => statement.values?.map((v) => prepareValue(v)));
     const parts: Buffer[] = [];
-    this.#prepared = statements.map(({ text, key }, index) => {
-      const prepared = key === undefined ? undefined : cache?.get(key);
+    this.#prepared = statements.map(({ text, prepare }, index) => {
+      const prepared = prepare ? cache?.get(text) : undefined;
       const name = prepared?.name ?? '';
       if (!prepared?.ready) {
         // An earlier batch may have failed after its Parse. Closing an unknown name is harmless.
@@ -61,7 +62,8 @@ export class Batch implements pg.Submittable {
       }
       parts.push(serialize.bind({ statement: name, values: values[index] }));
       if (index === main) {
-        if (prepared?.ready && prepared.columns) this.#columns = prepared.columns;
+        const known = prepared?.ready && cache?.keepsColumns && prepared.columns;
+        if (known) this.#columns = known;
         else parts.push(DESCRIBE);
       }
       parts.push(EXECUTE);
@@ -137,5 +139,5 @@ export class Batch implements pg.Submittable {
 /** The prepared statement is gone, or a migration changed its columns. Preparing again mends it. */
 export function isStalePlan(error: unknown): boolean {
   if (!(error instanceof pg.DatabaseError)) return false;
-  return error.code === '26000' || error.routine === 'RevalidateCachedQuery';
+  return error.code === NO_SUCH_STATEMENT || error.routine === 'RevalidateCachedQuery';
 }

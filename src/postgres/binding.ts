@@ -11,11 +11,16 @@ export interface Route {
   readonly schema: string | null;
   /** Whether Leasehold's catalog and policies are installed there. */
   readonly managed: boolean;
-  /** Differs wherever the same text could mean other tables or columns. */
-  readonly scope: string;
+  /** A comment for the end of prepared statements. It differs wherever a text could mean other tables. */
+  scope: string;
   /** Throws or rejects if the placement must not serve. Returns a promise only while unknown. */
   admit(claim: Claim): Promise<void> | undefined;
+  /** Makes the next `admit` check the placement again. */
+  recheck(): void;
 }
+
+/** A pooler may share prepared statements by their text, so the scope has to be part of it. */
+export const scopeComment = (scope: string): string => `\n/* ${scope} */`;
 
 /** The tenant that the current transaction is bound to, as SQL. Null when there is none. */
 export const CURRENT_TENANT = `nullif(current_setting('leasehold.tenant', true), '')::uuid`;
@@ -36,29 +41,58 @@ export const SCRUB_BODY = `begin
   reset all;
 end`;
 
-const SCRUB: Statement = { text: 'select leasehold_catalog.scrub()', key: 'scrub' };
-const SCRUB_UNMANAGED: Statement = { text: `do $$${SCRUB_BODY}$$`, key: 'scrub unmanaged' };
+/** `reset all` goes back to the database's encoding, which a pooler then takes for the client's. */
+const KEEP_ENCODING = `pg_catalog.set_config('client_encoding', 'UTF8', false)`;
 
-export const SET_READ_ONLY: Statement = {
-  text: `select set_config('transaction_read_only', 'on', true)`,
-  key: 'read only',
+const SCRUB: Statement = {
+  text: `select leasehold_catalog.scrub(), ${KEEP_ENCODING}`,
+  prepare: true,
+};
+const SCRUB_UNMANAGED: Statement = {
+  text: `do $$begin ${SCRUB_BODY}; perform ${KEEP_ENCODING}; end$$`,
+  prepare: true,
 };
 
 export const scrubFor = (route: Route): Statement => (route.managed ? SCRUB : SCRUB_UNMANAGED);
 
+/** PostgreSQL's own defaults, which the ORM's parsers and the lexer depend on. */
+export const TEXT_FORMATS = {
+  datestyle: 'ISO',
+  intervalstyle: 'postgres',
+  extra_float_digits: '1',
+  bytea_output: 'hex',
+  standard_conforming_strings: 'on',
+};
+
+const setLocal = (name: string, value: string): string =>
+  `pg_catalog.set_config('${name}', ${value}, true)`;
+
+const READ_ONLY = setLocal('transaction_read_only', `'on'`);
+
+export const SET_READ_ONLY: Statement = { text: `select ${READ_ONLY}`, prepare: true };
+
+function bindingTexts(...calls: string[]): { readWrite: string; readOnly: string } {
+  const formats = Object.entries(TEXT_FORMATS).map(([name, value]) => setLocal(name, `'${value}'`));
+  const all = [...calls, ...formats].join(', ');
+  return { readWrite: `select ${all}`, readOnly: `select ${READ_ONLY}, ${all}` };
+}
+
+const BIND = bindingTexts('leasehold_catalog.bind($1, $2, $3)');
+const BIND_UNMANAGED = bindingTexts(
+  setLocal('statement_timeout', '$1'),
+  setLocal('search_path', `coalesce($2, pg_catalog.current_setting('search_path'))`),
+);
+
 /** Binds the rest of the transaction to the tenant. Nothing of it outlives the transaction. */
-export function bindingFor(route: Route, tenantKey: string, timeoutMs: number): Statement {
-  if (route.managed) {
-    return {
-      text: 'select leasehold_catalog.bind($1, $2, $3)',
-      key: 'bind',
-      values: [tenantKey, route.schema, String(timeoutMs)],
-    };
-  }
-  return {
-    text: `select set_config('statement_timeout', $1, true),
-      set_config('search_path', coalesce($2, current_setting('search_path')), true)`,
-    key: 'bind unmanaged',
-    values: [String(timeoutMs), route.schema && pg.escapeIdentifier(route.schema)],
-  };
+export function bindingFor(
+  { managed, schema }: Route,
+  tenantKey: string,
+  timeoutMs: number,
+  readOnly: boolean,
+): Statement {
+  const texts = managed ? BIND : BIND_UNMANAGED;
+  const values = managed
+    ? [tenantKey, schema, String(timeoutMs)]
+    : [String(timeoutMs), schema && pg.escapeIdentifier(schema)];
+  return { text: readOnly ? texts.readOnly : texts.readWrite, values, prepare: true };
 }

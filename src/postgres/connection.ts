@@ -3,6 +3,8 @@ import type pg from 'pg';
 import { serialize } from 'pg-protocol';
 import type { Address } from '../config/settings.ts';
 import { Batch } from './batch.ts';
+import { NO_SUCH_STATEMENT, sqlStateOf } from './database-errors.ts';
+import { isProxied } from './detect-proxy.ts';
 import { openClient, type ClientOptions } from './open-client.ts';
 import { StatementCache } from './statement-cache.ts';
 import type { Result, Statement } from './statement.ts';
@@ -10,6 +12,8 @@ import type { Result, Statement } from './statement.ts';
 export interface ConnectionOptions extends ClientOptions {
   /** 0 sends no named statements. */
   maxStatements: number;
+  /** What this instance has learned of the address, should it lead to a proxy. */
+  proxy: { readonly losesStatements: boolean; lostStatement(): void };
 }
 
 /** How a batch ended. It has an error unless every statement ran and the Sync succeeded. */
@@ -24,6 +28,8 @@ type Client = pg.Client & { processID: number; secretKey: number };
 /** One physical connection. It runs one batch at a time. */
 export class Connection {
   readonly client: Client;
+  /** Whether a proxy is in the way. Each transaction may then get another server connection. */
+  readonly proxied: boolean;
   readonly #options: ConnectionOptions;
   readonly #statements: StatementCache | undefined;
   readonly #ended: Promise<void>;
@@ -37,13 +43,21 @@ export class Connection {
     options: ConnectionOptions,
     lost: () => void,
   ): Promise<Connection> {
-    return new Connection((await openClient(address, options, lost)) as Client, options);
+    const client = (await openClient(address, options, lost)) as Client;
+    try {
+      return new Connection(client, await isProxied(client, options.connectTimeoutMs), options);
+    } catch (error) {
+      client.connection.stream.destroy();
+      throw error;
+    }
   }
 
-  private constructor(client: Client, options: ConnectionOptions) {
+  private constructor(client: Client, proxied: boolean, options: ConnectionOptions) {
     this.client = client;
+    this.proxied = proxied;
     this.#options = options;
-    if (options.maxStatements > 0) this.#statements = new StatementCache(options.maxStatements);
+    if (options.maxStatements > 0)
+      this.#statements = new StatementCache(options.maxStatements, !proxied);
     this.#ended = new Promise((resolve) => client.connection.once('end', resolve));
     client.on('error', () => (this.#lost = true));
   }
@@ -77,10 +91,21 @@ export class Connection {
   /**
    * Rejects only if a value cannot be sent. `timeoutMs` is the server's own limit; a server that
    * stays silent well past it is given up. With 0 there is no limit.
+   *
+   * `mayRepeat` says that the caller sends the batch again if a prepared statement is missing. Behind
+   * a proxy, only such a batch uses prepared statements.
    */
-  run(statements: readonly Statement[], main: number, timeoutMs: number): Promise<Outcome> {
+  run(
+    statements: readonly Statement[],
+    main: number,
+    timeoutMs: number,
+    mayRepeat = false,
+  ): Promise<Outcome> {
+    const { proxy } = this.#options;
+    const named = !this.proxied || (mayRepeat && !proxy.losesStatements);
     return new Promise((resolve) => {
-      const batch = new Batch(statements, main, this.#statements, (error) => {
+      const batch = new Batch(statements, main, named ? this.#statements : undefined, (error) => {
+        if (named && this.proxied && sqlStateOf(error) === NO_SUCH_STATEMENT) proxy.lostStatement();
         clearTimeout(timer);
         this.#running = false;
         resolve({ result: batch.result, completed: batch.completed, error });

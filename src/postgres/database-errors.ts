@@ -1,7 +1,16 @@
-import { LeaseholdError } from '../errors.ts';
+import { LeaseholdError, messageOf } from '../errors.ts';
 
 /** Raised by the binding when the tenant does not live in the placement, or is fenced off. */
 export const NOT_RESIDENT = 'LH001';
+/** Raised by the binding when the login may not use the schema that holds the extensions. */
+export const EXTENSIONS_CLOSED = 'LH002';
+export const NO_SUCH_STATEMENT = '26000';
+export const NO_SUCH_DATABASE = '3D000';
+export const READ_ONLY_TRANSACTION = '25006';
+
+/** What mends a tenant whose data is not where the registry says, as after a restore of the registry. */
+export const attachRemedy = (tenant: string): string =>
+  `If the registry was restored, run \`leasehold tenants attach ${tenant}\`. \`leasehold doctor\` shows where its data is.`;
 
 /** PostgreSQL's five-character code, or a system error's name. */
 export function sqlStateOf(error: unknown): string | undefined {
@@ -26,6 +35,13 @@ export function unreachable(cause: unknown): LeaseholdError {
   const reason = REASONS[code ?? ''] ?? (code ? `connecting failed with ${code}` : 'no answer');
   const message = `The database cannot be reached: ${reason}.`;
   return new LeaseholdError('TENANT_UNAVAILABLE', message, { cause });
+}
+
+/** Whether a connection failed for want of its database. PgBouncer reports that with another code. */
+export function isMissingDatabase(error: unknown): boolean {
+  const cause = (error as Error | undefined)?.cause;
+  if (sqlStateOf(cause) === NO_SUCH_DATABASE) return true;
+  return sqlStateOf(cause) === '08P01' && /database ".*" does not exist/.test(messageOf(cause));
 }
 
 export function connectionLost(cause: unknown): LeaseholdError {

@@ -1,13 +1,24 @@
+import { randomUUID } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { TenantLimits } from '../config/settings.ts';
 import { LeaseholdError } from '../errors.ts';
 import type { BudgetClaim, Loan } from '../scheduling/budget.ts';
 import { isStalePlan } from './batch.ts';
-import { bindingFor, scrubFor, SET_READ_ONLY, type Route } from './binding.ts';
+import { bindingFor, scopeComment, scrubFor, type Route } from './binding.ts';
 import type { Connection, Outcome } from './connection.ts';
-import { connectionLost, NOT_RESIDENT, readOnly, sqlStateOf } from './database-errors.ts';
+import {
+  attachRemedy,
+  connectionLost,
+  EXTENSIONS_CLOSED,
+  isMissingDatabase,
+  NO_SUCH_STATEMENT,
+  NOT_RESIDENT,
+  READ_ONLY_TRANSACTION,
+  readOnly,
+  sqlStateOf,
+} from './database-errors.ts';
 import { borrow } from './endpoint.ts';
-import { isPure, isRead, type Result, type Statement } from './statement.ts';
+import { isRead, looksLikePlainRead, type Result, type Statement } from './statement.ts';
 
 /** A tenant, as far as its statements are concerned. */
 export interface Tenancy {
@@ -49,8 +60,6 @@ export interface Hold {
   readonly timeoutMs: number;
   readonly readOnly: boolean;
   readonly replica: number | undefined;
-  /** Something ran that may have left state on the connection. */
-  dirty: boolean;
 }
 
 export interface Step {
@@ -60,8 +69,12 @@ export interface Step {
 }
 
 const NONE: readonly Statement[] = [];
-const COMMIT: Statement = { text: 'commit', key: 'commit' };
+const BEGIN: Statement = { text: 'begin', prepare: true };
+const COMMIT: Statement = { text: 'commit', prepare: true };
+const CHECK_CONSTRAINTS: Statement = { text: 'set constraints all immediate' };
 const ROLLBACK: Statement = { text: 'rollback' };
+/** A prepared statement keeps the types of its parameters, also when a column's type changes. */
+const WRONG_TYPE = /^(?:22003|22P02|22007|42804|42846|42883)$/;
 const MAX_RETRIES = 2;
 const MOVE_POLL_MS = 25;
 /** Most reads end by themselves within this time, which spares them a cancel and a new connection. */
@@ -90,49 +103,66 @@ export class Exchange {
   async first(
     access: Access,
     begin: Statement | undefined,
-    { before, statement, after }: Step,
+    step: Step,
     keep: ((hold: Hold) => void) | undefined,
   ): Promise<Result> {
-    const opening = begin ?? (access.readOnly ? SET_READ_ONLY : undefined);
+    const { before, statement } = step;
     let replica = access.replica && !this.wrote;
+    // What looks like a read is run read-only. PostgreSQL then vouches that it is safe to repeat.
+    let triesReadOnly = !begin && !access.readOnly && looksHarmless(statement);
+    let prepare = true;
+    let planWasStale = false;
     let moveDeadline: number | undefined;
     for (let retries = 0; ;) {
-      const hold = await this.#borrow(access, statement, replica);
+      const hold = await this.#borrow(access, statement, replica, access.readOnly || triesReadOnly);
       const { connection } = hold.loan;
-      const binding = bindingFor(hold.route, this.#borrower.tenancy.key, hold.timeoutMs);
-      const head = opening ? [opening, binding, ...before] : [binding, ...before];
-      const tail = begin || statement.pure ? after : [scrubFor(hold.route)];
+      const { head, tail } = this.#frame(hold, begin, step);
       let outcome: Outcome;
       try {
-        outcome = await this.#send(hold, head, statement, tail);
+        outcome = await this.#send(hold, head, statement, tail, prepare ? 'repeatable' : 'unnamed');
       } catch (error) {
         hold.loan.release(connection.reusable);
         throw error;
       }
       const { error } = outcome;
       if (!error) {
+        // Another text makes every connection, and a pooler too, prepare the statements anew.
+        if (planWasStale) hold.route.scope = scopeComment(randomUUID());
         if (keep) keep(hold);
         else hold.loan.release(connection.reusable);
         return outcome.result;
       }
+      const code = sqlStateOf(error) ?? '';
       const unbound = outcome.completed < head.length - before.length;
-      const moved = unbound && sqlStateOf(error) === NOT_RESIDENT;
-      const uncommitted = begin !== undefined || statement.pure || access.readOnly;
-      const transient = isStalePlan(error) || (connection.lost && uncommitted);
-      const again = moved || (transient && !connection.timedOut && retries++ < MAX_RETRIES);
-      const replicaFailed = hold.replica !== undefined && (again || unbound || isConflict(error));
+      const moved = unbound && code === NOT_RESIDENT;
+      const closed = unbound && code === EXTENSIONS_CLOSED;
+      const writes = triesReadOnly && code === READ_ONLY_TRANSACTION;
+      const stale: boolean =
+        prepare && (isStalePlan(error) || (!!statement.prepare && WRONG_TYPE.test(code)));
+      const uncommitted = begin !== undefined || hold.readOnly;
+      const transient = closed || (connection.lost && uncommitted && !connection.timedOut);
+      const again = moved || writes || stale || (transient && retries++ < MAX_RETRIES);
+      const replicaFailed =
+        hold.replica !== undefined && !stale && (again || unbound || isConflict(error));
       if (keep && !again && !unbound && !replicaFailed) keep(hold);
       else await this.giveBack(hold);
       if (replicaFailed) replica = false;
-      else if (moved) {
-        await this.#awaitMove((moveDeadline ??= performance.now() + this.#borrower.patienceMs));
-      } else if (!again) throw this.#explain(error, hold, statement);
+      else if (!again) throw this.#explain(error, hold, statement);
+      else if (writes) triesReadOnly = false;
+      else if (closed) hold.route.recheck();
+      else if (stale) {
+        prepare = false;
+        planWasStale = code !== NO_SUCH_STATEMENT;
+      } else if (moved) {
+        moveDeadline ??= performance.now() + this.#borrower.patienceMs;
+        await this.#awaitMove(moveDeadline);
+      }
     }
   }
 
   /** Runs a later step of a transaction. */
   async next(hold: Hold, { before, statement, after }: Step): Promise<Result> {
-    const { result, error } = await this.#send(hold, before, statement, after);
+    const { result, error } = await this.#send(hold, before, statement, after, 'once');
     if (error) throw this.#explain(error, hold, statement);
     if (!hold.loan.connection.inTransaction) {
       hold.loan.connection.distrust();
@@ -143,10 +173,12 @@ export class Exchange {
 
   async commit(hold: Hold): Promise<void> {
     const { connection } = hold.loan;
-    const statements = hold.dirty ? [COMMIT, scrubFor(hold.route)] : [COMMIT];
-    const { result, error } = await connection.run(statements, 0, hold.timeoutMs);
-    if (!error) hold.dirty = false;
-    await this.giveBack(hold);
+    // A failed COMMIT would hand a pooler's connection on before the scrub, so it must fail earlier.
+    const checks = connection.proxied ? [CHECK_CONSTRAINTS] : NONE;
+    const statements = [...checks, COMMIT, scrubFor(hold.route)];
+    const { result, error } = await connection.run(statements, checks.length, hold.timeoutMs);
+    if (error) await this.giveBack(hold);
+    else hold.loan.release(connection.reusable);
     if (result.command === 'COMMIT') return;
     if (error) throw connection.lost ? connectionLost(error) : error;
     throw new LeaseholdError('TRANSACTION_INVALID', 'The database rolled the transaction back.');
@@ -160,12 +192,11 @@ export class Exchange {
     await loan.connection.run(statements, 0, timeoutMs);
   }
 
-  /** Rolls back and scrubs as far as needed, then ends the loan. */
-  async giveBack({ loan, route, timeoutMs, dirty }: Hold): Promise<void> {
+  /** Rolls back, scrubs and ends the loan. A rollback alone would keep a session's advisory locks. */
+  async giveBack({ loan, route, timeoutMs }: Hold): Promise<void> {
     const { connection } = loan;
-    const statements = connection.inTransaction ? [ROLLBACK] : [];
-    if (dirty) statements.push(scrubFor(route));
-    if (statements.length > 0 && !connection.lost) {
+    if (!connection.lost) {
+      const statements = connection.inTransaction ? [ROLLBACK, scrubFor(route)] : [scrubFor(route)];
       const { error } = await connection.run(statements, 0, timeoutMs);
       if (error) connection.distrust();
     }
@@ -182,7 +213,25 @@ export class Exchange {
     }
   }
 
-  async #borrow(access: Access, statement: Statement, wantsReplica: boolean): Promise<Hold> {
+  /** What travels before and after the first statement of a loan. */
+  #frame(
+    { loan, route, timeoutMs, readOnly }: Hold,
+    begin: Statement | undefined,
+    { before, after }: Step,
+  ): { head: readonly Statement[]; tail: readonly Statement[] } {
+    const binding = bindingFor(route, this.#borrower.tenancy.key, timeoutMs, readOnly);
+    if (begin) return { head: [begin, binding, ...before], tail: after };
+    // An error skips the scrub. Only an open transaction then keeps a pooler's connection ours.
+    if (loan.connection.proxied) return { head: [BEGIN, binding], tail: [scrubFor(route), COMMIT] };
+    return { head: [binding], tail: [scrubFor(route)] };
+  }
+
+  async #borrow(
+    access: Access,
+    statement: Statement,
+    wantsReplica: boolean,
+    readOnly: boolean,
+  ): Promise<Hold> {
     const borrower = this.#borrower;
     const route = borrower.tenancy.route(access.store);
     const timeoutMs = access.timeoutMs ?? borrower.tenancy.limits.statementTimeoutMs;
@@ -203,27 +252,30 @@ export class Exchange {
           borrower.waited(performance.now() - asked);
         }
       }
-      return { loan, route, timeoutMs, readOnly: access.readOnly, replica, dirty: false };
+      return { loan, route, timeoutMs, readOnly, replica };
     } catch (error) {
       if (sqlStateOf(error) !== 'TENANT_UNAVAILABLE') throw error;
       if (replica !== undefined) replicas?.watch.markDown(replica);
-      else if (!(await this.#movedFrom(route, access, error as Error))) throw error;
-      return this.#borrow(access, statement, false);
+      else if (isMissingDatabase(error)) await this.#followFrom(route, access, error as Error);
+      else throw error;
+      return this.#borrow(access, statement, false, readOnly);
     }
   }
 
-  /** A database that is gone may be one that the tenant has left. */
-  async #movedFrom(route: Route, access: Access, { cause }: Error): Promise<boolean> {
-    if (sqlStateOf(cause) !== '3D000') return false;
+  /** A database that is gone may be one that the tenant has left. Throws if it is not. */
+  async #followFrom(route: Route, access: Access, { cause }: Error): Promise<void> {
     const borrower = this.#borrower;
     borrower.tenancy = await borrower.relocate();
-    return borrower.tenancy.route(access.store).endpoint.key !== route.endpoint.key;
+    if (borrower.tenancy.route(access.store).endpoint.key !== route.endpoint.key) return;
+    const remedy = route.managed ? ` ${attachRemedy(borrower.tenant)}` : '';
+    const message = `The database cannot be reached: it does not exist.${remedy}`;
+    throw new LeaseholdError('TENANT_UNAVAILABLE', message, { cause });
   }
 
   async #awaitMove(deadline: number): Promise<void> {
     const borrower = this.#borrower;
     if (performance.now() >= deadline) {
-      const message = `Tenant ${borrower.tenant} is being moved, or does not live where the registry says.`;
+      const message = `Tenant ${borrower.tenant} is being moved, or does not live where the registry says. ${attachRemedy(borrower.tenant)}`;
       throw new LeaseholdError('TENANT_UNAVAILABLE', message);
     }
     await sleep(MOVE_POLL_MS);
@@ -235,21 +287,24 @@ export class Exchange {
     head: readonly Statement[],
     statement: Statement,
     tail: readonly Statement[],
+    sending: 'once' | 'repeatable' | 'unnamed',
   ): Promise<Outcome> {
     const { connection } = hold.loan;
     this.#borrower.assertMaySend(statement);
-    const { text, values, key } = statement;
-    const main = key === undefined ? statement : { text, values, key: hold.route.scope + key };
-    if (!statement.pure) {
-      hold.dirty = true;
-      if (hold.route.replicas && !hold.readOnly && !isPure(statement.label ?? text)) {
-        this.wrote ??= hold.route;
-      }
-    }
+    const { text, values, prepare } = statement;
+    const main = prepare ? { text: text + hold.route.scope, values, prepare } : statement;
+    let statements = [...head, main, ...tail];
+    if (sending === 'unnamed') statements = statements.map((each) => ({ ...each, prepare: false }));
+    if (hold.route.replicas && !hold.readOnly) this.wrote ??= hold.route;
     const started = performance.now();
     this.#running.set(connection, statement);
     try {
-      return await connection.run([...head, main, ...tail], head.length, hold.timeoutMs);
+      return await connection.run(
+        statements,
+        head.length,
+        hold.timeoutMs,
+        sending === 'repeatable',
+      );
     } finally {
       this.#running.delete(connection);
       this.#borrower.observe(statement, performance.now() - started);
@@ -259,13 +314,16 @@ export class Exchange {
   #explain(error: Error, { loan, timeoutMs }: Hold, statement: Statement): Error {
     if (loan.connection.lost) return connectionLost(error);
     const code = sqlStateOf(error);
-    if (code === '25006') return readOnly(error);
+    if (code === READ_ONLY_TRANSACTION) return readOnly(error);
     if (code !== '57014') return error;
     this.#borrower.assertMaySend(statement);
     const message = `A statement was cancelled, or ran past its limit of ${timeoutMs} ms.`;
     return new LeaseholdError('TIMEOUT', message, { cause: error });
   }
 }
+
+const looksHarmless = ({ plainRead, text }: Statement): boolean =>
+  plainRead ?? looksLikePlainRead(text);
 
 /** On a replica, replay can cancel a read, or have yet to bring a migration's tables and columns. */
 const isConflict = (error: Error): boolean =>

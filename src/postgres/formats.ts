@@ -1,5 +1,8 @@
-import type pg from 'pg';
 import { LeaseholdError } from '../errors.ts';
+
+interface Client {
+  query<Row extends object>(text: string): Promise<{ rows: Row[] }>;
+}
 
 /**
  * Creates or upgrades a schema of Leasehold's own, in the caller's transaction and under a lock
@@ -7,7 +10,7 @@ import { LeaseholdError } from '../errors.ts';
  * records the oldest one whose code can still work with it, which is what allows a rolling deploy.
  */
 export async function upgradeFormat(
-  client: pg.ClientBase,
+  client: Client,
   schema: string,
   steps: readonly string[],
 ): Promise<void> {

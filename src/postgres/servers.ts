@@ -1,17 +1,21 @@
 import { createHash } from 'node:crypto';
-import type pg from 'pg';
+import { LRUCache } from 'lru-cache';
 import type { Log } from '../log.ts';
 import type { Address, Settings } from '../config/settings.ts';
 import { LeaseholdError, messageOf } from '../errors.ts';
 import { Budget, type BudgetStats } from '../scheduling/budget.ts';
 import { systemClock } from '../scheduling/clock.ts';
-import { Connection } from './connection.ts';
+import { Connection, type ConnectionOptions } from './connection.ts';
 import { sqlStateOf, unreachable } from './database-errors.ts';
 import { borrow, type Endpoint } from './endpoint.ts';
+import { OwnerSession } from './owner-session.ts';
+import { PinnedSession } from './pinned-session.ts';
 
 const TOO_MANY_CONNECTIONS = '53300';
 /** All work on owner connections takes its turns as one tenant. No tenant id has a space. */
 const MAINTENANCE = 'fleet maintenance';
+/** How long such work waits for a pooler to give it a server connection. */
+const POOLER_WAIT_MS = 60_000;
 
 export const hostOf = ({ host, port }: Address): string => `${host.toLowerCase()}:${port}`;
 
@@ -23,6 +27,8 @@ export class Servers {
   /** The budgets of configured servers and replicas. The others come and go. */
   readonly #sizes = new Map<string, number>();
   readonly #namesByHost = new Map<string, string>();
+  /** The hosts of poolers that do not keep a client's prepared statements. */
+  readonly #losingStatements = new LRUCache<string, true>({ max: 10_000 });
   #closedBy: Error | undefined;
 
   constructor(settings: Settings, log: Log) {
@@ -58,6 +64,7 @@ export class Servers {
       applicationName: 'leasehold',
       connectTimeoutMs: connections.connectTimeoutMs,
       maxStatements: named && use === 'request' ? connections.maxStatements : 0,
+      proxy: this.#proxyAt(hostOf(address)),
     };
     return {
       // The password is part of the key, so that a wrong one never rides on another's connection.
@@ -79,16 +86,23 @@ export class Servers {
   }
 
   /**
-   * Lends a plain client from the budget, for provisioning, migrations and moves. Together these
-   * hold at most half of a budget. Whatever `work` leaves on the connection is discarded.
+   * Lends a session from the budget, for provisioning, migrations and moves. Together these hold at
+   * most half of a budget. Whatever `work` leaves on the session is discarded.
    */
-  async withClient<T>(endpoint: Endpoint, work: (client: pg.Client) => Promise<T>): Promise<T> {
+  async withClient<T>(
+    endpoint: Endpoint,
+    work: (client: OwnerSession) => Promise<T>,
+    poolerWaitMs = POOLER_WAIT_MS,
+  ): Promise<T> {
     const loan = await borrow(endpoint, { tenant: MAINTENANCE, maxWaiting: Infinity });
     const { connection } = loan;
     try {
-      const result = await work(connection.client);
-      if (connection.reusable) await connection.client.query('discard all').catch(() => {});
-      loan.release(connection.reusable);
+      const session = connection.proxied
+        ? await PinnedSession.open(connection.client, poolerWaitMs)
+        : new OwnerSession(connection.client);
+      const result = await work(session);
+      const clean = await session.reset();
+      loan.release(clean && connection.reusable);
       return result;
     } finally {
       loan.release(false);
@@ -99,6 +113,21 @@ export class Servers {
     const error = new LeaseholdError('POOL_EXHAUSTED', 'This instance is shutting down.');
     this.#closedBy = error;
     await Promise.all([...this.#budgets.values()].map((budget) => budget.close(error)));
+  }
+
+  #proxyAt(host: string): ConnectionOptions['proxy'] {
+    const hosts = this.#losingStatements;
+    const log = this.#log;
+    return {
+      get losesStatements() {
+        return hosts.has(host);
+      },
+      lostStatement() {
+        if (!hosts.has(host))
+          log.info({ host }, 'a pooler does not keep prepared statements, so it is sent no more');
+        hosts.set(host, true);
+      },
+    };
   }
 
   #budget(name: string): Budget<Connection> {

@@ -95,7 +95,7 @@ export class Session implements Borrower {
   /** Throws, rather than rejects, once the lease has ended. */
   query(statement: Statement, access: Access, within?: Transaction): Promise<Result> {
     this.assertLive();
-    if (!statement.pure) assertAllowed(statement.text);
+    if (!statement.plainRead) assertAllowed(statement.text);
     const transaction = this.#own(within) ?? this.#current();
     return transaction?.query(statement, access) ?? this.#exchange.single(access, statement);
   }

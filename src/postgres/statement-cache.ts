@@ -1,3 +1,4 @@
+import { hash } from 'node:crypto';
 import { LRUCache } from 'lru-cache';
 import type { Columns } from './batch.ts';
 
@@ -8,29 +9,33 @@ export interface Prepared {
   columns?: Columns;
 }
 
-/** The statements that one connection keeps prepared. It holds no values and no rows. */
+/** The statements that one connection keeps prepared, by text. It holds no values and no rows. */
 export class StatementCache {
+  /** False behind a proxy, where another client may have prepared the name for newer tables. */
+  readonly keepsColumns: boolean;
   readonly #entries: LRUCache<string, Prepared>;
   #evicted: Prepared[] = [];
-  #made = 0;
 
-  constructor(max: number) {
+  constructor(max: number, keepsColumns: boolean) {
+    this.keepsColumns = keepsColumns;
     this.#entries = new LRUCache({ max, dispose: (prepared) => this.#evicted.push(prepared) });
   }
 
-  get(key: string): Prepared {
-    let prepared = this.#entries.get(key);
+  get(text: string): Prepared {
+    let prepared = this.#entries.get(text);
     if (!prepared) {
-      prepared = { name: `leasehold_${++this.#made}`, ready: false };
-      this.#entries.set(key, prepared);
+      // A pooler mixes the names of all its clients, so a name must stand for one text everywhere.
+      prepared = { name: `leasehold_${hash('sha256', text, 'base64url')}`, ready: false };
+      this.#entries.set(text, prepared);
     }
     return prepared;
   }
 
   /** What a batch should close on the server. One that it uses itself waits for the next. */
   takeEvicted(inUse: readonly (Prepared | undefined)[]): Prepared[] {
+    const isInUse = ({ name }: Prepared): boolean => inUse.some((used) => used?.name === name);
     const evicted = this.#evicted;
-    this.#evicted = evicted.filter((prepared) => inUse.includes(prepared));
-    return evicted.filter((prepared) => !inUse.includes(prepared));
+    this.#evicted = evicted.filter(isInUse);
+    return evicted.filter((prepared) => !isInUse(prepared));
   }
 }

@@ -1,16 +1,17 @@
 import { LeaseholdError } from '../errors.ts';
+import { codeOf, firstWords, tokensOf } from './sql-lexer.ts';
 
 export type Row = Record<string, unknown>;
 
 export interface Statement {
   readonly text: string;
   readonly values?: readonly unknown[];
-  /** A short key, unique to this text, under which a connection may keep it prepared. */
-  readonly key?: string;
+  /** Whether a connection may keep it prepared. */
+  readonly prepare?: boolean;
   /** The text without inlined values, for logs. */
   readonly label?: string;
-  /** Known to change nothing: it is safe to repeat, and leaves nothing to scrub. */
-  readonly pure?: boolean;
+  /** The answer of `looksLikePlainRead`, from a caller that keeps it for a text it sends often. */
+  readonly plainRead?: boolean;
 }
 
 export interface Result {
@@ -20,15 +21,13 @@ export interface Result {
   rowCount: number;
 }
 
-const LEADING = /^(?:\s|\(|;|--[^\n]*|\/\*[^]*?\*\/)*(\w+)/;
-const TAKES_OVER = new Set(['begin', 'start', 'commit', 'end', 'rollback', 'abort']);
+const MAX_LOGGED_LENGTH = 2000;
 const UNSUPPORTED = new Set(['prepare', 'deallocate', 'discard', 'copy']);
-const READS = new Set(['select', 'with', 'values', 'table', 'show', 'fetch', 'declare', 'close']);
-// A doubled quote reads as two strings in a row. Matching it would overflow on a long value.
-const QUOTED = /'[^']*'|"(?:[^"]|"")*"(?!\s*\()/g;
-const WRITES = /\b(?:insert|update|delete|merge|into|declare)\b/i;
-const CALL = /([\w".]+)\s*\(/g;
-const HARMLESS_CALLS = new Set(
+const QUERIES = new Set(['select', 'with', 'values', 'table', 'show']);
+const CURSOR_COMMANDS = new Set(['fetch', 'declare', 'close']);
+const WRITES = new Set(['insert', 'update', 'delete', 'merge', 'into', 'share']);
+/** Keywords that a bracket may follow, and functions that only compute. */
+const BEFORE_BRACKET = new Set(
   (
     'select from where and or not in any all as on join exists by over filter case when then else ' +
     'lateral limit offset count sum min max avg coalesce nullif lower upper cast array_agg ' +
@@ -36,12 +35,20 @@ const HARMLESS_CALLS = new Set(
   ).split(' '),
 );
 
-const firstWord = (text: string): string => LEADING.exec(text)?.[1]?.toLowerCase() ?? '';
+/** What the statement does to the transaction, if it begins or ends one. */
+export function transactionCommand(text: string): 'begin' | 'commit' | 'rollback' | undefined {
+  const [first] = firstWords(text, 1);
+  if (first === 'begin' || first === 'start') return 'begin';
+  if (first === 'commit' || first === 'end') return 'commit';
+  if (first !== 'rollback' && first !== 'abort') return undefined;
+  return firstWords(text, 3).includes('to') ? undefined : 'rollback';
+}
 
 /** Refuses SQL that would take the transaction or the connection out of the lease's hands. */
 export function assertAllowed(text: string): void {
-  const word = firstWord(text);
-  if (TAKES_OVER.has(word) && !/^\s*rollback\s+to\b/i.test(text)) {
+  const [word = ''] = firstWords(text, 1);
+  if (QUERIES.has(word)) return;
+  if (transactionCommand(text)) {
     throw new LeaseholdError(
       'TRANSACTION_INVALID',
       `${word.toUpperCase()} cannot be sent as SQL. Use em.transactional(), or em.begin() and em.commit().`,
@@ -57,19 +64,43 @@ export function assertAllowed(text: string): void {
 
 /** Whether the statement looks like a read. A function that it calls may still write. */
 export function isRead(text: string): boolean {
-  const word = firstWord(text);
-  return READS.has(word) && (word !== 'with' || !WRITES.test(text.replace(QUOTED, '')));
+  const [word = ''] = firstWords(text, 1);
+  if (word !== 'with') return QUERIES.has(word) || CURSOR_COMMANDS.has(word);
+  for (const token of codeOf(text)) if (WRITES.has(token.text)) return false;
+  return true;
 }
 
-/** Whether the statement is a read that calls no function with an effect. When in doubt, no. */
-export function isPure(text: string): boolean {
-  const code = text.replace(QUOTED, '');
-  const calls = [...code.matchAll(CALL)].map(([, name = '']) => name.toLowerCase());
-  return isRead(text) && !WRITES.test(code) && calls.every((name) => HARMLESS_CALLS.has(name));
+/**
+ * Whether the statement is a query that calls only well-known functions. This is a guess, since a
+ * view or an operator can hide any function. It only decides to try the statement read-only first.
+ */
+export function looksLikePlainRead(text: string): boolean {
+  if (!QUERIES.has(firstWords(text, 1)[0] ?? '')) return false;
+  let name: string | undefined;
+  let qualified = false;
+  let previous = '';
+  for (const token of codeOf(text)) {
+    if (WRITES.has(token.text)) return false;
+    if (token.text === '(' && name && (qualified || !BEFORE_BRACKET.has(name))) return false;
+    const isName = token.kind === 'word' || token.kind === 'quoted';
+    name = isName ? token.text : undefined;
+    qualified = isName && previous === '.';
+    previous = token.text;
+  }
+  return true;
 }
 
-/** The statement as it may be logged: without its strings and numbers. */
+/** The statement as it may be logged: without its strings, numbers and comments. */
 export function withoutValues({ label, text }: Statement): string {
-  const value = /\$(\w*)\$[^]*?\$\1\$|\be'(?:[^'\\]|\\.|'')*'|'(?:[^']|'')*'|(?<![\w$])\d[\d.]*/gi;
-  return (label ?? text).slice(0, 10_000).replace(value, '?').replace(/'[^]*/, '?').slice(0, 2000);
+  const sql = label ?? text;
+  let logged = '';
+  let copiedTo = 0;
+  for (const { kind, start, end } of tokensOf(sql)) {
+    const isValue = kind === 'string' || kind === 'number';
+    logged += sql.slice(copiedTo, start);
+    if (kind !== 'comment') logged += isValue ? '?' : sql.slice(start, end);
+    copiedTo = end;
+    if (logged.length >= MAX_LOGGED_LENGTH) break;
+  }
+  return logged.slice(0, MAX_LOGGED_LENGTH);
 }

@@ -57,7 +57,7 @@ export class Transaction {
     return new Transaction({
       exchange,
       access,
-      begin: { text, key: text },
+      begin: { text, prepare: true },
       pending: [],
       hold: undefined,
       stillborn: false,

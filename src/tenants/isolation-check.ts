@@ -39,6 +39,12 @@ export class IsolationCheck {
     return undefined;
   }
 
+  /** Makes the next use wait for a new check. */
+  expire(): void {
+    this.#verdict = undefined;
+    this.#validUntil = -Infinity;
+  }
+
   #enforce(): undefined {
     if (this.#verdict === 'sound') return undefined;
     const message =

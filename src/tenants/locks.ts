@@ -5,9 +5,24 @@ import type { Listener } from './listener.ts';
 
 const POLL_MS = 25;
 
+const KEY = `hashtextextended('leasehold ' || $1, 0)`;
+const EXPIRED =
+  'expired as (delete from leasehold.instances where expires_at < now() returning id)';
+
+const TAKE_ADVISORY = `select pg_try_advisory_lock(${KEY}) as done`;
+const FREE_ADVISORY = `select pg_advisory_unlock(${KEY})`;
+const HAS_NO_ROW = `with ${EXPIRED}
+  select not exists (select from leasehold.locks where name = $1 and instance not in (table expired)) as done`;
+
+const TAKE_ROW = `with ${EXPIRED}
+  insert into leasehold.locks select $1, $2 where pg_try_advisory_xact_lock(${KEY})
+  on conflict do nothing returning true as done`;
+const FREE_ROW = 'delete from leasehold.locks where name = $1 and instance = $2';
+
 /**
  * Named locks across all instances. They are advisory locks of the listener's session, so any
- * number of them cost no further connection, and they go when their instance dies.
+ * number of them cost no further connection, and they go when their instance dies. An instance
+ * behind a pooler has no session, and holds a row instead. Each kind checks for the other.
  */
 export class Locks {
   readonly #listener: Listener;
@@ -46,7 +61,7 @@ export class Locks {
       return await work(controller.signal);
     } finally {
       this.#listener.off('lost', abort);
-      if (!controller.signal.aborted) await this.#call('pg_advisory_unlock', name).catch(() => {});
+      if (!controller.signal.aborted) await this.#free(name).catch(() => {});
       this.#held.delete(name);
     }
   }
@@ -56,15 +71,29 @@ export class Locks {
     this.#held.add(name);
     let taken = false;
     try {
-      return (taken = await this.#call('pg_try_advisory_lock', name));
+      taken = await this.#takeInRegistry(name);
+      return taken;
     } finally {
       if (!taken) this.#held.delete(name);
     }
   }
 
-  async #call(routine: string, name: string): Promise<boolean> {
-    const text = `select ${routine}(hashtextextended('leasehold ' || $1, 0)) as done`;
-    const [row] = await this.#listener.query<{ done: boolean }>(text, [name]);
+  async #takeInRegistry(name: string): Promise<boolean> {
+    const { instance } = this.#listener;
+    if (instance) return this.#ask(TAKE_ROW, [name, instance]);
+    if (!(await this.#ask(TAKE_ADVISORY, [name]))) return false;
+    if (await this.#ask(HAS_NO_ROW, [name])) return true;
+    await this.#free(name);
+    return false;
+  }
+
+  #free(name: string): Promise<unknown> {
+    const { instance } = this.#listener;
+    return instance ? this.#ask(FREE_ROW, [name, instance]) : this.#ask(FREE_ADVISORY, [name]);
+  }
+
+  async #ask(text: string, values: string[]): Promise<boolean> {
+    const [row] = await this.#listener.query<{ done: boolean }>(text, values);
     return row?.done === true;
   }
 }

@@ -110,4 +110,52 @@ export const REGISTRY_FORMATS = [
   create trigger announce after insert or update of status on leasehold.operations
     for each row execute function leasehold.announce('operation', 'id');
   `,
+  // A dump of format 1 may be restored over these objects, so this step can run twice.
+  `
+  -- What instances read in place of notifications, when a pooler keeps those from them.
+  create table if not exists leasehold.notices (
+    id uuid primary key default gen_random_uuid(),
+    subject text not null,
+    xid xid8 not null default pg_current_xact_id(),
+    at timestamptz not null default clock_timestamp()
+  );
+  create index if not exists notices_xid on leasehold.notices (xid);
+  create index if not exists notices_at on leasehold.notices (at);
+
+  create or replace function leasehold.notify(changed text) returns void language plpgsql as $$
+  begin
+    perform pg_notify('${CHANNEL}', changed);
+    insert into leasehold.notices (subject) values (changed);
+    if current_setting('transaction_isolation') = 'read committed' then
+      delete from leasehold.notices where id = any (array(
+        select id from leasehold.notices where at < now() - interval '10 minutes' limit 10 for update skip locked));
+    end if;
+  end $$;
+
+  create or replace function leasehold.announce() returns trigger language plpgsql as $$
+  begin
+    perform leasehold.notify(tg_argv[0] || ':' || (to_jsonb(coalesce(new, old)) ->> tg_argv[1]));
+    return null;
+  end $$;
+
+  -- The instances that reach the registry through a pooler, and the locks that they hold.
+  create table if not exists leasehold.instances (id uuid primary key, expires_at timestamptz not null);
+  create table if not exists leasehold.locks (
+    name text primary key,
+    instance uuid not null references leasehold.instances on delete cascade
+  );
+
+  -- Set by a trigger, so that deletions by instances of format 1 have them too.
+  alter table leasehold.tenants add if not exists deleted_at timestamptz,
+    add if not exists was_suspended boolean;
+  create or replace function leasehold.note_deletion() returns trigger language plpgsql as $$
+  begin
+    new.deleted_at := now();
+    new.was_suspended := old.status = 'suspended';
+    return new;
+  end $$;
+  create or replace trigger note_deletion before update of status on leasehold.tenants
+    for each row when (new.status = 'deleted' and old.status <> 'deleted')
+    execute function leasehold.note_deletion();
+  `,
 ];

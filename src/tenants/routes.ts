@@ -4,7 +4,7 @@ import type { Log } from '../log.ts';
 import type { Address, Settings } from '../config/settings.ts';
 import { LeaseholdError } from '../errors.ts';
 import type { ModuleSet } from '../modules/module-set.ts';
-import type { Route } from '../postgres/binding.ts';
+import { scopeComment, type Route } from '../postgres/binding.ts';
 import type { Endpoint } from '../postgres/endpoint.ts';
 import { ReplicaWatch, type Replicas } from '../postgres/replicas.ts';
 import { replicaName, type Servers } from '../postgres/servers.ts';
@@ -44,7 +44,8 @@ export class Routes {
     const version = createHash('sha256')
       .update(JSON.stringify([id, migrations]))
       .digest('base64url');
-    const route = this.#shared.get(version) ?? this.#build(placement, version.slice(0, 16));
+    const route =
+      this.#shared.get(version) ?? this.#build(placement, scopeComment(version.slice(0, 16)));
     if (mode === 'shared') this.#shared.set(version, route);
     return route;
   }
@@ -60,7 +61,15 @@ export class Routes {
     const endpoint = addresses.requestEndpoint(placement);
     const check = managed ? new IsolationCheck(endpoint, placement, log) : undefined;
     const replicas = this.#replicasOf(placement);
-    return { endpoint, replicas, schema, managed, scope, admit: (claim) => check?.admit(claim) };
+    return {
+      endpoint,
+      replicas,
+      schema,
+      managed,
+      scope,
+      admit: (claim) => check?.admit(claim),
+      recheck: () => check?.expire(),
+    };
   }
 
   #replicasOf(placement: Placement): Replicas | undefined {

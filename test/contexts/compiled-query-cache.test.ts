@@ -41,8 +41,7 @@ await t.test('a connection keeps no more statements than its limit', async (t) =
   for (const [n, query] of [...queries.entries(), ...queries.entries()]) {
     t.same(await on('3', query), [{ n }]);
   }
-  // The sixth is the scrub, which is prepared only after the read that counts.
-  t.equal((await on('3', prepared)).length, 5);
+  t.equal((await on('3', prepared)).length, 6);
 });
 
 await t.test('schemas that share a connection get their own rows and types', async (t) => {

@@ -1,12 +1,12 @@
 import t from 'tap';
-import { isPure, isRead, withoutValues } from '../../src/postgres/statement.ts';
+import { isRead, looksLikePlainRead, withoutValues } from '../../src/postgres/statement.ts';
 
-t.test('only reads that call nothing with an effect are pure', async (t) => {
+t.test('a read that calls an unknown function is not tried read-only', async (t) => {
   for (const text of [
     'select "p"."id" from "products" as "p" where "p"."id" in ($1) limit $2',
     `select count(*), coalesce(sum("update"), 0) from t where note = 'delete(me)'`,
   ]) {
-    t.ok(isPure(text), text);
+    t.ok(looksLikePlainRead(text), text);
   }
   for (const text of [
     `select set_config('a', 'b', false)`,
@@ -17,7 +17,7 @@ t.test('only reads that call nothing with an effect are pure', async (t) => {
     'declare c cursor with hold for select 1',
     'set x = 1',
   ]) {
-    t.notOk(isPure(text), text);
+    t.notOk(looksLikePlainRead(text), text);
   }
 });
 
@@ -30,7 +30,7 @@ t.test('a read is told from a write past comments and brackets', async (t) => {
 t.test('a statement with a value of many megabytes is classified and logged', async (t) => {
   const text = `with t as (select '${'x'.repeat(12e6)}''delete') select * from t`;
   t.ok(isRead(text));
-  t.equal(withoutValues({ text }), 'with t as (select ?');
+  t.equal(withoutValues({ text }), 'with t as (select ?) select * from t');
 });
 
 t.test('logged SQL loses its strings and numbers', async (t) => {

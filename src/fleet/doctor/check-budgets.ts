@@ -10,15 +10,18 @@ export interface Demand {
   /** None for the registry's, which is fixed. */
   setting?: string;
   connections: number;
-  /** Requests go to another address, presumably a pooler that holds fewer. */
+  /** Requests go through a pooler, or to another address that presumably is one. It holds fewer. */
   pooled?: boolean;
 }
 
 // Each instance has one listener, which is known by the only statements that it ever sends.
+// One that reaches the registry through a pooler has a row instead.
 const OTHER_INSTANCES = `
-  select count(*)::int as instances from pg_stat_activity
+  select count(*)::int + (
+    select count(*)::int from leasehold.instances where expires_at > now() and id is distinct from $1
+  ) as instances from pg_stat_activity
   where datname = current_database() and application_name = 'leasehold-registry' and pid <> pg_backend_pid()
-    and query ~ '^select 1$|; listen leasehold$|^select pg_(try_)?advisory_(un)?lock\\('`;
+    and query ~ '^select 1$|; listen leasehold$|^select pg_(try_)?advisory_(un)?lock\\(|select not exists \\(select from leasehold.locks'`;
 
 /** Adds up, for each real server, what all instances may open if they are configured like this one. */
 export async function checkBudgets(
@@ -26,7 +29,7 @@ export async function checkBudgets(
   demands: readonly Demand[],
   report: Report,
 ): Promise<void> {
-  const [seen] = await listener.query<{ instances: number }>(OTHER_INSTANCES);
+  const [seen] = await listener.query<{ instances: number }>(OTHER_INSTANCES, [listener.instance]);
   report.checked.instances = seen?.instances ?? 0;
   const instances = Math.max(1, report.checked.instances);
   const registry: Demand = {
@@ -61,7 +64,7 @@ export async function checkBudgets(
     else
       report.note({
         ...finding,
-        remedy: `Nothing, if the pooler at "requestUrl" keeps within that. Otherwise: ${finding.remedy}`,
+        remedy: `Nothing, if the pooler keeps within that. Otherwise: ${finding.remedy}`,
       });
   }
 }

@@ -3,6 +3,7 @@ import type { Runtime } from '../runtime.ts';
 import { checkBudgets, type Demand } from './check-budgets.ts';
 import { checkLeftovers } from './check-leftovers.ts';
 import { checkMigrations } from './check-migrations.ts';
+import { registryName } from './check-registry.ts';
 import { checkServer } from './check-servers.ts';
 import { SiteChecks } from './check-sites.ts';
 import { Orphans } from './orphans.ts';
@@ -20,6 +21,15 @@ export async function checkFleet(
   report: Report,
 ): Promise<void> {
   const { settings, registry } = runtime;
+  if (runtime.listener.instance) {
+    report.note({
+      check: 'registry',
+      where: registryName(settings),
+      problem:
+        'The registry is reached through a connection pooler, so instances poll it for changes and take longer to notice that one of them has died.',
+      remedy: 'Nothing. To avoid both, give the direct address as "controlUrl".',
+    });
+  }
   const before = await survey(runtime, report);
   const sitesByServer = Map.groupBy(before.sites, ({ server }) => server);
   const demands = new Map<string, Demand[] | undefined>();

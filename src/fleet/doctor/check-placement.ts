@@ -1,7 +1,6 @@
 import pg from 'pg';
 import { ISOLATION_FAULTS, type IsolationFault } from '../../postgres/isolation-faults.ts';
 import type { TenantRecord } from '../../tenants/records.ts';
-import { CHANNEL } from '../../tenants/registry-schema.ts';
 import type { Runtime } from '../runtime.ts';
 import { readOne, type Read } from './look-at.ts';
 import type { Finding, Report } from './report.ts';
@@ -85,9 +84,7 @@ async function checkIsolation(visit: Visit, home: Home, where: string): Promise<
   // Instances check again for themselves, and stop serving it. If the registry has gone meanwhile,
   // that is reported by the checks that follow.
   if (faults.length > 0)
-    await runtime.control
-      .query('select pg_notify($1, $2)', [CHANNEL, `placement:${id}`])
-      .catch(() => {});
+    await runtime.control.query('select leasehold.notify($1)', [`placement:${id}`]).catch(() => {});
   for (const { name } of await read<{ name: string }>(CLOSED_TO_OWNER, [schema])) {
     report.find({
       check: 'storage',

@@ -22,8 +22,10 @@ export async function checkServer(
   const about = { check: 'server', where: `server ${name}`, tenants } as const;
   let facts: ServerFacts;
   let wal: WalFacts | undefined;
+  let ownerIsProxied = false;
   try {
-    facts = await lookAt(settings, owner, async (read) => {
+    facts = await lookAt(settings, owner, async (read, proxied) => {
+      ownerIsProxied = proxied;
       if (replicas.length > 0) wal = await probeWal(read);
       return probeServer(read);
     });
@@ -40,8 +42,16 @@ export async function checkServer(
     const remedy = `Promote it, or point "servers.${name}.url" at the primary.`;
     report.find({ ...about, problem: `${hostOf(owner)} is a standby, and cannot write.`, remedy });
   }
+  if (ownerIsProxied) {
+    report.note({
+      check: 'server',
+      where: about.where,
+      problem: `${hostOf(owner)} is a connection pooler or another proxy, and not PostgreSQL itself.`,
+      remedy: `Nothing, if it admits the login of requests and its pool has room for migrations and moves. Otherwise give the direct address as "servers.${name}.url".`,
+    });
+  }
   const budget = { setting: `servers.${name}.maxConnections`, connections: maxConnections };
-  const pooled = !!request && hostOf(request) !== hostOf(owner);
+  const pooled = ownerIsProxied || (!!request && hostOf(request) !== hostOf(owner));
   const demands: Demand[] = [{ ...budget, where: about.where, facts, pooled }];
   if (!wal) return demands;
   for (const [index, replica] of replicas.entries()) {

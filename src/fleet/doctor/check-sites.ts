@@ -63,7 +63,7 @@ export class SiteChecks {
       check: 'server',
       where: `server ${site.server}`,
       problem: `Requests cannot log in as ${site.request.user}: ${messageOf(refusal)}`,
-      remedy: `${given ? `Correct "servers.${site.server}.requestUrl", or run` : 'Run'} \`leasehold migrate --repair\`, and see that pg_hba.conf admits the login.`,
+      remedy: `${given ? `Correct "servers.${site.server}.requestUrl", or run` : 'Run'} \`leasehold migrate --repair\`, and see that pg_hba.conf, and a pooler if there is one, admit the login.`,
       tenants: idsOf(homes),
     });
   }

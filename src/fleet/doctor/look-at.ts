@@ -1,4 +1,5 @@
 import type { Address, Settings } from '../../config/settings.ts';
+import { isProxied } from '../../postgres/detect-proxy.ts';
 import { WITHOUT_JIT } from '../../postgres/isolation-faults.ts';
 import { openClient } from '../../postgres/open-client.ts';
 
@@ -13,7 +14,7 @@ export const SERVER_IDENTITY = `extract(epoch from pg_postmaster_start_time())::
 export async function lookAt<T>(
   { connections: { connectTimeoutMs } }: Settings,
   address: Address,
-  work: (read: Read) => Promise<T>,
+  work: (read: Read, proxied: boolean) => Promise<T>,
 ): Promise<T> {
   const options = { applicationName: 'leasehold-doctor', connectTimeoutMs };
   const client = await openClient(address, options, () => {});
@@ -27,9 +28,9 @@ export async function lookAt<T>(
     const begin = `begin isolation level read committed read only; ${WITHOUT_JIT};
       set local statement_timeout = ${QUERY_TIMEOUT_MS}`;
     await within(connectTimeoutMs, client.query(begin));
-    const result = await work(async <Row>(text: string, values?: unknown[]) => {
-      return (await within(2 * QUERY_TIMEOUT_MS, client.query(text, values))).rows as Row[];
-    });
+    const read = async <Row>(text: string, values?: unknown[]): Promise<Row[]> =>
+      (await within(2 * QUERY_TIMEOUT_MS, client.query(text, values))).rows as Row[];
+    const result = await work(read, await isProxied(client, connectTimeoutMs));
     // A pooler would otherwise close its server connection.
     await within(connectTimeoutMs, client.query('rollback'));
     return result;

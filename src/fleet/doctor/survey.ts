@@ -44,7 +44,7 @@ export const placeName = (server: string, database: string): string =>
 /** Reads the registry, and reports the placements whose address cannot be worked out. */
 export async function survey(runtime: Runtime, report: Report): Promise<Survey> {
   const { control, registry, addresses, servers, secrets, settings } = runtime;
-  const [clock] = await control.query<{ now: Date }>('select now()');
+  const [clock] = await control.query<{ now: string }>('select to_json(now()) as now');
   const tenants = await tenantsWithStorage(runtime);
   const homes = new Map<string, Home>();
   for (const placement of await registry.sharedPlacements()) {
@@ -87,7 +87,12 @@ export async function survey(runtime: Runtime, report: Report): Promise<Survey> 
       report.find({ ...about, check: 'server', problem: messageOf(error), remedy });
     }
   }
-  return { startedAt: clock?.now ?? new Date(), tenants, unlocated, sites: [...sites.values()] };
+  return {
+    startedAt: new Date(clock?.now ?? Date.now()),
+    tenants,
+    unlocated,
+    sites: [...sites.values()],
+  };
 }
 
 async function tenantsWithStorage({ registry }: Runtime): Promise<TenantRecord[]> {

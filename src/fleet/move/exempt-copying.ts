@@ -1,4 +1,4 @@
-import type pg from 'pg';
+import type { OwnerSession } from '../../postgres/owner-session.ts';
 import { isLockTimeout, retry } from './retry.ts';
 
 const COPYING = 'leasehold_catalog.copying()';
@@ -35,7 +35,7 @@ interface Trigger {
  * Makes the modules' triggers skip copied rows, and their restrictive policies hide none. Without a
  * superuser nothing switches them off for one session only, so each gains a condition, once.
  */
-export async function exemptCopying(client: pg.ClientBase, schema: string): Promise<void> {
+export async function exemptCopying(client: OwnerSession, schema: string): Promise<void> {
   const policies = await client.query<{ change: string }>(POLICIES, [schema]);
   const triggers = await client.query<Trigger>(TRIGGERS, [schema]);
   for (const change of [...policies.rows.map((row) => row.change), ...triggers.rows.map(rewrite)]) {

@@ -17,10 +17,10 @@ export interface Tally {
 export type RowStream = AsyncIterable<Buffer>;
 
 export const copyOut = ({ client }: Site, select: string): RowStream =>
-  client.query(copyTo(`copy (${select}) to stdout`));
+  client.copy(copyTo(`copy (${select}) to stdout`));
 
 export async function copyIn({ client }: Site, into: string, rows: RowStream): Promise<number> {
-  const sink = client.query(copyFrom(`copy ${into} from stdin`));
+  const sink = client.copy(copyFrom(`copy ${into} from stdin`));
   await pipeline(rows, sink);
   return sink.rowCount;
 }

@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import type pg from 'pg';
+import type { OwnerSession } from '../../postgres/owner-session.ts';
 import type { Placement } from '../../tenants/records.ts';
 import { Unfinished } from '../operations/operation.ts';
 import type { Runtime } from '../runtime.ts';
@@ -16,13 +16,13 @@ const GRACE_MS = 500;
 /** Marks a connection as the attempt's. Two 32-bit keys are what `pg_locks` shows unchanged. */
 const TAG = `1818784118, hashtext($1) & 2147483647`;
 
-export async function tagConnection(client: pg.ClientBase, { id }: Attempt): Promise<void> {
+export async function tagConnection(client: OwnerSession, { id }: Attempt): Promise<void> {
   await client.query(`select pg_advisory_lock_shared(${TAG})`, [id]);
 }
 
 /** Lets the tenant work in a placement that the attempt has fenced or watches. */
 export async function reopen(
-  client: pg.Client,
+  client: OwnerSession,
   placement: Placement,
   { id, key }: Attempt,
 ): Promise<void> {
@@ -87,7 +87,7 @@ export async function clearAway(
 
 /** Marks a fenced resident as the attempt's, unless it is another's. */
 export async function claimTarget(
-  client: pg.ClientBase,
+  client: OwnerSession,
   placement: Placement,
   { id, key }: Attempt,
 ): Promise<boolean> {
@@ -100,7 +100,7 @@ export async function claimTarget(
 }
 
 /** The connections of an instance that has vanished would keep their locks for a long time. */
-async function endConnections(client: pg.ClientBase, attempt: string): Promise<void> {
+async function endConnections(client: OwnerSession, attempt: string): Promise<void> {
   await client.query(
     `select pg_terminate_backend(pid, 5000) from pg_locks
      where locktype = 'advisory' and objsubid = 2 and (classid::bigint, objid::bigint) = (${TAG})

@@ -1,4 +1,5 @@
 import pg from 'pg';
+import type { OwnerSession } from '../../postgres/owner-session.ts';
 import { LeaseholdError } from '../../errors.ts';
 import type { History } from '../../modules/module-set.ts';
 import { EXACT_TEXT, residentLock } from '../../postgres/catalog.ts';
@@ -11,7 +12,7 @@ import { describeTables, type Table } from './tables.ts';
 
 /** One tenant's rows in one placement, on an owner's connection that is set up to copy them. */
 export interface Site {
-  readonly client: pg.Client;
+  readonly client: OwnerSession;
   readonly placement: Placement;
   readonly schema: string;
   /** The tenant's key, as SQL. */
@@ -52,7 +53,7 @@ export function residentOf({ schema }: Placement, key: string): Pick<Site, 'resi
 
 /** Keeps migrations out of the placement for as long as the connection is held. */
 export async function enterSite(
-  client: pg.Client,
+  client: OwnerSession,
   placement: Placement,
   key: string,
 ): Promise<Site> {

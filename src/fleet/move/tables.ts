@@ -1,4 +1,4 @@
-import type pg from 'pg';
+import type { OwnerSession } from '../../postgres/owner-session.ts';
 
 export interface Column {
   name: string;
@@ -71,7 +71,7 @@ const TABLES = `
   order by relname`;
 
 /** Asks the database, not the modules, so that no table is overlooked. */
-export async function describeTables(client: pg.ClientBase, schema: string): Promise<Table[]> {
+export async function describeTables(client: OwnerSession, schema: string): Promise<Table[]> {
   return (await client.query<Table>(TABLES, [schema])).rows;
 }
 

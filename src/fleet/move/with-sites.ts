@@ -1,5 +1,7 @@
-import type pg from 'pg';
+import type { OwnerSession } from '../../postgres/owner-session.ts';
 import { LeaseholdError } from '../../errors.ts';
+import { needsDirectAddress, PinnedSession } from '../../postgres/pinned-session.ts';
+import { settlesWithin } from '../../scheduling/settles-within.ts';
 import type { Placement } from '../../tenants/records.ts';
 import { endWithClient, isBudgetFull } from '../owner-client.ts';
 import type { Runtime } from '../runtime.ts';
@@ -7,6 +9,8 @@ import { retry } from './retry.ts';
 import { enterSite, type Site } from './site.ts';
 
 const BUDGET_WAIT_MS = 10 * 60_000;
+/** A pooler that has no further connection by then is taken to be too small for this work. */
+const POOLER_WAIT_MS = 4000;
 
 /** Throws unless each budget can lend a connection per placement and still serve requests. */
 export function checkBudgets({ addresses }: Runtime, placements: readonly Placement[]): void {
@@ -24,6 +28,18 @@ export function checkBudgets({ addresses }: Runtime, placements: readonly Placem
   }
 }
 
+/** Throws if the sites hold all of a pooler's connections, and so leave none for the registry. */
+export async function checkRegistryAnswers(
+  { control }: Runtime,
+  sites: readonly Site[],
+): Promise<void> {
+  if (!sites.some(({ client }) => client instanceof PinnedSession)) return;
+  if (await settlesWithin(POOLER_WAIT_MS, control.query('select'))) return;
+  throw needsDirectAddress(
+    `This takes ${sites.length + 1} of the pooler's server connections at once, and its pool is too small.`,
+  );
+}
+
 /**
  * Lends a site for each placement. If a wait for one runs out, all are given back before the next
  * try. A failure or an abort cuts the connections, so `work` need not roll anything back.
@@ -37,15 +53,16 @@ export async function withSites<T>(
 ): Promise<T> {
   checkBudgets(runtime, placements);
   let begun = false;
-  const gather = async (clients: pg.Client[]): Promise<T> => {
+  const gather = async (clients: OwnerSession[]): Promise<T> => {
     const next = placements[clients.length];
     if (next) {
       // Not `withOwner`, which would go on waiting with the others in hand.
       const endpoint = runtime.addresses.ownerEndpoint(next);
-      return runtime.servers.withClient(endpoint, (client) => gather([...clients, client]));
+      const waitMs = clients.length > 0 ? POOLER_WAIT_MS : undefined;
+      return runtime.servers.withClient(endpoint, (client) => gather([...clients, client]), waitMs);
     }
     begun = true;
-    const cut = (): void => clients.forEach(({ connection }) => connection.stream.destroy());
+    const cut = (): void => clients.forEach((client) => client.cut());
     signal?.addEventListener('abort', cut);
     try {
       signal?.throwIfAborted();

@@ -111,13 +111,17 @@ export class OperationStore {
     );
   }
 
+  /** A registry that was restored without pg-boss's tables has operations that lack their job. */
   take(queue: string): Promise<Attempt | undefined> {
     return this.#jobs.transaction(queue, async (tx) => {
       const [attempt] = await tx.query<Attempt>(
         `update leasehold.operations set status = 'running', attempts = attempts + 1, changed_at = now()
-         where id = $1
-         returning id, kind, tenant, input, hidden, shared_on as "sharedOn", state, attempts, queue, version`,
-        [await tx.take(queue)],
+         where id = coalesce($1, (
+           select id from leasehold.operations where queue = $2 and status = 'queued' and ${OPEN}
+           order by id limit 1 for update skip locked)) and status = 'queued'
+         returning id, kind, tenant, input, hidden, shared_on as "sharedOn", state, attempts, queue, version,
+           to_json(created_at) as "createdAt"`,
+        [await tx.take(queue), queue],
       );
       return attempt;
     });

@@ -35,7 +35,10 @@ export interface NewOperation {
 }
 
 /** What one attempt starts from. */
-export interface Attempt extends Pick<Operation, 'id' | 'kind' | 'input' | 'attempts'> {
+export interface Attempt extends Pick<
+  Operation,
+  'id' | 'kind' | 'input' | 'attempts' | 'createdAt'
+> {
   tenant: string;
   hidden: object;
   sharedOn: string[];

@@ -6,6 +6,7 @@ import type { Migration, Module } from '../../modules/define-module.ts';
 import type { ModuleSet } from '../../modules/module-set.ts';
 import { CATALOG_FORMATS } from '../../postgres/catalog.ts';
 import { upgradeFormat } from '../../postgres/formats.ts';
+import { OwnerSession } from '../../postgres/owner-session.ts';
 import type { Scratch } from './scratch-database.ts';
 
 const SCHEMA = 'leasehold_draft';
@@ -26,10 +27,12 @@ export interface Replay {
 
 /** Runs every migration of one store, and leaves the tables in the schema `public`. */
 export async function replayMigrations(
-  { client, login }: Scratch,
+  scratch: Scratch,
   modules: ModuleSet,
   store: string,
 ): Promise<Replay> {
+  const { login } = scratch;
+  const client = new OwnerSession(scratch.client);
   const makers = new Map<string, Module>();
   const protection = { schema: SCHEMA, login, globalTables: modules.globalTables(store) };
   await inTransaction(client, () => upgradeFormat(client, 'leasehold_catalog', CATALOG_FORMATS));
@@ -65,10 +68,10 @@ export async function replayMigrations(
   return { makers, refusal };
 }
 
-async function run(client: pg.Client, module: Module, migration: Migration): Promise<void> {
+async function run(client: OwnerSession, module: Module, migration: Migration): Promise<void> {
   const { name, up, transaction = true } = migration;
   const query = async <Row>(sql: string, values?: unknown[]): Promise<Row[]> =>
-    ([await client.query(sql, values)].flat().at(-1)?.rows ?? []) as Row[];
+    (await client.query<Row>(sql, values)).rows;
   const apply = (): Promise<unknown> => (typeof up === 'string' ? query(up) : up({ query }));
   try {
     await (transaction ? inTransaction(client, apply) : apply());

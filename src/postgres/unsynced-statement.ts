@@ -1,0 +1,84 @@
+import pg from 'pg';
+import { serialize } from 'pg-protocol';
+import { prepareValue } from './batch.ts';
+import type { QueryResult } from './owner-session.ts';
+import type { Row } from './statement.ts';
+
+const FLUSH = serialize.flush();
+const parserFor = pg.types.getTypeParser as (oid: number) => (text: string) => unknown;
+
+const messagesFor = (text: string, values: unknown[] = []): Buffer[] => [
+  serialize.parse({ text }),
+  serialize.bind({ values: values.map((value) => prepareValue(value)) }),
+  serialize.describe({ type: 'P' }),
+  serialize.execute(),
+];
+
+/**
+ * Runs a statement such as `create index concurrently` between a COMMIT and a BEGIN, with no Sync
+ * until the end. The server reports its state only at a Sync, so a pooler never sees it outside a
+ * transaction. Going on after an error would take a Sync, so an error closes the connection.
+ * `pg` drives the `handle…` methods.
+ */
+export class UnsyncedStatement implements pg.Submittable {
+  readonly #outcome = Promise.withResolvers<QueryResult<Row>>();
+  readonly #result: QueryResult<Row> = { rows: [], rowCount: null, command: '' };
+  readonly #writes: Buffer[][];
+  #fields: pg.FieldDef[] = [];
+  #completed = 0;
+
+  /** `ignored` gives the error for a pooler that passes nothing on before a Sync. */
+  static run(
+    client: pg.Client,
+    text: string,
+    values: unknown[] | undefined,
+    waitMs: number,
+    ignored: () => Error,
+  ): Promise<QueryResult<Row>> {
+    const statement = client.query(new UnsyncedStatement(text, values));
+    const timer = setTimeout(() => {
+      if (statement.#completed === 0) statement.handleError(ignored(), client.connection);
+    }, waitMs);
+    return statement.#outcome.promise.finally(() => clearTimeout(timer));
+  }
+
+  private constructor(text: string, values: unknown[] | undefined) {
+    this.#writes = [
+      [...messagesFor('commit'), FLUSH],
+      [...messagesFor(text, values), FLUSH],
+      [...messagesFor('begin'), serialize.sync()],
+    ];
+  }
+
+  submit({ stream }: pg.Connection): void {
+    const messages = this.#writes[this.#completed];
+    if (messages) stream.write(Buffer.concat(messages));
+  }
+
+  handleRowDescription({ fields }: { fields: pg.FieldDef[] }): void {
+    this.#fields = fields;
+  }
+
+  handleDataRow({ fields }: { fields: (string | null)[] }): void {
+    const entries = this.#fields.map(({ name, dataTypeID }, index): [string, unknown] => {
+      const text = fields[index];
+      return [name, typeof text === 'string' ? parserFor(dataTypeID)(text) : null];
+    });
+    this.#result.rows.push(Object.fromEntries(entries));
+  }
+
+  handleCommandComplete({ text }: { text: string }, connection: pg.Connection): void {
+    this.#completed++;
+    if (this.#completed === 2) this.#result.command = text.split(' ')[0] ?? '';
+    this.submit(connection);
+  }
+
+  handleReadyForQuery(): void {
+    this.#outcome.resolve(this.#result);
+  }
+
+  handleError(error: Error, connection: pg.Connection): void {
+    connection.stream.destroy();
+    this.#outcome.reject(error);
+  }
+}
