@@ -16,5 +16,13 @@ export function numberBetween(min: number, max: number, { whole = true } = {}) {
   };
 }
 
+/** A parser for a UUID. `advice` says where to get one. */
+export function uuid(advice: string) {
+  return (text: string): string => {
+    if (/^[\da-f]{8}(-[\da-f]{4}){3}-[\da-f]{12}$/i.test(text)) return text.toLowerCase();
+    throw new InvalidArgumentError(advice);
+  };
+}
+
 /** A parser for an option that can be given several times. */
 export const repeated = (value: string, earlier: string[] = []): string[] => [...earlier, value];

@@ -1,5 +1,6 @@
 import { readConnectionParameters } from './connection-parameters.ts';
 import { ConnectionStringError, expandTenantId } from './connection-syntax.ts';
+import { holdsPassword } from './holds-password.ts';
 import type { Report } from './problems.ts';
 import type { TenantInput } from './tenant-input.ts';
 
@@ -20,6 +21,15 @@ export function settleTenant<T extends Partial<TenantInput>>(
   report: Report,
 ): T {
   const tenant = { ...given };
+
+  for (const field of ['name', 'server', 'database', 'schema', 'modules'] as const) {
+    const values = [tenant[field]].flat();
+    if (values.some((value) => value !== undefined && holdsPassword(value)))
+      report(
+        [field],
+        'looks like a connection string with a password; give that as connectionString',
+      );
+  }
 
   const [storage, ...others] = STORAGE_FIELDS.filter((field) => tenant[field] !== undefined);
   for (const other of others) report([other], `cannot be given together with ${storage}`);

@@ -16,6 +16,12 @@ export const tenantIdSchema = Type.String({
     'text of 1 to 128 characters from A-Z a-z 0-9 . _ : - that starts with a letter or digit',
 });
 
+/** A tenant's key, which never changes and is never used again. */
+export const uidSchema = Type.String({
+  pattern: '^[0-9a-fA-F]{8}(-[0-9a-fA-F]{4}){3}-[0-9a-fA-F]{12}$',
+  description: 'a UUID',
+});
+
 export const modeSchema = Type.Enum(['shared', 'schema', 'database']);
 
 const identifier = Type.String({ minLength: 1, maxLength: 63 });

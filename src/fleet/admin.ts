@@ -1,16 +1,19 @@
 import type { Readable, Writable } from 'node:stream';
+import { unlessSecret } from '../config/holds-password.ts';
 import type { TenantInput, TenantPatch } from '../config/tenant-input.ts';
 import { LeaseholdError } from '../errors.ts';
 import type { TenantRecord } from '../tenants/records.ts';
+import type { ExportOptions } from './archive/index.ts';
 import { audited } from './audit.ts';
 import { changeTenant, requireTenant } from './change-tenant.ts';
 import { deleteTenant, submitPurge } from './delete-tenant.ts';
 import { exportAlone } from './export-alone.ts';
 import type { MigrationOptions } from './migrations/migration-options.ts';
-import type { Progress } from './operations/job.ts';
 import type { Operation } from './operations/operation.ts';
 import { submitImport, type ImportOptions } from './operations/submit-import.ts';
 import { submitMove, type MoveRequest } from './operations/submit-move.ts';
+import { attachTenant, type AttachRequest } from './recovery/attach-tenant.ts';
+import { restoreTenant, type RestoreRequest } from './recovery/restore-tenant.ts';
 import { registerTenant } from './register-tenant.ts';
 import { rotateKeys } from './rotate-keys.ts';
 import type { Runtime } from './runtime.ts';
@@ -52,6 +55,14 @@ export class Admin {
     return this.#do('delete', id, {}, () => deleteTenant(this.#runtime, id));
   }
 
+  restore(id: string, request: RestoreRequest): Promise<TenantRecord> {
+    return this.#do('restore', id, request, () => restoreTenant(this.#runtime, id, request));
+  }
+
+  attach(id: string, request: AttachRequest): Promise<TenantRecord> {
+    return this.#do('attach', id, request, () => attachTenant(this.#runtime, id, request));
+  }
+
   purge(id: string): Promise<Operation> {
     return this.#queue('purge', id, {}, () => submitPurge(this.#runtime, id));
   }
@@ -62,12 +73,9 @@ export class Admin {
     );
   }
 
-  export(
-    id: string,
-    output: Writable,
-    progress?: (progress: Progress) => void,
-  ): Promise<{ rows: number }> {
-    return this.#do('export', id, {}, () => exportAlone(this.#runtime, id, output, progress));
+  export(id: string, output: Writable, options: ExportOptions = {}): Promise<{ rows: number }> {
+    const details = options.withoutExtras ? { withoutExtras: true } : {};
+    return this.#do('export', id, details, () => exportAlone(this.#runtime, id, output, options));
   }
 
   import(archive: Readable, options: ImportOptions): Promise<Operation> {
@@ -96,7 +104,7 @@ export class Admin {
       if ((error as LeaseholdError).code !== 'NOT_FOUND') throw error;
       throw new LeaseholdError(
         'VALIDATION_FAILED',
-        `canaries names "${name}", which is no tenant.`,
+        `canaries names "${unlessSecret(name)}", which is no tenant.`,
       );
     }
   }

@@ -1,3 +1,4 @@
+import { unlessSecret } from '../config/holds-password.ts';
 import { LeaseholdError, messageOf } from '../errors.ts';
 import type { Operation } from './operations/operation.ts';
 import type { Runtime } from './runtime.ts';
@@ -32,16 +33,16 @@ export interface AuditedAction {
 /** Records an action before it begins, so that nothing is done without a record, then its outcome. */
 export async function audited<T>(
   { control, log }: Runtime,
-  { actor, issuer, action, tenant, details = {} }: AuditedAction,
+  { actor, issuer, action, tenant: named, details = {} }: AuditedAction,
   work: () => Promise<T>,
   operationOf?: (result: T) => Operation,
 ): Promise<T> {
-  const shown = 'connectionString' in details ? { ...details, connectionString: '***' } : details;
+  const tenant = named && storableText(unlessSecret(named));
   const [entry] = await control.query<{ id: string }>(
     `with expired as (delete from leasehold.audit where at < now() - interval '${RETENTION}')
      insert into leasehold.audit (actor, issuer, action, tenant, details)
      values ($1, $2, $3, $4, $5) returning id`,
-    [storableText(actor), issuer, action, tenant, storableJson(shown)],
+    [storableText(actor), issuer, action, tenant, storableJson(withoutSecrets(details))],
   );
   const conclude = (outcome: string, operation?: Operation): Promise<unknown> =>
     control
@@ -62,15 +63,24 @@ export async function audited<T>(
   }
 }
 
-/** Newest first. */
-export function listAudit(
+function withoutSecrets<T extends object>(value: T): T {
+  const hide = (key: string, item: unknown): unknown => {
+    if (typeof item !== 'string') return item;
+    return key === 'connectionString' ? '***' : unlessSecret(item);
+  };
+  return JSON.parse(JSON.stringify(value, hide)) as T;
+}
+
+/** Newest first. Entries of the first release may hold a secret, so they are masked here too. */
+export async function listAudit(
   { control }: Runtime,
   { limit, before, tenant }: { limit: number; before?: string; tenant?: string },
 ): Promise<AuditEntry[]> {
-  return control.query(
+  const entries = await control.query<AuditEntry>(
     `select id, to_json(at) as at, actor, issuer, action, tenant, details, outcome, operation
      from leasehold.audit where ($1::bigint is null or id < $1) and ($2::text is null or tenant = $2)
      order by id desc limit $3`,
     [before, tenant, limit],
   );
+  return withoutSecrets(entries);
 }

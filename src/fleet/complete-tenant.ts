@@ -5,6 +5,8 @@ import type { TenantRecord } from '../tenants/records.ts';
 import { fits, isSwitchedOn, ServedTenant } from '../tenants/served-tenant.ts';
 import { planPlacement } from './plan-placement.ts';
 import { preparePlacement } from './prepare-placement.ts';
+import { findCopies } from './recovery/find-copies.ts';
+import { detailsOf } from './residents.ts';
 import type { Runtime } from './runtime.ts';
 
 /** The seeds that a tenant has yet to get. */
@@ -27,11 +29,24 @@ export const missingStores = ({ modules }: Runtime, tenant: TenantRecord): strin
 export async function addStores(runtime: Runtime, tenant: TenantRecord): Promise<void> {
   const { mode, server } = tenant.placements.main;
   for (const store of missingStores(runtime, tenant)) {
-    const planned = planPlacement(runtime, tenant.id, store, { mode, server: server ?? undefined });
+    // A registry that was restored may have lost one that the tenant has had.
+    const { copies } = await findCopies(
+      runtime,
+      { key: tenant.key },
+      { servers: server ? [server] : undefined, namedFor: tenant.id },
+    );
+    const lost = copies.find(({ placement }) => placement.store === store);
+    const planned =
+      lost?.placement ??
+      planPlacement(runtime, tenant.id, store, { mode, server: server ?? undefined });
     // A database of the tenant's own is recorded first, so that a crash cannot orphan it.
-    if (mode !== 'shared') await runtime.registry.place(tenant.key, [planned]);
+    if (planned.mode !== 'shared') await runtime.registry.place(tenant.key, [planned]);
     const placement = await runtime.registry.addPlacement(planned);
-    await preparePlacement(runtime, placement, { key: tenant.key, state: 'active' });
+    await preparePlacement(runtime, placement, {
+      key: tenant.key,
+      state: 'active',
+      details: detailsOf(tenant, placement),
+    });
     await runtime.registry.place(tenant.key, [placement]);
   }
 }

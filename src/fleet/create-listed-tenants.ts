@@ -23,7 +23,7 @@ export async function createListedTenants(
     const page = inputs.slice(start, start + PAGE);
     const ids = page.map(({ id }) => id);
     const records = await registry.select(
-      `t.id = any($1) and t.status <> 'provisioning' order by t.key`,
+      `t.id = any($1) and t.status <> 'provisioning' order by t.status <> 'deleted', t.key`,
       [ids],
     );
     const latest = new Map(records.map((record) => [record.id, record]));

@@ -1,10 +1,12 @@
-import type { TenantRecord } from '../tenants/records.ts';
+import { LeaseholdError } from '../errors.ts';
+import type { Placement, TenantRecord } from '../tenants/records.ts';
 import { noSuchTenant } from './change-tenant.ts';
 import { holdTenant } from './exclusion.ts';
 import { settleMoves } from './move/settle-move.ts';
 import type { Job } from './operations/job.ts';
 import type { Operation } from './operations/operation.ts';
-import { removeStorage } from './remove-storage.ts';
+import { agreesTo, removeStorage, type Removal } from './remove-storage.ts';
+import { readResidency } from './residents.ts';
 import type { Runtime } from './runtime.ts';
 import { withdraw } from './settle-registration.ts';
 
@@ -40,24 +42,46 @@ export async function submitPurge(runtime: Runtime, id: string): Promise<Operati
 export async function purgeTenant(
   runtime: Runtime,
   keys: readonly string[],
+  askedAt: string,
   job: Job<unknown>,
 ): Promise<object> {
   const { registry } = runtime;
-  const placementsOf = (tenant: TenantRecord) => Object.values(tenant.placements ?? {});
+  const removal: Removal = { because: 'purged', askedAt };
   const tenants = await registry.select('t.key = any($1)', [keys]);
   const progress = { phase: 'purge', done: 0, total: tenants.flatMap(placementsOf).length };
   for (const tenant of tenants) {
+    await refuseIfRevived(runtime, tenant, removal);
     if (tenant.status !== 'deleted' && !(await withdraw(runtime, tenant.key)))
       await registry.update(tenant, { status: 'deleted' });
     // A move may have left a copy that it could not remove.
     await settleMoves(runtime, tenant.key);
-    for (const placement of placementsOf(tenant)) {
+    for (const placement of placementsOf((await registry.byKey(tenant.key)) ?? tenant)) {
       job.progress(progress);
-      await removeStorage(runtime, placement, tenant.key);
+      if (!(await removeStorage(runtime, placement, tenant.key, removal))) {
+        const message = `${placement.database ?? placement.schema} is kept: it does not list tenant ${tenant.id} as a resident to purge, and has tables. Drop it yourself if it is not wanted.`;
+        throw new LeaseholdError('CONFLICT', message);
+      }
       progress.done++;
     }
     await registry.forgetStorage(tenant);
   }
   job.progress(progress);
   return { placements: progress.total };
+}
+
+const placementsOf = (tenant: TenantRecord): Placement[] => Object.values(tenant.placements ?? {});
+
+/** A restored registry can bring back a purge that failed, and whose tenant has been restored since. */
+async function refuseIfRevived(
+  runtime: Runtime,
+  tenant: TenantRecord,
+  removal: Removal,
+): Promise<void> {
+  for (const placement of placementsOf(tenant).filter(({ managed }) => managed)) {
+    // Storage that is out of reach fails the removal, which asks it again.
+    const residency = await readResidency(runtime, placement, tenant.key).catch(() => undefined);
+    if (!residency || agreesTo(residency, removal)) continue;
+    const message = `Tenant ${tenant.id} was restored after this purge was asked for, so nothing is removed.`;
+    throw new LeaseholdError('CONFLICT', message);
+  }
 }

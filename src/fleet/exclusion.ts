@@ -9,22 +9,26 @@ export const TENANT_LOCK_WAIT_MS = 30_000;
 
 const sharedLock = (server: string | null): string => `the shared tables of server ${server}`;
 
+/** Throws `CONFLICT` if the tenant has an open operation. */
+export async function refuseIfOpen({ operations }: Runtime, id: string): Promise<void> {
+  const [open] = await operations.store.select(`${OPEN} and lower(tenant) = lower($1)`, [id]);
+  if (open) throw underWay(open);
+}
+
 /**
  * Runs `work` under the tenant's lock, or throws `CONFLICT`. The lock alone is not enough: a move
  * whose instance was killed holds none until it is resumed.
  */
 export async function holdTenant<T>(
-  { locks, operations }: Runtime,
+  runtime: Runtime,
   id: string,
   work: (lost: AbortSignal) => Promise<T>,
   waitMs = TENANT_LOCK_WAIT_MS,
 ): Promise<T> {
-  const refuseIfOpen = async (): Promise<void> => {
-    const [open] = await operations.store.select(`${OPEN} and lower(tenant) = lower($1)`, [id]);
-    if (open) throw underWay(open);
-  };
-  await refuseIfOpen();
-  return locks.hold(tenantLock(id), waitMs, (lost) => refuseIfOpen().then(() => work(lost)));
+  await refuseIfOpen(runtime, id);
+  return runtime.locks.hold(tenantLock(id), waitMs, (lost) =>
+    refuseIfOpen(runtime, id).then(() => work(lost)),
+  );
 }
 
 /**

@@ -1,10 +1,9 @@
 import type { Writable } from 'node:stream';
 import { LeaseholdError } from '../errors.ts';
-import { exportTenant } from './archive/index.ts';
+import { exportTenant, type ExportOptions } from './archive/index.ts';
 import { totalRows } from './archive/manifest.ts';
 import { requireTenant } from './change-tenant.ts';
 import { holdTenant, TENANT_LOCK_WAIT_MS } from './exclusion.ts';
-import type { Progress } from './operations/job.ts';
 import type { Runtime } from './runtime.ts';
 
 /** Exports a tenant within the connections of operations, while nothing else changes its storage. */
@@ -12,13 +11,13 @@ export async function exportAlone(
   runtime: Runtime,
   name: string,
   output: Writable,
-  progress?: (progress: Progress) => void,
+  options?: ExportOptions,
 ): Promise<{ rows: number }> {
   const { id, placements } = await requireTenant(runtime, name);
   const patience = AbortSignal.timeout(TENANT_LOCK_WAIT_MS);
   const work = (): ReturnType<typeof exportTenant> =>
     holdTenant(runtime, id, async () =>
-      exportTenant(runtime, await requireTenant(runtime, id), output, progress),
+      exportTenant(runtime, await requireTenant(runtime, id), output, options),
     );
   const manifest = await runtime.operations.slots
     .use(Object.keys(placements).length, patience, work)

@@ -1,18 +1,32 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import { isDeepStrictEqual } from 'node:util';
 import pg from 'pg';
 import type { OwnerSession } from '../postgres/owner-session.ts';
 import { messageOf } from '../errors.ts';
 import type { Migration, Module } from '../modules/define-module.ts';
-import { CATALOG_FORMATS } from '../postgres/catalog.ts';
-import { upgradeFormat } from '../postgres/formats.ts';
+import type { History } from '../modules/module-set.ts';
+import { TEXT_FORMATS } from '../postgres/binding.ts';
 import type { Placement } from '../tenants/records.ts';
 import { ensureLogin, renewPassword } from './ensure-login.ts';
-import { endWithClient, enterPlacement, inTransaction, withOwner } from './owner-client.ts';
+import { exemptPolicies } from './exempt-policies.ts';
+import { grantEntry, lockCatalog, updateShadows } from './maintain-placement.ts';
+import { recordColumns } from './migrated-columns.ts';
+import { MigrationRunner } from './migration-runner.ts';
+import { endWithClient, inTransaction, withOwner } from './owner-client.ts';
 import { beingMigrated, MIGRATION_LOCK, readHistory } from './placement-history.ts';
 import { protectTables } from './protect-tables.ts';
 import type { Runtime } from './runtime.ts';
 
 const TURN_WAIT_MS = 60_000;
+
+const SETTINGS = Object.entries({
+  ...TEXT_FORMATS,
+  'leasehold.maintenance': 'on',
+  row_security: 'on',
+  jit: 'off',
+})
+  .map(([name, value]) => `set ${name} = '${value}'`)
+  .join(';');
 
 interface Step {
   module: Module;
@@ -41,49 +55,81 @@ export async function migratePlacement(
   placement: Placement,
   { lockTimeoutMs = 5000, repair = false }: PlacementOptions = {},
 ): Promise<string[]> {
-  const { modules, addresses, registry } = runtime;
+  const { modules, addresses } = runtime;
   const schema = placement.schema ?? '';
   const login = addresses.login(placement);
   const globalTables = modules.globalTables(placement.store);
-  const applied = await withOwner(runtime, placement, async (client) => {
+  const { applied, history } = await withOwner(runtime, placement, async (client) => {
     await takeTurn(client, schema);
     await endWithClient(client);
     await ensureLogin(client, login);
     if (repair) await renewPassword(client, login);
-    await enterPlacement(client, placement);
+    await client.query(SETTINGS);
     // What the whole database shares is changed under the catalog's lock, and committed first.
     await inTransaction(client, async () => {
-      await upgradeFormat(client, 'leasehold_catalog', CATALOG_FORMATS);
-      await grantEntry(client, schema, login.user);
+      await lockCatalog(client);
       for (const name of modules.managedIn(placement.store).flatMap((m) => m.extensions ?? [])) {
         await client.query(
           `create extension if not exists ${pg.escapeIdentifier(name)} schema public cascade`,
         );
       }
+      await grantEntry(client, schema, login.user);
     });
+    await updateShadows(client, schema);
+    await exemptPolicies(client, schema);
     await client.query(`set lock_timeout = ${Math.trunc(lockTimeoutMs)}`);
     const pending = modules.pending(placement.store, await readHistory(client, schema));
+    const runner = new MigrationRunner(client, schema);
+    const run = async (step: Step): Promise<void> => {
+      try {
+        await runner.run(step.migration);
+        await client.query(
+          'insert into leasehold_catalog.migrations (schema, module, name) values ($1, $2, $3)',
+          [schema, step.module.name, step.migration.name],
+        );
+      } catch (cause) {
+        throw new Error(`The migration ${nameOf(step)} failed: ${messageOf(cause)}`, { cause });
+      }
+    };
     const finish = (steps: Step[], final: boolean): Promise<void> =>
       inTransaction(client, async () => {
-        for (const step of steps) await run(client, schema, step);
+        for (const step of steps) await run(step);
         await protectTables(client, { schema, login: login.user, globalTables, final });
+        if (final) await recordColumns(client, schema);
       });
     const batch: Step[] = [];
     for (const step of pending) {
       if (step.migration.transaction !== false) batch.push(step);
-      else await finish(batch.splice(0), false).then(() => run(client, schema, step));
+      else await finish(batch.splice(0), false).then(() => run(step));
     }
     await finish(batch, true);
-    const migrations = await readHistory(client, schema);
-    await registry.updatePlacement(placement.id, { migrations, login: login.user });
-    return pending.map(nameOf);
+    await updateShadows(client, schema);
+    return { applied: pending.map(nameOf), history: await readHistory(client, schema) };
   });
+  await mirror(runtime, placement, history, login.user);
   const endpoint = addresses.requestEndpoint(placement);
   endpoint.budget().forgive(endpoint);
   return applied;
 }
 
 const nameOf = ({ module, migration }: Step): string => `${module.name}/${migration.name}`;
+
+/**
+ * The registry is written once the owner's connection is free, since a pooler may have no second
+ * one. Another instance can migrate further in that moment, so the history is then read again.
+ */
+async function mirror(
+  runtime: Runtime,
+  placement: Placement,
+  migrations: History,
+  login: string,
+): Promise<void> {
+  await runtime.registry.updatePlacement(placement.id, { migrations, login });
+  const now = await withOwner(runtime, placement, (client) =>
+    readHistory(client, placement.schema ?? ''),
+  );
+  if (!isDeepStrictEqual(now, migrations)) await mirror(runtime, placement, now, login);
+}
 
 /** Polls, because a session that waits for a lock would deadlock with a concurrent index build. */
 async function takeTurn(client: OwnerSession, schema: string): Promise<void> {
@@ -94,31 +140,5 @@ async function takeTurn(client: OwnerSession, schema: string): Promise<void> {
   ) {
     if (Date.now() > deadline) throw beingMigrated(schema);
     await sleep(25);
-  }
-}
-
-async function grantEntry(client: OwnerSession, schema: string, login: string): Promise<void> {
-  const { rows } = await client.query<{ grant: string }>(
-    `select format('grant usage on schema %I to %I', $1::text, $2::name) as grant
-     where not has_schema_privilege($2, $1::text, 'usage')
-     union all select format('grant connect on database %I to %I', current_database(), $2)
-     where not has_database_privilege($2, current_database(), 'connect')`,
-    [schema, login],
-  );
-  for (const { grant } of rows) await client.query(grant);
-}
-
-async function run(client: OwnerSession, schema: string, step: Step): Promise<void> {
-  const { module, migration } = step;
-  const query = async <Row>(sql: string, values?: unknown[]): Promise<Row[]> =>
-    (await client.query<Row>(sql, values)).rows;
-  try {
-    await (typeof migration.up === 'string' ? query(migration.up) : migration.up({ query }));
-    await query(
-      'insert into leasehold_catalog.migrations (schema, module, name) values ($1, $2, $3)',
-      [schema, module.name, migration.name],
-    );
-  } catch (cause) {
-    throw new Error(`The migration ${nameOf(step)} failed: ${messageOf(cause)}`, { cause });
   }
 }

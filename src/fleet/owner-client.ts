@@ -1,4 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import { isMissingDatabase } from '../postgres/database-errors.ts';
 import type { OwnerSession } from '../postgres/owner-session.ts';
 import { LeaseholdError } from '../errors.ts';
 import type { Placement } from '../tenants/records.ts';
@@ -47,13 +48,26 @@ export function withServer<T>(runtime: Runtime, placement: Placement, work: Work
   return withOwner(runtime, { ...placement, database: null }, work);
 }
 
-/** Makes unqualified names mean the placement's tables, and shows the owner all their rows. */
-export async function enterPlacement(client: OwnerSession, { schema }: Placement): Promise<void> {
-  await client.query(
-    `select set_config('search_path', format('%I, public', $1::text), false),
-       set_config('leasehold.maintenance', 'on', false)`,
-    [schema],
-  );
+/** Like `withOwner`, but gives undefined for a database that does not exist. */
+export async function withExistingDatabase<T>(
+  runtime: Runtime,
+  placement: Placement,
+  work: Work<T>,
+): Promise<T | undefined> {
+  const { server, database } = placement;
+  // A pooler lets a client wait for a database that is gone, so the server is asked first.
+  if (server !== null && database !== null) {
+    const found = await withServer(runtime, placement, (client) =>
+      client.query('select from pg_database where datname = $1', [database]),
+    );
+    if (!found.rowCount) return undefined;
+  }
+  try {
+    return await withOwner(runtime, placement, work);
+  } catch (error) {
+    if (!isMissingDatabase(error)) throw error;
+    return undefined;
+  }
 }
 
 /** Else a killed instance's statement would run on, with its locks. Windows lacks the setting. */

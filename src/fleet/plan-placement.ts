@@ -6,7 +6,18 @@ import { connectionPurpose } from '../tenants/addresses.ts';
 import type { Placement } from '../tenants/records.ts';
 import type { Runtime } from './runtime.ts';
 
-const SHARED_SCHEMA = 'leasehold_shared';
+export const SHARED_SCHEMA = 'leasehold_shared';
+
+/** The names that Leasehold gives to the schema or database of one tenant. */
+export const GENERATED_NAME = /^leasehold_([a-z0-9_]{1,32})_[0-9a-f]{12}$/;
+
+export function generatedPrefix(tenantId: string): string {
+  const slug = tenantId.toLowerCase().replace(/[^a-z0-9]/g, '_');
+  return `leasehold_${slug.slice(0, 32)}_`;
+}
+
+/** Before a module's name, it names the private database of all but its `database` tenants. */
+export const commonDatabasePrefix = (deployment: string): string => `leasehold_${deployment}_`;
 
 /** Where a tenant should live. `database`, `schema` and `connectionString` name what exists. */
 export interface Destination {
@@ -43,12 +54,8 @@ export function planPlacement(
   }
   const id = randomUUID();
   const created = mode !== 'shared' && !(given.database ?? given.schema ?? connectionString);
-  const slug = tenantId
-    .toLowerCase()
-    .replace(/[^a-z0-9]/g, '_')
-    .slice(0, 32);
-  const generated = `leasehold_${slug}_${id.slice(-12)}`;
-  const common = store === MAIN_STORE ? null : `leasehold_${registry.deployment.id}_${store}`;
+  const generated = generatedPrefix(tenantId) + id.slice(-12);
+  const common = store === MAIN_STORE ? null : commonDatabasePrefix(registry.deployment.id) + store;
   const schemas = { shared: SHARED_SCHEMA, schema: generated, database: managed ? 'public' : null };
   return {
     id,

@@ -2,38 +2,44 @@ import pg from 'pg';
 import type { OwnerSession } from '../postgres/owner-session.ts';
 import { MAIN_STORE } from '../contexts/model.ts';
 import { LeaseholdError } from '../errors.ts';
-import { CATALOG_FORMATS } from '../postgres/catalog.ts';
-import { sqlStateOf } from '../postgres/database-errors.ts';
-import { upgradeFormat } from '../postgres/formats.ts';
 import type { Placement } from '../tenants/records.ts';
-import { ensureLogin } from './ensure-login.ts';
+import { createDatabase, type DatabaseTraits } from './create-database.ts';
 import { holdShared } from './exclusion.ts';
+import { lockCatalog, upgradeCatalog } from './maintain-placement.ts';
 import { isOutdated, migratePlacement } from './migrate-placement.ts';
-import { inTransaction, withOwner, withServer } from './owner-client.ts';
+import { inTransaction, withOwner } from './owner-client.ts';
+import { moveIn, type ResidentDetails } from './residents.ts';
 import type { Runtime } from './runtime.ts';
 
 export interface Resident {
   key: string;
   state: 'active' | 'fenced';
+  details: ResidentDetails;
 }
 
 /**
  * Creates what a stored, managed placement lacks, moves the resident in and runs the migrations.
- * Every step can be repeated, so an attempt that was killed is finished by the next.
+ * Every step can be repeated, so an attempt that was killed is finished by the next. A
+ * database of the tenant's own gets the traits of `like`.
  */
 export async function preparePlacement(
   runtime: Runtime,
   placement: Placement,
   resident: Resident,
+  like?: DatabaseTraits,
 ): Promise<void> {
   if (!isOutdated(runtime, placement)) {
-    return withOwner(runtime, placement, (client) => moveIn(client, placement, resident));
+    return withOwner(runtime, placement, async (client) => {
+      await upgradeCatalog(client);
+      await inTransaction(client, () => moveIn(client, placement, resident));
+    });
   }
   const ownDatabase = placement.created && placement.mode === 'database';
-  if (ownDatabase || placement.store !== MAIN_STORE) await createDatabase(runtime, placement);
+  if (ownDatabase || placement.store !== MAIN_STORE)
+    await createDatabase(runtime, placement, ownDatabase ? like : undefined);
   await withOwner(runtime, placement, (client) =>
     inTransaction(client, async () => {
-      await upgradeFormat(client, 'leasehold_catalog', CATALOG_FORMATS);
+      await lockCatalog(client);
       await claim(client, placement, runtime.registry.deployment.id, resident);
       await moveIn(client, placement, resident);
     }),
@@ -41,36 +47,6 @@ export async function preparePlacement(
   const migrate = (): Promise<unknown> => migratePlacement(runtime, placement);
   const inUse = placement.mode === 'shared' && placement.login !== null;
   await (inUse ? holdShared(runtime, placement, migrate, resident.key) : migrate());
-}
-
-async function moveIn(
-  client: OwnerSession,
-  { schema }: Placement,
-  resident: Resident,
-): Promise<void> {
-  await client.query(
-    'insert into leasehold_catalog.residents (tenant, schema, state) values ($1, $2, $3) on conflict do nothing',
-    [resident.key, schema, resident.state],
-  );
-}
-
-function createDatabase(runtime: Runtime, placement: Placement): Promise<void> {
-  return withServer(runtime, placement, async (client) => {
-    const { database } = placement;
-    const { rowCount } = await client.query('select from pg_database where datname = $1', [
-      database,
-    ]);
-    if (rowCount) return;
-    const name = pg.escapeIdentifier(database ?? '');
-    await ensureLogin(client, runtime.addresses.login(placement));
-    try {
-      // template1 cannot be copied while anyone is connected to it.
-      await client.query(`create database ${name} template template0`);
-      await client.query(`revoke connect on database ${name} from public`);
-    } catch (error) {
-      if (!['42P04', '23505'].includes(sqlStateOf(error) ?? '')) throw error;
-    }
-  });
 }
 
 /** Takes the schema for this deployment, if nobody else's data is there. */
@@ -102,9 +78,13 @@ async function claim(
     const whose =
       owner === deployment ? 'another tenant' : owner ? 'another deployment' : 'someone else';
     const what = mode === 'database' ? 'The database' : `The schema ${schema}`;
+    const remedy =
+      owner === deployment
+        ? 'Name empty storage, or bring that tenant back with `leasehold tenants attach` if the registry has lost it.'
+        : 'Name empty storage, or map existing tables with a module that has managed: false.';
     throw new LeaseholdError(
       'CONFLICT',
-      `${what} holds the data of ${whose}, and is left as it is. Name empty storage, or map existing tables with a module that has managed: false.`,
+      `${what} holds the data of ${whose}, and is left as it is. ${remedy}`,
     );
   }
   if (!present && !created && mode === 'schema') {

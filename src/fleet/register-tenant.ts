@@ -8,19 +8,29 @@ import type { TenantRecord } from '../tenants/records.ts';
 import type { NewTenant } from '../tenants/registry.ts';
 import { isSwitchedOn } from '../tenants/served-tenant.ts';
 import { seedTenant } from './complete-tenant.ts';
-import { TENANT_LOCK_WAIT_MS } from './exclusion.ts';
+import { refuseIfOpen, TENANT_LOCK_WAIT_MS } from './exclusion.ts';
 import { locateUnmanaged } from './locate-unmanaged.ts';
 import { planPlacement } from './plan-placement.ts';
 import { preparePlacement } from './prepare-placement.ts';
+import { recoverRegistration, refuseIfLost } from './recovery/recover-registration.ts';
 import { removeStorage } from './remove-storage.ts';
+import { detailsOf } from './residents.ts';
 import type { Runtime } from './runtime.ts';
-import { activate, withdraw } from './settle-registration.ts';
+import {
+  activate,
+  closeStorage,
+  decidingPlacement,
+  openStorage,
+  withdraw,
+} from './settle-registration.ts';
 
 export interface RegisterOptions {
   /** Whether the input came from a file. */
   trusted: boolean;
   /** Fills the new storage before the tenant serves. By default, the modules' seeds do. */
   fill?: (tenant: TenantRecord) => Promise<void>;
+  /** The id of the import that this is part of. */
+  operation?: string;
 }
 
 /**
@@ -30,7 +40,7 @@ export interface RegisterOptions {
 export async function registerTenant(
   runtime: Runtime,
   input: TenantInput,
-  { trusted, fill = (tenant) => seedTenant(runtime, tenant) }: RegisterOptions,
+  { trusted, fill = (tenant) => seedTenant(runtime, tenant), operation }: RegisterOptions,
 ): Promise<TenantRecord> {
   const { registry, locks } = runtime;
   const planned = plan(runtime, input, trusted);
@@ -40,14 +50,21 @@ export async function registerTenant(
     const [earlier] = await registry.select(`lower(t.id) = lower($1) and t.status <> 'deleted'`, [
       input.id,
     ]);
-    if (earlier?.status === 'provisioning') await discardAttempt(runtime, earlier);
-    else if (earlier)
+    if (earlier && !(await clearEarlier(runtime, earlier, operation)))
       throw new LeaseholdError('TENANT_EXISTS', `Tenant ${earlier.id} exists already.`);
+    const { server, managed } = planned.placements.main;
+    if (server !== null && managed) await refuseIfLost(runtime, input.id, server);
     await registry.insert(planned);
+    let opened = false;
     try {
       for (const placement of Object.values((await current()).placements)) {
+        const details = detailsOf(planned, placement, { unserved: true, operation });
         if (placement.managed)
-          await preparePlacement(runtime, placement, { key: planned.key, state: 'active' });
+          await preparePlacement(runtime, placement, {
+            key: planned.key,
+            state: 'active',
+            details,
+          });
         else
           await registry.updatePlacement(placement.id, {
             location: await locateUnmanaged(runtime, placement),
@@ -55,11 +72,13 @@ export async function registerTenant(
       }
       await fill(await current());
       signal.throwIfAborted();
+      await openStorage(runtime, await current());
+      opened = true;
       await activate(runtime, planned.key);
       return await current();
     } catch (error) {
       const tenant = await current().catch(() => undefined);
-      if (tenant && !signal.aborted && !runtime.signal?.aborted)
+      if (tenant && !opened && !signal.aborted && !runtime.signal?.aborted)
         await discardAttempt(runtime, tenant);
       throw provisioningFailed(input.id, error);
     }
@@ -122,19 +141,43 @@ function plan(runtime: Runtime, input: TenantInput, trusted: boolean): NewTenant
   };
 }
 
+/** Clears an unfinished registration away. False if the tenant exists, or turns out to have served. */
+async function clearEarlier(
+  runtime: Runtime,
+  earlier: TenantRecord,
+  operation: string | undefined,
+): Promise<boolean> {
+  if (earlier.status !== 'provisioning') return false;
+  try {
+    if (!(await closeStorage(runtime, earlier))) {
+      // Only an import can tell whether it has loaded all its rows.
+      if (!operation) await refuseIfOpen(runtime, earlier.id);
+      if (await recoverRegistration(runtime, earlier)) return false;
+    }
+  } catch (error) {
+    // A connection string that does not work must not keep the right one from being given.
+    const unreachable = error instanceof LeaseholdError && error.code === 'TENANT_UNAVAILABLE';
+    if (!unreachable || !decidingPlacement(earlier)?.connection) throw error;
+  }
+  await discardAttempt(runtime, earlier);
+  return true;
+}
+
 /**
- * Does nothing if the tenant has been activated after all. Storage that cannot be reached now is
- * left for `leasehold doctor` to report.
+ * Does nothing if the tenant has been activated after all. Storage that cannot be reached now, or
+ * may have served, is left for `leasehold doctor` to report.
  */
 async function discardAttempt(runtime: Runtime, tenant: TenantRecord): Promise<void> {
   if (!(await withdraw(runtime, tenant.key))) return;
   for (const placement of Object.values(tenant.placements)) {
-    await removeStorage(runtime, placement, tenant.key).catch((error: unknown) => {
-      runtime.log.warn(
-        { tenant: tenant.id, cause: messageOf(error) },
-        'could not clear a failed registration',
-      );
-    });
+    await removeStorage(runtime, placement, tenant.key, { because: 'unserved' }).catch(
+      (error: unknown) => {
+        runtime.log.warn(
+          { tenant: tenant.id, cause: messageOf(error) },
+          'could not clear a failed registration',
+        );
+      },
+    );
   }
   // An operation that was stopped has removed nothing, and its next attempt must know of it all.
   runtime.signal?.throwIfAborted();

@@ -1,45 +1,94 @@
 import pg from 'pg';
 import type { OwnerSession } from '../postgres/owner-session.ts';
-import { sqlStateOf } from '../postgres/database-errors.ts';
+import { objectsIn } from '../postgres/search-path.ts';
 import type { Placement } from '../tenants/records.ts';
+import { upgradeCatalog } from './maintain-placement.ts';
 import { beginAt, deleteRows } from './move/rows.ts';
 import { enterSite, residentOf } from './move/site.ts';
-import { withOwner, withServer } from './owner-client.ts';
+import { checkNoOutsideDependents } from './outside-dependents.ts';
+import { inTransaction, withExistingDatabase, withServer } from './owner-client.ts';
+import { residencyIn, type Residency } from './residents.ts';
 import type { Runtime } from './runtime.ts';
+
+/** Why a copy may go. The registry can be older than the data, so the storage has to agree. */
+export type Removal =
+  | { because: 'unserved' }
+  /** It is the side of that attempt which the tenant is not on. */
+  | { because: 'moved'; attempt: string }
+  /** An operator asked for it at that time, by the registry's clock. */
+  | { because: 'purged'; askedAt: string };
+
+const HAS_TABLES = `
+  select from pg_class c join pg_namespace n on n.oid = relnamespace
+  where relkind in ('r', 'p', 'm', 'f') and nspname !~ '^(pg_|information_schema$|leasehold_catalog$)'
+    and not exists (select from pg_depend where classid = 'pg_class'::regclass and objid = c.oid and deptype = 'e')
+  limit 1`;
+
+const LOCK_TABLES = `
+  select format('lock table %s', string_agg(objid::regclass::text, ', ')) as sql from (${objectsIn('$1::text')}) o
+  where classid = 'pg_class'::regclass and exists (
+    select from pg_class where oid = objid and relkind in ('r', 'p') and pg_has_role(relowner, 'usage'))
+  having count(*) > 0`;
+
+export function agreesTo({ state, move, details }: Residency, removal: Removal): boolean {
+  switch (removal.because) {
+    case 'unserved':
+      return move === null && (details?.unserved ?? state === 'fenced');
+    case 'moved':
+      return state === 'fenced' && move === removal.attempt;
+    case 'purged':
+      return !details?.revived_at || new Date(details.revived_at) <= new Date(removal.askedAt);
+  }
+}
 
 /**
  * Removes one tenant's rows from a placement, and can be repeated. A schema or database is dropped
- * only if Leasehold created it for that tenant. An unmanaged one is never touched. With `move`,
- * rows go only while that attempt has the resident fenced.
+ * only if Leasehold created it for that tenant. An unmanaged one is never touched. Returns false,
+ * with nothing removed, if the storage does not bear the reason out.
  */
 export async function removeStorage(
   runtime: Runtime,
   placement: Placement,
   key: string,
-  move: string | null = null,
-): Promise<void> {
-  if (!placement.managed) return;
-  if (placement.created && placement.mode === 'database') {
+  removal: Removal,
+): Promise<boolean> {
+  if (!placement.managed) return true;
+  const ownDatabase = placement.created && placement.mode === 'database';
+  const agreed = await withExistingDatabase(runtime, placement, async (client) => {
+    const residency = (await upgradeCatalog(client))
+      ? await residencyIn(client, placement, key)
+      : undefined;
+    // Its creation was cut off, or it has been put to another use since.
+    if (!residency) return !ownDatabase || !(await client.query(HAS_TABLES)).rowCount;
+    if (!agreesTo(residency, removal)) return false;
+    await client.query(`set leasehold.maintenance = 'on'`);
+    await checkNoOutsideDependents(client, placement, key);
+    if (!(await fence(client, placement, key, removal))) return false;
+    if (!ownDatabase) await moveOut(client, placement, key, removal);
+    return true;
+  });
+  if (agreed && ownDatabase) {
     const drop = `drop database if exists ${pg.escapeIdentifier(placement.database ?? '')} with (force)`;
-    return withServer(runtime, placement, async (client) => void (await client.query(drop)));
+    await withServer(runtime, placement, (client) => client.query(drop));
   }
-  await withCatalog(runtime, placement, (client) => moveOut(client, placement, key, move));
+  return agreed ?? true;
 }
 
-/** Like `withOwner`, but skips a database that does not exist or was never prepared. */
-export async function withCatalog(
-  runtime: Runtime,
+/** Closes the placement to the tenant, if it still agrees with its row locked. */
+export function fence(
+  client: OwnerSession,
   placement: Placement,
-  work: (client: OwnerSession) => Promise<void>,
-): Promise<void> {
-  const catalog = `select where to_regclass('leasehold_catalog.residents') is not null`;
-  try {
-    await withOwner(runtime, placement, async (client) => {
-      if ((await client.query(catalog)).rowCount) await work(client);
-    });
-  } catch (error) {
-    if (sqlStateOf((error as Error).cause) !== '3D000') throw error;
-  }
+  key: string,
+  removal: Removal,
+): Promise<boolean> {
+  const { resident } = residentOf(placement, key);
+  return inTransaction(client, async () => {
+    await client.query(`select from leasehold_catalog.residents where ${resident} for update`);
+    const residency = await residencyIn(client, placement, key);
+    if (!residency || !agreesTo(residency, removal)) return false;
+    await client.query(`update leasehold_catalog.residents set state = 'fenced' where ${resident}`);
+    return true;
+  });
 }
 
 /** A failure closes the connection, which rolls back. */
@@ -47,25 +96,22 @@ async function moveOut(
   client: OwnerSession,
   placement: Placement,
   key: string,
-  move: string | null,
+  removal: Removal,
 ): Promise<void> {
   const { resident, lock } = residentOf(placement, key);
-  const { rowCount } = await client.query(
-    `update leasehold_catalog.residents set state = 'fenced'
-     where ${resident} and ($1::uuid is null or move = $1 and state = 'fenced')`,
-    [move],
-  );
-  if (!rowCount) return;
+  const { schema } = placement;
   // Waits for the transactions that were under way.
   await client.query(`select pg_advisory_xact_lock(${lock})`);
   if (placement.created) {
-    await client.query(
-      `begin; drop schema if exists ${pg.escapeIdentifier(placement.schema ?? '')} cascade`,
-    );
-    await client.query('delete from leasehold_catalog.placements where schema = $1', [
-      placement.schema,
-    ]);
+    await client.query('begin');
+    // With the tables locked, no view on them can appear between the check and the drop.
+    const { rows } = await client.query<{ sql: string }>(LOCK_TABLES, [schema]);
+    for (const { sql } of rows) await client.query(sql);
+    await checkNoOutsideDependents(client, placement, key);
+    await client.query(`drop schema if exists ${pg.escapeIdentifier(schema ?? '')} cascade`);
+    await client.query('delete from leasehold_catalog.placements where schema = $1', [schema]);
   } else {
+    const move = removal.because === 'moved' ? removal.attempt : null;
     const site = await enterSite(client, placement, key);
     await deleteRows(site, move);
     await beginAt(site, move);

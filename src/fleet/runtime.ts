@@ -9,11 +9,13 @@ import { Control } from '../tenants/control.ts';
 import { Leases } from '../tenants/leases.ts';
 import { Listener } from '../tenants/listener.ts';
 import { Locks } from '../tenants/locks.ts';
+import type { Placement } from '../tenants/records.ts';
 import { RegistryCache } from '../tenants/registry-cache.ts';
 import { Registry } from '../tenants/registry.ts';
 import { Routes } from '../tenants/routes.ts';
 import { Secrets } from '../tenants/secrets.ts';
 import { ServedTenant } from '../tenants/served-tenant.ts';
+import { maintainPlacement } from './maintain-placement.ts';
 import { Operations } from './operations/operations.ts';
 
 /** One instance of Leasehold, without HTTP. */
@@ -71,7 +73,11 @@ export async function startRuntime(settings: Settings, log: Log): Promise<Runtim
       return servers.close();
     });
     const addresses = new Addresses(settings, servers, secrets, registry.deployment);
-    const routes = new Routes({ settings, servers, addresses, modules, log });
+    const maintain = (placement: Placement): Promise<void> =>
+      servers.withClient(addresses.ownerEndpoint(placement), (client) =>
+        maintainPlacement(client, placement.schema ?? '', addresses.login(placement).user),
+      );
+    const routes = new Routes({ settings, servers, addresses, modules, log, maintain });
     listener.on('change', (subject) => routes.forget(subject));
     listener.on('connected', () => routes.forget('placement:'));
     const tenants = new RegistryCache(registry, listener, settings.registry, (record) => {

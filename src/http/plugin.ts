@@ -6,6 +6,7 @@ import type { LeaseholdConfig } from '../config/config.ts';
 import { resolveConfig } from '../config/resolve-config.ts';
 import { readTenantsFile } from '../config/tenants-file.ts';
 import { createListedTenants } from '../fleet/create-listed-tenants.ts';
+import { recoverRegistrations } from '../fleet/recovery/recover-registration.ts';
 import { startRuntime, type Runtime } from '../fleet/runtime.ts';
 import { adminRoutes } from './admin/admin-routes.ts';
 import { addApiDocs } from './api-docs.ts';
@@ -53,6 +54,9 @@ export const leasehold = fastifyPlugin<LeaseholdOptions>(
       const figures = observe(app, runtime, config);
       addRequestPath(app, runtime, new Authenticator(settings.auth, app.log));
       await app.register((scope) => ownRoutes(scope, runtime, lifecycle, figures, omitRoutes));
+      await recoverRegistrations(runtime);
+      // The registry may have been restored while it was out of reach.
+      runtime.listener.on('connected', () => void recoverRegistrations(runtime).catch(() => {}));
       await createListedTenants(runtime, listed);
       runtime.operations.serve();
     } catch (error) {

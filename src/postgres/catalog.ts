@@ -1,5 +1,7 @@
 import { CURRENT_TENANT, SCRUB_BODY } from './binding.ts';
+import { CATALOG_FORMAT_2 } from './catalog-format-2.ts';
 import { NOT_RESIDENT } from './database-errors.ts';
+import { residentLock } from './resident-lock.ts';
 
 /** Under these settings a value has one text, on any server, and reads back unchanged. */
 export const EXACT_TEXT = [
@@ -10,10 +12,6 @@ export const EXACT_TEXT = [
   `bytea_output = 'hex'`,
   `lc_monetary = 'C'`,
 ].map((setting) => `set ${setting}`);
-
-/** The advisory lock that each transaction of a resident shares, as SQL. */
-export const residentLock = (tenant: string, schema: string): string =>
-  `pg_catalog.uuid_hash_extended(${tenant}, pg_catalog.hashtext(${schema}))`;
 
 /** The formats of `leasehold_catalog`, the schema that Leasehold keeps in each managed database. */
 export const CATALOG_FORMATS = [
@@ -139,4 +137,5 @@ export const CATALOG_FORMATS = [
     end if;
   end $$;
   `,
+  CATALOG_FORMAT_2,
 ];

@@ -5,7 +5,7 @@ export const NOT_RESIDENT = 'LH001';
 /** Raised by the binding when the login may not use the schema that holds the extensions. */
 export const EXTENSIONS_CLOSED = 'LH002';
 export const NO_SUCH_STATEMENT = '26000';
-export const NO_SUCH_DATABASE = '3D000';
+const NO_SUCH_DATABASE = '3D000';
 export const READ_ONLY_TRANSACTION = '25006';
 
 /** What mends a tenant whose data is not where the registry says, as after a restore of the registry. */
@@ -17,6 +17,10 @@ export function sqlStateOf(error: unknown): string | undefined {
   const code = (error as { code?: unknown } | undefined)?.code;
   return typeof code === 'string' ? code : undefined;
 }
+
+/** The statement cannot run in a transaction block, or a procedure in it wants to commit. */
+export const needsNoTransaction = (error: unknown): boolean =>
+  ['25001', '2D000'].includes(sqlStateOf(error) ?? '');
 
 const REASONS: Record<string, string> = {
   '28P01': 'it refused the password',
@@ -39,7 +43,7 @@ export function unreachable(cause: unknown): LeaseholdError {
 
 /** Whether a connection failed for want of its database. PgBouncer reports that with another code. */
 export function isMissingDatabase(error: unknown): boolean {
-  const cause = (error as Error | undefined)?.cause;
+  const cause = (error as Error | undefined)?.cause ?? error;
   if (sqlStateOf(cause) === NO_SUCH_DATABASE) return true;
   return sqlStateOf(cause) === '08P01' && /database ".*" does not exist/.test(messageOf(cause));
 }

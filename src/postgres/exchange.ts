@@ -315,6 +315,11 @@ export class Exchange {
     if (loan.connection.lost) return connectionLost(error);
     const code = sqlStateOf(error);
     if (code === READ_ONLY_TRANSACTION) return readOnly(error);
+    if (code === EXTENSIONS_CLOSED) {
+      const message =
+        'Requests may not use the schema public, which holds extensions. Run `leasehold doctor`.';
+      return new LeaseholdError('TENANT_UNAVAILABLE', message, { cause: error });
+    }
     if (code !== '57014') return error;
     this.#borrower.assertMaySend(statement);
     const message = `A statement was cancelled, or ran past its limit of ${timeoutMs} ms.`;
@@ -327,4 +332,4 @@ const looksHarmless = ({ plainRead, text }: Statement): boolean =>
 
 /** On a replica, replay can cancel a read, or have yet to bring a migration's tables and columns. */
 const isConflict = (error: Error): boolean =>
-  ['40001', '42P01', '42703'].includes(sqlStateOf(error) ?? '');
+  ['40001', '42P01', '42809', '42703'].includes(sqlStateOf(error) ?? '');

@@ -1,15 +1,12 @@
 import type pg from 'pg';
 import { LeaseholdError } from '../errors.ts';
 import { settlesWithin } from '../scheduling/settles-within.ts';
-import { sqlStateOf } from './database-errors.ts';
+import { needsNoTransaction } from './database-errors.ts';
 import { OwnerSession, type QueryResult } from './owner-session.ts';
 import { splitStatements } from './split-statements.ts';
 import { codeOf } from './sql-lexer.ts';
 import { transactionCommand, type Row } from './statement.ts';
 import { UnsyncedStatement } from './unsynced-statement.ts';
-
-/** A statement cannot run in a transaction block, or a procedure in it wants to commit. */
-const NEEDS_NO_TRANSACTION = ['25001', '2D000'];
 
 const PIN = `begin; set idle_in_transaction_session_timeout = 0;
   select pg_catalog.set_config('transaction_timeout', '0', false)
@@ -97,7 +94,7 @@ export class PinnedSession extends OwnerSession {
       return result;
     } catch (error) {
       await this.#recover();
-      if (!single || !NEEDS_NO_TRANSACTION.includes(sqlStateOf(error) ?? '')) throw error;
+      if (!single || !needsNoTransaction(error)) throw error;
       return UnsyncedStatement.run(this.client, text, values, this.#waitMs, () =>
         needsDirectAddress('This pooler cannot run a statement outside a transaction.'),
       );

@@ -45,6 +45,8 @@ export interface TenantRecord {
   /** The modules whose seed has run. */
   seeded: string[];
   createdAt: string;
+  /** Null unless it is deleted, and for a deletion that the first release has made. */
+  deletedAt: string | null;
   /** By store. */
   placements: { main: Placement } & Record<string, Placement>;
 }

@@ -18,7 +18,8 @@ export interface Deployment {
 
 export const LOGIN_SECRET = 'login secret';
 
-export type NewTenant = Omit<TenantRecord, 'status' | 'seeded' | 'createdAt'>;
+export type NewTenant = Omit<TenantRecord, 'status' | 'seeded' | 'createdAt' | 'deletedAt'>;
+export type RevivedTenant = Omit<NewTenant, 'placements'> & { placements: readonly Placement[] };
 export type TenantChange = Partial<
   Pick<TenantRecord, 'name' | 'status' | 'aliases' | 'modules' | 'seeded'>
 > & {
@@ -26,11 +27,24 @@ export type TenantChange = Partial<
   limits?: TenantPatch['limits'];
 };
 
+export interface TenantFilter {
+  /** By default, both active and suspended tenants. `deleted` gives those whose data is kept. */
+  status?: 'active' | 'suspended' | 'deleted' | undefined;
+  /** Any part of an id or name. */
+  search?: string | undefined;
+}
+
+/** What a page of tenants ends with. Deleted tenants can share an id, so there it is the key. */
+export const cursorOf = ({ id, key, status }: TenantRecord): string =>
+  status === 'deleted' ? key : id;
+
 const PAGE = 500;
+
+const HAS_STORAGE = 'exists (select from leasehold.tenancies where tenant = t.key)';
 
 const SELECT = `
   select t.key, t.id, t.name, t.status, t.aliases, t.limits, t.modules, t.seeded,
-    to_json(t.created_at) as "createdAt",
+    to_json(t.created_at) as "createdAt", to_json(t.deleted_at) as "deletedAt",
     (select json_object_agg(x.store, p) from leasehold.tenancies x
       join leasehold.placements p on p.id = x.placement where x.tenant = t.key) as placements
   from leasehold.tenants t`;
@@ -81,22 +95,64 @@ export class Registry extends EventEmitter<{ change: [subject: string] }> {
     return (await this.select('t.key = $1', [key]))[0];
   }
 
-  /** A page of the active and suspended tenants, by id. `search` is any part of an id or name. */
-  list(page: { after?: string; limit: number; search?: string }): Promise<TenantRecord[]> {
+  /** A page of tenants, by id. `after` comes from `cursorOf`. */
+  list({
+    after,
+    limit,
+    status,
+    search = '',
+  }: TenantFilter & { after?: string; limit: number }): Promise<TenantRecord[]> {
+    const follows =
+      status === 'deleted'
+        ? `${HAS_STORAGE} and ($1 = '' or (t.id, t.key) > (select id, key from leasehold.tenants where key::text = $1))`
+        : 't.id > $1';
     return this.select(
-      `t.status in ('active', 'suspended') and t.id > $1
-        and strpos(lower(t.id || ' ' || t.name), lower($2)) > 0 order by t.id limit $3`,
-      [page.after ?? '', page.search ?? '', page.limit],
+      `t.status = any ($4) and ${follows}
+        and strpos(lower(t.id || ' ' || t.name), lower($2)) > 0 order by t.id, t.key limit $3`,
+      [after ?? '', search, limit, status ? [status] : ['active', 'suspended']],
     );
   }
 
-  /** Every active and suspended tenant, by id, read a page at a time. */
-  async *all(search?: string): AsyncGenerator<TenantRecord> {
+  /** All tenants of a list, read a page at a time. */
+  async *all(filter: TenantFilter = {}): AsyncGenerator<TenantRecord> {
     for (let after: string | undefined = ''; after !== undefined;) {
-      const page: TenantRecord[] = await this.list({ after, limit: PAGE, search });
+      const page: TenantRecord[] = await this.list({ ...filter, after, limit: PAGE });
       yield* page;
-      after = page[PAGE - 1]?.id;
+      const last = page[PAGE - 1];
+      after = last && cursorOf(last);
     }
+  }
+
+  /** The tenant with that id, and that key if one is given, that was deleted last and has its data kept. */
+  async lastDeleted(id: string, key?: string): Promise<TenantRecord | undefined> {
+    const found = await this.select(
+      `t.id = $1 and t.status = 'deleted' and ${HAS_STORAGE} and ($2::uuid is null or t.key = $2)
+       order by t.deleted_at desc nulls last, t.key desc limit 1`,
+      [id, key],
+    );
+    return found[0];
+  }
+
+  /** Those of a server's databases that are the own of a tenant with neither that key nor that id. */
+  async databasesOfOthers(
+    server: string,
+    databases: readonly string[],
+    { key, id }: { key?: string | undefined; id?: string | undefined },
+  ): Promise<Set<string>> {
+    if (databases.length === 0) return new Set();
+    const rows = await this.#control.query<{ database: string }>(
+      `select database from leasehold.placements p
+       join leasehold.tenancies x on x.placement = p.id join leasehold.tenants t on t.key = x.tenant
+       where server = $1 and mode = 'database' and database = any ($2)
+         and t.key is distinct from $3 and t.id is distinct from $4`,
+      [server, databases, key, id],
+    );
+    return new Set(rows.map(({ database }) => database));
+  }
+
+  async now(): Promise<string> {
+    const [row] = await this.#control.query<{ now: string }>('select to_json(now()) as now');
+    return row?.now ?? '';
   }
 
   sharedPlacements(): Promise<Placement[]> {
@@ -119,6 +175,52 @@ export class Registry extends EventEmitter<{ change: [subject: string] }> {
       }
     });
     this.#announce(key, [id, ...aliases]);
+  }
+
+  /**
+   * Makes a tenant serve from those placements, whether it is known, deleted or lost. One that was
+   * suspended stays so. An alias that another tenant has taken meanwhile is dropped.
+   */
+  async revive({
+    key,
+    id,
+    name,
+    aliases,
+    limits,
+    modules,
+    placements,
+  }: RevivedTenant): Promise<void> {
+    const placementIds: string[] = [];
+    await this.#control.transaction(async (db) => {
+      const [row] = await db.query<{ aliases: string[] }>(
+        `insert into leasehold.tenants as t (key, id, name, status, aliases, limits, modules)
+         values ($1, $2, $3, 'active', array(
+           select alias from unnest($4::text[]) alias
+           where not exists (select from leasehold.names where lower(name) = lower(alias) and tenant <> $1)), $5, $6)
+         on conflict (key) do update set id = excluded.id, aliases = excluded.aliases, deleted_at = null, was_suspended = null,
+           status = case when t.status = 'suspended' or t.was_suspended then 'suspended' else 'active' end
+         returning aliases`,
+        [key, id, name, aliases, limits, modules],
+      );
+      await setNames(db, key, [id, ...(row?.aliases ?? [])]);
+      const former = await db.query<{ placement: string }>(
+        'select placement from leasehold.tenancies where tenant = $1',
+        [key],
+      );
+      for (const placement of placements) {
+        const stored = await this.addPlacement(placement, db);
+        const { migrations, login, location } = placement;
+        await changePlacement(db, stored.id, { migrations, login, location });
+        await setTenancy(db, key, stored);
+        placementIds.push(stored.id);
+      }
+      await db.query(
+        `delete from leasehold.placements where id = any ($1) and id <> all ($2) and mode <> 'shared'`,
+        [former.map(({ placement }) => placement), placementIds],
+      );
+    });
+    this.#announce(key, [id, ...aliases]);
+    for (const placement of placementIds) this.emit('change', `placement:${placement}`);
   }
 
   async update({ key, id }: TenantRecord, change: TenantChange): Promise<void> {
@@ -175,12 +277,7 @@ export class Registry extends EventEmitter<{ change: [subject: string] }> {
   }
 
   async updatePlacement(id: string, change: Partial<Placement>): Promise<void> {
-    await this.#control.query(
-      `update leasehold.placements p set (database, connection, trusted, login, location, migrations) =
-         (select database, connection, trusted, login, location, migrations from jsonb_populate_record(p, $2))
-       where id = $1`,
-      [id, change],
-    );
+    await changePlacement(this.#control, id, change);
     this.emit('change', `placement:${id}`);
   }
 
@@ -197,6 +294,19 @@ export class Registry extends EventEmitter<{ change: [subject: string] }> {
     this.emit('change', `tenant:${key}`);
     for (const name of names) this.emit('change', `name:${name}`);
   }
+}
+
+async function changePlacement(
+  db: Queryable,
+  id: string,
+  change: Partial<Placement>,
+): Promise<void> {
+  await db.query(
+    `update leasehold.placements p set (database, connection, trusted, login, location, migrations) =
+       (select database, connection, trusted, login, location, migrations from jsonb_populate_record(p, $2))
+     where id = $1`,
+    [id, change],
+  );
 }
 
 async function setTenancy(db: Queryable, key: string, { store, id }: Placement): Promise<void> {

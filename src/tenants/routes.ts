@@ -18,6 +18,8 @@ interface Parts {
   addresses: Addresses;
   modules: ModuleSet;
   log: Log;
+  /** Does, as the owner, what a placement can come to need without a migration. */
+  maintain: (placement: Placement) => Promise<void>;
 }
 
 /** Builds the route to each placement. The residents of a shared placement get the same one. */
@@ -56,10 +58,12 @@ export class Routes {
   }
 
   #build(placement: Placement, scope: string): Route {
-    const { addresses, log } = this.#parts;
+    const { addresses, maintain, log } = this.#parts;
     const { schema, managed } = placement;
     const endpoint = addresses.requestEndpoint(placement);
-    const check = managed ? new IsolationCheck(endpoint, placement, log) : undefined;
+    const check = managed
+      ? new IsolationCheck(endpoint, placement, () => maintain(placement), log)
+      : undefined;
     const replicas = this.#replicasOf(placement);
     return {
       endpoint,

@@ -41,13 +41,15 @@ function printDiagnosis({ findings, notes, checked }: Diagnosis): void {
 }
 
 function printFinding(label: string, finding: Finding): void {
-  const { check, where, problem, remedy, sql, tenants } = finding;
+  const { check, where, problem, remedy, command, sql, tenants } = finding;
   printLine(`${label} ${check}: ${where}`);
   printLine(`  ${problem}`);
   const more = tenants.length > TENANTS_SHOWN ? ` and ${tenants.length - TENANTS_SHOWN} more` : '';
   if (tenants.length > 0)
     printLine(`  Tenants: ${tenants.slice(0, TENANTS_SHOWN).join(', ')}${more}`);
   printLine(`  Remedy: ${remedy}`);
+  if (command) printLine(`    ${command}`);
+  if (command && sql) printLine('  Only if the data is not wanted, this deletes it for good:');
   if (sql) printLine(`    ${sql};`);
   printLine();
 }

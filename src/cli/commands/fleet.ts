@@ -1,8 +1,8 @@
 import { randomBytes } from 'node:crypto';
-import { InvalidArgumentError, Option, type Command } from 'commander';
+import { Option, type Command } from 'commander';
 import type { MigrationOptions } from '../../fleet/migrations/migration-options.ts';
 import type { Runtime } from '../../fleet/runtime.ts';
-import { numberBetween, repeated } from '../options.ts';
+import { numberBetween, repeated, uuid } from '../options.ts';
 import { print, printJson, printLine, printTable } from '../output.ts';
 import { withRuntime } from '../with-runtime.ts';
 import { followOperation, noWaitOption, type FollowOptions } from './follow-operation.ts';
@@ -82,10 +82,7 @@ function addOperationsCommands(operations: Command): void {
       }),
   );
   adminCommand(operations, 'wait', 'Follow an operation, and resume it if nobody else does')
-    .argument('<id>', "the operation's id", (text) => {
-      if (/^[\da-f]{8}(-[\da-f]{4}){3}-[\da-f]{12}$/i.test(text)) return text.toLowerCase();
-      throw new InvalidArgumentError('Give an id from `leasehold operations list`.');
-    })
+    .argument('<id>', "the operation's id", uuid('Give an id from `leasehold operations list`.'))
     .action((id: string, options: AdminOptions) =>
       withRuntime(options, async (runtime) =>
         followOperation(runtime, await runtime.operations.store.get(id), options),

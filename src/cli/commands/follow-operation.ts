@@ -1,5 +1,6 @@
 import { Option } from 'commander';
 import type { MigrationReport } from '../../fleet/migrations/migrate-fleet.ts';
+import type { MoveResult } from '../../fleet/move/move-tenant.ts';
 import type { Operation } from '../../fleet/operations/operation.ts';
 import type { Runtime } from '../../fleet/runtime.ts';
 import { printJson, printLine, type OutputOptions } from '../output.ts';
@@ -30,7 +31,14 @@ export async function followOperation(
   if (json) printJson(operation);
   else if (kind === 'migration' && result) printReport(result as MigrationReport);
   else printLine(`The ${kind}${tenant ? ` of ${tenant}` : ''}, operation ${id}: ${status}.`);
+  if (!json && kind !== 'migration' && result) printRemarks(result);
   if (error) throw new Error(error.message);
+}
+
+function printRemarks({ leftOut = [], differences = [], untidy }: Partial<MoveResult>): void {
+  for (const name of leftOut) printLine(`Left out: ${name}`);
+  for (const difference of differences) printLine(`Its database now has ${difference}.`);
+  if (untidy) printLine(`A copy could not be removed. ${untidy}`);
 }
 
 function printReport({ migrated, failures, remaining }: MigrationReport): void {

@@ -1,15 +1,23 @@
 import { createInterface } from 'node:readline/promises';
-import { Option, type Command } from 'commander';
+import type { Command } from 'commander';
 import type { TenantInput } from '../../config/tenant-input.ts';
-import type { Runtime } from '../../fleet/runtime.ts';
 import type { TenantRecord } from '../../tenants/records.ts';
 import { repeated } from '../options.ts';
-import { print, printable, printableLines, printJson, printLine } from '../output.ts';
+import { printable, printJson, printLine } from '../output.ts';
 import { withRuntime } from '../with-runtime.ts';
 import { followOperation } from './follow-operation.ts';
+import { showTenants } from './show-tenants.ts';
 import { addTenantsApplyCommand } from './tenants-apply.ts';
+import { addTenantsRecoveryCommands } from './tenants-recovery.ts';
 import { addTenantsTransferCommands } from './tenants-transfer.ts';
-import { adminCommand, modeOption, withAdmin, type AdminOptions } from './with-admin.ts';
+import {
+  adminCommand,
+  connectionStringOption,
+  modeOption,
+  parseTenant,
+  withAdmin,
+  type AdminOptions,
+} from './with-admin.ts';
 
 type AddOptions = AdminOptions & TenantInput & { alias?: string[]; module?: string[] };
 type RemoveOptions = AdminOptions & { purge?: boolean; yes?: boolean };
@@ -17,11 +25,16 @@ type RemoveOptions = AdminOptions & { purge?: boolean; yes?: boolean };
 export function addTenantAdminCommands(tenants: Command): void {
   adminCommand(tenants, 'list', 'List the tenants, by id')
     .option('--search <text>', 'only those with this in their id or name')
-    .action((options: AdminOptions & { search?: string }) =>
+    .option('--deleted', 'the deleted tenants whose data is kept')
+    .action((options: AdminOptions & { search?: string; deleted?: boolean }) =>
       withRuntime(options, async (runtime) => {
         const found: TenantRecord[] = [];
-        for await (const tenant of runtime.registry.all(options.search)) found.push(tenant);
-        await show(runtime, options, found);
+        const filter = {
+          search: options.search,
+          status: options.deleted ? ('deleted' as const) : undefined,
+        };
+        for await (const tenant of runtime.registry.all(filter)) found.push(tenant);
+        await showTenants(runtime, options, found);
       }),
     );
 
@@ -33,11 +46,7 @@ export function addTenantAdminCommands(tenants: Command): void {
     .option('--module <name>', 'an optional module to switch on (repeatable)', repeated)
     .option('--database <name>', 'a database that exists already')
     .option('--schema <name>', 'a schema that exists already')
-    .addOption(
-      new Option('--connection-string <url>', 'a database elsewhere').env(
-        'TENANT_CONNECTION_STRING',
-      ),
-    )
+    .addOption(connectionStringOption())
     .action(add);
 
   addTenantsApplyCommand(tenants);
@@ -49,7 +58,7 @@ export function addTenantAdminCommands(tenants: Command): void {
     adminCommand(tenants, `${verb} <id>`, description).action(
       (name: string, options: AdminOptions) =>
         withAdmin(options, async (admin, runtime) =>
-          show(runtime, options, await admin.change(name, { status })),
+          showTenants(runtime, options, await admin.change(name, { status })),
         ),
     );
   }
@@ -59,33 +68,20 @@ export function addTenantAdminCommands(tenants: Command): void {
     .option('--yes', 'do not ask before a purge')
     .action(remove);
 
+  addTenantsRecoveryCommands(tenants);
   addTenantsTransferCommands(tenants);
 }
 
-async function show(
-  runtime: Runtime,
-  options: AdminOptions,
-  tenants: TenantRecord | TenantRecord[],
-): Promise<void> {
-  const { viewOf } = await import('../../http/admin/tenant-view.ts');
-  const view = (tenant: TenantRecord) => viewOf(runtime, tenant);
-  const shown = Array.isArray(tenants) ? tenants.map(view) : view(tenants);
-  print(options, shown, ['id', 'name', 'status', 'mode', 'server', 'pendingMigrations']);
-}
-
 async function add(id: string, options: AddOptions, command: Command): Promise<void> {
-  const { parseTenantInput } = await import('../../config/tenant-input.ts');
   const { name, mode, server, database, schema, connectionString } = options;
   const fields = { id, name, mode, server, database, schema, connectionString };
-  let input: TenantInput;
-  try {
-    const given = { ...fields, aliases: options.alias, modules: options.module };
-    input = parseTenantInput(given, { trusted: true });
-  } catch (error) {
-    command.error(printableLines((error as Error).message));
-  }
+  const input = await parseTenant(command, {
+    ...fields,
+    aliases: options.alias,
+    modules: options.module,
+  });
   await withAdmin(options, async (admin, runtime) =>
-    show(runtime, options, await admin.register(input)),
+    showTenants(runtime, options, await admin.register(input)),
   );
 }
 
@@ -95,7 +91,10 @@ async function remove(id: string, options: RemoveOptions, command: Command): Pro
     if (options.purge) return followOperation(runtime, await admin.purge(id), options);
     await admin.delete(id);
     if (options.json) printJson({ id, status: 'deleted' });
-    else printLine(`${id} is deleted. Its data is kept until you remove it with --purge.`);
+    else
+      printLine(
+        `${id} is deleted. Its data is kept until you remove it with --purge, and \`leasehold tenants restore\` brings it back.`,
+      );
   });
 }
 

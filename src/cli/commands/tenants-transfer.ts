@@ -5,7 +5,7 @@ import type { Writable } from 'node:stream';
 import type { Command } from 'commander';
 import type { ImportOptions } from '../../fleet/operations/submit-import.ts';
 import type { MoveRequest } from '../../fleet/operations/submit-move.ts';
-import { printJson, printLine } from '../output.ts';
+import { printError, printJson, printLine } from '../output.ts';
 import { followOperation, noWaitOption, type FollowOptions } from './follow-operation.ts';
 import { withProgress } from './progress-bar.ts';
 import { adminCommand, modeOption, withAdmin, type AdminOptions } from './with-admin.ts';
@@ -16,15 +16,17 @@ export function addTenantsTransferCommands(tenants: Command): void {
   adminCommand(tenants, 'move <id>', 'Move a tenant to another mode or server, while it serves')
     .addOption(modeOption().makeOptionMandatory())
     .option('--server <name>', 'the server to move to (default: the one it is on)')
+    .option('--without-extras', 'go on without what was made by hand, and drop it with the source')
     .addOption(noWaitOption())
-    .action((id: string, { mode, server, ...options }: Queueing & MoveRequest) =>
+    .action((id: string, { mode, server, withoutExtras, ...options }: Queueing & MoveRequest) =>
       withAdmin(options, async (admin, runtime) =>
-        followOperation(runtime, await admin.move(id, { mode, server }), options),
+        followOperation(runtime, await admin.move(id, { mode, server, withoutExtras }), options),
       ),
     );
 
   adminCommand(tenants, 'export <id> <file>', "Write a tenant's data to an archive, or to -")
     .option('--force', 'replace the file if it exists')
+    .option('--without-extras', 'leave out the tables and columns that were made by hand')
     .action(exportTo);
 
   adminCommand(tenants, 'import <file>', 'Register a tenant from an archive, or from -')
@@ -32,27 +34,40 @@ export function addTenantsTransferCommands(tenants: Command): void {
     .option('--name <name>', "its name (default: the archive's)")
     .addOption(modeOption())
     .option('--server <name>', 'the server to put it on (default: the first)')
+    .option('--without-extras', 'leave out the tables that no migration creates')
     .addOption(noWaitOption())
-    .action((file: string, { id, name, mode, server, ...options }: Queueing & ImportOptions) =>
-      withAdmin(options, async (admin, runtime) => {
-        const input = file === '-' ? process.stdin : (await open(file)).createReadStream();
-        const queued = await withProgress((show) => {
-          show({ phase: 'reading the archive', done: 0 });
-          return admin.import(input, { id, name, mode, server });
-        });
-        await followOperation(runtime, queued, options);
-      }),
+    .action(
+      (
+        file: string,
+        { id, name, mode, server, withoutExtras, ...options }: Queueing & ImportOptions,
+      ) =>
+        withAdmin(options, async (admin, runtime) => {
+          const input = file === '-' ? process.stdin : (await open(file)).createReadStream();
+          const queued = await withProgress((show) => {
+            show({ phase: 'reading the archive', done: 0 });
+            return admin.import(input, { id, name, mode, server, withoutExtras });
+          });
+          await followOperation(runtime, queued, options);
+        }),
     );
 }
 
 async function exportTo(
   id: string,
   file: string,
-  options: AdminOptions & { force?: boolean },
+  options: AdminOptions & { force?: boolean; withoutExtras?: boolean },
   command: Command,
 ): Promise<void> {
+  let leftOut: string[] | undefined;
+  const nameLeftOut = (names: string[]): void => {
+    leftOut = names;
+    for (const name of names) printError(`Left out: ${name}`);
+  };
+  const withoutExtras = options.withoutExtras ? nameLeftOut : undefined;
   const write = (output: Writable): Promise<{ rows: number }> =>
-    withAdmin(options, (admin) => withProgress((show) => admin.export(id, output, show)));
+    withAdmin(options, (admin) =>
+      withProgress((progress) => admin.export(id, output, { progress, withoutExtras })),
+    );
   if (file === '-') {
     if (process.stdout.isTTY) command.error('An archive is not text. Send it to a file or a pipe.');
     return void (await write(process.stdout));
@@ -65,7 +80,7 @@ async function exportTo(
   try {
     const { rows } = await write(output);
     await rename(partial, file);
-    if (options.json) printJson({ id, file, rows });
+    if (options.json) printJson({ id, file, rows, leftOut });
     else printLine(`${rows} rows of ${id} are in ${file}.`);
   } finally {
     output.destroy();

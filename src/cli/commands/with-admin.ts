@@ -1,8 +1,9 @@
 import { hostname, userInfo } from 'node:os';
 import { Option, type Command } from 'commander';
+import type { TenantInput } from '../../config/tenant-input.ts';
 import type { Admin } from '../../fleet/admin.ts';
 import type { Runtime } from '../../fleet/runtime.ts';
-import type { OutputOptions } from '../output.ts';
+import { printableLines, type OutputOptions } from '../output.ts';
 import { addConfigOptions, withRuntime, type ConfigOptions } from '../with-runtime.ts';
 
 export type AdminOptions = ConfigOptions & OutputOptions;
@@ -10,10 +11,23 @@ export type AdminOptions = ConfigOptions & OutputOptions;
 export const modeOption = (): Option =>
   new Option('--mode <mode>', 'where its rows live').choices(['shared', 'schema', 'database']);
 
+export const connectionStringOption = (): Option =>
+  new Option('--connection-string <url>', 'a database elsewhere').env('TENANT_CONNECTION_STRING');
+
 /** A subcommand that works on a deployment and reports. */
 export function adminCommand(parent: Command, usage: string, description: string): Command {
   const command = parent.command(usage).description(description);
   return addConfigOptions(command).option('--json', 'print JSON');
+}
+
+/** Checks the fields of a tenant that came as arguments. A fault is a wrong call. */
+export async function parseTenant(command: Command, fields: object): Promise<TenantInput> {
+  const { parseTenantInput } = await import('../../config/tenant-input.ts');
+  try {
+    return parseTenantInput(fields, { trusted: true });
+  } catch (error) {
+    command.error(printableLines((error as Error).message));
+  }
 }
 
 /** Runs `work` in the name of the account that runs the command. */

@@ -2,6 +2,7 @@ import type { Writable } from 'node:stream';
 import { pipeline } from 'node:stream/promises';
 import { LeaseholdError } from '../../errors.ts';
 import type { TenantRecord } from '../../tenants/records.ts';
+import { listed } from '../listed.ts';
 import { checkSelfContained } from '../move/match-tables.ts';
 import { whilePaused } from '../move/pause.ts';
 import { counted, readRows, takenOver, tally } from '../move/rows.ts';
@@ -11,10 +12,17 @@ import { withSites } from '../move/with-sites.ts';
 import type { Progress } from '../operations/job.ts';
 import type { Runtime } from '../runtime.ts';
 import { pack, rowFrames, writeFrames, type Frame } from './frames.ts';
+import { withoutHandMade } from './hand-made.ts';
 import { totalRows, type ArchivedStore, type Manifest } from './manifest.ts';
 
 /** A reader that takes nothing for this long would otherwise keep a snapshot open for ever. */
 const STALL_MS = 120_000;
+
+export interface ExportOptions {
+  progress?: ((progress: Progress) => void) | undefined;
+  /** Goes on although the tenant has data in what was made by hand, and hears what is left out. */
+  withoutExtras?: ((leftOut: string[]) => void) | undefined;
+}
 
 /**
  * Writes all of a tenant's stores, as they were at one moment, and ends `output`. The caller holds
@@ -24,7 +32,7 @@ export async function exportTenant(
   runtime: Runtime,
   tenant: TenantRecord,
   output: Writable,
-  progress?: (progress: Progress) => void,
+  { progress, withoutExtras }: ExportOptions = {},
 ): Promise<Manifest> {
   const { id, key, name, aliases, limits, modules, seeded } = tenant;
   const { main, ...others } = tenant.placements;
@@ -33,7 +41,17 @@ export async function exportTenant(
     throw new LeaseholdError('CONFLICT', message);
   }
   const placements = [main, ...Object.values(others)];
-  return withSites(runtime, key, placements, runtime.signal, async (sites) => {
+  return withSites(runtime, key, placements, runtime.signal, async (whole) => {
+    const parts = await Promise.all(whole.map((site) => withoutHandMade(runtime, site)));
+    const sites = parts.map(({ site }) => site);
+    const extras = parts.flatMap((part) => part.extras);
+    if (extras.length > 0 && !withoutExtras) {
+      throw new LeaseholdError(
+        'CONFLICT',
+        `The archive of tenant ${id} would lack what no migration creates: ${listed(extras)}. Add it to a migration or remove it, or export without it by --without-extras (?withoutExtras=true).`,
+      );
+    }
+    withoutExtras?.(extras);
     const during = (): Promise<true> => takeSnapshots(sites);
     // Snapshots of several databases show one moment only if nothing is written between them.
     await (sites.length > 1 ? whilePaused(runtime, sites, { during }) : during());

@@ -2,6 +2,7 @@ import { parseTenantInput, type TenantInput } from '../../config/tenant-input.ts
 import { LeaseholdError } from '../../errors.ts';
 import { isRegistered, type Placement, type TenantRecord } from '../../tenants/records.ts';
 import { seedTenant } from '../complete-tenant.ts';
+import { noPlaceFor } from '../move/match-tables.ts';
 import type { Job } from '../operations/job.ts';
 import { planPlacement } from '../plan-placement.ts';
 import { registerTenant } from '../register-tenant.ts';
@@ -9,17 +10,24 @@ import { removeStorage } from '../remove-storage.ts';
 import type { Runtime } from '../runtime.ts';
 import { checkStore, loadOlderStore, loadStore, type StoreLoad } from './load-store.ts';
 import { tablesIn, totalRows, type Manifest } from './manifest.ts';
+import { recoverImport } from './recover-import.ts';
 import { stagedManifest, stagedRows } from './staged-archives.ts';
+
+const UNSERVED = { because: 'unserved' } as const;
 
 export interface ImportRequest {
   archiveId: string;
   /** Replaces what the archive says of the tenant. */
   tenant: Partial<TenantInput>;
+  /** Leaves out the tables that no migration creates. */
+  withoutExtras?: boolean | undefined;
 }
 
 export interface ImportResult {
   id: string;
   rows: number;
+  /** The tables that `withoutExtras` has left out, if any. */
+  leftOut?: string[];
 }
 
 export interface ImportState {
@@ -55,21 +63,23 @@ export function planImport(
  */
 export async function importTenant(
   runtime: Runtime,
-  { archiveId, tenant: given }: ImportRequest,
+  { archiveId, tenant: given, withoutExtras }: ImportRequest,
   job: Job<ImportState>,
 ): Promise<ImportResult> {
   if (job.state) {
     const { key, placements, scratch, result } = job.state;
-    if (scratch) await removeStorage(runtime, scratch, key);
+    if (scratch) await removeStorage(runtime, scratch, key, UNSERVED);
     const earlier = await runtime.registry.byKey(key);
     if (earlier && isRegistered(earlier)) return result;
     // A failed registration is forgotten even if its storage could not be reached.
-    if (!earlier) for (const placement of placements) await removeStorage(runtime, placement, key);
+    if (!earlier)
+      for (const placement of placements) await removeStorage(runtime, placement, key, UNSERVED);
   }
   const manifest = await stagedManifest(runtime, archiveId);
   const input = planImport(runtime, manifest, given);
   const tables = tablesIn(manifest);
-  const result = { id: input.id, rows: totalRows(manifest) };
+  const result: ImportResult = { id: input.id, rows: totalRows(manifest) };
+  if (await recoverImport(runtime, input, manifest, job)) return result;
 
   const fill = async (tenant: TenantRecord): Promise<void> => {
     const { key, placements } = tenant;
@@ -87,6 +97,10 @@ export async function importTenant(
         read: (table) => stagedRows(runtime, archiveId, tables.indexOf(table)),
         arrived: (rows) =>
           job.progress({ phase: 'load', done: (done += rows), total: result.rows }),
+        noPlaceFor(table) {
+          if (!withoutExtras) throw noPlaceFor(table);
+          result.leftOut = [...(result.leftOut ?? []), `table ${table}`];
+        },
       };
       if (runtime.modules.pending(store.name, store.migrations).length === 0) {
         await loadStore(runtime, placement, load);
@@ -96,7 +110,7 @@ export async function importTenant(
       const scratch = planPlacement(runtime, 'import', store.name, { mode: 'schema', server });
       await job.checkpoint({ ...state, scratch });
       await loadOlderStore(runtime, scratch, placement, load).finally(() =>
-        removeStorage(runtime, scratch, key),
+        removeStorage(runtime, scratch, key, UNSERVED),
       );
     }
     const { seeded } = manifest.tenant;
@@ -105,6 +119,6 @@ export async function importTenant(
     job.signal.throwIfAborted();
   };
   job.progress({ phase: 'prepare', done: 0 });
-  await registerTenant(runtime, input, { trusted: false, fill });
+  await registerTenant(runtime, input, { trusted: false, fill, operation: job.id });
   return result;
 }

@@ -2,12 +2,13 @@ import { LeaseholdError } from '../../errors.ts';
 import type { History, ModuleSet } from '../../modules/module-set.ts';
 import type { Placement } from '../../tenants/records.ts';
 import { migratePlacement } from '../migrate-placement.ts';
-import { checkColumns, checkHistories, matchTables, noPlaceFor } from '../move/match-tables.ts';
+import { checkColumns, checkHistories, matchTables } from '../move/match-tables.ts';
 import { checkTally, loadRows, readRows, tally, type RowStream } from '../move/rows.ts';
 import type { Site } from '../move/site.ts';
 import type { Table } from '../move/tables.ts';
-import { withSites } from '../move/with-sites.ts';
+import { checkRegistryAnswers, withSites } from '../move/with-sites.ts';
 import { preparePlacement } from '../prepare-placement.ts';
+import { detailsOf } from '../residents.ts';
 import type { Runtime } from '../runtime.ts';
 import type { ArchivedStore, ArchivedTable } from './manifest.ts';
 
@@ -17,6 +18,8 @@ export interface StoreLoad {
   read: (table: ArchivedTable) => RowStream;
   arrived: (rows: number) => void;
   signal: AbortSignal;
+  /** Hears of a table with rows that the placement lacks. It throws, or the table is left out. */
+  noPlaceFor: (table: string) => void;
 }
 
 /** Throws for a store that this instance could not take whole. */
@@ -42,11 +45,15 @@ export function loadStore(runtime: Runtime, placement: Placement, load: StoreLoa
   const { key, store, read, arrived, signal } = load;
   return withSites(runtime, key, [placement], signal, async (sites) => {
     const site = sites[0] as Site;
+    await checkRegistryAnswers(runtime, sites);
     checkHistories(store.migrations, site.history);
     const origins = new Map<Table, ArchivedTable>();
     for (const archived of store.tables.filter(({ rows }) => rows > 0)) {
       const table = site.tables.find(({ name }) => name === archived.name);
-      if (!table) throw noPlaceFor(archived.name);
+      if (!table) {
+        load.noPlaceFor(archived.name);
+        continue;
+      }
       checkColumns(archived.columns, table);
       origins.set(table, archived);
     }
@@ -70,12 +77,14 @@ export async function loadOlderStore(
 ): Promise<void> {
   const { key, store, signal } = load;
   const modules = asOf(runtime.modules, store.migrations);
-  await preparePlacement({ ...runtime, modules }, scratch, { key, state: 'fenced' });
+  const details = detailsOf({ id: '', name: '', modules: [] }, scratch, { unserved: true });
+  await preparePlacement({ ...runtime, modules }, scratch, { key, state: 'fenced', details });
   await loadStore(runtime, scratch, load);
   await migratePlacement(runtime, scratch);
   await withSites(runtime, key, [scratch, placement], signal, async (sites) => {
     const [source, target] = sites as [Site, Site];
-    const origins = await matchTables(source, target);
+    const { origins, unmatched } = await matchTables(source, target);
+    for (const { name } of unmatched) load.noPlaceFor(name);
     await loadRows(target, {
       tables: [...origins.keys()],
       move: null,

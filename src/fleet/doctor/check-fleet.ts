@@ -38,7 +38,7 @@ export async function checkFleet(
     demands.set(name, await checkServer(settings, name, tenants, report));
   });
 
-  const orphans = new Orphans(registry.deployment.id);
+  const orphans = new Orphans(registry.deployment.id, settings.servers);
   const checks = new SiteChecks(runtime, report, orphans);
   const reachable = before.sites.filter((site) => !site.configured || demands.get(site.server));
   await inParallel(visitsTo(reachable), concurrency, ([site, homes]) => checks.visit(site, homes));

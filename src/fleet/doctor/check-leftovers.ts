@@ -20,9 +20,13 @@ export function checkLeftovers(
       const words = living.has(id)
         ? {
             problem: 'The data of deleted tenants is kept, and their ids are in use again.',
-            remedy: 'Do not purge these ids: that would remove the tenants that have them now.',
+            remedy:
+              'Do not purge these ids: that would remove the tenants that have them now. `leasehold tenants restore <id> --as <other id>` brings one back.',
           }
-        : { problem: 'The data of deleted tenants is kept.', remedy: `${purge} removes it.` };
+        : {
+            problem: 'The data of deleted tenants is kept.',
+            remedy: `\`leasehold tenants restore <id>\` brings it back, and ${purge} removes it.`,
+          };
       report.note({ ...about, ...words, tenants: [id] });
     } else if (
       status === 'provisioning' &&

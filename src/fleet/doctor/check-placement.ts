@@ -1,6 +1,8 @@
 import pg from 'pg';
 import { ISOLATION_FAULTS, type IsolationFault } from '../../postgres/isolation-faults.ts';
+import { extensionsAreClosedTo } from '../../postgres/search-path.ts';
 import type { TenantRecord } from '../../tenants/records.ts';
+import { RESTRICTIVE_POLICIES } from '../exempt-policies.ts';
 import type { Runtime } from '../runtime.ts';
 import { readOne, type Read } from './look-at.ts';
 import type { Finding, Report } from './report.ts';
@@ -23,7 +25,7 @@ export interface Visit {
 }
 
 export const RESTORE =
-  'Restore it from a backup. If the tenant is meant to be gone, remove it with `leasehold tenants remove`.';
+  'If the tenant was moved after the registry was backed up, `leasehold tenants attach <id>` finds it. Otherwise restore this from a backup. If the tenant is meant to be gone, remove it with `leasehold tenants remove`.';
 
 const CONTENT = `
   select array(select module || '/' || name from leasehold_catalog.migrations where schema = $1) as migrations,
@@ -85,6 +87,29 @@ async function checkIsolation(visit: Visit, home: Home, where: string): Promise<
   // that is reported by the checks that follow.
   if (faults.length > 0)
     await runtime.control.query('select leasehold.notify($1)', [`placement:${id}`]).catch(() => {});
+  const [access] = await read<{ closed: boolean }>(
+    `select ${extensionsAreClosedTo('$1::name')} as closed from pg_roles where rolname = $1`,
+    [login],
+  );
+  if (access?.closed) {
+    report.find({
+      check: 'storage',
+      where,
+      problem: 'Requests may not use the schema public, which holds extensions.',
+      remedy: 'Grant that, as the owner of the schema.',
+      sql: `grant usage on schema public to ${pg.escapeIdentifier(login)}`,
+      tenants,
+    });
+  }
+  if ((await read(`${RESTRICTIVE_POLICIES} limit 1`, [schema])).length > 0) {
+    report.note({
+      check: 'storage',
+      where,
+      problem: 'A restrictive policy can hide rows from a backup that the owner makes.',
+      remedy: 'Run `leasehold migrate --repair`.',
+      tenants,
+    });
+  }
   for (const { name } of await read<{ name: string }>(CLOSED_TO_OWNER, [schema])) {
     report.find({
       check: 'storage',
@@ -120,8 +145,7 @@ async function checkContent({ read, suspicions }: Visit, home: Home, where: stri
       check: 'storage',
       where,
       problem: `The schema ${schema} ${content.fenced.includes(tenant.key) ? 'has fenced off' : 'does not list'} tenant ${tenant.id}, and refuses its requests.`,
-      remedy:
-        'The registry and this database disagree, as after a restore of one of them. Only if its current rows are here, let it in.',
+      remedy: `The registry and this database disagree, as after a restore of one of them. \`leasehold tenants attach ${tenant.id}\` finds the tenant if it lives elsewhere. Only if its current rows are here, let it in.`,
       sql: `insert into leasehold_catalog.residents (tenant, schema) values (${values}) on conflict (tenant, schema) do update set state = 'active'`,
       tenants: [tenant],
     });

@@ -1,6 +1,7 @@
 import pg from 'pg';
 import type { Address } from '../../config/settings.ts';
 import { messageOf } from '../../errors.ts';
+import { isMissingDatabase } from '../../postgres/database-errors.ts';
 import { hostOf } from '../../postgres/servers.ts';
 import type { Runtime } from '../runtime.ts';
 import type { Demand } from './check-budgets.ts';
@@ -10,8 +11,6 @@ import type { Orphans } from './orphans.ts';
 import { probeServer } from './probe-server.ts';
 import type { Report } from './report.ts';
 import { idsOf, placeName, type Home, type Site } from './survey.ts';
-
-const NO_SUCH_DATABASE = '3D000';
 
 /** Visits databases and checks their placements. A host that does not answer is asked only once. */
 export class SiteChecks {
@@ -82,7 +81,8 @@ export class SiteChecks {
 
   #unreachable(site: Site, homes: readonly Home[], error: unknown): void {
     const where = placeName(site.server, site.owner.database);
-    if ((error as pg.DatabaseError).code === NO_SUCH_DATABASE) {
+    if (isMissingDatabase(error)) {
+      this.#orphans.noteMissing(homes);
       const tenants = homes.flatMap((home) => home.tenants);
       const problem = 'The database does not exist.';
       this.suspicions.push({ check: 'storage', where, problem, remedy: RESTORE, tenants });

@@ -1,28 +1,31 @@
 import pg from 'pg';
+import type { Settings } from '../../config/settings.ts';
 import { isRegistered, type TenantRecord } from '../../tenants/records.ts';
+import { GENERATED_NAME } from '../plan-placement.ts';
+import { attachCommand, type Whereabouts } from '../recovery/attach-command.ts';
+import { isLive, type Residency } from '../residents.ts';
 import { readOne, SERVER_IDENTITY, type Read } from './look-at.ts';
 import type { Report } from './report.ts';
 import { placeName, type Home } from './survey.ts';
-
-/** The names that Leasehold gives to the schema or database of one tenant. */
-export const GENERATED_NAME = /^leasehold_[a-z0-9_]{1,32}_[0-9a-f]{12}$/;
 
 const CAUTION =
   'If the registry was restored from a backup, this may be the only copy of a tenant, so dump it first.';
 
 const CATALOG = `
-  select ${SERVER_IDENTITY} as identity, current_database() as database, exists (
-    select from pg_class c join pg_namespace n on n.oid = relnamespace
-    where relname = 'residents' and nspname = 'leasehold_catalog') as present`;
+  select ${SERVER_IDENTITY} as identity, current_database() as database,
+    count(*) filter (where relname = 'residents') > 0 as present,
+    count(*) filter (where relname = 'resident_details') > 0 as detailed
+  from pg_class c join pg_namespace n on n.oid = relnamespace
+  where relname in ('residents', 'resident_details') and nspname = 'leasehold_catalog'`;
 
-const RESIDENTS = `
-  select tenant as key, schema, count(*) over (partition by schema) = 1 as sole,
+const DETAILS = `(select to_json(d) from leasehold_catalog.resident_details d where (d.tenant, d.schema) = (r.tenant, r.schema))`;
+
+const residents = (detailed: boolean): string => `
+  select tenant as key, schema, state, move, ${detailed ? DETAILS : 'null'} as details, count(*) over (partition by schema) = 1 as sole,
     (select count(*) = 1 from leasehold_catalog.placements) as alone
-  from leasehold_catalog.residents join leasehold_catalog.placements using (schema) where deployment = $1`;
+  from leasehold_catalog.residents r join leasehold_catalog.placements using (schema) where deployment = $1`;
 
-interface Resident {
-  key: string;
-  schema: string;
+interface Resident extends Residency {
   /** Whether the schema has no other resident. */
   sole: boolean;
   /** Whether the database has no other placement, of any deployment. */
@@ -37,19 +40,21 @@ interface Resident {
  */
 export class Orphans {
   readonly #deployment: string;
+  readonly #servers: Settings['servers'];
   readonly #databases = new Set<string>();
   readonly #residents = new Map<string, Resident>();
   readonly #expected = new Set<string>();
   readonly #visited = new Set<string>();
 
-  constructor(deployment: string) {
+  constructor(deployment: string, servers: Settings['servers']) {
+    this.#servers = servers;
     this.#deployment = deployment;
   }
 
   /** Notes the residents of a database and the homes that are in it. False if it has no catalog. */
   async readCatalog(read: Read, server: string, homes: readonly Home[]): Promise<boolean> {
-    type Catalog = { identity: string; database: string; present: boolean };
-    const { identity, database, present } = await readOne<Catalog>(read, CATALOG);
+    type Catalog = { identity: string; database: string; present: boolean; detailed: boolean };
+    const { identity, database, present, detailed } = await readOne<Catalog>(read, CATALOG);
     const at = (...parts: unknown[]): string => JSON.stringify([identity, database, ...parts]);
     for (const { placement, tenants } of homes) {
       this.#visited.add(placement.id);
@@ -57,7 +62,7 @@ export class Orphans {
     }
     if (!present || this.#databases.has(at())) return present;
     this.#databases.add(at());
-    for (const row of await read<Resident>(RESIDENTS, [this.#deployment])) {
+    for (const row of await read<Resident>(residents(detailed), [this.#deployment])) {
       this.#residents.set(at(row.schema, row.key), { ...row, server, database });
     }
     return true;
@@ -68,6 +73,13 @@ export class Orphans {
     const placements = tenants.flatMap((tenant) => Object.values(tenant.placements));
     const inUse = new Set(placements.flatMap(({ database, schema }) => [database, schema]));
     const isSpare = (name: string): boolean => GENERATED_NAME.test(name) && !inUse.has(name);
+    const names = new Set(
+      tenants
+        .filter(({ status }) => status !== 'deleted')
+        .flatMap(({ id, aliases }) => [id, ...aliases])
+        .map((name) => name.toLowerCase()),
+    );
+    const ids = new Map<string, string>();
     for (const [at, resident] of this.#residents) {
       const tenant = byKey.get(resident.key);
       if (this.#expected.has(at) || unsettled.has(resident.key)) continue;
@@ -75,31 +87,74 @@ export class Orphans {
       const unseen = Object.values(tenant?.placements ?? {}).some(
         ({ id }) => !this.#visited.has(id),
       );
-      if (tenant && (unseen || !isRegistered(tenant))) continue;
+      const servedUnrecorded =
+        tenant?.status === 'provisioning' && resident.details && isLive(resident);
+      if (tenant && !servedUnrecorded && (unseen || !isRegistered(tenant))) continue;
+      const id = tenant?.id ?? ids.get(resident.key) ?? suggestId(resident, names);
+      ids.set(resident.key, id);
+      names.add(id.toLowerCase());
+      const { where, problem, removal, sql } = describe(resident, tenant, isSpare);
+      const mending = isLive(resident)
+        ? {
+            remedy:
+              'If the registry was restored from a backup, this may be the only copy of the tenant. Make it serve from here.',
+            command: attachCommand(id, this.#whereabouts(resident)),
+          }
+        : { remedy: `${CAUTION} ${removal}` };
       report.find({
         check: 'orphan',
-        ...describe(resident, tenant, isSpare),
+        where,
+        problem,
+        ...mending,
+        ...(!servedUnrecorded && { sql }),
         tenants: tenant && [tenant.id],
       });
     }
   }
+
+  /** Counts the placements in a database that does not exist as seen. */
+  noteMissing(homes: readonly Home[]): void {
+    for (const { placement } of homes) this.#visited.add(placement.id);
+  }
+
+  #whereabouts({ key, server, database, schema }: Resident): Whereabouts {
+    const configured = Object.hasOwn(this.#servers, server) ? this.#servers[server] : undefined;
+    return {
+      key,
+      schema,
+      server: configured ? server : null,
+      database: database === configured?.owner.database ? null : database,
+    };
+  }
+}
+
+/** The id that the storage remembers or is named after, unless a tenant has that now. */
+function suggestId(
+  { key, details, database, schema }: Resident,
+  taken: ReadonlySet<string>,
+): string {
+  const named = GENERATED_NAME.exec(schema)?.[1] ?? GENERATED_NAME.exec(database)?.[1];
+  const id = details?.id ?? named;
+  return id && !taken.has(id.toLowerCase())
+    ? id
+    : `${id?.slice(0, 100) ?? 'tenant'}-${key.slice(-12)}`;
 }
 
 function describe(
-  { key, schema, sole, alone, server, database }: Resident,
+  { details, key, schema, sole, alone, server, database }: Resident,
   tenant: TenantRecord | undefined,
   isSpare: (name: string) => boolean,
-): { where: string; problem: string; remedy: string; sql: string } {
+): { where: string; problem: string; removal: string; sql: string } {
   const whose = tenant
-    ? `tenant ${tenant.id}, which the registry places elsewhere`
-    : `a tenant that the registry does not know (key ${key})`;
+    ? `tenant ${tenant.id}, which the registry ${isRegistered(tenant) ? 'places elsewhere' : 'has as not yet registered'}`
+    : `a tenant that the registry does not know (${details?.id ? `id ${details.id}, ` : ''}key ${key})`;
   const where = placeName(server, database);
   const place = pg.escapeLiteral(schema);
   if (sole && alone && schema === 'public' && isSpare(database)) {
     return {
       where: `server ${server}`,
       problem: `The database ${database} was made for ${whose}.`,
-      remedy: `${CAUTION} Then drop it.`,
+      removal: 'Then drop it.',
       sql: `drop database ${pg.escapeIdentifier(database)}`,
     };
   }
@@ -107,12 +162,12 @@ function describe(
     return {
       where,
       problem: `The schema ${schema} was made for ${whose}.`,
-      remedy: `${CAUTION} Then drop it.`,
+      removal: 'Then drop it.',
       sql: `drop schema if exists ${pg.escapeIdentifier(schema)} cascade; delete from leasehold_catalog.placements where schema = ${place}`,
     };
   }
   // One statement for all tables, so that their order does not matter to foreign keys.
-  const removal = `begin perform set_config('leasehold.maintenance', 'on', true);
+  const block = `begin perform set_config('leasehold.maintenance', 'on', true);
     execute (select 'with ' || string_agg(format('t%s as (delete from %s where tenant_id = %L)', c.oid, c.oid::regclass, '${key}'), ', ') || ' select'
       from pg_policy join pg_class c on c.oid = polrelid join pg_namespace n on n.oid = relnamespace
       where polname = 'leasehold_tenant' and not relispartition and nspname = ${place});
@@ -120,7 +175,7 @@ function describe(
   return {
     where,
     problem: `The schema ${schema} holds the rows of ${whose}.`,
-    remedy: `${CAUTION} Then delete those rows, as the owner.`,
-    sql: `do $leasehold$ ${removal.replace(/\n +/g, ' ')} $leasehold$`,
+    removal: 'Then delete those rows, as the owner.',
+    sql: `do $leasehold$ ${block.replace(/\n +/g, ' ')} $leasehold$`,
   };
 }

@@ -16,6 +16,8 @@ export interface Finding {
   where: string;
   problem: string;
   remedy: string;
+  /** The command that mends it. Where there is one, `sql` is the way to delete the data instead. */
+  command?: string;
   /** What mends it, run in that database. */
   sql?: string;
   /** The ids of the tenants that it concerns. */

@@ -3,13 +3,13 @@ import { messageOf } from '../../errors.ts';
 import { inParallel } from '../in-parallel.ts';
 import type { Runtime } from '../runtime.ts';
 import { lookAt, type Read } from './look-at.ts';
-import { GENERATED_NAME, type Orphans } from './orphans.ts';
+import type { Orphans } from './orphans.ts';
 import type { Report } from './report.ts';
 import { placeName } from './survey.ts';
 
-/** Reads the catalogs of the owner's other databases that Leasehold may have put tenants in. */
+/** Reads the catalogs of the owner's other databases, any of which a tenant may have been given. */
 export async function searchServer(
-  { settings, registry }: Runtime,
+  { settings }: Runtime,
   name: string,
   visited: ReadonlySet<string>,
   { orphans, concurrency, report }: { orphans: Orphans; concurrency: number; report: Report },
@@ -27,8 +27,7 @@ export async function searchServer(
   const found = await look(owner.database, (read) =>
     read<{ datname: string }>(
       `select datname from pg_database where datname = current_database()
-         or (datname ~ $1 or starts_with(datname, $2)) and pg_has_role(datdba, 'usage')`,
-      [GENERATED_NAME.source, `leasehold_${registry.deployment.id}_`],
+         or datallowconn and not datistemplate and pg_has_role(datdba, 'usage')`,
     ),
   );
   const others = (found ?? []).filter(({ datname }) => !visited.has(datname));

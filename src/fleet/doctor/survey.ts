@@ -43,8 +43,8 @@ export const placeName = (server: string, database: string): string =>
 
 /** Reads the registry, and reports the placements whose address cannot be worked out. */
 export async function survey(runtime: Runtime, report: Report): Promise<Survey> {
-  const { control, registry, addresses, servers, secrets, settings } = runtime;
-  const [clock] = await control.query<{ now: string }>('select to_json(now()) as now');
+  const { registry, addresses, servers, secrets, settings } = runtime;
+  const startedAt = new Date(await registry.now());
   const tenants = await tenantsWithStorage(runtime);
   const homes = new Map<string, Home>();
   for (const placement of await registry.sharedPlacements()) {
@@ -88,7 +88,7 @@ export async function survey(runtime: Runtime, report: Report): Promise<Survey> 
     }
   }
   return {
-    startedAt: new Date(clock?.now ?? Date.now()),
+    startedAt,
     tenants,
     unlocated,
     sites: [...sites.values()],

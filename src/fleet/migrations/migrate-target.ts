@@ -4,6 +4,7 @@ import { addStores, seedTenant } from '../complete-tenant.ts';
 import { holdShared, holdTenant } from '../exclusion.ts';
 import { isOutdated, migratePlacement, type PlacementOptions } from '../migrate-placement.ts';
 import { preparePlacement } from '../prepare-placement.ts';
+import { detailsOf } from '../residents.ts';
 import type { Runtime } from '../runtime.ts';
 import { ownPlacements, type Target } from './plan-migration.ts';
 
@@ -28,7 +29,8 @@ export async function migrateTarget(
   }
 }
 
-async function migrateTenant(
+/** Brings all that is one tenant's own up to date. The caller holds its lock. */
+export async function migrateTenant(
   runtime: Runtime,
   key: string,
   options: PlacementOptions,
@@ -38,7 +40,12 @@ async function migrateTenant(
   if (!tenant || !isRegistered(tenant)) return;
   for (const placement of ownPlacements(runtime, tenant)) {
     // Without a login it is a private database that `addStores` was cut off from making.
-    if (!placement.login) await preparePlacement(runtime, placement, { key, state: 'active' });
+    if (!placement.login)
+      await preparePlacement(runtime, placement, {
+        key,
+        state: 'active',
+        details: detailsOf(tenant, placement),
+      });
     else if (options.repair || isOutdated(runtime, placement))
       await migratePlacement(runtime, placement, options);
   }

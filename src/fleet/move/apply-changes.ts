@@ -1,4 +1,5 @@
 import { sqlStateOf } from '../../postgres/database-errors.ts';
+import { admitOldRows } from './admit-old-rows.ts';
 import { mismatch, together } from './rows.ts';
 import type { Site } from './site.ts';
 import { carriedColumns, rowHash, type ForeignKey, type Table } from './tables.ts';
@@ -104,7 +105,7 @@ async function write(
       where not s.added and t.tableoid = s.relation and t.ctid = s.address`,
   );
   if (deletes.length > 0) await together(site, deletes);
-  await store(site, [...new Set([...changed, ...deleting])]);
+  await admitOldRows(site, () => store(site, [...new Set([...changed, ...deleting])]));
 }
 
 function referencesTo({ tables }: Site, { name }: Table): [Table, ForeignKey][] {

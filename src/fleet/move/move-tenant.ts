@@ -2,14 +2,18 @@ import { randomUUID } from 'node:crypto';
 import type { Mode } from '../../config/tenant-input.ts';
 import { LeaseholdError, messageOf } from '../../errors.ts';
 import { isRegistered, type Placement, type TenantRecord } from '../../tenants/records.ts';
+import { attachRemedy } from '../../postgres/database-errors.ts';
 import type { Job } from '../operations/job.ts';
+import { checkNoOutsideDependents, DependentsError } from '../outside-dependents.ts';
 import { withOwner, withServer } from '../owner-client.ts';
 import { planPlacement } from '../plan-placement.ts';
+import { followData } from '../recovery/attach-tenant.ts';
+import { isLive, readResidency } from '../residents.ts';
 import type { Runtime } from '../runtime.ts';
 import { openAttempts, recordAttempt, type Attempt, type Outcome } from './attempts.ts';
 import { retry } from './retry.ts';
 import { runAttempt, type Figures } from './run-attempt.ts';
-import { clearAway, conclude } from './settle-move.ts';
+import { clearAway, conclude, LastCopyError } from './settle-move.ts';
 import { checkBudgets } from './with-sites.ts';
 
 const REMOVAL_PATIENCE_MS = 30_000;
@@ -18,6 +22,8 @@ export interface MoveDestination {
   mode: Mode;
   /** By default, the server that the tenant is on. */
   server?: string | undefined;
+  /** Goes on although the source has things that were made by hand. They are dropped with it. */
+  withoutExtras?: boolean | undefined;
 }
 
 type Whereabouts = Pick<Placement, 'mode' | 'server'>;
@@ -26,8 +32,10 @@ type Whereabouts = Pick<Placement, 'mode' | 'server'>;
 export interface MoveResult extends Partial<Figures> {
   from: Whereabouts;
   to: Whereabouts;
-  /** False if a copy could not be removed. The tenant's next move or purge tries again. */
+  /** False if a copy could not be removed. */
   tidy?: boolean;
+  /** Why not. */
+  untidy?: string;
 }
 
 export interface MoveState {
@@ -50,18 +58,33 @@ export async function moveTenant(
   { key, ...destination }: MoveDestination & { key: string },
   job: Job<MoveState>,
 ): Promise<MoveResult> {
-  let tidy = true;
-  for (const earlier of await openAttempts(runtime, key))
-    tidy = (await tryToClear(runtime, earlier, await conclude(runtime, earlier), job)) && tidy;
-  const tenant = await runtime.registry.byKey(key);
-  if (job.state?.switched) return { ...job.state.result, tidy };
-  if (!tenant || !isRegistered(tenant))
+  let untidy: string | undefined;
+  const tidiness = (): Pick<MoveResult, 'tidy' | 'untidy'> =>
+    untidy ? { tidy: false, untidy } : { tidy: true };
+  const earlier: [Attempt, Outcome][] = [];
+  for (const attempt of await openAttempts(runtime, key))
+    earlier.push([attempt, await conclude(runtime, attempt)]);
+  const recorded = await runtime.registry.byKey(key);
+  if (!recorded || !isRegistered(recorded))
     throw new LeaseholdError('NOT_FOUND', 'The tenant was deleted before it was moved.');
-  if (job.state && isAt(tenant, job.state.result.to)) return { ...job.state.result, tidy };
+  const tenant = await whereItLives(runtime, recorded);
+  for (const [attempt, outcome] of earlier)
+    untidy = (await tryToClear(runtime, attempt, outcome, job)) ?? untidy;
+  if (job.state && (job.state.switched || isAt(tenant, job.state.result.to)))
+    return { ...job.state.result, ...tidiness() };
+  const from = whereabouts(recorded);
+  const to = { mode: destination.mode, server: destination.server ?? from.server };
+  // A restored registry has forgotten that this very move was made.
+  if (tenant !== recorded && isAt(tenant, to)) return { from, to, ...tidiness() };
 
   const { sources, targets, ...result } = plan(runtime, tenant, destination);
   // A server that is down fails the move while there is nothing to undo.
-  for (const source of sources) await withOwner(runtime, source, async () => {});
+  for (const source of sources) {
+    await withOwner(runtime, source, async (client) => {
+      await client.query(`set leasehold.maintenance = 'on'`);
+      await checkNoOutsideDependents(client, source, key);
+    });
+  }
   for (const target of targets) await withServer(runtime, target, async () => {});
   await job.checkpoint({ result, switched: false });
   const attempt: Attempt = { id: randomUUID(), key, sources, targets: [] };
@@ -74,7 +97,10 @@ export async function moveTenant(
 
   let failure: unknown;
   try {
-    Object.assign(result, await runAttempt(runtime, attempt, job));
+    Object.assign(
+      result,
+      await runAttempt(runtime, attempt, job, destination.withoutExtras ?? false),
+    );
     await job.checkpoint({ result, switched: true });
   } catch (error) {
     failure = error;
@@ -82,30 +108,56 @@ export async function moveTenant(
   job.signal.throwIfAborted();
   job.progress({ phase: 'clean-up', done: 0 });
   const outcome = await conclude(runtime, attempt);
-  tidy = (await tryToClear(runtime, attempt, outcome, job)) && tidy;
+  untidy = (await tryToClear(runtime, attempt, outcome, job)) ?? untidy;
   // A switch whose answer was lost has happened all the same.
   if (failure && outcome !== 'switched') throw failure as Error;
-  return { ...result, tidy };
+  return { ...result, ...tidiness() };
 }
 
-/** A server that the tenant does not live on must not hold its operations up for ever. */
+/** The tenant as it is recorded, or else pointed at its data, which a restored registry can miss. */
+async function whereItLives(runtime: Runtime, tenant: TenantRecord): Promise<TenantRecord> {
+  for (const placement of Object.values(tenant.placements).filter(({ managed }) => managed)) {
+    if (isLive(await readResidency(runtime, placement, tenant.key))) continue;
+    const found = await followData(runtime, tenant);
+    if (found && found.placements[placement.store]?.id !== placement.id) return found;
+    const message = `Tenant ${tenant.id} does not live where the registry says. ${attachRemedy(tenant.id)}`;
+    throw new LeaseholdError('CONFLICT', message);
+  }
+  return tenant;
+}
+
+/**
+ * Gives the reason if a copy is left. A server that the tenant does not live on must not hold its
+ * operations up for ever.
+ */
 async function tryToClear(
   runtime: Runtime,
   attempt: Attempt,
   outcome: Outcome,
   { signal }: Job<MoveState>,
-): Promise<boolean> {
+): Promise<string | undefined> {
   const forMs = outcome === 'switched' ? REMOVAL_PATIENCE_MS : 0;
+  const when = (error: unknown): boolean =>
+    !(error instanceof DependentsError || error instanceof LastCopyError);
   try {
-    await retry({ forMs, when: () => true, signal }, () => clearAway(runtime, attempt, outcome));
-    return true;
+    const removed = await retry({ forMs, when, signal }, () =>
+      clearAway(runtime, attempt, outcome),
+    );
+    return removed
+      ? undefined
+      : 'A copy may hold writes of its own, and is kept. `leasehold doctor` shows it.';
   } catch (error) {
     signal.throwIfAborted();
     const fields = { key: attempt.key, cause: messageOf(error) };
     runtime.log.warn(fields, 'could not remove the copy that a move has left');
-    return false;
+    return messageOf(error);
   }
 }
+
+const whereabouts = ({ placements: { main } }: TenantRecord): Whereabouts => ({
+  mode: main.mode,
+  server: main.server,
+});
 
 const isAt = ({ placements: { main } }: TenantRecord, { mode, server }: Whereabouts): boolean =>
   main.mode === mode && main.server === server;
@@ -132,5 +184,5 @@ function plan(
       throw refuse('its tables are behind this version. Run `leasehold migrate` first');
   }
   checkBudgets(runtime, [...sources, ...targets]);
-  return { from: { mode: main.mode, server: main.server }, to, sources, targets };
+  return { from: whereabouts(tenant), to, sources, targets };
 }

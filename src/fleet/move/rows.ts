@@ -1,6 +1,7 @@
 import { pipeline } from 'node:stream/promises';
 import { from as copyFrom, to as copyTo } from 'pg-copy-streams';
 import { LeaseholdError } from '../../errors.ts';
+import { admitOldRows, suspendDomainChecks } from './admit-old-rows.ts';
 import type { Site } from './site.ts';
 import { carriedColumns, carriedValues, inDependencyOrder, rowHash, type Table } from './tables.ts';
 
@@ -72,7 +73,7 @@ export async function together({ client }: Site, changes: string[]): Promise<voi
 }
 
 export async function deleteRows(site: Site, move: string | null): Promise<void> {
-  for (const group of inDependencyOrder(site.tables).reverse()) {
+  for (const group of inDependencyOrder(site.tables.filter(({ readable }) => readable)).reverse()) {
     await beginAt(site, move);
     await together(
       site,
@@ -97,6 +98,7 @@ export async function loadRows(site: Site, { tables, move, read, arrived }: Load
   await deleteRows(site, move);
   for (const group of inDependencyOrder(tables)) {
     await beginAt(site, move);
+    const restoreDomains = await suspendDomainChecks(site);
     const inserts: string[] = [];
     const large: string[] = [];
     for (const [n, table] of group.entries()) {
@@ -109,7 +111,8 @@ export async function loadRows(site: Site, { tables, move, read, arrived }: Load
         select ${[tenant, ...carriedValues(table)].join()} from ${stage} t`);
       if (rows >= ANALYZE_FROM_ROWS) large.push(table.sql);
     }
-    await together(site, inserts);
+    await admitOldRows(site, () => together(site, inserts));
+    await restoreDomains();
     await client.query('commit');
     if (large.length > 0) await client.query(`analyze (skip_locked) ${large.join()}`);
   }

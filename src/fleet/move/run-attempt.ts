@@ -1,7 +1,11 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { LeaseholdError } from '../../errors.ts';
+import type { Placement, TenantRecord } from '../../tenants/records.ts';
+import { readTraits } from '../create-database.ts';
 import type { Job } from '../operations/job.ts';
+import { withOwner } from '../owner-client.ts';
 import { preparePlacement } from '../prepare-placement.ts';
+import { detailsOf, residencyIn } from '../residents.ts';
 import type { Runtime } from '../runtime.ts';
 import { isUndecided, switchOver, type Attempt } from './attempts.ts';
 import { whilePaused, type Pause } from './pause.ts';
@@ -9,7 +13,7 @@ import { takenOver } from './rows.ts';
 import { claimTarget, reopen, tagConnection } from './settle-move.ts';
 import type { Site } from './site.ts';
 import { Transfer } from './transfer.ts';
-import { withSites } from './with-sites.ts';
+import { checkRegistryAnswers, withSites } from './with-sites.ts';
 
 /** More than this is not copied inside the pause. */
 const LAST_CHANGES = { changes: 10_000, bytes: 32 * 2 ** 20 };
@@ -21,6 +25,10 @@ export interface Figures {
   rows: number;
   /** How long the tenant's requests waited for the switch. */
   pauseMs: number;
+  /** What the target's database does otherwise than the source's, if anything. */
+  differences?: string[];
+  /** What was made by hand and not carried, with `withoutExtras`. */
+  leftOut?: string[];
 }
 
 type Reporter = Pick<Job<unknown>, 'signal' | 'progress'>;
@@ -30,14 +38,12 @@ export async function runAttempt(
   runtime: Runtime,
   attempt: Attempt,
   job: Reporter,
+  withoutExtras: boolean,
 ): Promise<Figures> {
   const { id, key, sources, targets } = attempt;
   const { signal } = job;
   job.progress({ phase: 'prepare', done: 0 });
-  for (const target of targets) {
-    const placement = await runtime.registry.addPlacement(target);
-    await preparePlacement(runtime, placement, { key, state: 'fenced' });
-  }
+  await prepareTargets(runtime, attempt);
   // Once the fence outlasts its connection, stopping would leave the tenant waiting for another run.
   const interrupt = new AbortController();
   const forward = (): void => interrupt.abort(signal.reason);
@@ -47,14 +53,16 @@ export async function runAttempt(
   return withSites(runtime, key, [...sources, ...targets], interrupt.signal, async (sites) => {
     const from = sites.slice(0, sources.length);
     const transfers: Transfer[] = [];
+    await checkRegistryAnswers(runtime, sites);
     for (const { client } of sites) await tagConnection(client, attempt);
     for (const [index, target] of sites.slice(sources.length).entries()) {
       if (!(await claimTarget(target.client, target.placement, attempt))) {
         const message = 'The tenant lives in the target already. Do two servers name one database?';
         throw new LeaseholdError('CONFLICT', message);
       }
-      transfers.push(await Transfer.plan(from[index] as Site, target, id));
+      transfers.push(await Transfer.plan(from[index] as Site, target, id, withoutExtras));
     }
+    const differences = await differencesBetween(sites[0] as Site, sites[sources.length] as Site);
     // In a pause, so that no transaction is left that began without capturing its changes.
     await whilePaused(runtime, from, {
       signal,
@@ -82,8 +90,43 @@ export async function runAttempt(
         return Math.round(performance.now() - pause.since);
       },
     });
-    return { rows, pauseMs };
+    const leftOut = transfers.flatMap((transfer) => transfer.leftOut);
+    return {
+      rows,
+      pauseMs,
+      ...(differences.length > 0 && { differences }),
+      ...(leftOut.length > 0 && { leftOut }),
+    };
   }).finally(commit);
+}
+
+async function prepareTargets(
+  runtime: Runtime,
+  { id, key, sources, targets }: Attempt,
+): Promise<void> {
+  const tenant = (await runtime.registry.byKey(key)) as TenantRecord;
+  for (const [index, target] of targets.entries()) {
+    const source = sources[index] as Placement;
+    const { traits, residency } = await withOwner(runtime, source, async (client) => ({
+      traits: await readTraits(client),
+      residency: await residencyIn(client, source, key),
+    }));
+    const { operation = null, revived_at = null } = residency?.details ?? {};
+    const placement = await runtime.registry.addPlacement(target);
+    const details = detailsOf(tenant, placement, { operation, revived_at, move: id });
+    await preparePlacement(runtime, placement, { key, state: 'fenced', details }, traits);
+  }
+}
+
+/** A database that other tenants share cannot be made like the source's. */
+async function differencesBetween(source: Site, target: Site): Promise<string[]> {
+  const from = await readTraits(source.client);
+  const to = await readTraits(target.client);
+  const pairs = [
+    [from.locale, to.locale],
+    [`time zone ${from.timeZone}`, `time zone ${to.timeZone}`],
+  ];
+  return pairs.filter(([was, is]) => was !== is).map(([was, is]) => `${is}, in place of ${was}`);
 }
 
 async function mark(sources: Site[], change: string, condition: string): Promise<true> {

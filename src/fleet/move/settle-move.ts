@@ -1,10 +1,20 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import { LeaseholdError } from '../../errors.ts';
 import type { OwnerSession } from '../../postgres/owner-session.ts';
 import type { Placement } from '../../tenants/records.ts';
 import { Unfinished } from '../operations/operation.ts';
 import type { Runtime } from '../runtime.ts';
-import { removeStorage, withCatalog } from '../remove-storage.ts';
-import { decide, forgetAttempt, isInUse, openAttempts } from './attempts.ts';
+import { readMirror } from '../placement-history.ts';
+import { removeStorage } from '../remove-storage.ts';
+import { isLive, readResidency, withCatalog } from '../residents.ts';
+import {
+  decide,
+  forgetAttempt,
+  isInUse,
+  isUndecided,
+  openAttempts,
+  switchOver,
+} from './attempts.ts';
 import type { Attempt, Outcome } from './attempts.ts';
 import { tryPause } from './pause.ts';
 import { isLockTimeout } from './retry.ts';
@@ -46,6 +56,11 @@ export async function reopen(
  */
 export async function conclude(runtime: Runtime, attempt: Attempt): Promise<Outcome> {
   const { id, key, sources, targets } = attempt;
+  if (await isUndecided(runtime, attempt)) {
+    await followOpenTargets(runtime, attempt).catch((cause: unknown) => {
+      throw new Unfinished(cause);
+    });
+  }
   // Without a record this is a late run, which undoes only what it did after it was abandoned.
   const outcome = (await decide(runtime, attempt)) ?? 'abandoned';
   for (const placement of outcome === 'switched' ? targets : sources) {
@@ -64,25 +79,87 @@ export async function conclude(runtime: Runtime, attempt: Attempt): Promise<Outc
   return outcome;
 }
 
-/** Removes the tenant from the side that it is not on, and forgets the attempt. */
+/**
+ * A registry that was restored can have an attempt as undecided that has long since switched. Only a
+ * switch opens a target, so if one is open the registry is pointed at the targets again.
+ */
+async function followOpenTargets(runtime: Runtime, attempt: Attempt): Promise<void> {
+  const { id, key, sources, targets } = attempt;
+  let sourcesAreOpen = true;
+  for (const source of sources)
+    sourcesAreOpen &&= isLive(await readResidency(runtime, source, key));
+  let switched = false;
+  for (const target of targets) {
+    const residency = await readResidency(runtime, target, key).catch((error: unknown) => {
+      // A switch closes the sources first, so open ones need not wait for a target that is down.
+      if (!sourcesAreOpen) throw error;
+      return undefined;
+    });
+    // Both sides are open if the sources were restored too, or if two servers name one database.
+    switched ||= isLive(residency) && (!sourcesAreOpen || residency.details?.move === id);
+  }
+  if (!switched) return;
+  for (const source of sources) {
+    // It may have been written to since it was restored. Without the attempt's mark it is never removed.
+    const close = `update leasehold_catalog.residents set state = 'fenced', move = null
+      where ${residentOf(source, key).resident} and state = 'active'`;
+    await withCatalog(runtime, source, (client) => client.query(close));
+  }
+  for (const target of targets) {
+    const login = runtime.addresses.login(target).user;
+    const mirror = await withCatalog(runtime, target, (client) =>
+      readMirror(client, target, login),
+    );
+    await runtime.registry.addPlacement(target);
+    await runtime.registry.updatePlacement(target.id, mirror ?? {});
+  }
+  await switchOver(runtime, attempt);
+}
+
+/**
+ * Removes the tenant from the side that it is not on, and forgets the attempt. Unless the tenant is
+ * being purged, it throws while no other copy is known to be live. Returns false if a copy had to stay.
+ */
 export async function clearAway(
   runtime: Runtime,
   attempt: Attempt,
   outcome: Outcome,
-): Promise<void> {
+  purging = false,
+): Promise<boolean> {
   const { id, key, sources, targets } = attempt;
   const left = outcome === 'switched' ? sources : targets;
   if (outcome === 'switched' && left.some(({ mode }) => mode === 'database')) await sleep(GRACE_MS);
+  let removed = true;
   for (const placement of left) {
     if (await isInUse(runtime, key, placement.id)) continue;
+    if (!purging) await checkLivesElsewhere(runtime, key, placement);
     await withCatalog(runtime, placement, async (client) => {
       await endConnections(client, id);
       // A target may have been prepared, and not yet marked.
-      await claimTarget(client, placement, attempt);
+      if (outcome === 'abandoned') await claimTarget(client, placement, attempt);
     });
-    await removeStorage(runtime, placement, key, placement.created ? null : id);
+    if (!(await removeStorage(runtime, placement, key, { because: 'moved', attempt: id })))
+      removed = false;
   }
   await forgetAttempt(runtime, attempt, left);
+  return removed;
+}
+
+/** A refusal to remove what may be the last copy. */
+export class LastCopyError extends LeaseholdError {}
+
+async function checkLivesElsewhere(
+  runtime: Runtime,
+  key: string,
+  { store }: Placement,
+): Promise<void> {
+  const tenant = await runtime.registry.byKey(key);
+  const home = tenant?.placements?.[store];
+  if (home && isLive(await readResidency(runtime, home, key))) return;
+  throw new LastCopyError(
+    'CONFLICT',
+    'The tenant does not live where the registry says, so this may be its last copy.',
+  );
 }
 
 /** Marks a fenced resident as the attempt's, unless it is another's. */
@@ -109,8 +186,8 @@ async function endConnections(client: OwnerSession, attempt: string): Promise<vo
   );
 }
 
-/** Removes every copy that the tenant's earlier moves have left, or throws. The caller holds its lock. */
+/** For a purge: removes every copy that the tenant's earlier moves have left, or throws. The caller holds its lock. */
 export async function settleMoves(runtime: Runtime, key: string): Promise<void> {
   for (const attempt of await openAttempts(runtime, key))
-    await clearAway(runtime, attempt, await conclude(runtime, attempt));
+    await clearAway(runtime, attempt, await conclude(runtime, attempt), true);
 }

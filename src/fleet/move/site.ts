@@ -2,9 +2,12 @@ import pg from 'pg';
 import type { OwnerSession } from '../../postgres/owner-session.ts';
 import { LeaseholdError } from '../../errors.ts';
 import type { History } from '../../modules/module-set.ts';
-import { EXACT_TEXT, residentLock } from '../../postgres/catalog.ts';
+import { EXACT_TEXT } from '../../postgres/catalog.ts';
+import { residentLock } from '../../postgres/resident-lock.ts';
+import { PUBLIC_HAS_EXTENSIONS, PUBLIC_SHADOWS } from '../../postgres/search-path.ts';
 import type { Placement } from '../../tenants/records.ts';
-import { enterPlacement } from '../owner-client.ts';
+import { exemptPolicies } from '../exempt-policies.ts';
+import { upgradeCatalog } from '../maintain-placement.ts';
 import { beingMigrated, MIGRATION_LOCK, readHistory } from '../placement-history.ts';
 import { exemptCopying } from './exempt-copying.ts';
 import { retry } from './retry.ts';
@@ -15,6 +18,7 @@ export interface Site {
   readonly client: OwnerSession;
   readonly placement: Placement;
   readonly schema: string;
+  readonly key: string;
   /** The tenant's key, as SQL. */
   readonly tenant: string;
   /** The condition that selects its row of `residents`. */
@@ -38,6 +42,9 @@ const SETTINGS = [
   // A few changed rows are looked up one by one, however large their table.
   'set random_page_cost = 1',
   'set jit = off',
+  'set row_security = on',
+  'set standard_conforming_strings = on',
+  `set leasehold.maintenance = 'on'`,
   `set leasehold.copying = 'on'`,
   `select set_config('synchronous_commit', 'on', false) where current_setting('synchronous_commit') = 'off'`,
   `select set_config(name, '0', false) from pg_settings where name = 'transaction_timeout'`,
@@ -59,10 +66,11 @@ export async function enterSite(
 ): Promise<Site> {
   const schema = placement.schema ?? '';
   await client.query(SETTINGS);
-  await enterPlacement(client, placement);
+  await upgradeCatalog(client);
   // Bound as well, so that the rows are visible even to an owner that the other policy omits.
   await client.query(
-    `select set_config('leasehold.tenant', $1, false), set_config('leasehold.schema', $2, false)`,
+    `select set_config('leasehold.tenant', $1, false), set_config('leasehold.schema', $2, false),
+       set_config('search_path', quote_ident($2) || case when ${PUBLIC_HAS_EXTENSIONS} then ', ${PUBLIC_SHADOWS}, public' else '' end, false)`,
     [key, schema],
   );
   await retry({ forMs: 60_000, when: (error) => error instanceof LeaseholdError }, async () => {
@@ -72,11 +80,13 @@ export async function enterSite(
     );
     if (!rowCount) throw beingMigrated(schema);
   });
+  await exemptPolicies(client, schema);
   await exemptCopying(client, schema);
   return {
     client,
     placement,
     schema,
+    key,
     tenant: `${pg.escapeLiteral(key)}::uuid`,
     ...residentOf(placement, key),
     tables: await describeTables(client, schema),

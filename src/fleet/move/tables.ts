@@ -21,6 +21,8 @@ export interface Table {
   sql: string;
   /** The same for reading, without the tables that inherit from it. */
   only: string;
+  /** False for a table that another role has made and keeps to itself. */
+  readable: boolean;
   /** By name, so that their order is the same in every placement. */
   columns: Column[];
   /** The columns that identify a row. Null if none do. */
@@ -41,6 +43,7 @@ const KEY_COLUMNS = '(indkey::int2[])[0:indnkeyatts - 1]';
 const TABLES = `
   select relname::text as name, format('%I.%I', $1::text, relname) as sql,
     format('%s%I.%I', case relkind when 'r' then 'only ' end, $1::text, relname) as only,
+    has_table_privilege(c.oid, 'select') as readable,
     (select json_agg(json_build_object('name', attname, 'sql', quote_ident(attname),
         'type', format_type(atttypid, atttypmod), 'generated', attgenerated <> '') order by attname)
       from pg_attribute where attrelid = c.oid and attnum > 0 and not attisdropped and attgenerated <> 'v'
@@ -66,7 +69,7 @@ const TABLES = `
   from pg_class c, lateral (select c.oid || array(select relid::oid from pg_partition_tree(c.oid)) as family) f
   where relnamespace = (select oid from pg_namespace where nspname = $1::text)
     and relkind in ('r', 'p') and not relispartition
-    and exists (select from pg_attribute where attrelid = c.oid and attname = 'tenant_id' and not attisdropped)
+    and exists (select from pg_attribute where attrelid = c.oid and attname = 'tenant_id' and atttypid = 'uuid'::regtype)
     and not exists (select from pg_depend where classid = 'pg_class'::regclass and objid = c.oid and deptype = 'e')
   order by relname`;
 

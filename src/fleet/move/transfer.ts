@@ -1,11 +1,32 @@
 import { LeaseholdError } from '../../errors.ts';
+import { listed } from '../listed.ts';
+import { checkNoOutsideDependents } from '../outside-dependents.ts';
 import { applyChanges, createStage, stagedValues } from './apply-changes.ts';
-import { checkNothingElse, matchTables, noPlaceFor } from './match-tables.ts';
+import { extrasOf } from './extras.ts';
+import { matchTables, noPlaceFor } from './match-tables.ts';
 import { beginAt, checkTally, copyIn, copyOut, loadRows, readRows, tally } from './rows.ts';
 import type { Site } from './site.ts';
 import { describeTables, type Table } from './tables.ts';
 
 const SNAPSHOT = 'begin isolation level repeatable read';
+
+interface Comparison {
+  origins: Map<Table, Table>;
+  extras: string[];
+}
+
+/** Throws if the move would leave anything behind that it has not been told to. */
+async function compare(source: Site, target: Site, withoutExtras: boolean): Promise<Comparison> {
+  const { origins, unmatched } = await matchTables(source, target);
+  const extras = source.placement.created
+    ? await extrasOf(source, target)
+    : unmatched.map(({ name }) => `table ${name}`);
+  if (extras.length === 0 || withoutExtras) return { origins, extras };
+  throw new LeaseholdError(
+    'CONFLICT',
+    `The move would lose what no migration creates: ${listed(extras)}. Add it to a migration or remove it, or move without it by --without-extras ("withoutExtras": true).`,
+  );
+}
 
 /**
  * Brings one store's target level with its source. Each step takes the captured changes out of the
@@ -15,25 +36,42 @@ const SNAPSHOT = 'begin isolation level repeatable read';
 export class Transfer {
   readonly source: Site;
   readonly target: Site;
+  /** What the source has and the target lacks. */
+  leftOut: string[];
+  readonly #withoutExtras: boolean;
   readonly #move: string;
   /** The source's table for each of the target's. */
   readonly #origins: Map<Table, Table>;
   readonly #changes: string;
   #staged: Table[] = [];
 
-  static async plan(source: Site, target: Site, move: string): Promise<Transfer> {
-    const blind = source.tables.flatMap(({ leaves }) => leaves).find(({ captured }) => !captured);
+  static async plan(
+    source: Site,
+    target: Site,
+    move: string,
+    withoutExtras: boolean,
+  ): Promise<Transfer> {
+    const comparison = await compare(source, target, withoutExtras);
+    const carried = [...comparison.origins.values()];
+    const blind = carried.flatMap(({ leaves }) => leaves).find(({ captured }) => !captured);
     if (blind) {
       throw new LeaseholdError(
         'CONFLICT',
         `${blind.sql} lacks the trigger that records changes during a move. As the owner, run: call leasehold_catalog.protect('${blind.sql}')`,
       );
     }
-    await checkNothingElse(source, target);
-    return new Transfer(source, target, move, await matchTables(source, target));
+    return new Transfer(source, target, move, withoutExtras, comparison);
   }
 
-  private constructor(source: Site, target: Site, move: string, origins: Map<Table, Table>) {
+  private constructor(
+    source: Site,
+    target: Site,
+    move: string,
+    withoutExtras: boolean,
+    { origins, extras }: Comparison,
+  ) {
+    this.leftOut = extras;
+    this.#withoutExtras = withoutExtras;
     this.source = source;
     this.target = target;
     this.#move = move;
@@ -68,11 +106,11 @@ export class Transfer {
 
   /** Throws if the source was altered by hand, which the lock on migrations cannot prevent. */
   async checkUnaltered(): Promise<void> {
-    const { client, schema, tables } = this.source;
+    const { client, placement, key, schema, tables } = this.source;
     if (JSON.stringify(await describeTables(client, schema)) !== JSON.stringify(tables))
       throw new LeaseholdError('CONFLICT', 'The tables were altered during the move.');
-    await checkNothingElse(this.source, this.target);
-    await matchTables(this.source, this.target);
+    await checkNoOutsideDependents(client, placement, key);
+    this.leftOut = (await compare(this.source, this.target, this.#withoutExtras)).extras;
   }
 
   async backlog(): Promise<{ changes: number; bytes: number }> {
@@ -112,6 +150,7 @@ export class Transfer {
       const [table, origin] =
         [...this.#origins].find(([, { leaves }]) => leaves.some((leaf) => leaf.oid === oid)) ?? [];
       const leaf = origin?.leaves.find((candidate) => candidate.oid === oid);
+      if (!table && this.#withoutExtras) continue;
       if (!table || !leaf) throw noPlaceFor(name);
       const into = await createStage(target, table);
       const changes = `select c.net > 0, ${stagedValues(table)}

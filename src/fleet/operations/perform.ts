@@ -42,7 +42,7 @@ export async function perform(
     case 'purge':
       return operations.slots.use(1, job.signal, () =>
         withTenantLock(() =>
-          purgeTenant(runtime, (attempt.hidden as { keys: string[] }).keys, job),
+          purgeTenant(runtime, (attempt.hidden as { keys: string[] }).keys, attempt.createdAt, job),
         ),
       );
     default:

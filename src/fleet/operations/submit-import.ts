@@ -9,13 +9,14 @@ import type { Runtime } from '../runtime.ts';
 import type { Operation } from './operation.ts';
 
 /** What an import may have otherwise than its archive says. */
-export type ImportOptions = Partial<Pick<TenantInput, 'id' | 'name' | 'mode' | 'server'>>;
+export type ImportOptions = Partial<Pick<TenantInput, 'id' | 'name' | 'mode' | 'server'>> &
+  Pick<ImportRequest, 'withoutExtras'>;
 
 /** Verifies and stores an archive, and queues its import. A refusal leaves nothing behind. */
 export async function submitImport(
   runtime: Runtime,
   archive: Readable,
-  tenant: ImportOptions,
+  { withoutExtras, ...tenant }: ImportOptions,
 ): Promise<Operation> {
   const { archiveId, manifest } = await stageArchive(runtime, archive);
   try {
@@ -29,7 +30,7 @@ export async function submitImport(
     return await runtime.operations.submit({
       kind: 'import',
       tenant: input.id,
-      input: { archiveId, tenant } satisfies ImportRequest,
+      input: { archiveId, tenant, withoutExtras } satisfies ImportRequest,
       sharedOn: mode === 'shared' && server ? [server] : [],
     });
   } catch (error) {

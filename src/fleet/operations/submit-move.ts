@@ -8,9 +8,11 @@ export interface MoveRequest {
   mode: Mode;
   /** By default, the server that the tenant is on. */
   server?: string;
+  withoutExtras?: boolean;
 }
 
-export interface Move extends Required<MoveRequest> {
+export interface Move extends MoveRequest {
+  server: string;
   key: string;
 }
 
@@ -18,7 +20,7 @@ export interface Move extends Required<MoveRequest> {
 export function submitMove(
   runtime: Runtime,
   tenant: TenantRecord,
-  { mode, server: named }: MoveRequest,
+  { mode, server: named, withoutExtras }: MoveRequest,
 ): Promise<Operation> {
   const from = tenant.placements.main;
   const server = named ?? from.server ?? Object.keys(runtime.settings.servers)[0] ?? '';
@@ -27,8 +29,8 @@ export function submitMove(
   return runtime.operations.submit({
     kind: 'move',
     tenant: tenant.id,
-    input: { mode, server },
-    hidden: { key: tenant.key, mode, server } satisfies Move,
+    input: { mode, server, withoutExtras },
+    hidden: { key: tenant.key, mode, server, withoutExtras } satisfies Move,
     sharedOn: shared.flatMap((end) => end.server ?? []),
   });
 }

@@ -1,5 +1,7 @@
+import { unescape } from 'node:querystring';
 import type { FastifyInstance } from 'fastify';
 import Type from 'typebox';
+import { holdsPassword } from '../../config/holds-password.ts';
 import type { Runtime } from '../../fleet/runtime.ts';
 import { tenantRoutes } from '../request-path.ts';
 import { addArchiveRoutes } from './archive-routes.ts';
@@ -17,8 +19,21 @@ const poolSchema = Type.Object({
   ),
 });
 
+/** Fastify logs each request's URL, and a connection string may have been pasted into it. */
+function keepPasswordsOutOfLog(app: FastifyInstance): void {
+  const usual = app.childLoggerFactory;
+  app.setChildLoggerFactory(function (logger, bindings, options, raw) {
+    const secret = holdsPassword(unescape(raw.url ?? ''));
+    const hiding = secret
+      ? { ...options, redact: ['req.url', 'req.headers.authorization'] }
+      : options;
+    return usual.call(this, logger, bindings, hiding, raw);
+  });
+}
+
 /** Everything under `/admin`. All of it needs the admin scope. */
 export async function adminRoutes(app: FastifyInstance, runtime: Runtime): Promise<void> {
+  keepPasswordsOutOfLog(app);
   await app.register(tenantRoutes, { admin: true });
   addTenantRoutes(app, runtime);
   addFleetRoutes(app, runtime);

@@ -3,6 +3,7 @@ import { PassThrough, Readable } from 'node:stream';
 import Type from 'typebox';
 import { tenantIdSchema, tenantInputSchema } from '../../config/tenant-input.ts';
 import { LeaseholdError, messageOf } from '../../errors.ts';
+import { listed } from '../../fleet/listed.ts';
 import type { Runtime } from '../../fleet/runtime.ts';
 import type { ModuleApp } from '../../modules/define-module.ts';
 import { adminFor } from './admin-for.ts';
@@ -13,8 +14,21 @@ const ARCHIVE = 'application/octet-stream';
 const tags = ['admin'];
 
 const { name, mode, server } = tenantInputSchema.properties;
+const withoutExtras = Type.Optional(
+  Type.Boolean({ description: 'Leave out what was made by hand.' }),
+);
 const importSchema = Type.Object(
-  { id: Type.Optional(tenantIdSchema), name, mode, server },
+  {
+    id: Type.Optional(tenantIdSchema),
+    name,
+    mode,
+    server,
+    withoutExtras: Type.Optional(
+      Type.Enum(['true', 'false'], {
+        description: 'Leave out the tables that no migration creates.',
+      }),
+    ),
+  },
   { additionalProperties: false },
 );
 
@@ -31,12 +45,17 @@ export function addArchiveRoutes(app: ModuleApp, runtime: Runtime): void {
         summary: "Download an archive of a tenant's data",
         tags,
         params: Type.Object({ id: tenantIdSchema }),
+        querystring: Type.Object({ withoutExtras }),
         produces: [ARCHIVE],
       },
     },
     async (request, reply) => {
       const output = new PassThrough();
-      const exported = adminFor(runtime, request).export(request.params.id, output);
+      const nameLeftOut = (leftOut: string[]): void => {
+        if (leftOut.length > 0) reply.header('leasehold-left-out', encodeURI(listed(leftOut)));
+      };
+      const options = request.query.withoutExtras ? { withoutExtras: nameLeftOut } : {};
+      const exported = adminFor(runtime, request).export(request.params.id, output, options);
       // A refusal comes before the first byte. A later failure cuts the reply off.
       await Promise.race([once(output, 'readable'), exported]);
       exported.catch((error) => request.log.warn({ cause: messageOf(error) }, 'export cut off'));
@@ -59,7 +78,8 @@ export function addArchiveRoutes(app: ModuleApp, runtime: Runtime): void {
     async (request, reply) => {
       // A refusal may leave most of the body unread.
       reply.header('connection', 'close');
-      const options = parseBody('The import', importSchema, { ...request.query });
+      const query = parseBody('The import', importSchema, { ...request.query });
+      const options = { ...query, withoutExtras: query.withoutExtras === 'true' || undefined };
       if (!(request.body instanceof Readable))
         throw new LeaseholdError(
           'VALIDATION_FAILED',

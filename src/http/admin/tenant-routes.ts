@@ -6,11 +6,13 @@ import {
   tenantIdSchema,
   tenantInputSchema,
   tenantPatchSchema,
+  uidSchema,
 } from '../../config/tenant-input.ts';
 import { LeaseholdError } from '../../errors.ts';
 import { requireTenant } from '../../fleet/change-tenant.ts';
 import type { Runtime } from '../../fleet/runtime.ts';
 import type { ModuleApp } from '../../modules/define-module.ts';
+import { cursorOf } from '../../tenants/registry.ts';
 import { adminFor } from './admin-for.ts';
 import { bodyUnchecked, parseBody } from './parse-body.ts';
 import { accepted, operationSchema } from './operation-view.ts';
@@ -21,7 +23,19 @@ const tags = ['admin'];
 const params = Type.Object({ id: tenantIdSchema });
 const response = { 200: tenantViewSchema };
 const moveSchema = Type.Object(
-  { mode: modeSchema, server: Type.Optional(Type.String({ minLength: 1, maxLength: 256 })) },
+  {
+    mode: modeSchema,
+    server: Type.Optional(Type.String({ minLength: 1, maxLength: 256 })),
+    withoutExtras: Type.Optional(
+      Type.Boolean({
+        description: 'Go on without what was made by hand. It is dropped with the source.',
+      }),
+    ),
+  },
+  { additionalProperties: false },
+);
+const restoreSchema = Type.Object(
+  { as: Type.Optional(tenantIdSchema), uid: Type.Optional(uidSchema) },
   { additionalProperties: false },
 );
 
@@ -53,6 +67,11 @@ export function addTenantRoutes(app: ModuleApp, runtime: Runtime): void {
         querystring: Type.Object({
           limit: limitSchema,
           cursor: Type.Optional(tenantIdSchema),
+          status: Type.Optional(
+            Type.Enum(['active', 'suspended', 'deleted'], {
+              description: 'By default, all but the deleted.',
+            }),
+          ),
           search: Type.Optional(
             Type.String({ maxLength: 256, description: 'Part of an id or a name.' }),
           ),
@@ -60,11 +79,12 @@ export function addTenantRoutes(app: ModuleApp, runtime: Runtime): void {
         response: { 200: pageSchema(tenantViewSchema) },
       },
     },
-    ({ query: { limit, cursor, search } }) =>
-      page(limit, async (limit) => {
-        const found = await runtime.registry.list({ after: cursor, limit, search });
-        return found.map((tenant) => viewOf(runtime, tenant));
-      }),
+    async ({ query: { limit, cursor, search, status } }) => {
+      const read = (limit: number) =>
+        runtime.registry.list({ after: cursor, limit, search, status });
+      const { items, nextCursor } = await page(limit, read, cursorOf);
+      return { items: items.map((tenant) => viewOf(runtime, tenant)), nextCursor };
+    },
   );
 
   app.get(
@@ -108,6 +128,25 @@ export function addTenantRoutes(app: ModuleApp, runtime: Runtime): void {
       const { id } = await requireTenant(runtime, request.params.id);
       const move = parseBody('The move', moveSchema, request.body);
       return accepted(reply, await adminFor(runtime, request).move(id, move));
+    },
+  );
+
+  app.post(
+    '/tenants/:id/restore',
+    {
+      ...bodyUnchecked,
+      schema: {
+        summary: 'Bring back a deleted tenant, with its data',
+        tags,
+        params,
+        body: restoreSchema,
+        response,
+      },
+    },
+    async (request) => {
+      const { id } = parseBody('The tenant', params, { ...request.params });
+      const restore = parseBody('The restore', restoreSchema, request.body);
+      return viewOf(runtime, await adminFor(runtime, request).restore(id, restore));
     },
   );
 

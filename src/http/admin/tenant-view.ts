@@ -9,7 +9,7 @@ const textOrNull = (description: string) =>
 export const tenantViewSchema = Type.Object({
   id: Type.String(),
   name: Type.String(),
-  status: Type.Enum(['active', 'suspended']),
+  status: Type.Enum(['active', 'suspended', 'deleted']),
   mode: modeSchema,
   server: textOrNull('Null for a tenant with a connection string, which is never shown.'),
   database: textOrNull("Null for the one in the server's URL or in the connection string."),
@@ -21,6 +21,10 @@ export const tenantViewSchema = Type.Object({
   version: Type.Integer({ description: 'How many migrations its tables have had.' }),
   pendingMigrations: Type.Integer({ description: 'How many this instance has that they lack.' }),
   createdAt: Type.String(),
+  uid: Type.Optional(
+    Type.String({ description: 'Of a deleted tenant: tells it from others of its id.' }),
+  ),
+  deletedAt: Type.Optional(textOrNull('Of a deleted tenant. Null if that is not known.')),
 });
 
 export type TenantView = Static<typeof tenantViewSchema>;
@@ -33,6 +37,7 @@ export function viewOf({ modules: loaded }: Runtime, tenant: TenantRecord): Tena
   return {
     ...{ id, name, status: tenant.status as TenantView['status'], mode, server, database, schema },
     ...{ managed, aliases, limits, modules, createdAt },
+    ...(tenant.status === 'deleted' && { uid: tenant.key, deletedAt: tenant.deletedAt }),
     version: placements.flatMap(({ migrations }) => Object.values(migrations).flat()).length,
     pendingMigrations: placements.flatMap((p) => loaded.pending(p.store, p.migrations)).length,
   };

@@ -172,7 +172,11 @@ t.test('an older archive goes through the migrations and seeds that came after i
 
 t.test("removal takes all of a tenant's rows, hidden ones too, and nobody else's", async (t) => {
   const { key, placements } = await runtime.registry.byName('copy-shared');
-  for (const placement of Object.values(placements)) await removeStorage(runtime, placement, key);
+  for (const placement of Object.values(placements))
+    await removeStorage(runtime, placement, key, {
+      because: 'purged',
+      askedAt: new Date().toISOString(),
+    });
   t.same(Object.values(await rowsIn(db, placements.main, key)).flat(), []);
   const papers = `select from leasehold_shared.papers where tenant_id = '${key}'`;
   t.same(await db.sql(papers, undefined, placements.vault.database), []);

@@ -283,7 +283,7 @@ t.test('what would lose data, or cannot work, is refused', async (t) => {
 
   const alter = (sql) => db.sql(`set role ${db.owner}; set search_path = ${main.schema}; ${sql}`);
   await alter('create table by_hand as select 1');
-  await t.rejects(move(app, 'stuck', shared), /by_hand has rows/);
+  await t.rejects(move(app, 'stuck', shared), /no migration creates: table by_hand/);
   await alter('drop table by_hand; alter table kits disable trigger leasehold_capture');
   await t.rejects(move(app, 'stuck', shared), /kits lacks the trigger/);
   await alter('alter table kits enable trigger leasehold_capture');

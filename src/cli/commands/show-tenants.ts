@@ -1,0 +1,17 @@
+import type { Runtime } from '../../fleet/runtime.ts';
+import type { TenantRecord } from '../../tenants/records.ts';
+import { print, type OutputOptions } from '../output.ts';
+
+const COLUMNS = ['id', 'name', 'status', 'mode', 'server', 'pendingMigrations'] as const;
+const COLUMNS_OF_DELETED = ['id', 'name', 'mode', 'server', 'deletedAt', 'uid'] as const;
+
+export async function showTenants(
+  runtime: Runtime,
+  options: OutputOptions & { deleted?: boolean },
+  tenants: TenantRecord | TenantRecord[],
+): Promise<void> {
+  const { viewOf } = await import('../../http/admin/tenant-view.ts');
+  const view = (tenant: TenantRecord) => viewOf(runtime, tenant);
+  const shown = Array.isArray(tenants) ? tenants.map(view) : view(tenants);
+  print(options, shown, options.deleted ? COLUMNS_OF_DELETED : COLUMNS);
+}

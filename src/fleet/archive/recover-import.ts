@@ -1,0 +1,79 @@
+import type { TenantInput } from '../../config/tenant-input.ts';
+import { tenantLock } from '../../tenants/locks.ts';
+import { isRegistered, type Placement, type TenantRecord } from '../../tenants/records.ts';
+import { tally } from '../move/rows.ts';
+import type { Site } from '../move/site.ts';
+import { withSites } from '../move/with-sites.ts';
+import type { Job } from '../operations/job.ts';
+import { attachCopy } from '../recovery/attach-tenant.ts';
+import { findCopies } from '../recovery/find-copies.ts';
+import { recoverRegistration } from '../recovery/recover-registration.ts';
+import { detailsOf, readResidency, withCatalog, writeDetails } from '../residents.ts';
+import type { Runtime } from '../runtime.ts';
+import type { Manifest } from './manifest.ts';
+
+/**
+ * A restored registry can have an import as open whose tenant has long been serving. This lets that
+ * tenant serve again, and returns true, where a second import would lose its later writes.
+ */
+export function recoverImport(
+  runtime: Runtime,
+  input: TenantInput,
+  manifest: Manifest,
+  job: Job<unknown>,
+): Promise<boolean> {
+  const { id } = input;
+  return runtime.locks.hold(tenantLock(id), job.signal, async () => {
+    const holder = await runtime.registry.byName(id);
+    if (holder?.status === 'provisioning') {
+      await markIfUnfinished(runtime, holder, manifest, job.signal);
+      if (await recoverRegistration(runtime, holder)) return true;
+    }
+    const { copies } = await findCopies(runtime, { id, operation: job.id }, { namedFor: id });
+    const copy = copies.find(({ placement }) => placement.store === 'main');
+    if (!copy) return false;
+    const known = await runtime.registry.byKey(copy.key);
+    if (!known || !isRegistered(known)) await attachCopy(runtime, id, copy, known ?? input);
+    return true;
+  });
+}
+
+/** The first release did not note whether storage has served, so its rows have to tell. */
+async function markIfUnfinished(
+  runtime: Runtime,
+  tenant: TenantRecord,
+  manifest: Manifest,
+  signal: AbortSignal,
+): Promise<void> {
+  const unmarked: Placement[] = [];
+  for (const placement of Object.values(tenant.placements).filter(({ managed }) => managed)) {
+    const residency = await readResidency(runtime, placement, tenant.key);
+    if (residency?.details) return;
+    if (residency) unmarked.push(placement);
+  }
+  let lacksRows = unmarked.length < Object.keys(tenant.placements).length;
+  let hasOtherRows = false;
+  for (const placement of unmarked) {
+    const store = manifest.stores.find(({ name }) => name === placement.store);
+    // Rows that were migrated after they were loaded cannot be compared with the archive's.
+    const comparable =
+      runtime.modules.pending(placement.store, store?.migrations ?? {}).length === 0;
+    await withSites(runtime, tenant.key, [placement], signal, async (sites) => {
+      const site = sites[0] as Site;
+      lacksRows ||= site.tables.length === 0;
+      for (const table of site.tables) {
+        const archived = store?.tables.find(({ name }) => name === table.name);
+        const { rows, checksum } = await tally(site, table);
+        if (rows === 0) lacksRows ||= !!archived?.rows;
+        else hasOtherRows ||= comparable && checksum !== archived?.checksum;
+      }
+    });
+  }
+  if (!lacksRows || hasOtherRows) return;
+  for (const placement of unmarked) {
+    const details = detailsOf(tenant, placement, { unserved: true });
+    await withCatalog(runtime, placement, (client) =>
+      writeDetails(client, placement, tenant.key, details),
+    );
+  }
+}

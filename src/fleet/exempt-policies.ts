@@ -1,0 +1,55 @@
+import type { OwnerSession } from '../postgres/owner-session.ts';
+import { objectsIn } from '../postgres/search-path.ts';
+import { alterBriefly } from './move/retry.ts';
+
+const MAINTAINING = 'leasehold_catalog.maintaining()';
+
+/** The tables of the schema `$1` that have row-level security, and that this session may alter. */
+const GUARDED_TABLES = `(${objectsIn('$1::text')}) o, lateral (
+  select oid, relforcerowsecurity from pg_class
+  where classid = 'pg_class'::regclass and oid = objid and relrowsecurity and pg_has_role(relowner, 'usage') offset 0) c`;
+
+const LACKS_EXEMPTION = `not polpermissive and exists (
+  select from unnest(array[pg_get_expr(polqual, polrelid), pg_get_expr(polwithcheck, polrelid)]) condition
+  where strpos(replace(condition, '"', ''), '${MAINTAINING}') = 0)`;
+
+/** A policy that could hide rows from the owner, and the statement that ends that. */
+export interface Exemption {
+  /** The table's OID. */
+  relation: string;
+  /** For messages. */
+  description: string;
+  sql: string;
+}
+
+/**
+ * Policies bind a table's owner too, and only a superuser can switch them off for one session. So
+ * each restrictive policy in the schema `$1` gains a condition that holds during maintenance.
+ */
+export const RESTRICTIVE_POLICIES = `
+  select c.oid::text as relation, format('the restrictive policy %I on %s', polname, c.oid::regclass) as description,
+    format('alter policy %I on %s', polname, c.oid::regclass)
+      || coalesce(' using (${MAINTAINING} or (' || pg_get_expr(polqual, polrelid) || '))', '')
+      || coalesce(' with check (${MAINTAINING} or (' || pg_get_expr(polwithcheck, polrelid) || '))', '') as sql
+  from ${GUARDED_TABLES}, lateral (select * from pg_policy where polrelid = c.oid offset 0) p
+  where ${LACKS_EXEMPTION}`;
+
+/** The same for tables on which a migration has forced row-level security by itself. */
+export const FORCED_TABLES = `
+  select c.oid::text as relation, format('the row-level security of %s', c.oid::regclass) as description,
+    format('drop policy if exists leasehold_migrations on %1$s; create policy leasehold_migrations on %1$s to %2$I using (${MAINTAINING})',
+      c.oid::regclass, current_user) as sql
+  from ${GUARDED_TABLES}
+  where relforcerowsecurity and not exists (
+    select from pg_policy, unnest(polroles) r
+    where polrelid = c.oid and polname in ('leasehold_maintenance', 'leasehold_migrations')
+      and case r when 0 then true else pg_has_role(r, 'usage') end)`;
+
+/** Lifts the restrictive policies of a placement's protected tables for maintenance, once and for good. */
+export async function exemptPolicies(client: OwnerSession, schema: string): Promise<void> {
+  const { rows } = await client.query<Exemption>(
+    `${RESTRICTIVE_POLICIES} and exists (select from pg_policy where polrelid = c.oid and polname = 'leasehold_tenant')`,
+    [schema],
+  );
+  for (const { sql } of rows) await alterBriefly(client, sql);
+}

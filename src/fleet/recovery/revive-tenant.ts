@@ -1,0 +1,47 @@
+import { messageOf } from '../../errors.ts';
+import type { Placement, TenantRecord } from '../../tenants/records.ts';
+import type { RevivedTenant } from '../../tenants/registry.ts';
+import { locateUnmanaged } from '../locate-unmanaged.ts';
+import { migrateTenant } from '../migrations/migrate-target.ts';
+import { readMirror } from '../placement-history.ts';
+import { detailsOf, residencyIn, withCatalog, writeDetails } from '../residents.ts';
+import type { Runtime } from '../runtime.ts';
+
+/**
+ * Makes the registry serve a tenant from placements that hold its data, and brings those up to date.
+ * The caller holds the tenant's lock. A failed migration is only logged: the data is back all the same.
+ */
+export async function reviveTenant(runtime: Runtime, tenant: RevivedTenant): Promise<TenantRecord> {
+  const { registry, log } = runtime;
+  const now = await registry.now();
+  const placements: Placement[] = [];
+  for (const placement of tenant.placements) {
+    const learned = placement.managed
+      ? await markRevived(runtime, tenant, placement, now)
+      : { location: await locateUnmanaged(runtime, placement) };
+    placements.push({ ...placement, ...learned });
+  }
+  await registry.revive({ ...tenant, placements });
+  await migrateTenant(runtime, tenant.key, {}).catch((error: unknown) => {
+    const fields = { tenant: tenant.id, cause: messageOf(error) };
+    log.warn(fields, 'a tenant is back, and could not be migrated. Run `leasehold migrate`');
+  });
+  return (await registry.byKey(tenant.key)) as TenantRecord;
+}
+
+/** Gives what the registry should mirror of the placement. */
+function markRevived(
+  runtime: Runtime,
+  tenant: RevivedTenant,
+  placement: Placement,
+  now: string,
+): Promise<Partial<Placement> | undefined> {
+  return withCatalog(runtime, placement, async (client) => {
+    const residency = await residencyIn(client, placement, tenant.key);
+    if (!residency) return undefined;
+    const { operation = null, move = null } = residency.details ?? {};
+    const details = detailsOf(tenant, placement, { operation, move, revived_at: now });
+    await writeDetails(client, placement, tenant.key, details);
+    return readMirror(client, placement, runtime.addresses.login(placement).user);
+  });
+}

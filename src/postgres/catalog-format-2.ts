@@ -1,0 +1,91 @@
+import { residentLock } from './resident-lock.ts';
+
+/**
+ * It alters no table of format 1. Every open transaction of a tenant has read `residents`, so
+ * altering that would wait for all of them, and hold up all new ones.
+ */
+export const CATALOG_FORMAT_2 = `
+  -- What a placement says about a resident, for the day when the registry is older than the data.
+  -- A resident that format 1 has brought in has no row here.
+  create table leasehold_catalog.resident_details (
+    tenant uuid,
+    schema text collate "C",
+    id text not null,
+    name text not null,
+    modules text[] not null,
+    store text not null,
+    mode text not null,
+    created boolean not null,
+    -- True from the start of a registration or an import until just before the tenant serves.
+    unserved boolean not null,
+    -- The import that made the tenant, and the attempt at a move that brought it here.
+    operation text,
+    move uuid,
+    -- When it was last restored or attached, by the registry's clock. That cancels earlier purges.
+    revived_at timestamptz,
+    primary key (tenant, schema),
+    foreign key (tenant, schema) references leasehold_catalog.residents on delete cascade
+  );
+  create index on leasehold_catalog.resident_details (lower(id));
+
+  -- The columns of each table as the placement's first "migrations" migrations have left them.
+  create table leasehold_catalog.migrated_columns (
+    schema text collate "C" primary key references leasehold_catalog.placements on delete cascade,
+    migrations integer not null,
+    tables jsonb not null
+  );
+
+  -- True while the owner migrates, copies, removes or dumps rows.
+  create function leasehold_catalog.maintaining() returns boolean language sql stable
+  return case when current_setting('leasehold.maintenance', true) = 'on'
+    then has_table_privilege(session_user, 'leasehold_catalog.changes'::regclass, 'delete')
+    else false end;
+
+  -- As in format 1, but for the search path: it has public only for extensions, and behind shadows.
+  create or replace function leasehold_catalog.bind(wanted uuid, place text, timeout text)
+  returns boolean language plpgsql security definer as $$
+  declare
+    found_state pg_catalog.text;
+    found_move pg_catalog.text;
+    path pg_catalog.text := '%I, pg_temp';
+  begin
+    if pg_catalog.pg_try_advisory_xact_lock_shared(${residentLock('wanted', 'place')}) then
+      if pg_catalog.current_setting('transaction_isolation') operator(pg_catalog.=) 'read committed'
+        or pg_catalog.current_setting('transaction_read_only') operator(pg_catalog.=) 'on' then
+        select state, move into found_state, found_move from leasehold_catalog.residents
+        where tenant operator(pg_catalog.=) wanted and schema operator(pg_catalog.=) place;
+      else
+        -- The snapshot is older than the lock. Locking the row fails if a fence came in between.
+        begin
+          select state, move into found_state, found_move from leasehold_catalog.residents
+          where tenant operator(pg_catalog.=) wanted and schema operator(pg_catalog.=) place for share;
+        exception when serialization_failure then
+          found_state := null;
+        end;
+      end if;
+    end if;
+    if found_state is null or found_state operator(pg_catalog.=) 'fenced' then
+      raise 'the tenant does not live in this placement' using errcode = 'LH001';
+    end if;
+    if found_move is not null then
+      perform pg_catalog.set_config('leasehold.move', found_move, true);
+    end if;
+    if place operator(pg_catalog.<>) 'public' then
+      perform from pg_catalog.pg_extension
+      where extnamespace operator(pg_catalog.=) pg_catalog.to_regnamespace('public')::pg_catalog.oid limit 1;
+      if found then
+        -- PostgreSQL would skip the schema in silence, and compare citext as if it were text.
+        if not pg_catalog.has_schema_privilege(session_user, 'public', 'usage') then
+          raise 'the login may not use the schema public, which holds extensions' using errcode = 'LH002';
+        end if;
+        path := '%I, pg_temp, leasehold_table_shadows, leasehold_shadows, public';
+      end if;
+    end if;
+    return pg_catalog.num_nulls(
+      pg_catalog.set_config('leasehold.tenant', wanted::pg_catalog.text, true),
+      pg_catalog.set_config('leasehold.schema', place, true),
+      pg_catalog.set_config('statement_timeout', timeout, true),
+      pg_catalog.set_config('search_path', pg_catalog.format(path, place), true)
+    ) operator(pg_catalog.=) 0;
+  end $$;
+`;

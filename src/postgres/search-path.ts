@@ -1,0 +1,94 @@
+/*
+ * A placement's names must not resolve in `public`, but extensions live there, and PostgreSQL
+ * searches a schema whole or not at all. So `public` is searched only if it holds an extension,
+ * and then behind schemas of shadows: empty types and failing functions that take the names of
+ * whatever else is in `public`. A name that the placement lacks finds a shadow, which is an error.
+ */
+
+/** Shadows of the tables, types and functions in `public` that belong to no extension. */
+export const PUBLIC_SHADOWS = 'leasehold_shadows';
+/** Shadows of the placements' own tables. They also cover what appears in `public` later. */
+export const TABLE_SHADOWS = 'leasehold_table_shadows';
+
+export const PUBLIC_HAS_EXTENSIONS = `exists (select from pg_catalog.pg_extension
+  where extnamespace operator(pg_catalog.=) pg_catalog.to_regnamespace('public')::pg_catalog.oid)`;
+
+const idOf = (schema: string): string => `(select oid from pg_namespace where nspname = ${schema})`;
+
+/** The objects that lie directly in a schema, found by index. `schema` is SQL for its name. */
+export const objectsIn = (schema: string): string => `
+  select classid, objid, exists (select from pg_depend e
+    where (e.classid, e.objid) = (d.classid, d.objid) and e.deptype = 'e' offset 0) as in_extension
+  from pg_depend d where refclassid = 'pg_namespace'::regclass and refobjid = ${idOf(schema)}
+    and classid not in ('pg_extension'::regclass, 'pg_default_acl'::regclass)`;
+
+/** The names of the relations, indexes and types among `objects`. */
+const namesOf = (objects: string): string => `
+  select name from (${objects}) o, lateral (
+    select relname from pg_class where classid = 'pg_class'::regclass and oid = objid
+    union all select relname from pg_index join pg_class c on c.oid = indexrelid
+      where classid = 'pg_class'::regclass and indrelid = objid
+    union all select typname from pg_type where classid = 'pg_type'::regclass and oid = objid offset 0) n (name)`;
+
+/** A shadow must not depend on a type that its owner may want to drop. */
+const isLasting = (
+  type: string,
+): string => `exists (select from pg_type t where t.oid = ${type} and (
+  typnamespace = 'pg_catalog'::regnamespace and (typtype <> 'p' or typname ~ '^any.')
+  or coalesce(nullif(typelem, 0), t.oid) in (select objid from in_public where in_extension)))`;
+
+const PARAMETERS = `(
+  select coalesce(string_agg(concat_ws(' ', case mode when 'v' then 'variadic' end, quote_ident(nullif(name, '')),
+    format_type(type, null), case when n > pronargs - pronargdefaults then 'default null' end), ', ' order by n), '')
+  from (select *, row_number() over (order by position) as n
+    from unnest(coalesce(proallargtypes, proargtypes::oid[]), proargmodes, proargnames)
+      with ordinality a (type, mode, name, position)
+    where coalesce(mode, 'i') in ('i', 'b', 'v')) inputs)`;
+
+/**
+ * The statements that would bring the shadows up to date for the placement in the schema `$1`.
+ * It reads only system catalogs, so either the owner or the login of requests can run it.
+ */
+export const SHADOW_CHANGES = `
+  with in_public as (${objectsIn(`'public'`)}),
+  wanted_types (schema, name) as (
+    select '${PUBLIC_SHADOWS}', name from (${namesOf('select * from in_public where not in_extension')}) names
+    union select '${TABLE_SHADOWS}', relname from (${objectsIn('$1::text')}) o,
+      lateral (select relname from pg_class where oid = objid and relkind in ('r', 'p', 'v') offset 0) c
+    where classid = 'pg_class'::regclass
+  ),
+  extension_names as (${namesOf('select * from in_public where in_extension')}),
+  types (schema, name) as (
+    select '${PUBLIC_SHADOWS}', name from (${namesOf(objectsIn(`'${PUBLIC_SHADOWS}'`))}) names
+    union all select '${TABLE_SHADOWS}', name from (${namesOf(objectsIn(`'${TABLE_SHADOWS}'`))}) names
+  ),
+  wanted_functions as (
+    select p.* from in_public, lateral (select * from pg_proc where oid = objid offset 0) p
+    where classid = 'pg_proc'::regclass and not in_extension
+      and not exists (select from unnest(proargtypes::oid[]) a (type) where not ${isLasting('type')})
+  ),
+  functions as (
+    select p.* from (${objectsIn(`'${PUBLIC_SHADOWS}'`)}) o,
+      lateral (select oid, proname, proargtypes from pg_proc where oid = objid offset 0) p
+    where classid = 'pg_proc'::regclass
+  ),
+  changes (step, sql) as (
+    select 1, format('drop type if exists %I.%I', schema, name) from types
+    where case schema when '${PUBLIC_SHADOWS}' then (schema, name) not in (table wanted_types)
+      else name in (table extension_names) end
+    union all select 1, format('drop function if exists ${PUBLIC_SHADOWS}.%I(%s)', proname, oidvectortypes(proargtypes))
+    from functions where (proname, proargtypes) not in (select proname, proargtypes from wanted_functions)
+    union all select 2, format('create type %I.%I as ()', schema, name) from wanted_types
+    where (schema, name) not in (table types) and name not in (table extension_names)
+    union all select 2, format('create function ${PUBLIC_SHADOWS}.%I(%s) returns %s language plpgsql as %L',
+      proname, ${PARAMETERS},
+      case when prorettype = 'trigger'::regtype or ${isLasting('prorettype')} then format_type(prorettype, null) else 'void' end,
+      format('begin raise undefined_function using message = %L; end',
+        format('function %s does not exist in this placement', proname)))
+    from wanted_functions where (proname, proargtypes) not in (select proname, proargtypes from functions)
+  )
+  select sql from changes where ${PUBLIC_HAS_EXTENSIONS} and $1::text <> 'public' order by step`;
+
+/** Whether `public` holds an extension and the login may not use it. `login` is SQL for its name. */
+export const extensionsAreClosedTo = (login: string): string =>
+  `case when ${PUBLIC_HAS_EXTENSIONS} then not has_schema_privilege(${login}, 'public', 'usage') else false end`;
