@@ -1,4 +1,11 @@
-import { raw, ReferenceKind, UuidType, type EntityProperty, type Platform } from '@mikro-orm/core';
+import {
+  QueryFlag,
+  raw,
+  ReferenceKind,
+  UuidType,
+  type EntityProperty,
+  type Platform,
+} from '@mikro-orm/core';
 import { QueryType, type QueryBuilder } from '@mikro-orm/postgresql';
 import { LeaseholdError } from '../errors.ts';
 import type { Row } from '../postgres/statement.ts';
@@ -6,6 +13,9 @@ import type { Row } from '../postgres/statement.ts';
 /** Puts one property of a row into the form that the ORM would give. */
 type Reader = (row: Row) => void;
 type Convert = (value: unknown) => unknown;
+
+/** What the ORM tells a custom type when it fills an entity. */
+const HYDRATION = { mode: 'serialization' } as const;
 
 const refuse = (what: string): never => {
   throw new LeaseholdError('CONFIG_INVALID', `A compiled query gives flat rows, so ${what}.`);
@@ -17,6 +27,9 @@ const refuse = (what: string): never => {
  * and keeps the statement valid when a migration adds another.
  */
 export function nameColumns(builder: QueryBuilder<object>, platform: Platform): Reader[] {
+  // A write whose condition needs a join passes for a select until the ORM has built it.
+  const joinsToWrite = [QueryFlag.UPDATE_SUB_QUERY, QueryFlag.DELETE_SUB_QUERY];
+  if (joinsToWrite.some((flag) => builder.hasFlag(flag))) builder.getNativeQuery();
   const { state, helper, type } = builder;
   if (state.joinedProps.size > 0) refuse('use join() and select() in place of joinAndSelect()');
   if (state.unionQuery || type === QueryType.COUNT) return [];
@@ -82,9 +95,17 @@ function conversionOf(property: EntityProperty, platform: Platform): Convert | u
   if (property.kind === ReferenceKind.EMBEDDED) return conversionOfJson(property, platform);
   const type = property.customType;
   const isDate = property.runtimeType === 'Date' && !platform.isNumericProperty(property);
-  const parse: Convert = (value) => (isDate ? parseDate(String(value), platform) : value);
-  if (!type || type.constructor === UuidType) return isDate ? parse : undefined;
-  return (value): unknown => type.convertToJSValue(parse(value), platform);
+  const isBoolean = property.runtimeType === 'boolean';
+  const parse: Convert = (value) => {
+    if (isBoolean) return Boolean(value);
+    return isDate ? parseDate(value, platform) : value;
+  };
+  if (type && type.constructor !== UuidType) {
+    return (value): unknown => type.convertToJSValue(parse(value), platform, HYDRATION);
+  }
+  if (isDate) return (value) => toDate(parse(value));
+  // A boolean may be kept as a number, in a column or in JSON.
+  return isBoolean ? Boolean : undefined;
 }
 
 function conversionOfJson({ targetMeta }: EntityProperty, platform: Platform): Convert {
@@ -92,6 +113,7 @@ function conversionOfJson({ targetMeta }: EntityProperty, platform: Platform): C
     .filter((part) => !part.embedded && isStored(part))
     .map((part) => ({ part, convert: conversionOf(part, platform) }));
   const read: Convert = (stored) => {
+    if (stored === null) return null;
     if (Array.isArray(stored)) return stored.map(read);
     const object: Row = {};
     for (const { part, convert } of parts) {
@@ -105,8 +127,14 @@ function conversionOfJson({ targetMeta }: EntityProperty, platform: Platform): C
 }
 
 /** A timestamp without a zone is in the ORM's, not in that of the process. */
-function parseDate(text: string, platform: Platform): Date {
+function parseDate(stored: unknown, platform: Platform): unknown {
+  if (typeof stored === 'number') return new Date(stored);
+  const text = String(stored);
   const zone = platform.getTimezone() ?? 'local';
   const zoned = zone === 'local' || /[+Z]/.test(text) || text.lastIndexOf('-') > 10;
   return platform.parseDate(zoned ? text : text + zone);
 }
+
+/** The ORM's parser gives back the text that it cannot read, such as a date without a time. */
+const toDate = (parsed: unknown): Date =>
+  parsed instanceof Date ? parsed : new Date(parsed as string);
