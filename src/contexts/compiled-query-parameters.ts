@@ -1,130 +1,130 @@
-import {
-  QueryHelper,
-  raw,
-  RawQueryFragment,
-  Utils,
-  type EntityProperty,
-  type Platform,
-} from '@mikro-orm/core';
+import { ValidationError, type Platform } from '@mikro-orm/core';
 import type { QueryBuilder } from '@mikro-orm/postgresql';
-import { LeaseholdError } from '../errors.ts';
+import { Conditions, refuseEmbeddable } from './compiled-query-conditions.ts';
+import { splitData } from './compiled-query-data.ts';
+import { formatDates } from './compiled-query-literals.ts';
+import {
+  isRecord,
+  keyFor,
+  Placeholder,
+  placeholdersIn,
+  readParameter,
+  refuseValue,
+} from './compiled-query-placeholder.ts';
+import { Template, type Bind } from './compiled-query-template.ts';
 
-/** Picks one parameter from what the caller gave, in the form that PostgreSQL is sent. */
-export type Slot = (params: Record<string, unknown> | undefined) => unknown;
-
-type Convert = (value: unknown) => unknown;
-type Condition = Record<PropertyKey, unknown>;
-
-const LISTS: Record<string, [operator: string, quantifier: string] | undefined> = {
-  $in: ['$eq', 'any'],
-  $nin: ['$ne', 'all'],
-};
-
-/** The ORM passes it through as SQL. Its mark is set off by NUL, which no valid statement holds. */
-class Placeholder extends RawQueryFragment {
-  readonly name: string;
-
-  constructor(name: string, slot: number) {
-    super(`\0${slot}\0`);
-    this.name = name;
-  }
-
-  override [Symbol.toPrimitive](): never {
-    throw new LeaseholdError(
-      'CONFIG_INVALID',
-      `The parameter "${this.name}" has no value while its query is compiled. Compute with it in SQL, or before the call.`,
-    );
-  }
-}
+type Data = Record<string, unknown>;
+type Method = (first: unknown, ...rest: unknown[]) => unknown;
 
 /** The named parameters of one compiled query. */
 export class Parameters {
   /** Has a placeholder under every name. */
   readonly placeholders: object;
   readonly #platform: Platform;
-  readonly #slots: Slot[] = [];
+  readonly #template = new Template();
+  /** The name of each placeholder that was handed out, by its mark. */
+  readonly #names = new Map<string, string>();
+  readonly #typedHelpers = new WeakSet<object>();
 
   constructor(platform: Platform) {
     this.#platform = platform;
     this.placeholders = new Proxy({}, { get: (_, name) => this.#placeholder(String(name)) });
   }
 
-  /** Gives each placeholder the conversion of the property that it is compared with or stored in. */
-  typeIn(builder: QueryBuilder<object>): void {
-    const { state } = builder;
-    const joins = Object.values(state.joins).map(({ cond }) => cond);
-    this.#typeCondition(builder, [state.cond, state.having, ...joins], undefined);
-    for (const data of [state.data ?? []].flat() as Condition[]) {
-      for (const [column, value] of Object.entries(data)) {
-        const { customType: type } = builder.helper.getProperty(column, builder.alias) ?? {};
-        if (!(value instanceof Placeholder)) continue;
-        const typed = this.#placeholder(value.name, (given) => {
-          if (!type) return QueryHelper.processParams(given);
-          return type.convertToDatabaseValue(given, this.#platform, { mode: 'query-data' });
-        });
-        data[column] = raw(type?.convertToDatabaseValueSQL?.('?', this.#platform) ?? '?', [typed]);
-      }
-    }
-  }
-
-  /** Turns the marks into `$1`, `$2` and so on. */
-  number(sql: string): { text: string; slots: Slot[] } {
-    const used: string[] = [];
-    const text = sql.replace(/\0(\d+)\0/g, (_, slot: string) => {
-      return `$${used.indexOf(slot) + 1 || used.push(slot)}`;
+  /** Makes a new builder type each placeholder by what it is compared with or stored in. */
+  watch(builder: QueryBuilder<object>): void {
+    const wrap = (name: string, wrapper: (original: Method) => Method): void => {
+      const original = Reflect.get(builder, name) as Method;
+      Reflect.set(builder, name, wrapper(original.bind(builder)));
+    };
+    wrap('getNativeQuery', (getNativeQuery) => (flag) => {
+      // No sooner than this, because `from()` gives the builder a new helper.
+      this.#typeConditions(builder);
+      return getNativeQuery(flag);
     });
-    return { text, slots: used.map((slot) => this.#slots[Number(slot)] as Slot) };
+    wrap('where', (where) => this.#where(where));
+    wrap('insert', (insert) => (data) => this.#store(builder, insert, data));
+    wrap('update', (update) => (data) => this.#store(builder, update, data));
+    wrap('merge', (merge) => (data) => {
+      if (!isRecord(data)) return merge(data);
+      const { rest, columns } = this.#split(builder, data);
+      return merge({ ...rest, ...columns });
+    });
   }
 
-  #typeCondition(builder: QueryBuilder<object>, node: unknown, outer?: EntityProperty): void {
-    if (!Array.isArray(node) && !Utils.isPlainObject(node)) return;
-    const condition = node as Condition;
-    for (const key of Reflect.ownKeys(condition)) {
-      const value = condition[key];
-      const name = typeof key === 'string' ? key : '';
-      const inherits = Array.isArray(node) || Utils.isOperator(name);
-      const [alias, field] = builder.helper.splitField(name as never);
-      const property = inherits ? outer : builder.helper.getProperty(field, alias);
-      if (!(value instanceof Placeholder)) {
-        this.#typeCondition(builder, value, property);
-        continue;
-      }
-      const typed = this.#placeholder(value.name, this.#conversion(property, name));
-      const list = LISTS[name];
-      if (!list) condition[key] = typed;
-      else {
-        // One statement must serve lists of any length, so a list is sent as an array.
-        const [operator, quantifier] = list;
-        delete condition[key];
-        condition[operator] = raw(`${quantifier}(?)`, [typed]);
-      }
-    }
+  /** Takes the finished SQL, with the marks of its slots. */
+  compile(sql: string): Bind {
+    return this.#template.compile(this.#guardLists(sql));
   }
 
-  #conversion(property: EntityProperty | undefined, operator: string): Convert | undefined {
-    if (!property?.customType && !property?.targetMeta) return undefined;
-    return (given): unknown => {
-      const value: unknown = property.targetMeta ? QueryHelper.processParams(given) : given;
-      const type = property.customType;
-      if (!type) return value;
-      // The ORM would search a plain object for operators, which a parameter must never bring.
-      return Utils.isPlainObject(value)
-        ? type.convertToDatabaseValue(value, this.#platform, { fromQuery: true, mode: 'query' })
-        : QueryHelper.processCustomType(property, value as never, this.#platform, operator, true);
+  #typeConditions(builder: QueryBuilder<object>): void {
+    if (this.#typedHelpers.has(builder.helper)) return;
+    this.#typedHelpers.add(builder.helper);
+    new Conditions(builder, this.#template, this.#platform).install();
+  }
+
+  #where(where: Method): Method {
+    return (condition, ...rest) => {
+      try {
+        return where(spellOutSizes(condition), ...rest);
+      } catch (error) {
+        // The ORM has looked for a placeholder's key among the properties of an embeddable.
+        if (!(error instanceof ValidationError)) throw error;
+        const names = placeholdersIn(condition).map(({ name }) => name);
+        const name = names.find((each) => error.message.includes(`'${keyFor(each)}'`));
+        if (name === undefined) throw error;
+        return refuseEmbeddable(name);
+      }
     };
   }
 
-  #placeholder(name: string, convert?: Convert): Placeholder {
-    const slot: Slot = (params) => {
-      const given = params?.[name];
-      if (given === undefined) {
-        const message = `The compiled query needs the parameter "${name}". Pass null for no value.`;
-        throw new LeaseholdError('INTERNAL', message);
-      }
-      const value = convert && given !== null ? convert(given) : given;
-      // As the ORM writes dates: `pg` would use the local time zone.
-      return value instanceof Date ? this.#platform.escape(value).slice(1, -1) : value;
-    };
-    return new Placeholder(name, this.#slots.push(slot) - 1);
+  #store(builder: QueryBuilder<object>, store: Method, data: unknown): unknown {
+    const rows: unknown[] = [data].flat();
+    if (!rows.every(isRecord)) return store(data);
+    const split = rows.map((row) => this.#split(builder, row));
+    const rest = split.map((row) => row.rest);
+    const result = store(Array.isArray(data) ? rest : rest[0]);
+    const stored = [builder.state.data].flat() as Data[];
+    for (const [index, row] of stored.entries()) Object.assign(row, split[index]?.columns);
+    return result;
   }
+
+  #split(builder: QueryBuilder<object>, data: Data): ReturnType<typeof splitData> {
+    return splitData(data, builder.mainAlias.meta.properties, this.#template, this.#platform);
+  }
+
+  /** The ORM spreads a list over `in (?)`. As one parameter it would be compared as one value. */
+  #guardLists(sql: string): string {
+    return sql.replace(/(?<=\bin\s*\(\s*)\0\d+\0(?=\s*\))/gi, (mark) => {
+      const name = this.#names.get(mark);
+      if (name === undefined) return mark;
+      const guard = this.#template.mark((params) => {
+        if (!Array.isArray(params?.[name])) return '';
+        return refuseValue(name, 'is a list inside "in (…)". Write "= any(…)" or use $in');
+      });
+      return guard + mark;
+    });
+  }
+
+  /** Its own slot serves where no property gives it a type: in `sql`, as a limit or as an offset. */
+  #placeholder(name: string): Placeholder {
+    const mark = this.#template.mark((params, values) => {
+      const value = formatDates(name, readParameter(params, name), this.#platform);
+      return `$${values.push(value)}`;
+    });
+    this.#names.set(mark, name);
+    return new Placeholder(name, mark);
+  }
+}
+
+/** The ORM reads `$size` as a set of operators unless it is a number, so it is given one. */
+function spellOutSizes(node: unknown): unknown {
+  if (Array.isArray(node)) return node.map(spellOutSizes);
+  if (!isRecord(node)) return node;
+  const copy = { ...node };
+  for (const [key, value] of Object.entries(node)) {
+    const isSize = key === '$size' && value instanceof Placeholder;
+    copy[key] = isSize ? { $eq: value } : spellOutSizes(value);
+  }
+  return copy;
 }
