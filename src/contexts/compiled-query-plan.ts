@@ -4,7 +4,8 @@ import { LeaseholdError } from '../errors.ts';
 import { CURRENT_TENANT } from '../postgres/binding.ts';
 import { looksLikePlainRead, type Row } from '../postgres/statement.ts';
 import { nameColumns } from './compiled-query-columns.ts';
-import { Parameters, type Slot } from './compiled-query-parameters.ts';
+import { Parameters } from './compiled-query-parameters.ts';
+import type { Bind } from './compiled-query-template.ts';
 import { LeaseEntityManager } from './lease-entity-manager.ts';
 import { isTenantTable, TENANT_COLUMN } from './tenant-column.ts';
 
@@ -12,10 +13,8 @@ export type QuerySource = (em: never, params: never) => unknown;
 
 /** All that is worked out once for a compiled query. It holds nothing of any tenant or lease. */
 export interface Plan {
-  readonly text: string;
   readonly plainRead: boolean;
-  /** They give `$1`, `$2` and so on. */
-  readonly slots: readonly Slot[];
+  readonly bind: Bind;
   /** Converts and freezes a row, in place. */
   readonly finish: (row: Row) => void;
 }
@@ -23,10 +22,7 @@ export interface Plan {
 export function planQuery(config: Configuration, build: QuerySource): Plan {
   const platform = config.getPlatform();
   const parameters = new Parameters(platform);
-  const em = builderFactory(config, (builder) => {
-    parameters.typeIn(builder);
-    addTenantFilter(builder);
-  });
+  const em = builderFactory(config, parameters, addTenantFilter);
   const query = build(em as never, parameters.placeholders as never);
   if (!isRaw(query) && !(query instanceof QueryBuilder)) {
     const message = 'The callback of compileQuery() must return a query builder or an sql`…`.';
@@ -35,12 +31,12 @@ export function planQuery(config: Configuration, build: QuerySource): Plan {
   const builder = query instanceof QueryBuilder ? (query as QueryBuilder<object>) : undefined;
   const readers = builder ? nameColumns(builder, platform) : [];
   const { sql, params } = builder?.toRaw() ?? (query as RawQueryFragment);
-  const { text, slots } = parameters.number(platform.formatQuery(sql, params));
+  const marked = platform.formatQuery(sql, params);
   const finish = (row: Row): void => {
     for (const read of readers) read(row);
     Object.freeze(row);
   };
-  return { text, plainRead: looksLikePlainRead(text), slots, finish };
+  return { plainRead: looksLikePlainRead(marked), bind: parameters.compile(marked), finish };
 }
 
 /**
@@ -49,6 +45,7 @@ export function planQuery(config: Configuration, build: QuerySource): Plan {
  */
 function builderFactory(
   config: Configuration,
+  parameters: Parameters,
   prepare: (builder: QueryBuilder<object>) => void,
 ): LeaseEntityManager {
   const driver = config.getDriver();
@@ -64,6 +61,7 @@ function builderFactory(
       if (!builder.state.finalized && !builder.state.unionQuery) prepare(builder);
       return getNativeQuery(...args);
     };
+    parameters.watch(builder);
     // Rows are flat, so a limit counts rows and not entities.
     builder.state.flags.add(QueryFlag.DISABLE_PAGINATE);
     return builder;

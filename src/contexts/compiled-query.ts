@@ -68,8 +68,8 @@ export function compileQuery(build: QuerySource): unknown {
     const { config } = em;
     let plan = plans.get(config);
     if (!plan) plans.set(config, (plan = planQuery(config, build)));
-    const { text, plainRead, slots, finish } = plan;
-    const values = slots.map((slot) => slot(params));
+    const { plainRead, bind, finish } = plan;
+    const { text, values } = bind(params);
     const within = em.getTransactionContext<Transaction>();
     // A statement kept from before a migration can fail, and a transaction gives no second try.
     const prepare = !within && !session.inTransaction;
