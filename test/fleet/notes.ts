@@ -34,12 +34,36 @@ export async function sqlIn({ runtime, db }, id, text) {
   return query(url, `set search_path = "${schema}"; ${text}`);
 }
 
-/** Asks for a migration, and gives the operation once it has ended. */
-export async function migrate({ admin, runtime }, options = {}) {
-  const { status, body } = await admin('POST', '/admin/migrations', options);
-  if (status !== 202) throw new Error(`Migrating gave ${status}: ${body.detail}`);
+/** Runs SQL on a tenant's placement as the owner, as an operator would by hand. */
+export const byHand = (app, id, text) =>
+  sqlIn(app, id, `set role ${app.db.owner}; set leasehold.maintenance = on; ${text}`);
+
+export async function addNote(client, body) {
+  const { status, body: problem } = await client('POST', '/v1/notes', { body });
+  if (status !== 200) throw new Error(`Adding a note gave ${status}: ${problem.detail}`);
+}
+
+/** Asks for an operation, and gives it once it has ended. */
+async function operate({ admin, runtime }, ...request) {
+  const { status, body } = await admin('POST', ...request);
+  if (status !== 202) throw new Error(`${request[0]} gave ${status}: ${body.detail}`);
   await runtime.operations.wait(body.id);
   return (await admin('GET', `/admin/operations/${body.id}`)).body;
+}
+
+export const migrate = (app, options = {}) => operate(app, '/admin/migrations', options);
+
+export const move = (app, id, to) => operate(app, `/admin/tenants/${id}/move`, to);
+
+export const importArchive = (app, archive, query) =>
+  operate(app, `/admin/imports?${new URLSearchParams(query)}`, archive, {
+    'content-type': 'application/octet-stream',
+  });
+
+/** Gives the reply, whose `rawPayload` is the archive. */
+export async function exportArchive({ app, issuer }, id, query = {}) {
+  const headers = { authorization: `Bearer ${await issuer.adminToken()}` };
+  return app.inject({ url: `/admin/tenants/${id}/export`, query, headers });
 }
 
 /** Holds whoever passes until it is opened. */

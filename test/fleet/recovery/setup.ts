@@ -1,0 +1,26 @@
+import { diagnose } from '../../../src/fleet/doctor/diagnose.ts';
+import { eventually, startApp } from '../../support/app.ts';
+
+/** A request for a tenant that is nowhere waits this long for it. */
+export const pool = { acquireTimeoutMs: 1000 };
+
+/** Stops the instance, restores the dump and starts another, which has ended all operations. */
+export async function restoreAndStart(t, before, restore, config = {}) {
+  await before.app.close();
+  await restore();
+  const after = await startApp(t, { like: before, ...config });
+  const open = 'select from leasehold.operations where finished_at is null';
+  await eventually(async () => (await after.db.sql(open)).length === 0, 30_000);
+  return after;
+}
+
+export const findingsOf = async ({ runtime }) =>
+  (await diagnose(runtime.settings, runtime.log)).findings.filter(
+    ({ check }) => check !== 'budget',
+  );
+
+export const lastOperation = async ({ admin }) =>
+  (await admin('GET', '/admin/operations')).body.items[0];
+
+/** The arguments of the first `leasehold tenants attach` command in a text. */
+export const attachIn = (text) => /leasehold (tenants attach [^`\n]+)/.exec(text)[1].split(' ');
