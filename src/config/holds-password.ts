@@ -2,7 +2,7 @@ const WITH_PASSWORD = [
   // postgres://user:password@host
   /:\/\/[^\s/:]*:.+@/s,
   // user:password@host/database
-  /^[^\s/:]+:\S+@[^\s@]+[/:]/,
+  /[^\s/:]:[^\s@]+@[^\s@]+[/:]/,
   // host=… password=…, Server=…;Pwd=… and ?password=…
   /(?:password|pwd)['"]?\s*=/i,
 ];

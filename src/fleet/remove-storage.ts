@@ -1,8 +1,11 @@
 import pg from 'pg';
+import { LeaseholdError } from '../errors.ts';
 import type { OwnerSession } from '../postgres/owner-session.ts';
 import { objectsIn } from '../postgres/search-path.ts';
 import type { Placement } from '../tenants/records.ts';
+import { listed } from './listed.ts';
 import { upgradeCatalog } from './maintain-placement.ts';
+import { retry } from './move/retry.ts';
 import { beginAt, deleteRows } from './move/rows.ts';
 import { enterSite, residentOf } from './move/site.ts';
 import { checkNoOutsideDependents } from './outside-dependents.ts';
@@ -29,6 +32,15 @@ const LOCK_TABLES = `
   where classid = 'pg_class'::regclass and exists (
     select from pg_class where oid = objid and relkind in ('r', 'p') and pg_has_role(relowner, 'usage'))
   having count(*) > 0`;
+
+const FOREIGN_SESSIONS = `
+  select format('process %s of %I', pid, rolname) as name from pg_stat_activity join pg_roles r on r.oid = usesysid
+  where datname = $1 and current_setting('is_superuser') = 'off'
+    and (rolsuper or not (pg_has_role(r.oid, 'usage') or pg_has_role('pg_signal_backend', 'usage')))`;
+
+const SESSIONS_WAIT_MS = 5000;
+
+class SessionsError extends LeaseholdError {}
 
 export function agreesTo({ state, move, details }: Residency, removal: Removal): boolean {
   switch (removal.because) {
@@ -67,11 +79,31 @@ export async function removeStorage(
     if (!ownDatabase) await moveOut(client, placement, key, removal);
     return true;
   });
-  if (agreed && ownDatabase) {
-    const drop = `drop database if exists ${pg.escapeIdentifier(placement.database ?? '')} with (force)`;
-    await withServer(runtime, placement, (client) => client.query(drop));
-  }
+  if (agreed && ownDatabase) await dropDatabase(runtime, placement);
   return agreed ?? true;
+}
+
+/** The owner cannot end the sessions of other roles, such as the one in which a pooler looks up passwords. */
+async function dropDatabase(runtime: Runtime, placement: Placement): Promise<void> {
+  const { database } = placement;
+  await retry(
+    {
+      forMs: SESSIONS_WAIT_MS,
+      when: (error) => error instanceof SessionsError,
+      signal: runtime.signal,
+    },
+    () =>
+      withServer(runtime, placement, async (client) => {
+        const { rows } = await client.query<{ name: string }>(FOREIGN_SESSIONS, [database]);
+        if (rows.length > 0) {
+          const message = `The database ${database} cannot be dropped while these sessions are open in it: ${listed(rows.map(({ name }) => name))}. End them, and try again.`;
+          throw new SessionsError('CONFLICT', message);
+        }
+        await client.query(
+          `drop database if exists ${pg.escapeIdentifier(database ?? '')} with (force)`,
+        );
+      }),
+  );
 }
 
 /** Closes the placement to the tenant, if it still agrees with its row locked. */

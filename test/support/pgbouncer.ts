@@ -16,15 +16,23 @@ export const hasPgBouncer = program !== undefined;
 
 /**
  * A real PgBouncer in transaction mode, in front of every database of the server at `url`. It
- * admits the login in `url` and those in `users`. `poolSize` is per database and login.
+ * admits the login in `url` and those in `users`, and with `superuserUrl` any other, whose password it
+ * then looks up. `poolSize` is per database and login.
  */
-export async function startPgBouncer(t, { url, users = {}, poolSize = 1, settings = {} }) {
+export async function startPgBouncer(
+  t,
+  { url, superuserUrl = undefined, users = {}, poolSize = 1, settings = {} },
+) {
   const target = new URL(url);
   const port = await freePort();
   const folder = await mkdtemp('/tmp/leasehold-pgbouncer-');
   t.teardown(() => rm(folder, { recursive: true, force: true }));
 
-  const own = { [decodeURIComponent(target.username)]: decodeURIComponent(target.password) };
+  const loginOf = ({ username, password }) => ({
+    [decodeURIComponent(username)]: decodeURIComponent(password),
+  });
+  const superuser = superuserUrl && new URL(superuserUrl);
+  const own = { ...loginOf(target), ...(superuser && loginOf(superuser)) };
   const quote = (text) => `"${text.replaceAll('"', '""')}"`;
   const logins = Object.entries({ ...own, ...users }).map((pair) => pair.map(quote).join(' '));
   await writeFile(join(folder, 'users.txt'), `${logins.join('\n')}\n`);
@@ -40,7 +48,7 @@ export async function startPgBouncer(t, { url, users = {}, poolSize = 1, setting
     max_client_conn: 500,
     ...settings,
   }).map(([name, value]) => `${name} = ${value}`);
-  const server = `* = host=${target.hostname} port=${target.port || 5432}`;
+  const server = `* = host=${target.hostname} port=${target.port || 5432}${superuser ? ` auth_user=${superuser.username}` : ''}`;
   const lines = ['[databases]', server, '[pgbouncer]', ...options, ''];
   await writeFile(join(folder, 'pgbouncer.ini'), lines.join('\n'));
 
