@@ -5,6 +5,7 @@ import t from 'tap';
 import { MAIN_STORE } from '../../src/contexts/model.ts';
 import { planPlacement } from '../../src/fleet/plan-placement.ts';
 import { preparePlacement } from '../../src/fleet/prepare-placement.ts';
+import { detailsOf } from '../../src/fleet/residents.ts';
 import { eventually, MODES } from '../support/app.ts';
 import { testDatabase } from '../support/postgres.ts';
 import { shelves } from '../support/shelves.ts';
@@ -212,7 +213,8 @@ t.test('orphaned storage', async (t) => {
       values ('${randomUUID()}', 'move', 'keeper', '{}', '{}', 'of another instance')`);
     const target = planPlacement(app.runtime, 'keeper', MAIN_STORE, { mode: 'schema' });
     await app.runtime.registry.addPlacement(target);
-    await preparePlacement(app.runtime, target, { key, state: 'fenced' });
+    const details = detailsOf(await app.recordOf('keeper'), target);
+    await preparePlacement(app.runtime, target, { key, state: 'fenced', details });
     t.match(await app.doctor(), { findings: { length: 0 }, notes: { length: 0 } });
     await app.asOwner(`update leasehold.operations set status = 'failed', finished_at = now()`);
     const { sql } = only(t, await app.findings(), {
@@ -224,7 +226,8 @@ t.test('orphaned storage', async (t) => {
 
   await t.test('is what an abandoned registration has left', async (t) => {
     await app.register('unborn', { mode: 'schema' });
-    await app.asOwner(`update leasehold.tenants set status = 'provisioning' where id = 'unborn'`);
+    await app.asOwner(`update leasehold.tenants set status = 'provisioning' where id = 'unborn';
+      update leasehold_catalog.resident_details set unserved = true where id = 'unborn'`);
     t.same(await app.findings(), [], 'it may still be under way');
     await app.asOwner(`update leasehold.tenants set created_at = now() - interval '2 hours'`);
     only(t, await app.findings(), { check: 'orphan', tenants: ['unborn'] });

@@ -35,7 +35,7 @@ export function checkLeftovers(
       report.find({
         ...about,
         problem: 'A registration began over an hour ago and never finished.',
-        remedy: `Register the tenant again, or clear what is left with ${purge}.`,
+        remedy: `Register the tenant again. If it has served, that brings it back with its data. If it is not wanted, ${purge} removes all that it has.`,
         tenants: [id],
       });
     }
