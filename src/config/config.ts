@@ -26,7 +26,7 @@ export interface ServerConfig {
   ca?: string;
   /** The budget: this instance's connections to the server, across all databases. Default 20. */
   maxConnections?: number;
-  /** Set to false behind a pooler that cannot keep named statements. Default true. */
+  /** False sends no named statements. A pooler that cannot keep them is found out. Default true. */
   preparedStatements?: boolean;
 }
 

@@ -22,6 +22,10 @@ export function sqlStateOf(error: unknown): string | undefined {
 export const needsNoTransaction = (error: unknown): boolean =>
   ['25001', '2D000'].includes(sqlStateOf(error) ?? '');
 
+/** What PgBouncer answers to BEGIN in statement mode. */
+export const refusesTransactions = (error: unknown): boolean =>
+  sqlStateOf(error) === '08P01' && messageOf(error).includes('statement pooling');
+
 const REASONS: Record<string, string> = {
   '28P01': 'it refused the password',
   '28000': 'it refused the login',

@@ -1,7 +1,7 @@
 import type pg from 'pg';
 import { LeaseholdError } from '../errors.ts';
 import { settlesWithin } from '../scheduling/settles-within.ts';
-import { needsNoTransaction } from './database-errors.ts';
+import { needsNoTransaction, refusesTransactions } from './database-errors.ts';
 import { OwnerSession, type QueryResult } from './owner-session.ts';
 import { splitStatements } from './split-statements.ts';
 import { codeOf } from './sql-lexer.ts';
@@ -43,7 +43,11 @@ export class PinnedSession extends OwnerSession {
         `The pooler gave no server connection within ${waitMs} ms. Its pool may be too small.`,
       );
     }
-    await pinned;
+    await pinned.catch((error: unknown) => {
+      throw refusesTransactions(error)
+        ? needsDirectAddress('The pooler allows no transactions.')
+        : error;
+    });
     return new PinnedSession(client, waitMs);
   }
 

@@ -1,7 +1,7 @@
 import pg from 'pg';
 import type { Address, Settings } from '../config/settings.ts';
 import { LeaseholdError, messageOf } from '../errors.ts';
-import { sqlStateOf } from '../postgres/database-errors.ts';
+import { refusesTransactions, sqlStateOf } from '../postgres/database-errors.ts';
 import { clientConfig, openClient, type ClientOptions } from '../postgres/open-client.ts';
 
 /** With the listener's, 6. */
@@ -72,6 +72,11 @@ export class Control implements Queryable {
 }
 
 export function registryUnavailable(cause: unknown): LeaseholdError {
+  if (refusesTransactions(cause)) {
+    const message =
+      'The pooler in front of the registry allows no transactions. Give the direct address as "controlUrl".';
+    return new LeaseholdError('REGISTRY_UNAVAILABLE', message, { cause });
+  }
   const message = 'The registry of tenants cannot be reached. Try again shortly.';
   return new LeaseholdError('REGISTRY_UNAVAILABLE', message, { cause });
 }

@@ -1,6 +1,6 @@
 import t from 'tap';
 import { Transfer } from '../../src/fleet/move/transfer.ts';
-import { MODES, startApp } from '../support/app.ts';
+import { eventually, MODES, startApp } from '../support/app.ts';
 import { ahead } from './move/awkward.ts';
 import { byHand, exportArchive, importArchive, migrate, move } from './notes.ts';
 
@@ -59,6 +59,26 @@ for (const mode of MODES) {
     await assertWhole(t, mode);
   });
 }
+
+await t.test('so are rows that a check on the time no longer passes, and no others', async (t) => {
+  const up = `create table offers (tenant_id uuid primary key, n int constraint small check (n < 9),
+    ends timestamptz constraint future check (ends > clock_timestamp()))`;
+  const own = await startApp(t, { modules: stock({ name: '001', up }) });
+  const sql = (id, text) => own.withTenant(id, ({ em }) => em.execute(text));
+  const copy = async (id) =>
+    importArchive(own, (await exportArchive(own, 'acme')).rawPayload, { id });
+  await own.register('acme', { mode: 'schema' });
+  await sql('acme', `insert into offers (n, ends) values (1, clock_timestamp() + '0.5 s')`);
+  await eventually(async () => (await sql('acme', 'select from offers where ends < now()')).length);
+  t.match(await copy('late'), { status: 'succeeded' });
+  t.same(await sql('late', 'select n from offers'), [{ n: 1 }]);
+  await byHand(
+    own,
+    'acme',
+    'alter table offers drop constraint small; update offers set n = 9, ends = null',
+  );
+  t.match(await copy('large'), { status: 'failed', error: { message: /"small"/ } });
+});
 
 await t.test('they are moved too', async (t) => {
   t.match(await move(app, 'schema', { mode: 'database' }), { status: 'succeeded' });

@@ -206,3 +206,11 @@ await t.test('a pooler in session mode is listened through', async (t) => {
   t.same(await app.db.sql('table leasehold.instances'), []);
   await t.resolves(addNote(await app.register('acme', { mode: 'schema' }), 'x'));
 });
+
+await t.test('a pooler in statement mode is refused', async (t) => {
+  const db = await testDatabase(t);
+  const { url } = await startPgBouncer(t, { ...db, settings: { pool_mode: 'statement' } });
+  await t.rejects(startApp(t, { db, server: { url } }), /no transactions.*direct address/);
+  const app = await startApp(t, { db, controlUrl: db.url, server: { url } });
+  await t.rejects(app.register('acme'), /no transactions.*direct address/);
+});

@@ -5,7 +5,8 @@ import type { Site } from './site.ts';
 
 /*
  * A copy must take every row that the source holds, and some could not be written anew: rows that
- * are older than a NOT VALID constraint, and rows of a partition that was made by hand.
+ * are older than a NOT VALID constraint, rows that a check such as `due > now()` no longer passes,
+ * and rows of a partition that was made by hand.
  */
 
 const LOCK_WAIT_MS = 60_000;
@@ -20,15 +21,20 @@ interface Remedy {
 const commentOn = (object: string): string =>
   `coalesce(format('; comment on constraint %I on %s is ', conname, ${object}) || quote_literal(obj_description(k.oid, 'pg_constraint')), '')`;
 
-/** For the NOT VALID constraint that a row of the table `$1` violates. It has the name `$2`, or covers the column `$3`. */
+/** Whether the answer of the check `k` can change with time, by the functions in its parse tree. */
+const MAY_CHANGE = `(conbin::text ~ 'SQLVALUEFUNCTION' or exists (
+  select from regexp_matches(conbin::text, 'funcid (\\d+)', 'g') found join pg_proc p on p.oid = found[1]::oid
+  where provolatile <> 'i'))`;
+
+/** For such a constraint that a row of the table `$1` violates. It has the name `$2`, or covers the column `$3`. */
 const CONSTRAINT = `
   with recursive family (oid) as (
     select $1::regclass::oid union select inhparent from pg_inherits join family on inhrelid = family.oid)
   select format('alter table %s drop constraint %I', conrelid::regclass, conname) as lift,
     format('alter table %s add constraint %I %s', conrelid::regclass, conname, pg_get_constraintdef(k.oid))
-      || ${commentOn('conrelid::regclass')} as restore
+      || case when convalidated then ' not valid' else '' end || ${commentOn('conrelid::regclass')} as restore
   from pg_constraint k
-  where conrelid in (table family) and not convalidated and coninhcount = 0 and (conname = $2 or contype = 'n'
+  where conrelid in (table family) and (not convalidated or ${MAY_CHANGE}) and coninhcount = 0 and (conname = $2 or contype = 'n'
     and conkey = array(select attnum from pg_attribute where attrelid = conrelid and attname = $3))`;
 
 /** For the partitioned table `$1`, which has no partition for a row. */
@@ -47,7 +53,7 @@ const DOMAIN_CHECKS = `
 
 /**
  * Runs `insert` in the caller's transaction, and again for each such obstacle that it meets. A
- * constraint is dropped and added back, which locks its table until the transaction ends. Rows
+ * constraint is dropped and added back as NOT VALID, which locks its table until the transaction ends. Rows
  * without a partition get a default one.
  */
 export async function admitOldRows(site: Site, insert: () => Promise<void>): Promise<void> {
