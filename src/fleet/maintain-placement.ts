@@ -45,6 +45,7 @@ export async function grantEntry(
     `select format('grant usage on schema %I to %I', $1::text, $2::name) as grant
      where not has_schema_privilege($2, $1::text, 'usage')
      union select format('grant usage on schema public to %I', $2) where ${extensionsAreClosedTo('$2')}
+       and has_schema_privilege(to_regnamespace('public'), 'usage with grant option')
      union select format('grant connect on database %I to %I', current_database(), $2)
      where not has_database_privilege($2, current_database(), 'connect')`,
     [schema, login],

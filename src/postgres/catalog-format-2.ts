@@ -74,9 +74,14 @@ export const CATALOG_FORMAT_2 = `
       perform from pg_catalog.pg_extension
       where extnamespace operator(pg_catalog.=) pg_catalog.to_regnamespace('public')::pg_catalog.oid limit 1;
       if found then
-        -- PostgreSQL would skip the schema in silence, and compare citext as if it were text.
         if not pg_catalog.has_schema_privilege(session_user, 'public', 'usage') then
-          raise 'the login may not use the schema public, which holds extensions' using errcode = 'LH002';
+          -- PostgreSQL skips the schema in silence. A type that it may cast, as citext to text, then gives wrong results.
+          perform from pg_catalog.pg_cast join pg_catalog.pg_type t on t.oid operator(pg_catalog.=) castsource
+          where castcontext operator(pg_catalog.=) 'i' and typtype operator(pg_catalog.=) 'b'
+            and typnamespace operator(pg_catalog.=) pg_catalog.to_regnamespace('public')::pg_catalog.oid;
+          if found then
+            raise 'the login may not use the schema public, which holds extensions' using errcode = 'LH002';
+          end if;
         end if;
         path := '%I, pg_temp, leasehold_table_shadows, leasehold_shadows, public';
       end if;

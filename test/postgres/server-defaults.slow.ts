@@ -88,6 +88,18 @@ await t.test('citext ignores case although public is closed', async (t) => {
 });
 
 await t.test(
+  'a closed public does not matter if its extensions change no comparison',
+  async (t) => {
+    const db = await testDatabase(t);
+    await db.sql(`create extension pgcrypto; alter schema public owner to current_user;
+    revoke all on schema public from public`);
+    const app = await startApp(t, { db, modules: [notes()] });
+    await addNote(await app.register('acme'), 'Ann');
+    t.same(await run(app, 'acme', 'select body from notes'), [{ body: 'Ann' }]);
+  },
+);
+
+await t.test(
   "a tenant's database sorts, encodes and tells the time as the server's does",
   async (t) => {
     const db = await databaseWith(
