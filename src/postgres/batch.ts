@@ -35,6 +35,8 @@ export class Batch implements pg.Submittable {
   readonly result: Result = { rows: [], command: '', rowCount: 0 };
   /** How many statements have run to their end. */
   completed = 0;
+  /** The command tag of the statement after the main one, such as `SELECT 0`. */
+  nextTag: string | undefined;
   readonly #main: number;
   readonly #prepared: (Prepared | undefined)[];
   readonly #message: Buffer;
@@ -100,6 +102,7 @@ export class Batch implements pg.Submittable {
   handleCommandComplete({ text }: { text: string }): void {
     const prepared = this.#prepared[this.completed];
     if (prepared) prepared.ready = true;
+    if (this.completed === this.#main + 1) this.nextTag = text;
     if (this.completed++ !== this.#main) return;
     if (prepared) prepared.columns = this.#columns;
     const space = text.indexOf(' ');

@@ -20,6 +20,7 @@ export interface ConnectionOptions extends ClientOptions {
 export interface Outcome {
   result: Result;
   completed: number;
+  nextTag: string | undefined;
   error: Error | undefined;
 }
 
@@ -108,7 +109,8 @@ export class Connection {
         if (named && this.proxied && sqlStateOf(error) === NO_SUCH_STATEMENT) proxy.lostStatement();
         clearTimeout(timer);
         this.#running = false;
-        resolve({ result: batch.result, completed: batch.completed, error });
+        const { result, completed, nextTag } = batch;
+        resolve({ result, completed, nextTag, error });
       });
       const limitMs = Math.min(timeoutMs + this.#options.connectTimeoutMs, 2 ** 31 - 1);
       const timer = timeoutMs > 0 ? setTimeout(() => this.#giveUp(), limitMs) : undefined;

@@ -73,6 +73,11 @@ const BEGIN: Statement = { text: 'begin', prepare: true };
 const COMMIT: Statement = { text: 'commit', prepare: true };
 const CHECK_CONSTRAINTS: Statement = { text: 'set constraints all immediate' };
 const ROLLBACK: Statement = { text: 'rollback' };
+/** Gives a row if the transaction has written. */
+const HAS_WRITTEN: Statement = {
+  text: 'select where pg_catalog.pg_current_xact_id_if_assigned() is not null',
+  prepare: true,
+};
 /** A prepared statement keeps the types of its parameters, also when a column's type changes. */
 const WRONG_TYPE = /^(?:22003|22P02|22007|42804|42846|42883)$/;
 const MAX_RETRIES = 2;
@@ -82,7 +87,7 @@ const CANCEL_AFTER_MS = 20;
 
 /**
  * Sends one lease's statements. It borrows the connection, puts the binding in front and the scrub
- * behind, and repeats a statement only where the first try cannot have been committed.
+ * behind, and repeats a statement only where at most one try can have an effect.
  */
 export class Exchange {
   /** Where the lease has sent something that may be a write. */
@@ -108,18 +113,21 @@ export class Exchange {
   ): Promise<Result> {
     const { before, statement } = step;
     let replica = access.replica && !this.wrote;
-    // What looks like a read is run read-only. PostgreSQL then vouches that it is safe to repeat.
-    let triesReadOnly = !begin && !access.readOnly && looksHarmless(statement);
+    const plainRead = !begin && !access.readOnly && looksHarmless(statement);
+    // Set once a try may have been committed unseen. Later tries run read-only and are rolled back,
+    // so PostgreSQL refuses a statement that only looked like a read.
+    let lostWith: Error | undefined;
     let prepare = true;
     let planWasStale = false;
     let moveDeadline: number | undefined;
     for (let retries = 0; ;) {
-      const hold = await this.#borrow(access, statement, replica, access.readOnly || triesReadOnly);
+      const hold = await this.#borrow(access, statement, replica, access.readOnly || !!lostWith);
       const { connection } = hold.loan;
-      const { head, tail } = this.#frame(hold, begin, step);
+      const { head, tail } = this.#frame(hold, begin, step, !!lostWith);
       let outcome: Outcome;
       try {
-        outcome = await this.#send(hold, head, statement, tail, prepare ? 'repeatable' : 'unnamed');
+        const sending = prepare ? 'repeatable' : 'unnamed';
+        outcome = await this.#send(hold, head, statement, tail, sending, plainRead);
       } catch (error) {
         hold.loan.release(connection.reusable);
         throw error;
@@ -136,19 +144,19 @@ export class Exchange {
       const unbound = outcome.completed < head.length - before.length;
       const moved = unbound && code === NOT_RESIDENT;
       const closed = unbound && code === EXTENSIONS_CLOSED;
-      const writes = triesReadOnly && code === READ_ONLY_TRANSACTION;
       const stale: boolean =
         prepare && (isStalePlan(error) || (!!statement.prepare && WRONG_TYPE.test(code)));
-      const uncommitted = begin !== undefined || hold.readOnly;
-      const transient = closed || (connection.lost && uncommitted && !connection.timedOut);
-      const again = moved || writes || stale || (transient && retries++ < MAX_RETRIES);
+      const repeatable = begin !== undefined || hold.readOnly || plainRead;
+      const lost = connection.lost && repeatable && !connection.timedOut;
+      const again = moved || stale || ((closed || lost) && retries++ < MAX_RETRIES);
+      if (lost && !begin) lostWith ??= error;
       const replicaFailed =
         hold.replica !== undefined && !stale && (again || unbound || isConflict(error));
       if (keep && !again && !unbound && !replicaFailed) keep(hold);
       else await this.giveBack(hold);
       if (replicaFailed) replica = false;
+      else if (!again && lostWith && plainRead) throw connectionLost(lostWith);
       else if (!again) throw this.#explain(error, hold, statement);
-      else if (writes) triesReadOnly = false;
       else if (closed) hold.route.recheck();
       else if (stale) {
         prepare = false;
@@ -218,9 +226,11 @@ export class Exchange {
     { loan, route, timeoutMs, readOnly }: Hold,
     begin: Statement | undefined,
     { before, after }: Step,
+    rollsBack: boolean,
   ): { head: readonly Statement[]; tail: readonly Statement[] } {
     const binding = bindingFor(route, this.#borrower.tenancy.key, timeoutMs, readOnly);
     if (begin) return { head: [begin, binding, ...before], tail: after };
+    if (rollsBack) return { head: [BEGIN, binding], tail: [ROLLBACK, scrubFor(route)] };
     // An error skips the scrub. Only an open transaction then keeps a pooler's connection ours.
     if (loan.connection.proxied) return { head: [BEGIN, binding], tail: [scrubFor(route), COMMIT] };
     return { head: [binding], tail: [scrubFor(route)] };
@@ -288,23 +298,25 @@ export class Exchange {
     statement: Statement,
     tail: readonly Statement[],
     sending: 'once' | 'repeatable' | 'unnamed',
+    plainRead = false,
   ): Promise<Outcome> {
     const { connection } = hold.loan;
     this.#borrower.assertMaySend(statement);
     const { text, values, prepare } = statement;
     const main = prepare ? { text: text + hold.route.scope, values, prepare } : statement;
-    let statements = [...head, main, ...tail];
+    // After a write, reads must stay off the replicas. Of what looks like a read, the server is asked.
+    const mayWrite = !!hold.route.replicas && !hold.readOnly;
+    const asks = mayWrite && plainRead;
+    if (mayWrite && !asks) this.wrote ??= hold.route;
+    let statements = asks ? [...head, main, HAS_WRITTEN, ...tail] : [...head, main, ...tail];
     if (sending === 'unnamed') statements = statements.map((each) => ({ ...each, prepare: false }));
-    if (hold.route.replicas && !hold.readOnly) this.wrote ??= hold.route;
     const started = performance.now();
     this.#running.set(connection, statement);
     try {
-      return await connection.run(
-        statements,
-        head.length,
-        hold.timeoutMs,
-        sending === 'repeatable',
-      );
+      const mayRepeat = sending === 'repeatable';
+      const outcome = await connection.run(statements, head.length, hold.timeoutMs, mayRepeat);
+      if (asks && (outcome.nextTag === 'SELECT 1' || connection.lost)) this.wrote ??= hold.route;
+      return outcome;
     } finally {
       this.#running.delete(connection);
       this.#borrower.observe(statement, performance.now() - started);

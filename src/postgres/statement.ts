@@ -72,7 +72,7 @@ export function isRead(text: string): boolean {
 
 /**
  * Whether the statement is a query that calls only well-known functions. This is a guess, since a
- * view or an operator can hide any function. It only decides to try the statement read-only first.
+ * view or an operator can hide any function. So PostgreSQL has the last word: see `Exchange`.
  */
 export function looksLikePlainRead(text: string): boolean {
   if (!QUERIES.has(firstWords(text, 1)[0] ?? '')) return false;

@@ -1,4 +1,5 @@
 import t from 'tap';
+import { byHand } from '../fleet/notes.ts';
 import { eventually, MODES, startApp } from '../support/app.ts';
 import { ownCluster, replicaOf, withParts } from '../support/postgres.ts';
 import { Item, shelves } from '../support/shelves.ts';
@@ -85,6 +86,24 @@ for (const mode of MODES) {
     });
   });
 }
+
+t.test('a write that looks like a read keeps the lease off the replica', async (t) => {
+  await patient.register('viewer', { mode: 'schema' });
+  await byHand(
+    patient,
+    'viewer',
+    `create function add_tag() returns int language sql
+       begin atomic insert into tags (id, label) values (gen_random_uuid(), 'x'); select 1; end;
+     create view adding with (security_invoker) as select add_tag(); grant select on adding to public`,
+  );
+  await fromReplica(patient, 'viewer');
+  await patient.withTenant('viewer', async ({ em, emFor }) => {
+    await em.execute('select * from tags');
+    t.has(await look(emFor('read-only')), { replica: true });
+    await em.execute('select * from adding');
+    t.has(await look(emFor('read-only')), { replica: false });
+  });
+});
 
 t.test('a read gives no position, and a made-up one is refused', async (t) => {
   const client = patient.as('shared');

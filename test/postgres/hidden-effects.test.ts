@@ -1,8 +1,9 @@
 import { sql } from '@mikro-orm/core';
 import { compileQuery } from 'leasehold';
+import pg from 'pg';
 import t from 'tap';
 import { notes } from '../fleet/notes.ts';
-import { startApp } from '../support/app.ts';
+import { eventually, startApp } from '../support/app.ts';
 import { testDatabase } from '../support/postgres.ts';
 import { startWireProxy } from '../support/wire-proxy.ts';
 
@@ -13,6 +14,10 @@ const up = `
     begin atomic insert into notes (body) values (entry); select 1; end;
   create function lower(int) returns int language sql return add_entry('overloaded');
   create view adding as select add_entry('view');
+  create function add_quietly() returns int language plpgsql
+    as $$ begin return add_entry('quiet'); exception when others then return 0; end $$;
+  create view adding_quietly as select add_quietly();
+  create view notifying as select pg_notify('news', '')::text;
   create view zoning as select set_config('timezone', 'Asia/Tokyo', false);
   create view locking as select pg_advisory_lock(42)::text`;
 const app = await startApp(t, {
@@ -33,6 +38,7 @@ await t.test('a write is made once at most, whatever its text looks like', async
     `select E'\\'' as a, add_entry('x'), 'y'`,
     'select * from adding',
     'select lower(1)',
+    'select * from adding_quietly',
   ]) {
     for (const run of ways(text)) {
       const before = await entries();
@@ -54,6 +60,23 @@ await t.test('a read whose answer is lost is sent again', async (t) => {
     proxy.cutNextReply();
     t.same(await on('a', run), [{ ok: true }]);
   }
+});
+
+await t.test('a notification is not sent twice', async (t) => {
+  const listener = new pg.Client(db.url);
+  await listener.connect();
+  t.teardown(() => listener.end());
+  let heard = 0;
+  listener.on('notification', () => heard++);
+  await listener.query('listen news');
+  const [run] = ways('select * from notifying');
+  await on('a', run);
+  proxy.cutNextReply();
+  await on('a', run);
+  await listener.query('notify news');
+  await eventually(() => heard >= 3);
+  await listener.query('select');
+  t.equal(heard, 3);
 });
 
 await t.test('no read leaves anything for the next tenant', async (t) => {
