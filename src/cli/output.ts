@@ -1,3 +1,6 @@
+import { normalize } from 'node:path';
+import { mayHoldPassword } from '../config/holds-password.ts';
+
 /** Controls, line separators, and the marks that reorder text. */
 const UNSAFE = /[\p{Cc}\p{Bidi_Control}\p{Zl}\p{Zp}]/gu;
 
@@ -18,9 +21,15 @@ export function printLine(text = ''): void {
   process.stdout.write(`${printable(text)}\n`);
 }
 
-/** A message on standard error, which may have several lines. */
+/** A message on standard error, which may have several lines. A secret among the arguments is masked. */
 export function printError(message: string): void {
-  process.stderr.write(`${printableLines(message)}\n`);
+  const secrets = process.argv
+    .map((word) => word.replace(/^--[\w-]+=/, ''))
+    .filter(mayHoldPassword);
+  // An argument that was taken for a file's path has lost its double slash.
+  const spellings = secrets.flatMap((secret) => [secret, normalize(secret)]);
+  const masked = spellings.reduce((text, secret) => text.replaceAll(secret, '***'), message);
+  process.stderr.write(`${printableLines(masked)}\n`);
 }
 
 /** Indented JSON, which parses to the same value although nothing in it can steer a terminal. */

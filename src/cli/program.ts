@@ -11,6 +11,7 @@ import { addTenantsCheckCommand } from './commands/tenants-check.ts';
 import { addTestCommand } from './commands/test.ts';
 import { addTokenCommand } from './commands/token.ts';
 import { manifest } from './manifest.ts';
+import { printError } from './output.ts';
 
 /**
  * Every command. Each imports what it needs only when it runs, so that the others stay quick. An
@@ -21,6 +22,7 @@ export function createProgram(): Command {
     .description('A multi-tenant backend for Fastify, MikroORM and PostgreSQL.')
     .version(manifest.version)
     .showHelpAfterError('Add --help to see how it is called.')
+    .configureOutput({ outputError: (message) => printError(message.trimEnd()) })
     .exitOverride();
   addDevCommand(program);
   addTokenCommand(program);

@@ -1,6 +1,6 @@
 import { readConnectionParameters } from './connection-parameters.ts';
 import { ConnectionStringError, expandTenantId } from './connection-syntax.ts';
-import { holdsPassword } from './holds-password.ts';
+import { holdsPassword, mayHoldPassword } from './holds-password.ts';
 import type { Report } from './problems.ts';
 import type { TenantInput } from './tenant-input.ts';
 
@@ -24,7 +24,8 @@ export function settleTenant<T extends Partial<TenantInput>>(
 
   for (const field of ['name', 'server', 'database', 'schema', 'modules'] as const) {
     const values = [tenant[field]].flat();
-    if (values.some((value) => value !== undefined && holdsPassword(value)))
+    const isSecret = field === 'name' ? holdsPassword : mayHoldPassword;
+    if (values.some((value) => value !== undefined && isSecret(value)))
       report(
         [field],
         'looks like a connection string with a password; give that as connectionString',

@@ -22,6 +22,8 @@ for (const secret of [
   'host=127.0.0.1 password=hunter2',
   'Server=127.0.0.1;Pwd=hunter2',
   'jdbc:postgresql://127.0.0.1/d?password=hunter2',
+  encodeURIComponent('postgres://u:hunter2@127.0.0.1/d'),
+  '{"user":"u","password":"hunter2"}',
 ]) {
   await t.test(secret, async (t) => {
     const { admin } = app;
@@ -47,18 +49,37 @@ for (const secret of [
   });
 }
 
+await t.test('in a short form, where it cannot be a name', async (t) => {
+  const replies = [];
+  for (const secret of ['u:hunter2@localhost', 'localhost:5432:d:u:hunter2']) {
+    for (const field of ['database', 'schema', 'server'])
+      replies.push(await app.admin('POST', '/admin/tenants', { id: 'x', [field]: secret }));
+    replies.push(await app.admin('DELETE', `/admin/tenants/${encodeURIComponent(secret)}`));
+  }
+  t.same([...new Set(replies.map(({ status }) => status))], [400, 404]);
+  await assertHidden(t, replies);
+});
+
 await t.test('in the arguments of a command', async (t) => {
   const secret = 'postgres://u:hunter2@127.0.0.1/d';
   const run = await commandsFor(t, app, { modules: [`${import.meta.dirname}/../fleet/notes.ts`] });
   const outputs = await Promise.all([
     run('tenants', 'remove', secret),
     run('migrate', '--canary', secret),
+    run('tenants', 'add', 'x', `--mode=${secret}`),
+    run('tenants', 'add', 'x', secret),
+    run('tenants', 'apply', secret),
   ]);
-  t.match(outputs, [{ status: 1 }, { status: 1 }]);
+  t.notOk(outputs.some(({ status }) => status === 0));
   await assertHidden(t, outputs);
 });
 
 await t.test('a name with an address and no password is fine', async (t) => {
-  for (const [n, name] of ['https://acme.example:8443/shop', 'Sales: ann@acme.example'].entries())
+  for (const [n, name] of [
+    'https://acme.example:8443/shop',
+    'https://acme.example:8443/team/@ann/shop',
+    'Sales: ann@acme.example',
+    'Sales:ann@acme.example',
+  ].entries())
     await t.resolves(app.register(`named${n}`, { name }));
 });

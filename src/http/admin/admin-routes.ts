@@ -1,7 +1,7 @@
 import { unescape } from 'node:querystring';
 import type { FastifyInstance } from 'fastify';
 import Type from 'typebox';
-import { holdsPassword } from '../../config/holds-password.ts';
+import { mayHoldPassword } from '../../config/holds-password.ts';
 import type { Runtime } from '../../fleet/runtime.ts';
 import { tenantRoutes } from '../request-path.ts';
 import { addArchiveRoutes } from './archive-routes.ts';
@@ -23,7 +23,10 @@ const poolSchema = Type.Object({
 function keepPasswordsOutOfLog(app: FastifyInstance): void {
   const usual = app.childLoggerFactory;
   app.setChildLoggerFactory(function (logger, bindings, options, raw) {
-    const secret = holdsPassword(unescape(raw.url ?? ''));
+    const { url = '' } = raw;
+    const secret = [url, ...url.split(/[/?&=]/).map((part) => unescape(part))].some(
+      mayHoldPassword,
+    );
     const hiding = secret
       ? { ...options, redact: ['req.url', 'req.headers.authorization'] }
       : options;
