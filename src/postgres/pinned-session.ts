@@ -15,9 +15,14 @@ const PIN = `begin; set idle_in_transaction_session_timeout = 0;
 /** A COMMIT that failed would skip the BEGIN, so deferred constraints are checked before it. */
 const COMMIT = 'set constraints all immediate; commit; begin';
 const ROLLBACK = 'rollback; begin';
-/** What `discard all` does, which cannot share a message with the rollback. */
+/** What `discard all` does, which cannot share a message with the rollback. It spares the pooler's own prepared statements. */
 const RESET = `rollback; close all; reset role; reset all; set client_encoding = 'UTF8'; unlisten *;
-  select pg_catalog.pg_advisory_unlock_all(); discard temp; discard sequences`;
+  select pg_catalog.pg_advisory_unlock_all(); discard temp; discard sequences;
+  do $$ declare kept text; begin
+    for kept in select name from pg_catalog.pg_prepared_statements where from_sql loop
+      execute pg_catalog.format('deallocate %I', kept);
+    end loop;
+  end $$`;
 
 export function needsDirectAddress(problem: string): LeaseholdError {
   const remedy = `Give the server's direct address as "url", in place of the pooler's.`;

@@ -38,7 +38,7 @@ const concurrently = {
 const committing = {
   name: '004-commit',
   up: `create type mood as enum ('calm'); commit; alter type mood add value 'wild'; commit;
-    alter table notes add mood mood default 'wild'`,
+    alter table notes add mood mood default 'wild'; prepare one as select 1; execute one`,
 };
 
 const SESSION = `select current_setting('search_path') as path, current_setting('leasehold.maintenance', true) = 'on' as open,
