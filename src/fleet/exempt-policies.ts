@@ -13,10 +13,12 @@ const LACKS_EXEMPTION = `not polpermissive and exists (
   select from unnest(array[pg_get_expr(polqual, polrelid), pg_get_expr(polwithcheck, polrelid)]) condition
   where strpos(replace(condition, '"', ''), '${MAINTAINING}') = 0)`;
 
+/** With OR the planner would still evaluate the condition, which fails if it needs a request's settings. */
+const lifted = (condition: string): string =>
+  `'case when ${MAINTAINING} then true else ' || pg_get_expr(${condition}, polrelid) || ' end'`;
+
 /** A policy that could hide rows from the owner, and the statement that ends that. */
 export interface Exemption {
-  /** The table's OID. */
-  relation: string;
   /** For messages. */
   description: string;
   sql: string;
@@ -27,16 +29,16 @@ export interface Exemption {
  * each restrictive policy in the schema `$1` gains a condition that holds during maintenance.
  */
 export const RESTRICTIVE_POLICIES = `
-  select c.oid::text as relation, format('the restrictive policy %I on %s', polname, c.oid::regclass) as description,
+  select format('the restrictive policy %I on %s', polname, c.oid::regclass) as description,
     format('alter policy %I on %s', polname, c.oid::regclass)
-      || coalesce(' using (${MAINTAINING} or (' || pg_get_expr(polqual, polrelid) || '))', '')
-      || coalesce(' with check (${MAINTAINING} or (' || pg_get_expr(polwithcheck, polrelid) || '))', '') as sql
+      || coalesce(' using (' || ${lifted('polqual')} || ')', '')
+      || coalesce(' with check (' || ${lifted('polwithcheck')} || ')', '') as sql
   from ${GUARDED_TABLES}, lateral (select * from pg_policy where polrelid = c.oid offset 0) p
   where ${LACKS_EXEMPTION}`;
 
 /** The same for tables on which a migration has forced row-level security by itself. */
-export const FORCED_TABLES = `
-  select c.oid::text as relation, format('the row-level security of %s', c.oid::regclass) as description,
+const FORCED_TABLES = `
+  select format('the row-level security of %s', c.oid::regclass) as description,
     format('drop policy if exists leasehold_migrations on %1$s; create policy leasehold_migrations on %1$s to %2$I using (${MAINTAINING})',
       c.oid::regclass, current_user) as sql
   from ${GUARDED_TABLES}
@@ -44,6 +46,9 @@ export const FORCED_TABLES = `
     select from pg_policy, unnest(polroles) r
     where polrelid = c.oid and polname in ('leasehold_maintenance', 'leasehold_migrations')
       and case r when 0 then true else pg_has_role(r, 'usage') end)`;
+
+/** Selects each `Exemption` that a migration in the schema `$1` needs. */
+export const EXEMPTIONS = `${RESTRICTIVE_POLICIES} union all ${FORCED_TABLES}`;
 
 /** Lifts the restrictive policies of a placement's protected tables for maintenance, once and for good. */
 export async function exemptPolicies(client: OwnerSession, schema: string): Promise<void> {

@@ -54,11 +54,15 @@ export async function grantEntry(
 }
 
 /** Hides from the placement whatever in `public` belongs to no extension. See `search-path.ts`. */
-export async function updateShadows(client: OwnerSession, schema: string): Promise<void> {
+export async function updateShadows(
+  client: OwnerSession,
+  schema: string,
+  { expectsExtension = false } = {},
+): Promise<void> {
   const due = async (): Promise<string[]> => {
     const { rows } = await client.query<{ sql: string }>(
       `${SHADOW_CHANGES} limit ${SHADOWS_PER_TRANSACTION}`,
-      [schema],
+      [schema, expectsExtension],
     );
     return rows.map(({ sql }) => sql);
   };

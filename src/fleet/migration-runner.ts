@@ -1,13 +1,14 @@
 import pg from 'pg';
 import type { Migration } from '../modules/define-module.ts';
+import { needsNoTransaction } from '../postgres/database-errors.ts';
 import type { OwnerSession } from '../postgres/owner-session.ts';
 import { PUBLIC_HAS_EXTENSIONS, PUBLIC_SHADOWS } from '../postgres/search-path.ts';
 import { splitStatements } from '../postgres/split-statements.ts';
 import { firstWords } from '../postgres/sql-lexer.ts';
 import { transactionCommand, type Row } from '../postgres/statement.ts';
-import { FORCED_TABLES, RESTRICTIVE_POLICIES, type Exemption } from './exempt-policies.ts';
-import { updateShadows } from './maintain-placement.ts';
+import { EXEMPTIONS } from './exempt-policies.ts';
 import { inTransaction } from './owner-client.ts';
+import { watchPolicies } from './policy-guard.ts';
 import { PublicGuard } from './public-guard.ts';
 
 /** These name no table, and some must come before any query of their transaction. */
@@ -15,16 +16,10 @@ const SESSION_COMMANDS = new Set(['set', 'reset', 'savepoint', 'release', 'rollb
 /** These can run any number of other statements. */
 const PROCEDURAL = new Set(['do', 'call', 'select']);
 
-const EXEMPTIONS = `${RESTRICTIVE_POLICIES} union all ${FORCED_TABLES}`;
-
 const STATE = `
-  select ${PUBLIC_HAS_EXTENSIONS} and $1::text <> 'public' as extensions, current_setting('search_path') as path,
+  select ${PUBLIC_HAS_EXTENSIONS} as extensions, current_setting('search_path') as path,
     current_setting('leasehold.maintenance', true) = 'on' as maintaining,
     array(select sql from (${EXEMPTIONS}) exemptions) as exemptions`;
-
-/** The tables that this transaction has begun to change. */
-const CHANGED_TABLES = `
-  select relation::text from pg_locks where pid = pg_backend_pid() and mode = 'RowExclusiveLock'`;
 
 interface State {
   extensions: boolean;
@@ -42,9 +37,9 @@ export class MigrationRunner {
   readonly #schema: string;
   readonly #ownPath: string;
   readonly #pathWithExtensions: string;
+  readonly #publicGuard: PublicGuard;
   /** What RESET goes back to. Any other path that is not one of the two above is the migration's choice. */
   #defaultPath: string | undefined;
-  #guard: Promise<PublicGuard | undefined> | undefined;
   #tail: Promise<unknown> = Promise.resolve();
 
   constructor(client: OwnerSession, schema: string) {
@@ -52,6 +47,7 @@ export class MigrationRunner {
     this.#schema = schema;
     this.#ownPath = pg.escapeIdentifier(schema);
     this.#pathWithExtensions = `${this.#ownPath}, ${PUBLIC_SHADOWS}, public`;
+    this.#publicGuard = new PublicGuard(client, schema);
   }
 
   async run({ up }: Migration): Promise<void> {
@@ -86,44 +82,34 @@ export class MigrationRunner {
     const send = async (): Promise<Row[]> => (await this.#client.query(sql, values)).rows;
     const [word = ''] = firstWords(sql, 1);
     if (transactionCommand(sql) || SESSION_COMMANDS.has(word)) return send();
-    const guard = await this.#prepare();
-    const run = (): Promise<Row[]> => guard?.run(word, send) ?? send();
-    return PROCEDURAL.has(word) ? this.#watchingPolicies(run) : run();
+    const client = this.#client;
+    const procedural = PROCEDURAL.has(word);
+    const seesPublic = await this.#prepare(procedural && /\bcreate\s+extension\b/i.test(sql));
+    if (!seesPublic && !procedural) return send();
+    const run = (): Promise<Row[]> =>
+      seesPublic ? this.#publicGuard.run({ text: sql, values }, send) : send();
+    const guarded = (): Promise<Row[]> =>
+      procedural ? watchPolicies(client, this.#schema, run) : run();
+    if (client.inTransaction) return guarded();
+    // The guards can undo a statement only in a transaction, so it gets one unless it refuses.
+    return inTransaction(client, guarded).catch((error: unknown) => {
+      if (!needsNoTransaction(error)) throw error;
+      return guarded();
+    });
   }
 
-  /** Gives the guard for the next statement, if that needs one. */
-  async #prepare(): Promise<PublicGuard | undefined> {
+  /** Lifts the policies and sets the search path. Returns whether it has put `public` on that. */
+  async #prepare(expectsExtension = false): Promise<boolean> {
     const client = this.#client;
     const { rows } = await client.query<State>(STATE, [this.#schema]);
     const { extensions, path, maintaining, exemptions } = rows[0] as State;
     if (!maintaining) await client.query(`set leasehold.maintenance = 'on'`);
     if (exemptions.length > 0) await client.query(exemptions.join(';'));
-    if (![this.#defaultPath, this.#ownPath, this.#pathWithExtensions].includes(path)) return;
-    const wanted = extensions ? this.#pathWithExtensions : this.#ownPath;
+    if (![this.#defaultPath, this.#ownPath, this.#pathWithExtensions].includes(path)) return false;
+    const seesPublic = (extensions || expectsExtension) && this.#schema !== 'public';
+    const wanted = seesPublic ? this.#pathWithExtensions : this.#ownPath;
     if (path !== wanted)
       await client.query(`select set_config('search_path', $1, false)`, [wanted]);
-    if (!extensions) return;
-    this.#guard ??= updateShadows(client, this.#schema).then(() =>
-      PublicGuard.of(client, this.#schema),
-    );
-    return this.#guard;
-  }
-
-  /** A block that adds a policy and then changes rows gives no chance to lift the policy in between. */
-  async #watchingPolicies(run: () => Promise<Row[]>): Promise<Row[]> {
-    const changedTables = async (): Promise<string[]> => {
-      const { rows } = await this.#client.query<{ relation: string }>(CHANGED_TABLES);
-      return rows.map(({ relation }) => relation);
-    };
-    const before = await changedTables();
-    const result = await run();
-    const added = await this.#client.query<Exemption>(EXEMPTIONS, [this.#schema]);
-    if (added.rows.length === 0) return result;
-    const changed = (await changedTables()).filter((relation) => !before.includes(relation));
-    const obstacle = added.rows.find(({ relation }) => changed.includes(relation));
-    if (!obstacle) return result;
-    throw new Error(
-      `One statement adds ${obstacle.description} and changes rows that it may hide. Do the two in separate statements.`,
-    );
+    return seesPublic;
   }
 }

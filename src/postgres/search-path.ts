@@ -37,16 +37,46 @@ const isLasting = (
   typnamespace = 'pg_catalog'::regnamespace and (typtype <> 'p' or typname ~ '^any.')
   or coalesce(nullif(typelem, 0), t.oid) in (select objid from in_public where in_extension)))`;
 
+/** What a shadow takes in place of a type: a domain's base type, or else one that nothing is cast to. */
+const lastingFor = (type: string): string => `coalesce((
+  with recursive bases (base) as (
+    select ${type} union all select typbasetype from bases, pg_type where oid = base and typtype = 'd')
+  select base from bases where ${isLasting('base')} limit 1),
+  (select case typcategory when 'A' then 'cid[]' else 'cid' end::regtype::oid from pg_type where oid = ${type}))`;
+
+/** A call of a procedure names its output parameters too. */
 const PARAMETERS = `(
-  select coalesce(string_agg(concat_ws(' ', case mode when 'v' then 'variadic' end, quote_ident(nullif(name, '')),
-    format_type(type, null), case when n > pronargs - pronargdefaults then 'default null' end), ', ' order by n), '')
-  from (select *, row_number() over (order by position) as n
+  select coalesce(string_agg(concat_ws(' ', case mode when 'v' then 'variadic' when 'o' then 'out' end,
+    quote_ident(nullif(name, '')), format_type(${lastingFor('type')}, null),
+    case when n > total - pronargdefaults then 'default null' end), ', ' order by n), '')
+  from (select *, row_number() over (order by position) as n, count(*) over () as total
     from unnest(coalesce(proallargtypes, proargtypes::oid[]), proargmodes, proargnames)
       with ordinality a (type, mode, name, position)
-    where coalesce(mode, 'i') in ('i', 'b', 'v')) inputs)`;
+    where coalesce(mode, 'i') in ('i', 'b', 'v') or prokind = 'p') inputs)`;
+
+const categoriesOf = (
+  types: string,
+): string => `array(select (select typcategory from pg_type where oid = type)
+  from unnest(${types}::oid[]) with ordinality a (type, position) order by position)`;
+
+/**
+ * Whether the function `p` is like `round(float8, int)`. It gets no shadow, since that would also
+ * catch the calls that are meant for PostgreSQL's own function.
+ */
+export const RIVALS_BUILT_IN = `exists (select from pg_proc b
+  where b.proname = p.proname and b.pronamespace = 'pg_catalog'::regnamespace
+    and ${categoriesOf('b.proargtypes')} = ${categoriesOf('p.proargtypes')})`;
+
+/** A value that changes when `public` gains, loses or renames something, or a shadow comes or goes. */
+export const PUBLIC_CONTENTS = `
+  with in_public as (select classid, objid from (${objectsIn(`'public'`)}) o)
+  select concat_ws(':', (select sum(objid::bigint) from in_public),
+    (select sum(objid::bigint) from (${objectsIn(`'${PUBLIC_SHADOWS}'`)}) o),
+    (select sum(hashtext(name)) from (${namesOf('table in_public')}) names)) as value`;
 
 /**
  * The statements that would bring the shadows up to date for the placement in the schema `$1`.
+ * None are needed while `public` has no extension, unless `$2` says that it is about to get one.
  * It reads only system catalogs, so either the owner or the login of requests can run it.
  */
 export const SHADOW_CHANGES = `
@@ -63,31 +93,35 @@ export const SHADOW_CHANGES = `
     union all select '${TABLE_SHADOWS}', name from (${namesOf(objectsIn(`'${TABLE_SHADOWS}'`))}) names
   ),
   wanted_functions as (
-    select p.* from in_public, lateral (select * from pg_proc where oid = objid offset 0) p
-    where classid = 'pg_proc'::regclass and not in_extension
-      and not exists (select from unnest(proargtypes::oid[]) a (type) where not ${isLasting('type')})
+    select distinct on (proname, types) p.*, array_to_string(array(select format_type(${lastingFor('type')}, null)
+      from unnest(proargtypes::oid[]) with ordinality a (type, position) order by position), ', ') as types
+    from in_public, lateral (select * from pg_proc where oid = objid offset 0) p
+    where classid = 'pg_proc'::regclass and not in_extension and not ${RIVALS_BUILT_IN}
+    order by proname, types, p.oid
   ),
   functions as (
     select p.* from (${objectsIn(`'${PUBLIC_SHADOWS}'`)}) o,
-      lateral (select oid, proname, proargtypes from pg_proc where oid = objid offset 0) p
+      lateral (select proname, oidvectortypes(proargtypes) as types from pg_proc where oid = objid offset 0) p
     where classid = 'pg_proc'::regclass
   ),
   changes (step, sql) as (
     select 1, format('drop type if exists %I.%I', schema, name) from types
     where case schema when '${PUBLIC_SHADOWS}' then (schema, name) not in (table wanted_types)
       else name in (table extension_names) end
-    union all select 1, format('drop function if exists ${PUBLIC_SHADOWS}.%I(%s)', proname, oidvectortypes(proargtypes))
-    from functions where (proname, proargtypes) not in (select proname, proargtypes from wanted_functions)
+    union all select 1, format('drop routine if exists ${PUBLIC_SHADOWS}.%I(%s)', proname, types)
+    from functions where (proname, types) not in (select proname, types from wanted_functions)
     union all select 2, format('create type %I.%I as ()', schema, name) from wanted_types
     where (schema, name) not in (table types) and name not in (table extension_names)
-    union all select 2, format('create function ${PUBLIC_SHADOWS}.%I(%s) returns %s language plpgsql as %L',
-      proname, ${PARAMETERS},
-      case when prorettype = 'trigger'::regtype or ${isLasting('prorettype')} then format_type(prorettype, null) else 'void' end,
+    union all select 2, format('create %s ${PUBLIC_SHADOWS}.%I(%s) %s language plpgsql as %L',
+      case prokind when 'p' then 'procedure' else 'function' end, proname, ${PARAMETERS},
+      case when prokind = 'p' then ''
+        when prorettype = 'trigger'::regtype or ${isLasting('prorettype')} then 'returns ' || format_type(prorettype, null)
+        else 'returns void' end,
       format('begin raise undefined_function using message = %L; end',
         format('function %s does not exist in this placement', proname)))
-    from wanted_functions where (proname, proargtypes) not in (select proname, proargtypes from functions)
+    from wanted_functions where (proname, types) not in (table functions)
   )
-  select sql from changes where ${PUBLIC_HAS_EXTENSIONS} and $1::text <> 'public' order by step`;
+  select sql from changes where ($2 or ${PUBLIC_HAS_EXTENSIONS}) and $1::text <> 'public' order by step`;
 
 /** Whether `public` holds an extension and the login may not use it. `login` is SQL for its name. */
 export const extensionsAreClosedTo = (login: string): string =>

@@ -69,7 +69,7 @@ export class IsolationCheck {
 
   async #check(tenant: string): Promise<void> {
     const { id, schema } = this.#placement;
-    if ((await this.#read(tenant, NEEDS_MAINTENANCE, [schema])).length > 0) {
+    if ((await this.#read(tenant, NEEDS_MAINTENANCE, [schema, false])).length > 0) {
       await this.#maintain().catch((error: unknown) => {
         const fields = { placement: id, schema, cause: messageOf(error) };
         this.#log.warn(fields, "the owner could not bring a placement's catalog up to date");

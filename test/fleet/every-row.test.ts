@@ -95,9 +95,23 @@ await t.test('a policy hides no row from a backfill', async (t) => {
     alter table copies enable row level security, force row level security;
     update notes set body = (select body || '+' from copies)`;
   await step('on a table that the migration has forced', { up: forced }, 'a+++++');
-  const block = `do $$ begin ${POLICY.replace('by_user', 'in_block')}; ${BACKFILL}; end $$`;
-  const failed = await step('in the block that adds it', { up: block }, 'a+++++');
-  t.match(failed, { status: 'failed', error: { message: /policy in_block on notes/ } });
+  const needsSetting = `create policy by_body on notes as restrictive using (body = current_setting('app.body'))`;
+  await step('that needs a setting', { up: `${needsSetting}; ${BACKFILL}` }, 'a++++++');
+  const alone = `do $$ begin if true then ${POLICY.replace('by_user', 'alone')}; end if; end $$`;
+  await step('that a block adds', { up: `${BACKFILL}; ${alone}; ${BACKFILL}` }, 'a++++++++');
+
+  const block = (then) => `do $$ begin ${POLICY.replace('by_user', 'in_block')}; ${then}; end $$`;
+  for (const [name, migration] of Object.entries({
+    'in the block that adds it': { up: block(BACKFILL) },
+    'after an earlier write': { up: `${BACKFILL}; ${block(BACKFILL)}` },
+    'in a block that reads': { up: block('insert into copies select tenant_id, body from notes') },
+    'outside a transaction': { up: block(BACKFILL), transaction: false },
+    'in a block that commits': { up: block(`commit; ${BACKFILL}`), transaction: false },
+  })) {
+    const failed = await step(name, migration, 'a++++++++');
+    t.match(failed, { status: 'failed', error: { message: /policy in_block on notes/ } }, name);
+    later.pop();
+  }
 });
 
 await t.test('a script is cut into statements as PostgreSQL would', async (t) => {

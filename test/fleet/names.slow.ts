@@ -19,6 +19,9 @@ const LEGACY = `
   create trigger touch before update on customers for each row execute function touch();
   create policy own on customers using (true);
   create procedure wipe() language sql as $$ delete from public.customers $$;
+  create procedure sweep(out n int) language sql as $$ delete from public.customers; select 1 $$;
+  create function double(amount) returns int language sql return 2;
+  create function round(float8, int) returns numeric language sql return round($1::numeric, $2);
   create aggregate total(int) (sfunc = int4pl, stype = int);
   create collation plain from "C";
   create operator === (leftarg = int, rightarg = int, function = int4eq);
@@ -45,6 +48,10 @@ const DROPS = `
   drop routine if exists answer;
   drop procedure if exists wipe;
   drop aggregate if exists total(int);
+  drop procedure if exists sweep();
+  drop function if exists feel(mood);
+  drop function if exists round(float8, int);
+  select round(count(*), 1) from pg_am;
   drop collation if exists plain;
   drop operator if exists === (int, int);
   drop text search configuration if exists words;
@@ -107,6 +114,9 @@ for (const extensions of [[], ['citext', 'pg_trgm']]) {
           'delete from customers',
           'truncate customers',
           'call wipe()',
+          'call sweep(null)',
+          `select feel('calm')`,
+          'select double(1)',
           `select nextval('numbers')`,
           'select answer(n => 1)',
           'alter table notes add n int default answer(1)',
@@ -134,8 +144,18 @@ for (const extensions of [[], ['citext', 'pg_trgm']]) {
       });
 
       await t.test('a request reads nothing of it', async (t) => {
-        for (const text of ['table customers', 'select answer(1)', `select 'calm'::mood`])
-          await t.rejects(sql('schema', text), { code: /^(42P01|42809|42883|42704|22P02)$/ }, text);
+        for (const text of [
+          'table customers',
+          'select answer(1)',
+          `select feel('calm')`,
+          `select 'calm'::mood`,
+        ])
+          await t.rejects(
+            sql('schema', text),
+            { code: /^(42P01|42809|42883|42725|42704|22P02)$/ },
+            text,
+          );
+        t.same(await sql('schema', 'select round(count(*), 1)::int as n from notes'), [{ n: 1 }]);
         t.same(
           await sql('schema', 'select id from public.customers'),
           [{ id: 1 }],
