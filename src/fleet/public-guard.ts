@@ -27,27 +27,28 @@ const WATCHED = `
       where not in_extension and classid not in ('pg_class'::regclass, 'pg_type'::regclass)
         and (classid <> 'pg_proc'::regclass or (select ${RIVALS_BUILT_IN} from pg_proc p where oid = objid)))::text as others`;
 
-// As subqueries the lists are hidden from the planner, which would weigh each OID in them.
-const [TYPES, FUNCTIONS, OTHERS] = [1, 2, 3].map((n) => `(select $${n}::oid[])::oid[]`);
-
 const CATALOGS =
-  'proc collation conversion operator opclass opfamily statistic_ext ts_config ts_dict';
-const versionsIn = (catalog: string): string =>
-  `select xmin::text from pg_${catalog} where oid = any (${OTHERS})`;
+  'proc collation conversion operator opclass opfamily statistic_ext ts_config ts_dict'.split(' ');
 
-/** Changes when one of those objects is dropped, altered or commented on, or a shadow is used. */
+/** Runs `query` for each `id` of a list, so that it uses an index whatever the catalog's statistics. */
+const forEach = (list: string, query: string): string =>
+  `select mark::text from unnest(${list}) id, lateral (${query} offset 0) found (mark)`;
+
+const usersOf = (catalog: string): string =>
+  `select objid from pg_depend where (refclassid, refobjid) = ('${catalog}'::regclass, id) and deptype = 'n'`;
+
+/** Given a `Watched`, it changes when one of those is dropped, altered or commented on, or a shadow is used. */
 const FINGERPRINT = `
-  select count(*) || ':' || coalesce(sum(hashtext(mark)), 0) as value from (
-    ${CATALOGS.split(' ').map(versionsIn).join(' union all ')}
-    union all select xmin::text from pg_ts_config_map where mapcfg = any (${OTHERS})
-    union all select xmin::text from pg_proc where oid = any (${FUNCTIONS})
-    union all select xmin::text from pg_description where objoid = any (${FUNCTIONS} || ${OTHERS})
-    union all select objid::text from pg_depend
-      where refclassid = 'pg_type'::regclass and refobjid = any (${TYPES}) and deptype = 'n'
-    union all select objid::text from pg_depend where refclassid = 'pg_proc'::regclass and refobjid = any (${FUNCTIONS})
-    union all select coalesce(relation, objid) || mode from pg_locks
-      where pid = pg_backend_pid() and locktype in ('relation', 'object') and coalesce(relation, objid) in (select unnest($1::oid[]))
-  ) marks (mark)`;
+  select count(*) || ':' || coalesce(sum(hashtext(mark)), 0) as value from (${[
+    ...CATALOGS.map((name) => forEach('$3::oid[]', `select xmin from pg_${name} where oid = id`)),
+    forEach('$3', 'select xmin from pg_ts_config_map where mapcfg = id'),
+    forEach('$2::oid[]', 'select xmin from pg_proc where oid = id'),
+    forEach('$2 || $3', 'select xmin from pg_description where objoid = id'),
+    forEach('$2', usersOf('pg_proc')),
+    forEach('$1::oid[]', usersOf('pg_type')),
+    `select coalesce(relation, objid) || mode from pg_locks
+     where pid = pg_backend_pid() and locktype in ('relation', 'object') and coalesce(relation, objid) = any ($1)`,
+  ].join(' union all ')}) marks (mark)`;
 
 /** Gives a row if one of the names `$3` stands for a shadow. */
 const NAMES_SHADOW = `
