@@ -3,10 +3,10 @@ import { nextNumber } from '../modules/counters.ts';
 import { isManaged } from '../modules/module-set.ts';
 import type { TenantRecord } from '../tenants/records.ts';
 import { fits, isSwitchedOn, ServedTenant } from '../tenants/served-tenant.ts';
-import { planPlacement } from './plan-placement.ts';
+import { commonDatabasePrefix, generatedPrefix, planPlacement } from './plan-placement.ts';
 import { preparePlacement } from './prepare-placement.ts';
-import { findCopies } from './recovery/find-copies.ts';
-import { detailsOf } from './residents.ts';
+import { findCopies, refuseGaps } from './recovery/find-copies.ts';
+import { detailsOf, isRestorable } from './residents.ts';
 import type { Runtime } from './runtime.ts';
 
 /** The seeds that a tenant has yet to get. */
@@ -29,13 +29,21 @@ export const missingStores = ({ modules }: Runtime, tenant: TenantRecord): strin
 export async function addStores(runtime: Runtime, tenant: TenantRecord): Promise<void> {
   const { mode, server } = tenant.placements.main;
   for (const store of missingStores(runtime, tenant)) {
+    const common = commonDatabasePrefix(runtime.registry.deployment.id) + store;
+    const mayHold = (database: string | null): boolean =>
+      database === null || database === common || database.startsWith(generatedPrefix(tenant.id));
     // A registry that was restored may have lost one that the tenant has had.
-    const { copies } = await findCopies(
+    const { copies, unsearched } = await findCopies(
       runtime,
-      { key: tenant.key },
+      { key: tenant.key, accepts: isRestorable },
       { servers: server ? [server] : undefined, namedFor: tenant.id },
     );
     const lost = copies.find(({ placement }) => placement.store === store);
+    if (!lost)
+      refuseGaps(
+        tenant.id,
+        unsearched.filter(({ database }) => mayHold(database)),
+      );
     const planned =
       lost?.placement ??
       planPlacement(runtime, tenant.id, store, { mode, server: server ?? undefined });

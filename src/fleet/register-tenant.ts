@@ -12,7 +12,9 @@ import { refuseIfOpen, TENANT_LOCK_WAIT_MS } from './exclusion.ts';
 import { locateUnmanaged } from './locate-unmanaged.ts';
 import { planPlacement } from './plan-placement.ts';
 import { preparePlacement } from './prepare-placement.ts';
-import { recoverRegistration, refuseIfLost } from './recovery/recover-registration.ts';
+import { closeReplaced } from './recovery/close-replaced.ts';
+import { recoverRegistration } from './recovery/recover-registration.ts';
+import { refuseIfLost } from './recovery/refuse-if-lost.ts';
 import { removeStorage } from './remove-storage.ts';
 import { detailsOf } from './residents.ts';
 import type { Runtime } from './runtime.ts';
@@ -53,7 +55,11 @@ export async function registerTenant(
     if (earlier && !(await clearEarlier(runtime, earlier, operation)))
       throw new LeaseholdError('TENANT_EXISTS', `Tenant ${earlier.id} exists already.`);
     const { server, managed } = planned.placements.main;
-    if (server !== null && managed) await refuseIfLost(runtime, input.id, server);
+    if (managed) {
+      await refuseIfLost(runtime, input.id, server).catch((error: unknown) => {
+        throw provisioningFailed(input.id, error);
+      });
+    }
     await registry.insert(planned);
     let opened = false;
     try {
@@ -71,6 +77,7 @@ export async function registerTenant(
           });
       }
       await fill(await current());
+      await closeReplaced(runtime, planned.key);
       signal.throwIfAborted();
       await openStorage(runtime, await current());
       opened = true;

@@ -1,9 +1,12 @@
 import type { Mode } from '../config/tenant-input.ts';
+import { LeaseholdError } from '../errors.ts';
 import type { OwnerSession } from '../postgres/owner-session.ts';
 import type { Placement, TenantRecord } from '../tenants/records.ts';
 import { upgradeCatalog } from './maintain-placement.ts';
 import { withExistingDatabase } from './owner-client.ts';
 import type { Runtime } from './runtime.ts';
+
+export type Closure = 'replaced' | 'superseded';
 
 /** A row of `leasehold_catalog.resident_details`, whose comments explain it. */
 export interface ResidentDetails {
@@ -17,6 +20,7 @@ export interface ResidentDetails {
   operation: string | null;
   move: string | null;
   revived_at: string | null;
+  closed: Closure | null;
 }
 
 /** What a placement itself says about a tenant. The registry may be older, and so know less. */
@@ -39,12 +43,24 @@ export const RESIDENCIES = `
 export const isLive = (residency: Residency | undefined): residency is Residency =>
   residency?.state === 'active' && !residency.details?.unserved;
 
+/** Whether this is a whole copy: a live one, or one that was closed and kept. */
+export const isWhole = (residency: Residency | undefined): boolean =>
+  residency?.details?.closed ? !residency.details.unserved : isLive(residency);
+
+/** Whether this is the copy that its tenant has served from last. */
+export const isRestorable = (residency: Residency | undefined): boolean =>
+  isWhole(residency) && residency?.details?.closed !== 'superseded';
+
+/** Whether the tenant that a registry has under that id has since been deleted, and lost a name. */
+export const wasReplaced = ({ details }: Residency, id: string): boolean =>
+  !!details && (details.closed === 'replaced' || details.id !== id);
+
 export function detailsOf(
   { id, name, modules }: Pick<TenantRecord, 'id' | 'name' | 'modules'>,
   { store, mode, created }: Placement,
   more: Partial<ResidentDetails> = {},
 ): ResidentDetails {
-  const usual = { unserved: false, operation: null, move: null, revived_at: null };
+  const usual = { unserved: false, operation: null, move: null, revived_at: null, closed: null };
   return { id, name, modules, store, mode, created, ...usual, ...more };
 }
 
@@ -92,7 +108,26 @@ export async function writeDetails(
   );
 }
 
-/** Adds a resident, in the caller's transaction. One that is active already stays as it is. */
+/** Gives details to those of the residents that have none. */
+export async function writeMissingDetails(
+  client: OwnerSession,
+  { schema }: Placement,
+  residents: readonly (ResidentDetails & { key: string })[],
+): Promise<void> {
+  const rows = residents.map(({ key, ...details }) => ({ ...details, tenant: key, schema }));
+  await client.query(
+    `insert into leasehold_catalog.resident_details
+     select d.* from json_populate_recordset(null::leasehold_catalog.resident_details, $1) d
+     join leasehold_catalog.residents r using (tenant, schema) for key share of r
+     on conflict do nothing`,
+    [JSON.stringify(rows)],
+  );
+}
+
+/**
+ * Adds a resident, in the caller's transaction. One that is active already stays as it is. A fenced
+ * one is about to be filled, so it is refused where a copy is kept.
+ */
 export async function moveIn(
   client: OwnerSession,
   placement: Placement,
@@ -102,7 +137,14 @@ export async function moveIn(
     'insert into leasehold_catalog.residents (tenant, schema, state) values ($1, $2, $3) on conflict do nothing',
     [key, placement.schema, state],
   );
-  const replaces =
-    !added && state === 'fenced' && (await residencyIn(client, placement, key))?.state === 'fenced';
-  if (added || replaces) await writeDetails(client, placement, key, details);
+  if (added) return writeDetails(client, placement, key, details);
+  const earlier = state === 'fenced' ? await residencyIn(client, placement, key) : undefined;
+  if (earlier?.state !== 'fenced') return;
+  if (earlier.details?.closed) {
+    throw new LeaseholdError(
+      'CONFLICT',
+      `The schema ${placement.schema} has a kept copy of tenant ${details.id}, which may hold writes of its own. Choose another destination, or remove that copy with the SQL that \`leasehold doctor\` prints.`,
+    );
+  }
+  await writeDetails(client, placement, key, details);
 }

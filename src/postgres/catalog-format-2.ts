@@ -23,10 +23,27 @@ export const CATALOG_FORMAT_2 = `
     move uuid,
     -- When it was last restored or attached, by the registry's clock. That cancels earlier purges.
     revived_at timestamptz,
+    -- Why a whole copy is fenced and kept: its tenant was deleted and another has taken its id or an
+    -- alias ('replaced'), or its tenant serves from another copy ('superseded').
+    closed text check (closed in ('replaced', 'superseded')),
     primary key (tenant, schema),
     foreign key (tenant, schema) references leasehold_catalog.residents on delete cascade
   );
   create index on leasehold_catalog.resident_details (lower(id));
+
+  -- A purge of any release begins by setting the state. From then on the copy may not be whole.
+  create function leasehold_catalog.forget_closure() returns trigger language plpgsql
+  set search_path = pg_catalog, pg_temp as $$
+  begin
+    update leasehold_catalog.resident_details set closed = null
+    where tenant = new.tenant and schema = new.schema and closed is not null;
+    return null;
+  end $$;
+  create trigger forget_closure after update of state on leasehold_catalog.residents
+    for each row execute function leasehold_catalog.forget_closure();
+
+  -- The imports whose tenant has been purged, which a restored registry must not run again.
+  create table leasehold_catalog.purged_imports (operation text primary key);
 
   -- The columns of each table as the placement's first "migrations" migrations have left them.
   create table leasehold_catalog.migrated_columns (

@@ -145,6 +145,9 @@ export const REGISTRY_FORMATS = [
     instance uuid not null references leasehold.instances on delete cascade
   );
 
+  -- Every registration looks among the deleted tenants for its names.
+  create index if not exists tenants_deleted on leasehold.tenants (key) where status = 'deleted';
+
   -- Set by a trigger, so that deletions by instances of format 1 have them too.
   alter table leasehold.tenants add if not exists deleted_at timestamptz,
     add if not exists was_suspended boolean;

@@ -133,6 +133,31 @@ export class Registry extends EventEmitter<{ change: [subject: string] }> {
     return found[0];
   }
 
+  /**
+   * The deleted tenants that have their data kept, and whose id or an alias is now a name of the
+   * tenant with that key. Without a key, of any tenant.
+   */
+  replaced(successor?: string): Promise<TenantRecord[]> {
+    return this.select(
+      `t.key in (
+         select former.key from leasehold.tenants former, unnest(former.aliases || former.id) former_name, leasehold.names n
+         where former.status = 'deleted' and n.name = former_name collate "C" and ($1::uuid is null or n.tenant = $1)
+           and exists (select from leasehold.tenancies where tenant = former.key))`,
+      [successor],
+    );
+  }
+
+  /** The active and suspended tenants that have that placement. */
+  registeredIn(
+    placement: string,
+  ): Promise<Pick<TenantRecord, 'key' | 'id' | 'name' | 'modules'>[]> {
+    return this.#control.query(
+      `select key, id, name, modules from leasehold.tenants join leasehold.tenancies on tenant = key
+       where placement = $1 and status in ('active', 'suspended')`,
+      [placement],
+    );
+  }
+
   /** Those of a server's databases that are the own of a tenant with neither that key nor that id. */
   async databasesOfOthers(
     server: string,

@@ -1,11 +1,12 @@
 import pg from 'pg';
 import type { Settings } from '../../config/settings.ts';
+import { MAIN_STORE } from '../../contexts/model.ts';
 import { isRegistered, type TenantRecord } from '../../tenants/records.ts';
 import { GENERATED_NAME } from '../plan-placement.ts';
 import { attachCommand, type Whereabouts } from '../recovery/attach-command.ts';
-import { isLive, type Residency } from '../residents.ts';
+import { isLive, isRestorable, isWhole, wasReplaced, type Residency } from '../residents.ts';
 import { readOne, SERVER_IDENTITY, type Read } from './look-at.ts';
-import type { Report } from './report.ts';
+import type { Finding, Report } from './report.ts';
 import { placeName, type Home } from './survey.ts';
 
 const CAUTION =
@@ -73,16 +74,34 @@ export class Orphans {
     const placements = tenants.flatMap((tenant) => Object.values(tenant.placements));
     const inUse = new Set(placements.flatMap(({ database, schema }) => [database, schema]));
     const isSpare = (name: string): boolean => GENERATED_NAME.test(name) && !inUse.has(name);
+    // Attaching another tenant takes the names of these away.
+    const replaced = new Set<string>();
+    for (const resident of this.#residents.values()) {
+      const tenant = byKey.get(resident.key);
+      if (tenant && isRestorable(resident) && wasReplaced(resident, tenant.id))
+        replaced.add(tenant.key);
+    }
     const names = new Set(
       tenants
-        .filter(({ status }) => status !== 'deleted')
+        .filter(({ key, status }) => status !== 'deleted' && !replaced.has(key))
         .flatMap(({ id, aliases }) => [id, ...aliases])
         .map((name) => name.toLowerCase()),
     );
     const ids = new Map<string, string>();
     for (const [at, resident] of this.#residents) {
       const tenant = byKey.get(resident.key);
-      if (this.#expected.has(at) || unsettled.has(resident.key)) continue;
+      if (unsettled.has(resident.key)) continue;
+      const currentId = isLive(resident) ? resident.details?.id : undefined;
+      if (this.#expected.has(at)) {
+        if (
+          tenant &&
+          currentId &&
+          currentId !== tenant.id &&
+          resident.details?.store === MAIN_STORE
+        )
+          report.find(this.#renamed(tenant.id, currentId, resident));
+        continue;
+      }
       // A placement that was not seen may be this very one, under another name.
       const unseen = Object.values(tenant?.placements ?? {}).some(
         ({ id }) => !this.#visited.has(id),
@@ -90,17 +109,22 @@ export class Orphans {
       const servedUnrecorded =
         tenant?.status === 'provisioning' && resident.details && isLive(resident);
       if (tenant && !servedUnrecorded && (unseen || !isRegistered(tenant))) continue;
-      const id = tenant?.id ?? ids.get(resident.key) ?? suggestId(resident, names);
+      const ownId = tenant && (currentId ?? (replaced.has(tenant.key) ? undefined : tenant.id));
+      const id = ownId ?? ids.get(resident.key) ?? suggestId(resident, names);
       ids.set(resident.key, id);
       names.add(id.toLowerCase());
       const { where, problem, removal, sql } = describe(resident, tenant, isSpare);
+      const command = attachCommand(id, this.#whereabouts(resident));
+      const kept = isWhole(resident)
+        ? `${keptBecause(resident)} \`${command}\` makes it serve. `
+        : '';
       const mending = isLive(resident)
         ? {
             remedy:
               'If the registry was restored from a backup, this may be the only copy of the tenant. Make it serve from here.',
-            command: attachCommand(id, this.#whereabouts(resident)),
+            command,
           }
-        : { remedy: `${CAUTION} ${removal}` };
+        : { remedy: `${kept}${CAUTION} ${removal}` };
       report.find({
         check: 'orphan',
         where,
@@ -117,6 +141,17 @@ export class Orphans {
     for (const { placement } of homes) this.#visited.add(placement.id);
   }
 
+  #renamed(id: string, currentId: string, resident: Resident): Finding {
+    return {
+      check: 'storage',
+      where: placeName(resident.server, resident.database),
+      problem: `Requests for ${id} are served from the data of a tenant that has since been restored or attached as ${currentId}.`,
+      remedy: 'The registry is older than the data. Give the tenant its current id again.',
+      command: attachCommand(currentId, this.#whereabouts(resident)),
+      tenants: [id],
+    };
+  }
+
   #whereabouts({ key, server, database, schema }: Resident): Whereabouts {
     const configured = Object.hasOwn(this.#servers, server) ? this.#servers[server] : undefined;
     return {
@@ -128,6 +163,11 @@ export class Orphans {
   }
 }
 
+const keptBecause = ({ details }: Resident): string =>
+  details?.closed === 'replaced'
+    ? 'Its tenant was deleted, and another has taken its id or an alias.'
+    : 'This copy was closed when its tenant was pointed at another, and may hold writes of its own.';
+
 /** The id that the storage remembers or is named after, unless a tenant has that now. */
 function suggestId(
   { key, details, database, schema }: Resident,
@@ -135,7 +175,7 @@ function suggestId(
 ): string {
   const named = GENERATED_NAME.exec(schema)?.[1] ?? GENERATED_NAME.exec(database)?.[1];
   const id = details?.id ?? named;
-  return id && !taken.has(id.toLowerCase())
+  return id && details?.closed !== 'replaced' && !taken.has(id.toLowerCase())
     ? id
     : `${id?.slice(0, 100) ?? 'tenant'}-${key.slice(-12)}`;
 }
@@ -148,12 +188,14 @@ function describe(
   const whose = tenant
     ? `tenant ${tenant.id}, which the registry ${isRegistered(tenant) ? 'places elsewhere' : 'has as not yet registered'}`
     : `a tenant that the registry does not know (${details?.id ? `id ${details.id}, ` : ''}key ${key})`;
+  const store = details?.store ?? MAIN_STORE;
+  const part = store === MAIN_STORE ? '' : `, which is private to the module ${store},`;
   const where = placeName(server, database);
   const place = pg.escapeLiteral(schema);
   if (sole && alone && schema === 'public' && isSpare(database)) {
     return {
       where: `server ${server}`,
-      problem: `The database ${database} was made for ${whose}.`,
+      problem: `The database ${database}${part} was made for ${whose}.`,
       removal: 'Then drop it.',
       sql: `drop database ${pg.escapeIdentifier(database)}`,
     };
@@ -161,7 +203,7 @@ function describe(
   if (sole && isSpare(schema)) {
     return {
       where,
-      problem: `The schema ${schema} was made for ${whose}.`,
+      problem: `The schema ${schema}${part} was made for ${whose}.`,
       removal: 'Then drop it.',
       sql: `drop schema if exists ${pg.escapeIdentifier(schema)} cascade; delete from leasehold_catalog.placements where schema = ${place}`,
     };
@@ -174,7 +216,7 @@ function describe(
     delete from leasehold_catalog.residents where tenant = '${key}' and schema = ${place}; end`;
   return {
     where,
-    problem: `The schema ${schema} holds the rows of ${whose}.`,
+    problem: `The schema ${schema}${part} holds the rows of ${whose}.`,
     removal: 'Then delete those rows, as the owner.',
     sql: `do $leasehold$ ${block.replace(/\n +/g, ' ')} $leasehold$`,
   };

@@ -3,6 +3,7 @@ import { LeaseholdError, messageOf } from '../../errors.ts';
 import { inParallel } from '../in-parallel.ts';
 import type { Job } from '../operations/job.ts';
 import { PartialFailure } from '../operations/operation.ts';
+import { closeReplaced } from '../recovery/close-replaced.ts';
 import type { Runtime } from '../runtime.ts';
 import { migrateTarget } from './migrate-target.ts';
 import type { MigrationOptions } from './migration-options.ts';
@@ -104,6 +105,9 @@ export async function migrateFleet(
     report('waiting for other operations');
     await sleep(BUSY_POLL_MS, undefined, { signal: job.signal });
   }
+
+  // The first release closes nothing when an id is taken again.
+  if (repair) await closeReplaced(runtime);
 
   const result = {
     migrated,

@@ -1,10 +1,12 @@
-import { LeaseholdError } from '../../errors.ts';
-import { isRegistered, type TenantRecord } from '../../tenants/records.ts';
+import { LeaseholdError, messageOf } from '../../errors.ts';
+import { attachRemedy } from '../../postgres/database-errors.ts';
+import { isRegistered, type Placement, type TenantRecord } from '../../tenants/records.ts';
 import { addStores, seedTenant } from '../complete-tenant.ts';
 import { holdShared, holdTenant } from '../exclusion.ts';
 import { isOutdated, migratePlacement, type PlacementOptions } from '../migrate-placement.ts';
 import { preparePlacement } from '../prepare-placement.ts';
-import { detailsOf } from '../residents.ts';
+import { describeResidents } from '../recovery/describe-residents.ts';
+import { detailsOf, readResidency } from '../residents.ts';
 import type { Runtime } from '../runtime.ts';
 import { ownPlacements, type Target } from './plan-migration.ts';
 
@@ -19,6 +21,7 @@ export async function migrateTarget(
     began = true;
     if (shared) await migratePlacement(runtime, shared, options);
     else await migrateTenant(runtime, key, options);
+    if (shared && options.repair) await describeResidents(runtime, shared);
   };
   try {
     await (shared ? holdShared(runtime, shared, work) : holdTenant(runtime, name, work, 0));
@@ -47,8 +50,27 @@ export async function migrateTenant(
         details: detailsOf(tenant, placement),
       });
     else if (options.repair || isOutdated(runtime, placement))
-      await migratePlacement(runtime, placement, options);
+      await migratePlacement(runtime, placement, options).catch(async (error: unknown) => {
+        throw await withRemedy(runtime, tenant, placement, error);
+      });
+    if (options.repair) await describeResidents(runtime, placement);
   }
   await addStores(runtime, tenant);
   await seedTenant(runtime, (await runtime.registry.byKey(key)) as TenantRecord);
+}
+
+/** Replaces the error of a placement that the tenant has left, which only says what is missing there. */
+async function withRemedy(
+  runtime: Runtime,
+  { id, key }: TenantRecord,
+  placement: Placement,
+  cause: unknown,
+): Promise<unknown> {
+  const hasLeft = await readResidency(runtime, placement, key).then(
+    (residency) => !residency,
+    () => false,
+  );
+  if (!hasLeft) return cause;
+  const message = `Tenant ${id} does not live where the registry says (${messageOf(cause)}). ${attachRemedy(id)}`;
+  return new LeaseholdError('CONFLICT', message, { cause });
 }

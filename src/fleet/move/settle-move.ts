@@ -1,10 +1,11 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { LeaseholdError } from '../../errors.ts';
 import type { OwnerSession } from '../../postgres/owner-session.ts';
-import type { Placement } from '../../tenants/records.ts';
+import type { Placement, TenantRecord } from '../../tenants/records.ts';
 import { Unfinished } from '../operations/operation.ts';
 import type { Runtime } from '../runtime.ts';
 import { readMirror } from '../placement-history.ts';
+import { closeCopy } from '../recovery/close-copy.ts';
 import { removeStorage } from '../remove-storage.ts';
 import { isLive, readResidency, withCatalog } from '../residents.ts';
 import {
@@ -99,12 +100,9 @@ async function followOpenTargets(runtime: Runtime, attempt: Attempt): Promise<vo
     switched ||= isLive(residency) && (!sourcesAreOpen || residency.details?.move === id);
   }
   if (!switched) return;
-  for (const source of sources) {
-    // It may have been written to since it was restored. Without the attempt's mark it is never removed.
-    const close = `update leasehold_catalog.residents set state = 'fenced', move = null
-      where ${residentOf(source, key).resident} and state = 'active'`;
-    await withCatalog(runtime, source, (client) => client.query(close));
-  }
+  const tenant = (await runtime.registry.byKey(key)) as TenantRecord;
+  // A source that is open may have been written to since it was restored, so it is kept.
+  for (const source of sources) await closeCopy(runtime, tenant, source, 'superseded');
   for (const target of targets) {
     const login = runtime.addresses.login(target).user;
     const mirror = await withCatalog(runtime, target, (client) =>
@@ -162,15 +160,17 @@ async function checkLivesElsewhere(
   );
 }
 
-/** Marks a fenced resident as the attempt's, unless it is another's. */
+/** Marks a fenced resident as the attempt's, unless it is another's or a kept copy. */
 export async function claimTarget(
   client: OwnerSession,
   placement: Placement,
   { id, key }: Attempt,
 ): Promise<boolean> {
+  const { resident } = residentOf(placement, key);
   const { rowCount } = await client.query(
     `update leasehold_catalog.residents set move = $1
-     where ${residentOf(placement, key).resident} and state = 'fenced' and move is null`,
+     where ${resident} and state = 'fenced' and move is null and not exists (
+       select from leasehold_catalog.resident_details where ${resident} and closed is not null)`,
     [id],
   );
   return !!rowCount;

@@ -2,12 +2,20 @@ import { MAIN_STORE } from '../../contexts/model.ts';
 import { LeaseholdError } from '../../errors.ts';
 import { isRegistered, type Placement, type TenantRecord } from '../../tenants/records.ts';
 import { holdTenant } from '../exclusion.ts';
-import { residentOf } from '../move/site.ts';
 import { withExistingDatabase } from '../owner-client.ts';
 import { planPlacement, SHARED_SCHEMA } from '../plan-placement.ts';
-import { withCatalog } from '../residents.ts';
+import {
+  isLive,
+  isRestorable,
+  isWhole,
+  readResidency,
+  wasReplaced,
+  withCatalog,
+  type Residency,
+} from '../residents.ts';
 import type { Runtime } from '../runtime.ts';
-import { copiesIn, findCopies, type Copy, type Found } from './find-copies.ts';
+import { closeCopy } from './close-copy.ts';
+import { copiesIn, describeGaps, findCopies, type Copy, type Found } from './find-copies.ts';
 import { locateTenant, severalCopies } from './locate-tenant.ts';
 import { reviveTenant } from './revive-tenant.ts';
 
@@ -30,22 +38,53 @@ export function attachTenant(
   return holdTenant(runtime, id, async () => {
     const holder = await runtime.registry.byName(id);
     const namesPlace = Object.values(request).some((value) => value !== undefined);
-    if (holder?.id === id && !namesPlace) {
+    // Storage that is out of reach must not keep the operator from naming other storage.
+    const replaced =
+      holder &&
+      (await isReplaced(runtime, holder).catch((error: unknown) => {
+        if (!namesPlace) throw error;
+        return false;
+      }));
+    if (holder?.id === id && !namesPlace && !replaced) {
       const attached = await followData(runtime, holder);
       if (attached) return attached;
     }
-    const copy = choose(id, await search(runtime, id, request, holder?.key));
-    if (holder && (holder.id !== id || holder.key !== copy.key)) {
+    const found = await search(runtime, id, request, replaced ? undefined : holder?.key);
+    if (replaced && !namesPlace && found.copies.length === 0) throw noSuccessor(holder.id, found);
+    const copy = choose(id, found);
+    const displaced = replaced && holder.key !== copy.key ? holder : undefined;
+    if (holder && !displaced && (holder.id !== id || holder.key !== copy.key)) {
       const message = `${id} is the id or an alias of another tenant than the one in that storage. Attach it under another id.`;
       throw new LeaseholdError('TENANT_EXISTS', message);
     }
     const known = await runtime.registry.byKey(copy.key);
-    const attach = (): Promise<TenantRecord> => attachCopy(runtime, id, copy, known);
+    const attach = async (): Promise<TenantRecord> => {
+      if (displaced) await runtime.registry.update(displaced, { status: 'deleted' });
+      return attachCopy(runtime, id, copy, known);
+    };
     if (!known || known.id.toLowerCase() === id.toLowerCase()) return attach();
-    if (known.status === 'deleted') return holdTenant(runtime, known.id, attach);
+    if (known.status === 'deleted' || wasReplaced(copy, known.id))
+      return holdTenant(runtime, known.id, attach);
     throw new LeaseholdError('CONFLICT', `That storage holds the data of tenant ${known.id}.`);
   });
 }
+
+/** Whether the tenant's storage knows of a deletion that the registry has missed. */
+async function isReplaced(runtime: Runtime, tenant: TenantRecord): Promise<boolean> {
+  const placements = await locateTenant(runtime, tenant, { accepts: isRestorable });
+  const main = placements?.find(({ store, managed }) => store === MAIN_STORE && managed);
+  const residency = main && (await readResidency(runtime, main, tenant.key));
+  return !!residency && wasReplaced(residency, tenant.id);
+}
+
+const noSuccessor = (id: string, found: Found): LeaseholdError =>
+  new LeaseholdError(
+    'CONFLICT',
+    `The registry is older than the data: tenant ${id} has been deleted since, and no newer tenant of that id was found.${gapsIn(found)} Delete it again with \`leasehold tenants remove ${id}\`. \`leasehold tenants restore ${id}\` can then bring it back.`,
+  );
+
+const gapsIn = ({ unsearched }: Found): string =>
+  unsearched.length > 0 ? ` These could not be searched: ${describeGaps(unsearched)}.` : '';
 
 /** Points a tenant at wherever its data is. Undefined if that is nowhere. The caller holds its lock. */
 export async function followData(
@@ -63,10 +102,13 @@ export async function attachCopy(
   { key, details, placement }: Copy,
   known: Partial<TenantRecord> | undefined,
 ): Promise<TenantRecord> {
+  // The stores of a closed copy were closed together.
+  const accepts = (other: Residency): boolean =>
+    (isWhole(other) && other.details?.closed === details?.closed) || isLive(other);
   const placements = await locateTenant(
     runtime,
     { key, id, placements: known?.placements },
-    placement,
+    { chosen: placement, accepts },
   );
   if (!placements) {
     const message = `That is the private database of the module ${placement.store}. Name the tenant's main storage.`;
@@ -85,7 +127,7 @@ export async function attachCopy(
   });
   if (known?.placements && isRegistered(known as TenantRecord)) {
     for (const former of Object.values(known.placements))
-      await closeFormer(runtime, former, tenant.placements[former.store] as Placement, key);
+      await closeFormer(runtime, tenant, former);
   }
   return tenant;
 }
@@ -104,38 +146,39 @@ async function search(
     // Shared tables have many tenants, and the id may tell which is meant.
     const key = uid ?? (schema === SHARED_SCHEMA ? knownKey : undefined);
     const copies = await withExistingDatabase(runtime, there, (client) =>
-      copiesIn(runtime, client, there, { key, schema }),
+      copiesIn(runtime, client, there, { key, schema, accepts: isWhole }),
     );
     return { copies: copies ?? [], unsearched: [] };
   }
-  const key = uid ?? knownKey;
-  const found = await findCopies(runtime, key ? { key } : { id }, {
-    servers: server ? [server] : undefined,
-  });
-  const shared = found.copies.filter((copy) => copy.schema === SHARED_SCHEMA);
-  return uid && shared.length > 0 ? { ...found, copies: shared } : found;
+  const servers = server ? [server] : undefined;
+  if (!uid) return findCopies(runtime, knownKey ? { key: knownKey } : { id }, { servers });
+  const inShared = { key: uid, schema: SHARED_SCHEMA, accepts: isWhole };
+  const found = await findCopies(runtime, inShared, { servers });
+  // With a server, the shared tables are named, and no other copy may stand in for theirs.
+  if (server || found.copies.length > 0) return found;
+  return findCopies(runtime, { key: uid, accepts: isRestorable });
 }
 
-function choose(id: string, { copies, unsearched }: Found): Copy {
+function choose(id: string, found: Found): Copy {
+  const { copies } = found;
   const main = copies.filter(({ placement }) => placement.store === MAIN_STORE);
   const [copy, ...more] = main.length > 0 ? main : copies;
   if (copy && more.length === 0) return copy;
   if (copy) throw severalCopies(id, [copy, ...more]);
-  const gaps =
-    unsearched.length > 0 ? ` These could not be searched: ${unsearched.join(', ')}.` : '';
   throw new LeaseholdError(
     'NOT_FOUND',
-    `No data that a tenant of this deployment has served from was found there.${gaps} \`leasehold doctor\` lists what can be attached.`,
+    `No data that a tenant of this deployment has served from was found there.${gapsIn(found)} \`leasehold doctor\` lists what can be attached.`,
   );
 }
 
 /** Keeps instances that have missed the news out of the copy that the tenant has left. It stays whole. */
 async function closeFormer(
   runtime: Runtime,
+  tenant: TenantRecord,
   former: Placement,
-  current: Placement,
-  key: string,
 ): Promise<void> {
+  const { key } = tenant;
+  const current = tenant.placements[former.store] as Placement;
   if (!former.managed || former.id === current.id) return;
   const identityOf = (placement: Placement): Promise<string | undefined> =>
     withCatalog(runtime, placement, async (client) => {
@@ -148,9 +191,5 @@ async function closeFormer(
   // One that is out of reach serves nobody.
   const left = await identityOf(former).catch(() => undefined);
   if (left === undefined || left === (await identityOf(current))) return;
-  await withCatalog(runtime, former, (client) =>
-    client.query(
-      `update leasehold_catalog.residents set state = 'fenced', move = null where ${residentOf(former, key).resident}`,
-    ),
-  );
+  await closeCopy(runtime, tenant, former, 'superseded');
 }

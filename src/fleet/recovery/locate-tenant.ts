@@ -1,9 +1,9 @@
 import { LeaseholdError } from '../../errors.ts';
 import type { Placement, TenantRecord } from '../../tenants/records.ts';
-import { isLive, readResidency } from '../residents.ts';
+import { isLive, readResidency, type Residency } from '../residents.ts';
 import type { Runtime } from '../runtime.ts';
 import { attachCommand } from './attach-command.ts';
-import { findCopies, type Copy } from './find-copies.ts';
+import { findCopies, mayHideMovedCopy, refuseGaps, type Copy } from './find-copies.ts';
 
 export const commandFor = (id: string, { key, schema, placement }: Copy): string =>
   `\`${attachCommand(id, { ...placement, key, schema })}\``;
@@ -14,6 +14,12 @@ export function severalCopies(id: string, copies: readonly Copy[]): LeaseholdErr
     'CONFLICT',
     `More than one copy fits. Choose one: ${commands.join(' or ')}.`,
   );
+}
+
+interface LocateOptions {
+  chosen?: Placement;
+  /** Which copies count. By default, the live ones. */
+  accepts?: (residency: Residency) => boolean;
 }
 
 /**
@@ -27,7 +33,7 @@ export async function locateTenant(
     id,
     placements: recorded,
   }: Pick<TenantRecord, 'key' | 'id'> & { placements?: Record<string, Placement> | null },
-  chosen?: Placement,
+  { chosen, accepts = isLive }: LocateOptions = {},
 ): Promise<Placement[] | undefined> {
   const located = new Map<string, Placement>(chosen && [[chosen.store, chosen]]);
   const stores = new Set([...runtime.modules.stores, ...Object.keys(recorded ?? {})]);
@@ -37,10 +43,13 @@ export async function locateTenant(
     chosen?.store !== 'main' || (server === chosen.server && mode === chosen.mode);
   const holdsIt = async (placement: Placement): Promise<boolean> =>
     !placement.managed ||
-    readResidency(runtime, placement, key).then(isLive, (error: Error) => {
-      unreachable = error;
-      return false;
-    });
+    readResidency(runtime, placement, key).then(
+      (found) => !!found && accepts(found),
+      (error: Error) => {
+        unreachable = error;
+        return false;
+      },
+    );
   for (const placement of Object.values(recorded ?? {})) {
     if (!located.has(placement.store) && isBeside(placement) && (await holdsIt(placement)))
       located.set(placement.store, placement);
@@ -49,7 +58,7 @@ export async function locateTenant(
   // Another copy must not stand in for one that is merely out of reach.
   if (unreachable && !chosen) throw unreachable;
 
-  const { copies } = await findCopies(runtime, { key });
+  const { copies, unsearched } = await findCopies(runtime, { key, accepts });
   for (const [store, all] of Map.groupBy(copies, ({ placement }) => placement.store)) {
     if (located.has(store)) continue;
     const beside = all.filter(({ placement }) => isBeside(placement));
@@ -57,7 +66,15 @@ export async function locateTenant(
     if (more.length > 0) throw severalCopies(id, all);
     if (copy) located.set(store, copy.placement);
   }
-  if (!located.has('main')) return undefined;
+  const main = located.get('main');
+  if (!main) return undefined;
+  // A store that is not found is made anew, empty. Its place would be on the main store's server.
+  const server = main.server ?? Object.keys(runtime.settings.servers)[0];
+  if ([...stores].some((store) => located.get(store)?.server !== server && store !== 'main'))
+    refuseGaps(
+      id,
+      unsearched.filter((gap) => gap.server === server && mayHideMovedCopy(gap)),
+    );
   const missing = Object.values(recorded ?? {}).filter(({ store }) => !located.has(store));
   return [...located.values(), ...missing];
 }

@@ -6,8 +6,6 @@ import { residencyIn, withCatalog } from '../residents.ts';
 import type { Runtime } from '../runtime.ts';
 import { decidingPlacement } from '../settle-registration.ts';
 import { followData } from './attach-tenant.ts';
-import { findCopies } from './find-copies.ts';
-import { commandFor } from './locate-tenant.ts';
 import { reviveTenant } from './revive-tenant.ts';
 
 /**
@@ -54,20 +52,5 @@ export async function recoverRegistrations(runtime: Runtime): Promise<void> {
         'an unfinished registration could not be checked',
       );
     });
-  }
-}
-
-/**
- * Throws if the server has the data of a tenant with that id which the registry has lost. It is not
- * attached unasked, since the id may by now stand for another customer.
- */
-export async function refuseIfLost(runtime: Runtime, id: string, server: string): Promise<void> {
-  const { copies } = await findCopies(runtime, { id }, { servers: [server], namedFor: id });
-  for (const copy of copies.filter(({ placement }) => placement.store === 'main')) {
-    if (await runtime.registry.byKey(copy.key)) continue;
-    throw new LeaseholdError(
-      'TENANT_EXISTS',
-      `The server has the data of a tenant ${id} that the registry has lost. Bring it back with ${commandFor(id, copy)}. If it is not wanted, delete it then.`,
-    );
   }
 }

@@ -1,6 +1,7 @@
 import { LeaseholdError } from '../../errors.ts';
 import type { TenantRecord } from '../../tenants/records.ts';
 import { holdTenant } from '../exclusion.ts';
+import { isRestorable } from '../residents.ts';
 import type { Runtime } from '../runtime.ts';
 import { locateTenant } from './locate-tenant.ts';
 import { reviveTenant } from './revive-tenant.ts';
@@ -30,7 +31,7 @@ export function restoreTenant(
         'NOT_FOUND',
         `No deleted tenant with the id "${id}" has its data kept.`,
       );
-    const placements = await locateTenant(runtime, tenant);
+    const placements = await locateTenant(runtime, tenant, { accepts: isRestorable });
     if (!placements)
       throw new LeaseholdError(
         'CONFLICT',

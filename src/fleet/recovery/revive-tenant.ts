@@ -6,6 +6,8 @@ import { migrateTenant } from '../migrations/migrate-target.ts';
 import { readMirror } from '../placement-history.ts';
 import { detailsOf, residencyIn, withCatalog, writeDetails } from '../residents.ts';
 import type { Runtime } from '../runtime.ts';
+import { reopenCopy } from './close-copy.ts';
+import { closeReplaced } from './close-replaced.ts';
 
 /**
  * Makes the registry serve a tenant from placements that hold its data, and brings those up to date.
@@ -22,6 +24,9 @@ export async function reviveTenant(runtime: Runtime, tenant: RevivedTenant): Pro
     placements.push({ ...placement, ...learned });
   }
   await registry.revive({ ...tenant, placements });
+  await closeReplaced(runtime, tenant.key);
+  // Only now: `closeReplaced` may close it for as long as the registry has the tenant as deleted.
+  for (const placement of placements) await reopenCopy(runtime, tenant.key, placement);
   await migrateTenant(runtime, tenant.key, {}).catch((error: unknown) => {
     const fields = { tenant: tenant.id, cause: messageOf(error) };
     log.warn(fields, 'a tenant is back, and could not be migrated. Run `leasehold migrate`');

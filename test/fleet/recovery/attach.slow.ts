@@ -1,15 +1,19 @@
 import t from 'tap';
 import { MODES, startApp } from '../../support/app.ts';
 import { dump } from '../../support/dump.ts';
-import { commandsFor } from '../../support/instance.ts';
 import { withParts } from '../../support/postgres.ts';
 import { inVault, vault } from '../move/awkward.ts';
 import { addNote, bodies, migrate, notes } from '../notes.ts';
-import { attachIn, findingsOf, pool, restoreAndStart } from './setup.ts';
+import {
+  attachIn,
+  commandsOn,
+  findingsOf,
+  forgetAllDetails,
+  pool,
+  restoreAndStart,
+} from './setup.ts';
 
 const modules = [notes(), vault];
-const commandsOn = (t, app) =>
-  commandsFor(t, app, { modules: [`${import.meta.dirname}/modules.ts`] });
 
 async function fill(app, id, fields) {
   await addNote(await app.register(id, fields), id);
@@ -69,11 +73,7 @@ await t.test('storage of the first release is attached by its names alone', asyn
   const app = await startApp(t, { modules, pool });
   const restore = await dump(app.db);
   for (const mode of MODES) await fill(app, mode, { mode });
-  const databases = await app.db.sql('select datname from pg_database where datdba = $1::regrole', [
-    app.db.owner,
-  ]);
-  for (const { datname } of databases)
-    await app.db.sql('delete from leasehold_catalog.resident_details', undefined, datname);
+  await forgetAllDetails(app);
   const after = await restoreAndStart(t, app, restore);
   const run = await commandsOn(t, after);
   const commands = new Set((await findingsOf(after)).map(({ command }) => command));

@@ -1,5 +1,6 @@
 import { diagnose } from '../../../src/fleet/doctor/diagnose.ts';
 import { eventually, startApp } from '../../support/app.ts';
+import { commandsFor } from '../../support/instance.ts';
 
 /** A request for a tenant that is nowhere waits this long for it. */
 export const pool = { acquireTimeoutMs: 1000 };
@@ -24,3 +25,16 @@ export const lastOperation = async ({ admin }) =>
 
 /** The arguments of the first `leasehold tenants attach` command in a text. */
 export const attachIn = (text) => /leasehold (tenants attach [^`\n]+)/.exec(text)[1].split(' ');
+
+/** Gives a function that runs commands with the modules `notes` and `vault`. */
+export const commandsOn = (t, app) =>
+  commandsFor(t, app, { modules: [`${import.meta.dirname}/modules.ts`] });
+
+/** Makes all storage look as if the first release had made it, which kept no details. */
+export async function forgetAllDetails({ db }) {
+  const owned = 'select datname from pg_database where datdba = $1::regrole';
+  const forget = `do $$begin delete from leasehold_catalog.resident_details;
+    exception when invalid_schema_name or undefined_table then null; end$$`;
+  for (const { datname } of await db.sql(owned, [db.owner]))
+    await db.sql(forget, undefined, datname);
+}
