@@ -8,6 +8,7 @@ import { holdTenant } from './exclusion.ts';
 import { locateUnmanaged } from './locate-unmanaged.ts';
 import { migratePlacement } from './migrate-placement.ts';
 import { withOwner } from './owner-client.ts';
+import { closeReplaced } from './recovery/close-replaced.ts';
 import { checkOptionalModules, provisioningFailed } from './register-tenant.ts';
 import type { Runtime } from './runtime.ts';
 
@@ -36,6 +37,7 @@ export async function changeTenant(
   checkOptionalModules(runtime, modules ?? []);
   const store = async (tenant: TenantRecord): Promise<TenantRecord> => {
     await runtime.registry.update(tenant, { ...change, modules });
+    if (change.aliases) await closeReplaced(runtime, tenant.key);
     return requireTenant(runtime, id);
   };
   if (!(connectionString ?? database ?? modules)) return store(await requireTenant(runtime, id));
