@@ -5,8 +5,9 @@ import { holdTenant } from './exclusion.ts';
 import { settleMoves } from './move/settle-move.ts';
 import type { Job } from './operations/job.ts';
 import type { Operation } from './operations/operation.ts';
-import { agreesTo, removeStorage, type Removal } from './remove-storage.ts';
-import { readResidency } from './residents.ts';
+import { checkPurge } from './recovery/check-purge.ts';
+import { notePurgedImport } from './recovery/purged-imports.ts';
+import { removeStorage, type Removal } from './remove-storage.ts';
 import type { Runtime } from './runtime.ts';
 import { withdraw } from './settle-registration.ts';
 
@@ -50,9 +51,15 @@ export async function purgeTenant(
   const tenants = await registry.select('t.key = any($1)', [keys]);
   const progress = { phase: 'purge', done: 0, total: tenants.flatMap(placementsOf).length };
   for (const tenant of tenants) {
-    await refuseIfRevived(runtime, tenant, removal);
+    const outage = await checkPurge(runtime, tenant, removal).catch((error: unknown) => {
+      if (error instanceof LeaseholdError && error.code === 'TENANT_UNAVAILABLE') return error;
+      throw error;
+    });
     if (tenant.status !== 'deleted' && !(await withdraw(runtime, tenant.key)))
       await registry.update(tenant, { status: 'deleted' });
+    // A tenant whose storage is out of reach is ended all the same. A later purge removes its data.
+    if (outage) throw outage;
+    await notePurgedImport(runtime, tenant);
     // A move may have left a copy that it could not remove.
     await settleMoves(runtime, tenant.key);
     for (const placement of placementsOf((await registry.byKey(tenant.key)) ?? tenant)) {
@@ -70,18 +77,3 @@ export async function purgeTenant(
 }
 
 const placementsOf = (tenant: TenantRecord): Placement[] => Object.values(tenant.placements ?? {});
-
-/** A restored registry can bring back a purge that failed, and whose tenant has been restored since. */
-async function refuseIfRevived(
-  runtime: Runtime,
-  tenant: TenantRecord,
-  removal: Removal,
-): Promise<void> {
-  for (const placement of placementsOf(tenant).filter(({ managed }) => managed)) {
-    // Storage that is out of reach fails the removal, which asks it again.
-    const residency = await readResidency(runtime, placement, tenant.key).catch(() => undefined);
-    if (!residency || agreesTo(residency, removal)) continue;
-    const message = `Tenant ${tenant.id} was restored after this purge was asked for, so nothing is removed.`;
-    throw new LeaseholdError('CONFLICT', message);
-  }
-}

@@ -1,4 +1,5 @@
 import type { TenantInput } from '../../config/tenant-input.ts';
+import { LeaseholdError } from '../../errors.ts';
 import { tenantLock } from '../../tenants/locks.ts';
 import { isRegistered, type Placement, type TenantRecord } from '../../tenants/records.ts';
 import { tally } from '../move/rows.ts';
@@ -7,6 +8,7 @@ import { withSites } from '../move/with-sites.ts';
 import type { Job } from '../operations/job.ts';
 import { attachCopy } from '../recovery/attach-tenant.ts';
 import { findCopies } from '../recovery/find-copies.ts';
+import { isPurgedImport } from '../recovery/purged-imports.ts';
 import { recoverRegistration } from '../recovery/recover-registration.ts';
 import { detailsOf, readResidency, withCatalog, writeDetails } from '../residents.ts';
 import type { Runtime } from '../runtime.ts';
@@ -31,6 +33,10 @@ export function recoverImport(
     }
     const { copies } = await findCopies(runtime, { id, operation: job.id }, { namedFor: id });
     const copy = copies.find(({ placement }) => placement.store === 'main');
+    if (!copy && (await isPurgedImport(runtime, job.id))) {
+      const message = `This import had finished, and tenant ${id} has been purged since. It is not loaded again.`;
+      throw new LeaseholdError('CONFLICT', message);
+    }
     if (!copy) return false;
     const known = await runtime.registry.byKey(copy.key);
     if (!known || !isRegistered(known)) await attachCopy(runtime, id, copy, known ?? input);

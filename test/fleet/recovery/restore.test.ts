@@ -104,6 +104,7 @@ await t.test(
     const own = await startApp(t, { modules: [notes()] });
     await addNote(await own.register('acme', { mode: 'schema' }), 'kept');
     await byHand(own, 'acme', 'create view public.report as select body from notes');
+    await own.admin('DELETE', '/admin/tenants/acme');
     let restoreRegistry;
     ahead(
       t,
@@ -119,6 +120,7 @@ await t.test(
       status: 'failed',
       error: { message: /was restored after/ },
     });
+    t.equal((await after.admin('POST', '/admin/tenants/acme/restore')).status, 200);
     t.same(await bodies(after.as('acme')), ['kept']);
   },
 );
