@@ -9,7 +9,7 @@ import { freePort } from '../../src/testing/postgres/free-port.ts';
 import { MODES, startApp } from '../support/app.ts';
 import { commandsFor } from '../support/instance.ts';
 import { query } from '../support/postgres.ts';
-import { bodies } from './notes.ts';
+import { addNote, bodies, move } from './notes.ts';
 
 // The embedded server comes without pg_dump, which must match its server's version.
 const BIN = '/usr/lib/postgresql/15/bin';
@@ -107,4 +107,31 @@ await t.test('the runbook restores a deployment onto an empty server', { skip },
   t.same(await bodies(await after.register('new', { mode: 'database' })), []);
   for (const id of ['new', 'database'])
     t.equal((await after.admin('DELETE', `/admin/tenants/${id}?purge=true`)).status, 204);
+});
+
+await t.test('the manual restores the registry, and no rows with it', { skip }, async (t) => {
+  const manual = await readFile(new URL('../../docs/recovery.md', import.meta.url), 'utf8');
+  const [backUp, restore] = [...manual.matchAll(/```sh\n(pg_.*?)```/gs)].map((m) => m[1]);
+  const cwd = await scratch(t);
+  const server = await emptyServer(t);
+  const env = { PATH: `${BIN}:${process.env.PATH}`, PGDATABASE: 'app', ...server.env('keeper') };
+  const shell = (script) => execFileSync('sh', ['-ec', script], { cwd, stdio: 'pipe', env });
+  const superuser = server.url('postgres', 'postgres');
+  await query(superuser, `create role keeper login createdb createrole password 'keeper'`);
+  await query(superuser, 'create database app owner keeper');
+  const modules = [new URL('notes.ts', import.meta.url).pathname];
+  const servers = { main: { url: server.url('keeper', 'app') } };
+  const before = await startApp(t, { db: {}, modules, servers });
+  const acme = await before.register('acme');
+  shell(backUp);
+  await addNote(acme, 'later');
+  await before.register('lost');
+  await move(before, 'lost', { mode: 'schema' });
+  await before.app.close();
+
+  shell(restore);
+  const after = await startApp(t, { like: before });
+  t.same(await bodies(after.as('acme')), ['later']);
+  t.equal((await after.admin('GET', '/admin/tenants/lost')).status, 404);
+  t.match(await move(after, 'acme', { mode: 'schema' }), { status: 'succeeded' });
 });
