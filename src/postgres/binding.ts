@@ -13,8 +13,8 @@ export interface Route {
   readonly managed: boolean;
   /** A comment for the end of prepared statements. It differs wherever a text could mean other tables. */
   scope: string;
-  /** Throws or rejects if the placement must not serve. Returns a promise only while unknown. */
-  admit(claim: Claim): Promise<void> | undefined;
+  /** Throws or rejects if the placement must not serve that tenant. Returns a promise only while unknown. */
+  admit(claim: Claim, tenantKey: string): Promise<void> | undefined;
   /** Makes the next `admit` check the placement again. */
   recheck(): void;
 }

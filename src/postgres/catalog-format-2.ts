@@ -42,6 +42,14 @@ export const CATALOG_FORMAT_2 = `
   create trigger forget_closure after update of state on leasehold_catalog.residents
     for each row execute function leasehold_catalog.forget_closure();
 
+  -- The ids that restored and attached tenants have now. Requests may read it, so it shows only hashes.
+  create view leasehold_catalog.revived_ids as
+    select schema, encode(sha256(convert_to(tenant::text, 'UTF8')), 'hex') as tenant,
+      encode(sha256(convert_to(tenant::text || id, 'UTF8')), 'hex') as id
+    from leasehold_catalog.resident_details where revived_at is not null;
+  grant select on leasehold_catalog.revived_ids to public;
+  create index on leasehold_catalog.resident_details (schema) where revived_at is not null;
+
   -- The imports whose tenant has been purged, which a restored registry must not run again.
   create table leasehold_catalog.purged_imports (operation text primary key);
 

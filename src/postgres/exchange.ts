@@ -248,7 +248,7 @@ export class Exchange {
     const replicas = wantsReplica ? route.replicas : undefined;
     let replica: number | undefined;
     try {
-      const admitted = route.admit(borrower);
+      const admitted = route.admit(borrower, borrower.tenancy.key);
       if (admitted) await admitted;
       if (replicas) replica = await replicas.watch.choose(borrower.minPosition);
       borrower.assertMaySend(statement);

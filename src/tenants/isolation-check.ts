@@ -1,6 +1,7 @@
+import { hash } from 'node:crypto';
 import type { Log } from '../log.ts';
 import { LeaseholdError, messageOf } from '../errors.ts';
-import { connectionLost } from '../postgres/database-errors.ts';
+import { attachRemedy, connectionLost, sqlStateOf } from '../postgres/database-errors.ts';
 import { borrow, type Endpoint } from '../postgres/endpoint.ts';
 import {
   describeFault,
@@ -23,7 +24,10 @@ const NEEDS_MAINTENANCE = `
     and to_regclass('leasehold_catalog.residents') is not null
     or ${extensionsAreClosedTo('session_user')} or exists (${SHADOW_CHANGES})`;
 
-/** Keeps a placement from serving while its policies, keys or login would let tenants mix. */
+const REVIVED_IDS = 'select tenant, id from leasehold_catalog.revived_ids where schema = $1';
+const NO_SUCH_TABLE = '42P01';
+
+/** Keeps a placement from serving while its policies, keys or login, or an old registry, would let tenants mix. */
 export class IsolationCheck {
   readonly #endpoint: Endpoint;
   readonly #placement: Pick<Placement, 'id' | 'schema'>;
@@ -32,6 +36,7 @@ export class IsolationCheck {
   #verdict: 'sound' | 'faulty' | undefined;
   #validUntil = -Infinity;
   #running: Promise<void> | undefined;
+  #revivedIds = new Map<unknown, unknown>();
 
   constructor(
     endpoint: Endpoint,
@@ -46,12 +51,12 @@ export class IsolationCheck {
   }
 
   /** Only the first use waits. A sound placement is checked again behind later ones. */
-  admit({ tenant }: Claim): Promise<void> | undefined {
-    if (performance.now() < this.#validUntil) return this.#enforce();
+  admit({ tenant }: Claim, key: string): Promise<void> | undefined {
+    if (performance.now() < this.#validUntil) return this.#enforce(tenant, key);
     this.#running ??= this.#check(tenant).finally(() => (this.#running = undefined));
-    if (this.#verdict !== 'sound') return this.#running.then(() => this.#enforce());
+    if (this.#verdict !== 'sound') return this.#running.then(() => this.#enforce(tenant, key));
     this.#running.catch(() => {});
-    return undefined;
+    return this.#enforce(tenant, key);
   }
 
   /** Makes the next use wait for a new check. */
@@ -60,11 +65,38 @@ export class IsolationCheck {
     this.#validUntil = -Infinity;
   }
 
-  #enforce(): undefined {
-    if (this.#verdict === 'sound') return undefined;
+  #enforce(tenant: string, key: string): Promise<void> | undefined {
+    if (this.#verdict === 'sound')
+      return this.#hasOtherId(tenant, key) ? this.#refuseOtherId(tenant, key) : undefined;
     const message =
       'The tables fail an isolation check and are not served. Run `leasehold doctor`.';
     throw new LeaseholdError('TENANT_UNAVAILABLE', message);
+  }
+
+  /** Whether the storage knows that tenant by another id, under which it has been restored. */
+  #hasOtherId(tenant: string, key: string): boolean {
+    if (this.#revivedIds.size === 0) return false;
+    const id = this.#revivedIds.get(hash('sha256', key));
+    return id !== undefined && id !== hash('sha256', key + tenant);
+  }
+
+  /** The id that the registry gives may by now be another customer's. */
+  async #refuseOtherId(tenant: string, key: string): Promise<void> {
+    await this.#readRevivedIds(tenant);
+    if (!this.#hasOtherId(tenant, key)) return;
+    const message = `The data that the registry has for tenant ${tenant} belongs to another id now. ${attachRemedy(tenant)}`;
+    throw new LeaseholdError('TENANT_UNAVAILABLE', message);
+  }
+
+  async #readRevivedIds(tenant: string): Promise<void> {
+    const rows = await this.#read(tenant, REVIVED_IDS, [this.#placement.schema]).catch(
+      (error: unknown) => {
+        // A catalog of format 1 has restored nobody.
+        if (sqlStateOf(error) !== NO_SUCH_TABLE) throw error;
+        return [];
+      },
+    );
+    this.#revivedIds = new Map(rows.map((row) => [row.tenant, row.id]));
   }
 
   async #check(tenant: string): Promise<void> {
@@ -75,6 +107,7 @@ export class IsolationCheck {
         this.#log.warn(fields, "the owner could not bring a placement's catalog up to date");
       });
     }
+    await this.#readRevivedIds(tenant);
     // The server names the login: behind a pooler it need not be the user of the connection string.
     const rows = await this.#read(tenant, ISOLATION_FAULTS, [schema, null]);
     const faults = (rows as unknown as IsolationFault[]).map(describeFault);

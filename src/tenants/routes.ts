@@ -71,7 +71,7 @@ export class Routes {
       schema,
       managed,
       scope,
-      admit: (claim) => check?.admit(claim),
+      admit: (claim, key) => check?.admit(claim, key),
       recheck: () => check?.expire(),
     };
   }

@@ -99,18 +99,35 @@ await t.test('an alias of a deleted tenant was given to another', async (t) => {
   t.same(await bodies(after.as('acme')), ['old']);
 });
 
-await t.test('doctor reports a tenant that was restored under another id', async (t) => {
-  const { app, restore } = await dumped(t);
-  await remove(app, 'acme');
-  await bringBack(app, 'acme', 'former');
-  await addNote(await app.register('acme'), 'new');
-  const after = await restoreAndStart(t, app, restore);
-  const run = await commandsOn(t, after);
-  for (const command of new Set((await findingsOf(after)).map(({ command }) => command)))
-    t.match(await run(...attachIn(command)), { status: 0 }, command);
-  t.same(await bodies(after.as('acme')), ['new']);
-  t.same(await bodies(after.as('former')), ['old']);
-  t.same(await findingsOf(after), []);
+await t.test(
+  'a tenant that was restored under another id does not serve under its old one',
+  async (t) => {
+    const { app, restore } = await dumped(t);
+    await remove(app, 'acme');
+    await bringBack(app, 'acme', 'former');
+    await addNote(await app.register('acme'), 'new');
+    const after = await restoreAndStart(t, app, restore);
+    t.match(await after.as('acme')('GET', '/v1/notes'), {
+      status: 503,
+      body: { detail: /tenants attach acme/ },
+    });
+    const run = await commandsOn(t, after);
+    for (const command of new Set((await findingsOf(after)).map(({ command }) => command)))
+      t.match(await run(...attachIn(command)), { status: 0 }, command);
+    t.same(await bodies(after.as('acme')), ['new']);
+    t.same(await bodies(after.as('former')), ['old']);
+    t.same(await findingsOf(after), []);
+  },
+);
+
+await t.test('a tenant can be restored under one id after another', async (t) => {
+  const { app } = await dumped(t);
+  let id = 'acme';
+  for (const next of ['second', 'third', 'acme']) {
+    await remove(app, id);
+    await bringBack(app, id, (id = next));
+    t.same(await bodies(app.as(id)), ['old'], id);
+  }
 });
 
 await t.test('closed storage is not restored once a purge has begun on it', async (t) => {
