@@ -1,12 +1,12 @@
 import pg from 'pg';
-import { LeaseholdError } from '../errors.ts';
+import { LeaseholdError, messageOf } from '../errors.ts';
 import type { OwnerSession } from '../postgres/owner-session.ts';
 import { objectsIn } from '../postgres/search-path.ts';
 import type { Placement } from '../tenants/records.ts';
 import { listed } from './listed.ts';
 import { upgradeCatalog } from './maintain-placement.ts';
 import { retry } from './move/retry.ts';
-import { beginAt, deleteRows } from './move/rows.ts';
+import { deleteRows } from './move/rows.ts';
 import { enterSite, residentOf } from './move/site.ts';
 import { checkNoOutsideDependents } from './outside-dependents.ts';
 import { inTransaction, withExistingDatabase, withServer } from './owner-client.ts';
@@ -66,6 +66,8 @@ export async function removeStorage(
 ): Promise<boolean> {
   if (!placement.managed) return true;
   const ownDatabase = placement.created && placement.mode === 'database';
+  const purging = removal.because === 'purged';
+  let wasOpen = false;
   const agreed = await withExistingDatabase(runtime, placement, async (client) => {
     const residency = (await upgradeCatalog(client))
       ? await residencyIn(client, placement, key)
@@ -75,35 +77,55 @@ export async function removeStorage(
     if (!agreesTo(residency, removal)) return false;
     await client.query(`set leasehold.maintenance = 'on'`);
     await checkNoOutsideDependents(client, placement, key);
+    // A fence would keep the tenant from being restored if the purge failed, so it goes without one.
+    if (purging && !ownDatabase) return moveOut(client, placement, key, removal);
+    if (ownDatabase) await awaitForeignSessions(runtime, client, placement);
+    wasOpen = residency.state === 'active';
     if (!(await fence(client, placement, key, removal))) return false;
-    if (!ownDatabase) await moveOut(client, placement, key, removal);
-    return true;
+    return ownDatabase || moveOut(client, placement, key, removal);
   });
-  if (agreed && ownDatabase) await dropDatabase(runtime, placement);
+  if (agreed && ownDatabase) {
+    await dropDatabase(runtime, placement).catch(async (error: unknown) => {
+      if (purging && wasOpen) await unfence(runtime, placement, key);
+      throw error;
+    });
+  }
   return agreed ?? true;
 }
 
 /** The owner cannot end the sessions of other roles, such as the one in which a pooler looks up passwords. */
+async function awaitForeignSessions(
+  { signal }: Runtime,
+  client: OwnerSession,
+  { database }: Placement,
+): Promise<void> {
+  const when = (error: unknown): boolean => error instanceof SessionsError;
+  await retry({ forMs: SESSIONS_WAIT_MS, when, signal }, async () => {
+    const { rows } = await client.query<{ name: string }>(FOREIGN_SESSIONS, [database]);
+    if (rows.length === 0) return;
+    const message = `The database ${database} cannot be dropped while these sessions are open in it: ${listed(rows.map(({ name }) => name))}. End them, and try again.`;
+    throw new SessionsError('CONFLICT', message);
+  });
+}
+
 async function dropDatabase(runtime: Runtime, placement: Placement): Promise<void> {
-  const { database } = placement;
-  await retry(
-    {
-      forMs: SESSIONS_WAIT_MS,
-      when: (error) => error instanceof SessionsError,
-      signal: runtime.signal,
-    },
-    () =>
-      withServer(runtime, placement, async (client) => {
-        const { rows } = await client.query<{ name: string }>(FOREIGN_SESSIONS, [database]);
-        if (rows.length > 0) {
-          const message = `The database ${database} cannot be dropped while these sessions are open in it: ${listed(rows.map(({ name }) => name))}. End them, and try again.`;
-          throw new SessionsError('CONFLICT', message);
-        }
-        await client.query(
-          `drop database if exists ${pg.escapeIdentifier(database ?? '')} with (force)`,
-        );
-      }),
-  );
+  await withServer(runtime, placement, async (client) => {
+    await awaitForeignSessions(runtime, client, placement);
+    await client.query(
+      `drop database if exists ${pg.escapeIdentifier(placement.database ?? '')} with (force)`,
+    );
+  });
+}
+
+/** A database that still answers after a failed drop is whole, so its tenant may be restored. */
+async function unfence(runtime: Runtime, placement: Placement, key: string): Promise<void> {
+  const { resident } = residentOf(placement, key);
+  await withExistingDatabase(runtime, placement, (client) =>
+    client.query(`update leasehold_catalog.residents set state = 'active' where ${resident}`),
+  ).catch((error: unknown) => {
+    const fields = { key, cause: messageOf(error) };
+    runtime.log.warn(fields, 'could not reopen a database that a purge has failed to drop');
+  });
 }
 
 /** Closes the placement to the tenant, if it still agrees with its row locked. */
@@ -115,39 +137,54 @@ export function fence(
 ): Promise<boolean> {
   const { resident } = residentOf(placement, key);
   return inTransaction(client, async () => {
-    await client.query(`select from leasehold_catalog.residents where ${resident} for update`);
-    const residency = await residencyIn(client, placement, key);
-    if (!residency || !agreesTo(residency, removal)) return false;
+    if (!(await lockIfAgreed(client, placement, key, removal))) return false;
     await client.query(`update leasehold_catalog.residents set state = 'fenced' where ${resident}`);
     return true;
   });
 }
 
-/** A failure closes the connection, which rolls back. */
+async function lockIfAgreed(
+  client: OwnerSession,
+  placement: Placement,
+  key: string,
+  removal: Removal,
+): Promise<boolean> {
+  const { resident } = residentOf(placement, key);
+  await client.query(`select from leasehold_catalog.residents where ${resident} for update`);
+  const residency = await residencyIn(client, placement, key);
+  return !!residency && agreesTo(residency, removal);
+}
+
+/**
+ * Removes all or nothing: a failure closes the connection, which rolls back. Returns false if the
+ * storage no longer agrees.
+ */
 async function moveOut(
   client: OwnerSession,
   placement: Placement,
   key: string,
   removal: Removal,
-): Promise<void> {
+): Promise<boolean> {
   const { resident, lock } = residentOf(placement, key);
   const { schema } = placement;
-  // Waits for the transactions that were under way.
-  await client.query(`select pg_advisory_xact_lock(${lock})`);
-  if (placement.created) {
-    await client.query('begin');
+  const site = placement.created ? undefined : await enterSite(client, placement, key);
+  // Waits for the transactions that were under way, and turns new ones away.
+  await client.query(`begin isolation level read committed; select pg_advisory_xact_lock(${lock})`);
+  if (!(await lockIfAgreed(client, placement, key, removal))) {
+    await client.query('rollback');
+    // Another run may have removed it meanwhile.
+    return !(await residencyIn(client, placement, key));
+  }
+  if (site) {
+    await deleteRows(site);
+    await client.query(`delete from leasehold_catalog.residents where ${resident}`);
+  } else {
     // With the tables locked, no view on them can appear between the check and the drop.
     const { rows } = await client.query<{ sql: string }>(LOCK_TABLES, [schema]);
     for (const { sql } of rows) await client.query(sql);
     await checkNoOutsideDependents(client, placement, key);
     await client.query(`drop schema if exists ${pg.escapeIdentifier(schema ?? '')} cascade`);
     await client.query('delete from leasehold_catalog.placements where schema = $1', [schema]);
-  } else {
-    const move = removal.because === 'moved' ? removal.attempt : null;
-    const site = await enterSite(client, placement, key);
-    await deleteRows(site, move);
-    await beginAt(site, move);
-    await client.query(`delete from leasehold_catalog.residents where ${resident}`);
   }
   await client.query(
     `delete from leasehold_catalog.changes c where tenant = $1 and not exists (
@@ -155,4 +192,5 @@ async function moveOut(
     [key],
   );
   await client.query('commit');
+  return true;
 }

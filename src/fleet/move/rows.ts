@@ -2,6 +2,7 @@ import { pipeline } from 'node:stream/promises';
 import { from as copyFrom, to as copyTo } from 'pg-copy-streams';
 import { LeaseholdError } from '../../errors.ts';
 import { admitOldRows, suspendDomainChecks } from './admit-old-rows.ts';
+import { withHiddenRows } from './hidden-rows.ts';
 import type { Site } from './site.ts';
 import { carriedColumns, carriedValues, inDependencyOrder, rowHash, type Table } from './tables.ts';
 
@@ -50,7 +51,7 @@ export function mismatch(table: string, detail: string): LeaseholdError {
 
 export function checkTally(table: string, expected: Tally, found: Tally): void {
   if (expected.rows !== found.rows)
-    throw mismatch(table, `it has ${found.rows} rows instead of ${expected.rows}`);
+    throw mismatch(table, `its number of rows is ${found.rows} instead of ${expected.rows}`);
   if (expected.checksum !== found.checksum) throw mismatch(table, 'its checksum differs');
 }
 
@@ -72,15 +73,15 @@ export async function together({ client }: Site, changes: string[]): Promise<voi
   await client.query(`with ${changes.map((change, n) => `c${n} as (${change})`).join()} select`);
 }
 
-export async function deleteRows(site: Site, move: string | null): Promise<void> {
-  for (const group of inDependencyOrder(site.tables.filter(({ readable }) => readable)).reverse()) {
-    await beginAt(site, move);
-    await together(
-      site,
-      group.map((table) => `delete ${rowsOf(site, table)}`),
-    );
-    await site.client.query('commit');
-  }
+/** Deletes the tenant's rows, in the caller's transaction. */
+export async function deleteRows(site: Site): Promise<void> {
+  const groups = inDependencyOrder(site.tables.filter(({ readable }) => readable)).reverse();
+  await withHiddenRows(site, async () => {
+    for (const group of groups) {
+      const deletes = group.map((table) => `delete ${rowsOf(site, table)}`);
+      await together(site, deletes);
+    }
+  });
 }
 
 export interface Load {
@@ -95,7 +96,9 @@ export interface Load {
 export async function loadRows(site: Site, { tables, move, read, arrived }: Load): Promise<void> {
   const { client, tenant } = site;
   // A migration may have given the new resident rows.
-  await deleteRows(site, move);
+  await beginAt(site, move);
+  await deleteRows(site);
+  await client.query('commit');
   for (const group of inDependencyOrder(tables)) {
     await beginAt(site, move);
     const restoreDomains = await suspendDomainChecks(site);

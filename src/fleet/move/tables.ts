@@ -17,12 +17,18 @@ export interface ForeignKey {
 /** A table with a tenant column. A partitioned one stands for all its partitions. */
 export interface Table {
   name: string;
+  /** The name, quoted. */
+  quoted: string;
   /** Qualified and quoted. */
   sql: string;
   /** The same for reading, without the tables that inherit from it. */
   only: string;
   /** False for a table that another role has made and keeps to itself. */
   readable: boolean;
+  /** Whether row-level security may keep the tenant's rows from the owner. */
+  hidden: boolean;
+  /** Whether the owner may alter it. */
+  owned: boolean;
   /** By name, so that their order is the same in every placement. */
   columns: Column[];
   /** The columns that identify a row. Null if none do. */
@@ -41,9 +47,11 @@ const namesOf = (relation: string, numbers: string): string => `array(
 const KEY_COLUMNS = '(indkey::int2[])[0:indnkeyatts - 1]';
 
 const TABLES = `
-  select relname::text as name, format('%I.%I', $1::text, relname) as sql,
+  select relname::text as name, quote_ident(relname) as quoted, format('%I.%I', $1::text, relname) as sql,
     format('%s%I.%I', case relkind when 'r' then 'only ' end, $1::text, relname) as only,
-    has_table_privilege(c.oid, 'select') as readable,
+    has_table_privilege(c.oid, 'select') as readable, pg_has_role(relowner, 'usage') as owned,
+    row_security_active(c.oid) and not exists (select from pg_policy
+      where polrelid = c.oid and polname in ('leasehold_tenant', 'leasehold_maintenance')) as hidden,
     (select json_agg(json_build_object('name', attname, 'sql', quote_ident(attname),
         'type', format_type(atttypid, atttypmod), 'generated', attgenerated <> '') order by attname)
       from pg_attribute where attrelid = c.oid and attnum > 0 and not attisdropped and attgenerated <> 'v'

@@ -1,0 +1,52 @@
+import { LeaseholdError } from '../../errors.ts';
+import { isLockTimeout, retry } from './retry.ts';
+import type { Site } from './site.ts';
+import type { Table } from './tables.ts';
+
+/*
+ * Forced row-level security binds a table's owner too. Leasehold's own policies let the owner in,
+ * but a table that was made by hand lacks them, and then looks empty whatever it holds.
+ */
+
+const LOCK_WAIT_MS = 60_000;
+
+/** Whether the tenant has rows in a hand-made table, or the owner cannot find out. Needs no open transaction. */
+export async function mayHaveRows(site: Site, table: Table): Promise<boolean> {
+  if (!table.readable || (table.hidden && !table.owned)) return true;
+  const { client, tenant } = site;
+  await client.query('begin');
+  if (table.hidden) await unhide(site, table);
+  const found = await client.query(`select from ${table.only} where tenant_id = ${tenant} limit 1`);
+  await client.query('rollback');
+  return !!found.rowCount;
+}
+
+/** Runs `work` in the caller's transaction, with the owner's tables showing all their rows. */
+export async function withHiddenRows(site: Site, work: () => Promise<void>): Promise<void> {
+  const tables = site.tables.filter(({ hidden, owned }) => hidden && owned);
+  for (const table of tables) await unhide(site, table);
+  await work();
+  if (tables.length === 0) return;
+  // A table cannot be altered while checks on it are pending.
+  await site.client.query('set constraints all immediate');
+  for (const { sql } of tables)
+    await site.client.query(`alter table ${sql} force row level security`);
+}
+
+/** Throws for a table whose rows are to be copied, and would seem not to be there. */
+export function checkVisible({ hidden, sql }: Table): void {
+  if (!hidden) return;
+  throw new LeaseholdError(
+    'CONFLICT',
+    `${sql} lacks the policies that show its rows to the owner. As the owner, run: call leasehold_catalog.protect('${sql}')`,
+  );
+}
+
+/** Locks the table until the transaction ends. Others queue behind a wait for that, so each wait is kept short. */
+async function unhide({ client }: Site, { sql }: Table): Promise<void> {
+  await client.query('savepoint leasehold_unhide');
+  await retry({ forMs: LOCK_WAIT_MS, when: isLockTimeout }, () =>
+    client.query(`rollback to leasehold_unhide; set local lock_timeout = 200;
+      alter table ${sql} no force row level security; set local lock_timeout = 0`),
+  );
+}
