@@ -19,8 +19,10 @@ export async function exportAlone(
     holdTenant(runtime, id, async () =>
       exportTenant(runtime, await requireTenant(runtime, id), output, options),
     );
+  // A trial import takes two connections.
+  const connections = Math.max(2, Object.keys(placements).length);
   const manifest = await runtime.operations.slots
-    .use(Object.keys(placements).length, patience, work)
+    .use(connections, patience, work)
     .catch((error: unknown) => {
       if (error !== patience.reason) throw error;
       throw new LeaseholdError('POOL_EXHAUSTED', 'Other operations have all the connections.');

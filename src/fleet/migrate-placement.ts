@@ -10,10 +10,11 @@ import type { Placement } from '../tenants/records.ts';
 import { ensureLogin, renewPassword } from './ensure-login.ts';
 import { exemptPolicies } from './exempt-policies.ts';
 import { grantEntry, lockCatalog, updateShadows } from './maintain-placement.ts';
-import { recordColumns } from './migrated-columns.ts';
+import { isAsMigrated, recordAsMigrated } from './migrated-columns.ts';
 import { MigrationRunner } from './migration-runner.ts';
 import { endWithClient, inTransaction, withOwner } from './owner-client.ts';
 import { beingMigrated, MIGRATION_LOCK, readHistory } from './placement-history.ts';
+import { readShape } from './placement-shape.ts';
 import { protectTables } from './protect-tables.ts';
 import type { Runtime } from './runtime.ts';
 
@@ -78,7 +79,12 @@ export async function migratePlacement(
     await updateShadows(client, schema);
     await exemptPolicies(client, schema);
     await client.query(`set lock_timeout = ${Math.trunc(lockTimeoutMs)}`);
-    const pending = modules.pending(placement.store, await readHistory(client, schema));
+    const before = await readHistory(client, schema);
+    const pending = modules.pending(placement.store, before);
+    // What was made by hand must not pass for the work of these migrations.
+    const recording =
+      pending.length > 0 &&
+      (Object.keys(before).length === 0 || (await isAsMigrated(client, schema)));
     const runner = new MigrationRunner(client, schema);
     const run = async (step: Step): Promise<void> => {
       try {
@@ -95,7 +101,8 @@ export async function migratePlacement(
       inTransaction(client, async () => {
         for (const step of steps) await run(step);
         await protectTables(client, { schema, login: login.user, globalTables, final });
-        if (final) await recordColumns(client, schema);
+        if (final && recording)
+          await recordAsMigrated(client, schema, await readShape(client, schema));
       });
     const batch: Step[] = [];
     for (const step of pending) {

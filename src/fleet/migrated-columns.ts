@@ -1,34 +1,38 @@
+import { createHash } from 'node:crypto';
 import type { OwnerSession } from '../postgres/owner-session.ts';
-import { objectsIn } from '../postgres/search-path.ts';
+import { readShape, type Shape } from './placement-shape.ts';
+
+/*
+ * A placement keeps a digest of the shape that its migrations make, and only of that: none is noted
+ * once somebody has changed the tables by hand. While the digest fits, an export need not run the
+ * migrations elsewhere to find out what they make.
+ */
 
 const MIGRATIONS = `(select count(*) from leasehold_catalog.migrations where schema = $1)`;
 
-/** The column names of each table. */
-export type ColumnsByTable = Record<string, string[]>;
+const digestOf = (shape: Shape): string =>
+  createHash('sha256').update(JSON.stringify(shape)).digest('hex');
 
-/** Notes what the migrations have made, so that an export can tell what is added by hand later. */
-export async function recordColumns(client: OwnerSession, schema: string): Promise<void> {
+/** The caller knows that the placement's migrations, and nothing else, have made this shape. */
+export async function recordAsMigrated(
+  client: OwnerSession,
+  schema: string,
+  shape: Shape,
+): Promise<void> {
   await client.query(
-    `insert into leasehold_catalog.migrated_columns as known
-     select $1::text, ${MIGRATIONS}, coalesce(jsonb_object_agg(relname, array(
-       select attname from pg_attribute where attrelid = objid and attnum > 0 and not attisdropped)), '{}')
-     from (${objectsIn('$1::text')}) o,
-       lateral (select relname from pg_class where oid = objid and relkind in ('r', 'p') offset 0) c
-     where classid = 'pg_class'::regclass
-     on conflict (schema) do update set migrations = excluded.migrations, tables = excluded.tables
-       where known.migrations <> excluded.migrations`,
-    [schema],
+    `insert into leasehold_catalog.migrated_columns values ($1::text, ${MIGRATIONS}, $2)
+     on conflict (schema) do update set migrations = excluded.migrations, tables = excluded.tables`,
+    [schema, { digest: digestOf(shape) }],
   );
 }
 
-/** Undefined if the last migration was run by a version that kept no such note. */
-export async function readMigratedColumns(
-  client: OwnerSession,
-  schema: string,
-): Promise<ColumnsByTable | undefined> {
-  const { rows } = await client.query<{ tables: ColumnsByTable }>(
-    `select tables from leasehold_catalog.migrated_columns where schema = $1 and migrations = ${MIGRATIONS}`,
+/** False if the placement was changed by hand, or last migrated by a version that kept no digest. */
+export async function isAsMigrated(client: OwnerSession, schema: string): Promise<boolean> {
+  const { rows } = await client.query<{ digest: string | null }>(
+    `select tables ->> 'digest' as digest from leasehold_catalog.migrated_columns
+     where schema = $1 and migrations = ${MIGRATIONS}`,
     [schema],
   );
-  return rows[0]?.tables;
+  const digest = rows[0]?.digest;
+  return !!digest && digest === digestOf(await readShape(client, schema));
 }

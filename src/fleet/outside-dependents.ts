@@ -1,9 +1,10 @@
 import { LeaseholdError } from '../errors.ts';
-import { sqlStateOf } from '../postgres/database-errors.ts';
 import type { OwnerSession } from '../postgres/owner-session.ts';
 import { objectsIn } from '../postgres/search-path.ts';
 import type { Placement } from '../tenants/records.ts';
+import { findAttachedRows } from './attached-rows.ts';
 import { listed } from './listed.ts';
+import { isAsMigrated } from './migrated-columns.ts';
 
 /** What `drop schema $1 cascade` would take along, although it lies elsewhere. */
 const DEPENDENTS = `
@@ -28,36 +29,22 @@ const DEPENDENTS = `
 const OTHER_PLACEMENTS = `
   select format('the placement in the schema %I', schema) as name from leasehold_catalog.placements where schema <> $1`;
 
-/** Each foreign key from elsewhere, with a query for a row that refers to one of the tenant `$2`. */
-const FOREIGN_KEYS = `
-  select format('table constraint %I on %s.%I', conname, connamespace::regnamespace, relname) as name,
-    confdeltype in ('c', 'n', 'd') as acts, row_security_active(conrelid) as hidden,
-    format('select from %s r join %s t on %s where t.tenant_id = %L limit 1', conrelid::regclass, confrelid::regclass, (
-      select string_agg(format('r.%I = t.%I', a.attname, b.attname), ' and ') from unnest(conkey, confkey) pair (own, other)
-      join pg_attribute a on (a.attrelid, a.attnum) = (conrelid, own)
-      join pg_attribute b on (b.attrelid, b.attnum) = (confrelid, other)), $2::text) as probe
-  from (${objectsIn('$1::text')}) o, lateral (
-    select distinct objid as id from pg_depend
-    where (refclassid, refobjid) = (o.classid, o.objid) and classid = 'pg_constraint'::regclass and deptype = 'n') d,
-    lateral (select * from pg_constraint where oid = id offset 0) k join pg_class c on c.oid = conrelid
-  where contype = 'f' and conparentid = 0 and connamespace <> (select oid from pg_namespace where nspname = $1::text)
-    and exists (select from pg_attribute where attrelid = confrelid and attname = 'tenant_id')`;
-
-interface ForeignKey {
-  name: string;
-  /** Whether it deletes or changes the rows that refer to a deleted one. */
-  acts: boolean;
-  /** Whether policies may keep those rows from the owner. */
-  hidden: boolean;
-  probe: string;
-}
+/** The publications that name the schema `$1` or one of its tables. */
+const PUBLICATIONS = `
+  select format('publication %I', pubname) as name from pg_publication p
+  where p.oid in (
+    select prpubid from pg_publication_rel
+    where prrelid in (select objid from (${objectsIn('$1::text')}) o where classid = 'pg_class'::regclass)
+    union all select pnpubid from pg_publication_namespace join pg_namespace n on n.oid = pnnspid where nspname = $1::text)
+  order by 1`;
 
 /** A refusal that no further try can overcome. */
 export class DependentsError extends LeaseholdError {}
 
 /**
- * Throws if removing the tenant from the placement would drop or change anything outside it. The
- * session sees all of the tenant's rows. Without `created` storage it must be in no transaction.
+ * Throws if removing the tenant from the placement would drop or change what is not the tenant's, or
+ * leave its rows in a child table elsewhere. The session sees all of the tenant's rows. Without
+ * `created` storage it must be in no transaction.
  */
 export async function checkNoOutsideDependents(
   client: OwnerSession,
@@ -70,17 +57,20 @@ export async function checkNoOutsideDependents(
   if (names.length === 0) return;
   throw new DependentsError(
     'CONFLICT',
-    `Removing the tenant from the schema ${placement.schema} would drop or change what lies outside it and depends on it: ${listed(names)}. Drop or detach that yourself, and try again.`,
+    `Removing the tenant from the schema ${placement.schema} would drop or change what depends on its tables: ${listed(names)}. Drop or detach that yourself, and try again.`,
   );
 }
 
 async function droppedAlong(client: OwnerSession, { schema, mode }: Placement): Promise<string[]> {
-  const names: string[] = [];
-  for (const text of mode === 'database' ? [DEPENDENTS, OTHER_PLACEMENTS] : [DEPENDENTS]) {
-    const { rows } = await client.query<{ name: string }>(text, [schema]);
-    names.push(...rows.map(({ name }) => name));
-  }
-  return names;
+  const namesFrom = async (text: string): Promise<string[]> =>
+    (await client.query<{ name: string }>(text, [schema])).rows.map(({ name }) => name);
+  const dependents = await namesFrom(DEPENDENTS);
+  // A publication in the tenant's own database is part of what is removed.
+  if (mode === 'database') return [...dependents, ...(await namesFrom(OTHER_PLACEMENTS))];
+  const publications = await namesFrom(PUBLICATIONS);
+  // What migrations have published goes with their tables.
+  if (publications.length === 0 || (await isAsMigrated(client, schema ?? ''))) return dependents;
+  return [...dependents, ...publications];
 }
 
 async function changedAlong(
@@ -88,14 +78,6 @@ async function changedAlong(
   { schema }: Placement,
   key: string,
 ): Promise<string[]> {
-  const names: string[] = [];
-  const { rows } = await client.query<ForeignKey>(FOREIGN_KEYS, [schema, key]);
-  for (const { name, acts, hidden, probe } of rows) {
-    const found = await client.query(probe).catch((error: unknown) => {
-      if (sqlStateOf(error) !== '42501') throw error;
-    });
-    const unknown = !found || hidden;
-    if (found?.rowCount || (unknown && acts)) names.push(name);
-  }
-  return names;
+  const attachments = await findAttachedRows(client, schema ?? '', key);
+  return attachments.map(({ name }) => name);
 }

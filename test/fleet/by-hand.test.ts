@@ -1,5 +1,8 @@
 import t from 'tap';
+import { recordAsMigrated } from '../../src/fleet/migrated-columns.ts';
 import { Transfer } from '../../src/fleet/move/transfer.ts';
+import { withOwner } from '../../src/fleet/owner-client.ts';
+import { readShape } from '../../src/fleet/placement-shape.ts';
 import { startApp } from '../support/app.ts';
 import { ahead } from './move/awkward.ts';
 import {
@@ -88,7 +91,7 @@ await t.test('a move names all that was made by hand, and goes on only when told
     create extension citext;
     grant select on notes to pg_monitor`);
   const expected = [
-    '1 large objects',
+    '1 large object',
     'changes to function answer()',
     'changes to view latest',
     'extension citext',
@@ -132,13 +135,22 @@ await t.test('an export names the data that it would leave out', async (t) => {
   t.match(await importArchive(app, rawPayload, { id: 'imported' }), { status: 'succeeded' });
   t.same(await bodies(app.as('imported')), ['kept']);
 
-  await sql('delete from leasehold_catalog.migrated_columns; alter table notes drop extra');
-  t.match(
-    (await exportArchive(app, 'exported')).json().detail,
-    /creates: table plain\./,
-    'in an older placement',
-  );
-  const older = (await exportArchive(app, 'exported', { withoutExtras: true })).rawPayload;
+  // With a migration that this instance lacks, it cannot find out what the migrations make.
+  await sql(`alter table notes drop extra;
+    insert into leasehold_catalog.migrations values (current_schema(), 'retired', '001')`);
+  t.match((await exportArchive(app, 'exported')).json().detail, /creates: table plain\./);
+});
+
+await t.test('an import names the tables of an archive that no migration creates', async (t) => {
+  const sql = await tenant('trusting', 'schema');
+  const { key, placements } = await app.runtime.registry.byName('trusting');
+  await sql(`create table guarded (tenant_id uuid); insert into guarded values ('${key}')`);
+  // The export then takes the table along, as release 0.1.0 did.
+  await withOwner(app.runtime, placements.main, async (client) => {
+    const { schema } = placements.main;
+    await recordAsMigrated(client, schema, await readShape(client, schema));
+  });
+  const older = (await exportArchive(app, 'trusting')).rawPayload;
   t.match(
     await importArchive(app, older, { id: 'older' }),
     failedWith('guarded has rows', 'without-extras'),

@@ -37,7 +37,7 @@ await t.test(
     });
     t.match(await move(old, 'ahead', { mode: 'database' }), refused('source'));
     t.match(await move(old, 'behind', { mode: 'shared' }), refused('target'));
-    t.match(await importArchive(old, marked, { id: 'copy', mode: 'schema' }), refused('source'));
+    t.match(await importArchive(old, marked, { id: 'copy', mode: 'schema' }), refused('archive'));
     t.match(await importArchive(old, unmarked, { id: 'copy', mode: 'shared' }), refused('target'));
 
     await migrate(next);

@@ -77,7 +77,7 @@ await t.test('so are rows that a check on the time no longer passes, and no othe
     'acme',
     'alter table offers drop constraint small; update offers set n = 9, ends = null',
   );
-  t.match(await copy('large'), { status: 'failed', error: { message: /"small"/ } });
+  t.match((await exportArchive(own, 'acme')).json().detail, /constraint small.*"small"/);
 });
 
 await t.test('they are moved too', async (t) => {

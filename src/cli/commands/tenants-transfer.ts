@@ -81,7 +81,10 @@ async function exportTo(
     const { rows } = await write(output);
     await rename(partial, file);
     if (options.json) printJson({ id, file, rows, leftOut });
-    else printLine(`${rows} rows of ${id} are in ${file}.`);
+    else
+      printLine(
+        rows === 1 ? `1 row of ${id} is in ${file}.` : `${rows} rows of ${id} are in ${file}.`,
+      );
   } finally {
     output.destroy();
     await rm(partial, { force: true });

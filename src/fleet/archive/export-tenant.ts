@@ -8,12 +8,11 @@ import { whilePaused } from '../move/pause.ts';
 import { counted, readRows, takenOver, tally } from '../move/rows.ts';
 import type { Site } from '../move/site.ts';
 import { carriedColumns } from '../move/tables.ts';
-import { withSites } from '../move/with-sites.ts';
 import type { Progress } from '../operations/job.ts';
 import type { Runtime } from '../runtime.ts';
 import { pack, rowFrames, writeFrames, type Frame } from './frames.ts';
-import { withoutHandMade } from './hand-made.ts';
 import { totalRows, type ArchivedStore, type Manifest } from './manifest.ts';
+import { withMigratedSites } from './with-migrated-sites.ts';
 
 /** A reader that takes nothing for this long would otherwise keep a snapshot open for ever. */
 const STALL_MS = 120_000;
@@ -34,17 +33,13 @@ export async function exportTenant(
   output: Writable,
   { progress, withoutExtras }: ExportOptions = {},
 ): Promise<Manifest> {
-  const { id, key, name, aliases, limits, modules, seeded } = tenant;
-  const { main, ...others } = tenant.placements;
+  const { id, name, aliases, limits, modules, seeded } = tenant;
+  const { main } = tenant.placements;
   if (!main.managed) {
     const message = `Tenant ${id} cannot be exported: its tables are unmanaged. Use pg_dump.`;
     throw new LeaseholdError('CONFLICT', message);
   }
-  const placements = [main, ...Object.values(others)];
-  return withSites(runtime, key, placements, runtime.signal, async (whole) => {
-    const parts = await Promise.all(whole.map((site) => withoutHandMade(runtime, site)));
-    const sites = parts.map(({ site }) => site);
-    const extras = parts.flatMap((part) => part.extras);
+  return withMigratedSites(runtime, tenant, async (sites, extras) => {
     if (extras.length > 0 && !withoutExtras) {
       throw new LeaseholdError(
         'CONFLICT',

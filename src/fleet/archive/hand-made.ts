@@ -1,43 +1,69 @@
-import { readMigratedColumns } from '../migrated-columns.ts';
-import { OWN_SCHEMAS } from '../move/extras.ts';
-import { hasRows } from '../move/rows.ts';
+import { findAttachedRows } from '../attached-rows.ts';
+import { LARGE_OBJECTS, OWN_SCHEMAS } from '../move/extras.ts';
+import { fitColumns } from '../move/fit-columns.ts';
+import { checkVisible, mayHaveRows } from '../move/hidden-rows.ts';
 import type { Site } from '../move/site.ts';
 import type { Table } from '../move/tables.ts';
+import { ROWS_OF } from '../placement-shape.ts';
 import type { Runtime } from '../runtime.ts';
+import type { Migrated } from './compare-with-migrations.ts';
+
+/** What migrations have made of a placement: all of it, the given part, or nobody can tell. */
+export type Provenance = 'all' | Migrated | 'unknown';
 
 interface Holder {
   name: string;
-  /** Its plain name, if it is a table of the placement. */
+  /** Its plain name, if it is a table or a materialized view of the placement. */
   table: string | null;
+  /** The name that it has in a `Shape`. */
+  part: string;
   /** Whether a migration has let requests in, as it does for each table that it makes. */
   granted: boolean;
   guarded: boolean;
+  /** Whether it is a materialized view, which bears no sign of who made it. */
+  derived: boolean;
 }
 
 /** All that holds data in the schema `$1`, and with `$2` in its database. */
 const HOLDERS = `
-  select format('%s %s', case relkind when 'S' then 'sequence' else 'table' end, c.oid::regclass) as name,
+  select format('%s %s', kind, c.oid::regclass) as name,
     case when nspname = $1::text and relkind <> 'S' then relname::text end as table,
+    format('%s %I', kind, relname) as part,
     exists (select from aclexplode(relacl) join pg_roles r on r.oid = grantee where rolname = $3) as granted,
-    exists (select from pg_policy where polrelid = c.oid and polname = 'leasehold_tenant') as guarded
-  from pg_class c join pg_namespace n on n.oid = relnamespace
-  where relkind in ('r', 'p', 'S') and not relispartition and (nspname = $1::text or $2 and nspname !~ ${OWN_SCHEMAS})
+    exists (select from pg_policy where polrelid = c.oid and polname = 'leasehold_tenant') as guarded,
+    relkind = 'm' as derived
+  from pg_class c join pg_namespace n on n.oid = relnamespace,
+    lateral (select case relkind when 'S' then 'sequence' when 'm' then 'materialized view' else 'table' end) k (kind)
+  where relkind in ('r', 'p', 'm', 'S') and not relispartition and (nspname = $1::text or $2 and nspname !~ ${OWN_SCHEMAS})
     and not exists (select from pg_depend where classid = 'pg_class'::regclass and objid = c.oid and deptype = 'e')
-  union all select format('%s large objects', count(*)), null, false, false
-  from pg_largeobject_metadata having $2 and count(*) > 0
+  union all select name, null, name, false, false, false from (${LARGE_OBJECTS}) objects (name) where $2
   order by 1`;
 
 /**
  * Parts the tenant's data into what migrations have made, which any import can take, and `extras`.
- * In shared tables only the tenant's own rows count.
+ * In shared tables only the tenant's own rows count, and those that refer to them.
  */
 export async function withoutHandMade(
   { modules }: Runtime,
   site: Site,
+  provenance: Provenance,
 ): Promise<{ site: Site; extras: string[] }> {
-  const { client, schema, placement } = site;
-  const migrated = await readMigratedColumns(client, schema);
+  const { client, schema, placement, key } = site;
+  const migrated = typeof provenance === 'object' ? provenance : undefined;
   const globalTables = modules.globalTables(placement.store);
+  const isMigrated = (holder: Holder, table: Table | undefined): boolean => {
+    if (holder.table === null) return false;
+    if (migrated) return Object.hasOwn(migrated.shape, holder.part);
+    if (provenance === 'all' || holder.derived) return true;
+    return table ? holder.guarded : holder.granted || globalTables.includes(holder.table);
+  };
+  const shared = placement.mode === 'shared';
+  const attached = await findAttachedRows(client, schema, key);
+  const isTenants = async ({ name }: Holder, table: Table | undefined): Promise<boolean> =>
+    !shared ||
+    attached.some((attachment) => `table ${attachment.table}` === name) ||
+    (!!table && (await mayHaveRows(site, table)));
+
   const { rows } = await client.query<Holder>(HOLDERS, [
     schema,
     placement.mode === 'database',
@@ -45,29 +71,28 @@ export async function withoutHandMade(
   ]);
   const tables: Table[] = [];
   const extras: string[] = [];
-  for (const { name, table: plainName, granted, guarded } of rows) {
-    const table = site.tables.find((candidate) => candidate.name === plainName);
-    const looksMigrated = table ? guarded : granted || globalTables.includes(plainName ?? '');
-    const isMigrated =
-      plainName !== null && (migrated ? Object.hasOwn(migrated, plainName) : looksMigrated);
-    if (!isMigrated) {
-      const isOthers =
-        placement.mode === 'shared' && !(table?.readable && (await hasRows(site, table)));
-      if (!isOthers) extras.push(name);
+  for (const holder of rows) {
+    const table = site.tables.find(({ name }) => name === holder.table);
+    if (!isMigrated(holder, table)) {
+      if (await isTenants(holder, table)) extras.push(holder.name);
     } else if (table) {
-      const known = migrated?.[table.name];
-      const added = table.columns.filter(
-        (column) => known && !known.includes(column.name) && !column.generated,
+      checkVisible(table);
+      const fit = fitColumns(
+        table,
+        migrated?.tables.find(({ name }) => name === table.name) ?? table,
       );
-      extras.push(...added.map((column) => `column ${column.sql} of ${name}`));
-      tables.push({ ...table, columns: table.columns.filter((column) => !added.includes(column)) });
+      tables.push(fit.table);
+      extras.push(...fit.extras);
+    } else if (!shared && migrated?.altered.includes(ROWS_OF + holder.part)) {
+      extras.push(`changes to ${ROWS_OF}${holder.name}`);
     }
   }
+  for (const { table, inherits } of attached) if (inherits) extras.push(`table ${table}`);
   return {
     site: {
       ...site,
       tables: site.tables.flatMap(({ name }) => tables.filter((table) => table.name === name)),
     },
-    extras,
+    extras: [...new Set(extras)],
   };
 }

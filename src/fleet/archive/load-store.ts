@@ -1,16 +1,16 @@
 import { LeaseholdError } from '../../errors.ts';
-import type { History, ModuleSet } from '../../modules/module-set.ts';
 import type { Placement } from '../../tenants/records.ts';
 import { migratePlacement } from '../migrate-placement.ts';
 import { checkColumns, checkHistories, matchTables } from '../move/match-tables.ts';
 import { checkTally, loadRows, readRows, tally, type RowStream } from '../move/rows.ts';
 import type { Site } from '../move/site.ts';
-import type { Table } from '../move/tables.ts';
+import { carriedColumns, type Table } from '../move/tables.ts';
 import { checkRegistryAnswers, withSites } from '../move/with-sites.ts';
 import { preparePlacement } from '../prepare-placement.ts';
 import { detailsOf } from '../residents.ts';
 import type { Runtime } from '../runtime.ts';
 import type { ArchivedStore, ArchivedTable } from './manifest.ts';
+import { modulesAsOf } from './modules-as-of.ts';
 
 export interface StoreLoad {
   key: string;
@@ -46,7 +46,7 @@ export function loadStore(runtime: Runtime, placement: Placement, load: StoreLoa
   return withSites(runtime, key, [placement], signal, async (sites) => {
     const site = sites[0] as Site;
     await checkRegistryAnswers(runtime, sites);
-    checkHistories(store.migrations, site.history);
+    checkHistories(store.migrations, site.history, 'archive');
     const origins = new Map<Table, ArchivedTable>();
     for (const archived of store.tables.filter(({ rows }) => rows > 0)) {
       const table = site.tables.find(({ name }) => name === archived.name);
@@ -76,7 +76,7 @@ export async function loadOlderStore(
   load: StoreLoad,
 ): Promise<void> {
   const { key, store, signal } = load;
-  const modules = asOf(runtime.modules, store.migrations);
+  const modules = modulesAsOf(runtime.modules, store.migrations);
   const details = detailsOf({ id: '', name: '', modules: [] }, scratch, { unserved: true });
   await preparePlacement({ ...runtime, modules }, scratch, { key, state: 'fenced', details });
   await loadStore(runtime, scratch, load);
@@ -84,6 +84,7 @@ export async function loadOlderStore(
   await withSites(runtime, key, [scratch, placement], signal, async (sites) => {
     const [source, target] = sites as [Site, Site];
     const { origins, unmatched } = await matchTables(source, target);
+    for (const [table, origin] of origins) checkColumns(carriedColumns(origin), table);
     for (const { name } of unmatched) load.noPlaceFor(name);
     await loadRows(target, {
       tables: [...origins.keys()],
@@ -93,19 +94,5 @@ export async function loadOlderStore(
     });
     for (const [table, origin] of origins)
       checkTally(table.name, await tally(source, origin), await tally(target, table));
-  });
-}
-
-/** The modules, as if they had only the migrations of that history. */
-function asOf(modules: ModuleSet, then: History): ModuleSet {
-  const pending: ModuleSet['pending'] = (store, history) => {
-    const later = new Set(modules.pending(store, then).map(({ migration }) => migration));
-    return modules.pending(store, history).filter(({ migration }) => !later.has(migration));
-  };
-  return new Proxy(modules, {
-    get(target, property: keyof ModuleSet): unknown {
-      const value = property === 'pending' ? pending : Reflect.get(target, property);
-      return typeof value === 'function' ? value.bind(target) : value;
-    },
   });
 }

@@ -1,5 +1,6 @@
-import pg from 'pg';
+import { localNames } from './local-names.ts';
 import type { Site } from './site.ts';
+import { summaryQuery } from './summary-query.ts';
 
 /** Something in a source or a target, under a name that is the same in both. */
 interface Item {
@@ -11,6 +12,8 @@ interface Item {
   definition: string | null;
   /** For a table without a tenant column: a query for a summary of its rows. */
   summary: string | null;
+  /** For a partition: the table through which its rows are copied. */
+  root: string | null;
 }
 
 export const OWN_SCHEMAS = `'^(pg_|information_schema$|leasehold_(catalog|shadows|table_shadows)$)'`;
@@ -21,13 +24,10 @@ const IS_PART = `exists (select from pg_depend own
 const identify = (classid: string, objid: string): string =>
   `(select type || ' ' || identity from pg_identify_object(${classid}, ${objid}, 0))`;
 
-/** Times and generated keys differ between two runs of one migration, so they are left out. */
-const SUMMARY = `(
-  select format($q$select count(*) || ':' || coalesce(sum(('x' || left(md5(convert_to(row(%s)::text, 'UTF8')), 8))::bit(32)::int), 0) as value from %s$q$,
-    (select string_agg(quote_ident(attname), ', ' order by attname) from pg_attribute where attrelid = c.oid and attnum > 0 and not attisdropped
-      and atttypid not in ('timestamptz'::regtype, 'timestamp'::regtype, 'date'::regtype, 'uuid'::regtype)), c.oid::regclass)
-  from pg_class c where classid = 'pg_class'::regclass and c.oid = objid and relkind = 'r' and has_table_privilege(c.oid, 'select')
-    and not exists (select from pg_attribute where attrelid = c.oid and attname = 'tenant_id'))`;
+/** Selects the words for a database's large objects, if it has any. */
+export const LARGE_OBJECTS = `
+  select count(*) || case count(*) when 1 then ' large object' else ' large objects' end
+  from pg_largeobject_metadata having count(*) > 0`;
 
 /** All in the schema `$1`, and with `$2` all in its database. Grants to the login `$3` are left out. */
 const ITEMS = `
@@ -39,14 +39,22 @@ const ITEMS = `
       select * from pg_depend where (refclassid, refobjid) = (o.classid, o.objid) and deptype = 'a' offset 0) d
     where not ${IS_PART} and not exists (select from pg_depend
       where (classid, objid) = (d.classid, d.objid) and refclassid = 'pg_namespace'::regclass offset 0)
+  ),
+  columns as (
+    select a.*, c.*, ${identify('classid', 'objid')} as owner
+    from objects, lateral (select relkind, relispartition from pg_class where oid = objid offset 0) c, lateral (
+      select attrelid, attname, attnotnull, attgenerated, attacl from pg_attribute
+      where attrelid = objid and attnum > 0 and not attisdropped offset 0) a
+    where classid = 'pg_class'::regclass and relkind not in ('i', 'I')
   )
   select ${identify('classid', 'objid')} as name, parent,
     case classid when 'pg_proc'::regclass then (select prosrc from pg_proc where oid = objid)
-      when 'pg_class'::regclass then (select string_agg(attname, ' ' order by attname) from pg_attribute, pg_class c
-        where c.oid = objid and relkind in ('r', 'p') and attrelid = objid and attnum > 0 and not attisdropped) end as source,
+      when 'pg_type'::regclass then array(select enumlabel from pg_enum where enumtypid = objid order by enumsortorder)::text end as source,
     case classid when 'pg_constraint'::regclass then replace(pg_get_constraintdef(objid), ' NOT VALID', '')
       when 'pg_class'::regclass then coalesce(pg_get_indexdef(objid), pg_get_viewdef(objid)) end as definition,
-    ${SUMMARY} as summary
+    case classid when 'pg_class'::regclass then ${summaryQuery('objid')} end as summary,
+    (select ${identify('classid', 'pg_partition_root(objid)')} from pg_class
+      where classid = 'pg_class'::regclass and oid = objid and relispartition and relkind in ('r', 'p')) as root
   from objects
   where not exists (select from pg_constraint where classid = 'pg_constraint'::regclass and oid = objid and contype = 'n')
     and not exists (select from pg_policy where classid = 'pg_policy'::regclass and oid = objid and polname ~ '^leasehold_')
@@ -54,14 +62,21 @@ const ITEMS = `
     and not exists (select from pg_class where classid = 'pg_class'::regclass and oid = objid and relispartition and relname ~ '_leasehold_default$')
     and coalesce(parent, '') !~ '_leasehold_default"?$'
 
-  union all select distinct format('rights of %s on %s', grantee::regrole, objid::regclass), ${identify('classid', 'objid')}, null, null, null
+  union all select format('column %I of %s', attname, owner), owner, concat_ws(' ', attnotnull, attgenerated), null, null, null
+  from columns where not relispartition and relkind in ('r', 'p')
+
+  union all select distinct format('rights of %s on column %I of %s', grantee::regrole, attname, attrelid::regclass), owner, null, null, null, null
+  from columns, aclexplode(attacl) join pg_roles r on r.oid = grantee
+  where rolname <> $3 and rolname !~ '^leasehold_'
+
+  union all select distinct format('rights of %s on %s', grantee::regrole, objid::regclass), ${identify('classid', 'objid')}, null, null, null, null
   from objects, lateral (select relacl, relowner from pg_class where classid = 'pg_class'::regclass and oid = objid offset 0) c,
     aclexplode(relacl) join pg_roles r on r.oid = grantee
   where grantee <> relowner and rolname <> $3 and rolname !~ '^leasehold_'
 
-  union all select name, null, null, null, null from (
+  union all select name, null, null, null, null, null from (
     select format('schema %I', nspname) from pg_namespace where nspname <> $1::text and nspname !~ ${OWN_SCHEMAS}
-    union all select format('%s large objects', count(*)) from pg_largeobject_metadata having count(*) > 0
+    union all (${LARGE_OBJECTS})
     union all select format('event trigger %I', evtname) from pg_event_trigger
     union all select format('publication %I', pubname) from pg_publication
     union all select format('foreign server %I', srvname) from pg_foreign_server) others (name)
@@ -84,7 +99,9 @@ export async function extrasOf(source: Site, target: Site): Promise<string[]> {
   for (const item of had.values()) {
     const other = has.get(item.name);
     if (!other) {
-      if (item.parent === null || has.has(item.parent)) extras.push(item.name);
+      if (item.root !== null && has.has(item.root))
+        extras.push(`${item.name} as a partition (its rows are kept)`);
+      else if (item.parent === null || has.has(item.parent)) extras.push(item.name);
     } else if (
       item.source !== other.source ||
       (comparable && item.definition !== other.definition)
@@ -98,7 +115,7 @@ export async function extrasOf(source: Site, target: Site): Promise<string[]> {
   const lacking = (await extensionsIn(source, wholeDatabase)).filter(
     (name) => !installed.includes(name),
   );
-  return [...extras, ...lacking].sort();
+  return [...extras, ...lacking];
 }
 
 async function itemsIn(
@@ -106,15 +123,13 @@ async function itemsIn(
   wholeDatabase: boolean,
 ): Promise<Map<string, Item>> {
   const { rows } = await client.query<Item>(ITEMS, [schema, wholeDatabase, placement.login ?? '']);
-  const prefixes = [pg.escapeIdentifier(schema), schema, 'public'].map((name) =>
-    name.replace(/\W/g, '\\$&'),
-  );
-  const qualifier = new RegExp(`(?<![\\w$"])(?:${prefixes.join('|')})\\.`, 'g');
-  const local = (text: string | null): string | null => text?.replace(qualifier, '') ?? null;
+  const unqualified = localNames(schema);
+  const local = (text: string | null): string | null => text && unqualified(text);
   const items = rows.map((row) => ({
     ...row,
     name: local(row.name) ?? '',
     parent: local(row.parent),
+    root: local(row.root),
     source: local(row.source),
     definition: local(row.definition),
   }));

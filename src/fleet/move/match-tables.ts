@@ -1,5 +1,6 @@
 import { LeaseholdError } from '../../errors.ts';
 import type { History } from '../../modules/module-set.ts';
+import { checkVisible, mayHaveRows } from './hidden-rows.ts';
 import { hasRows } from './rows.ts';
 import type { Site } from './site.ts';
 import { carriedColumns, type Column, type Table } from './tables.ts';
@@ -12,7 +13,7 @@ export const noPlaceFor = (table: string): LeaseholdError =>
   );
 
 /** Rows must not skip a data migration, or go through one twice, whether its module is loaded or not. */
-export function checkHistories(from: History, to: History): void {
+export function checkHistories(from: History, to: History, origin: 'source' | 'archive'): void {
   const [source, target] = [stepsIn(from), stepsIn(to)];
   const odd = [...source, ...target].find(
     (step) => source.includes(step) !== target.includes(step),
@@ -20,7 +21,7 @@ export function checkHistories(from: History, to: History): void {
   if (odd === undefined) return;
   throw refuse(
     source.includes(odd)
-      ? `Only the source has had the migration ${odd}, which no module of this instance has. Use an instance that has it. A module that is retired must stay loaded with its migrations.`
+      ? `Only the ${origin} has had the migration ${odd}, which no module of this instance has. Use an instance that has it. A module that is retired must stay loaded with its migrations.`
       : `Only the target has had the migration ${odd}. Run \`leasehold migrate\`, and use an instance that has that migration.`,
   );
 }
@@ -28,6 +29,7 @@ export function checkHistories(from: History, to: History): void {
 const stepsIn = (history: History): string[] =>
   Object.entries(history).flatMap(([module, names]) => names.map((name) => `${module}/${name}`));
 
+/** Throws unless an archive's columns are those of the table that it is loaded into. */
 export function checkColumns(columns: Pick<Column, 'name' | 'type'>[], target: Table): void {
   const [from = [], to = []] = [columns, carriedColumns(target)].map((list) =>
     list.map(({ name, type }) => `${name} (${type})`),
@@ -35,7 +37,7 @@ export function checkColumns(columns: Pick<Column, 'name' | 'type'>[], target: T
   if (JSON.stringify(from) === JSON.stringify(to)) return;
   const odd = [...from, ...to].find((column) => from.includes(column) !== to.includes(column));
   throw refuse(
-    `The columns of ${target.name} differ between source and target: ${odd ?? 'order'}.`,
+    `The columns of ${target.name} differ between the archive and the target: ${odd ?? 'order'}. One of them was changed by hand. Give the source the columns that its migrations make and export it again, or import into a new schema with --mode schema.`,
   );
 }
 
@@ -49,21 +51,21 @@ export async function checkSelfContained(site: Site, table: Table): Promise<void
 export interface Match {
   /** The source's table for each of the target's. */
   origins: Map<Table, Table>;
-  /** The source's other tables in which the tenant has rows. */
+  /** The source's other tables in which the tenant has rows, or may have. */
   unmatched: Table[];
 }
 
-/** Throws if the histories differ, or if a column would be left behind. */
+/** Throws if the histories differ, or if a table cannot be copied. */
 export async function matchTables(source: Site, target: Site): Promise<Match> {
-  checkHistories(source.history, target.history);
+  checkHistories(source.history, target.history, 'source');
   const match: Match = { origins: new Map(), unmatched: [] };
   for (const table of source.tables) {
     const counterpart = target.tables.find(({ name }) => name === table.name);
     if (counterpart) {
+      checkVisible(table);
       await checkSelfContained(source, table);
-      checkColumns(carriedColumns(table), counterpart);
       match.origins.set(counterpart, table);
-    } else if (table.readable && (await hasRows(source, table))) match.unmatched.push(table);
+    } else if (await mayHaveRows(source, table)) match.unmatched.push(table);
   }
   return match;
 }

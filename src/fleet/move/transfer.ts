@@ -3,6 +3,7 @@ import { listed } from '../listed.ts';
 import { checkNoOutsideDependents } from '../outside-dependents.ts';
 import { applyChanges, createStage, stagedValues } from './apply-changes.ts';
 import { extrasOf } from './extras.ts';
+import { fitColumns } from './fit-columns.ts';
 import { matchTables, noPlaceFor } from './match-tables.ts';
 import { beginAt, checkTally, copyIn, copyOut, loadRows, readRows, tally } from './rows.ts';
 import type { Site } from './site.ts';
@@ -18,9 +19,15 @@ interface Comparison {
 /** Throws if the move would leave anything behind that it has not been told to. */
 async function compare(source: Site, target: Site, withoutExtras: boolean): Promise<Comparison> {
   const { origins, unmatched } = await matchTables(source, target);
-  const extras = source.placement.created
+  const names = source.placement.created
     ? await extrasOf(source, target)
-    : unmatched.map(({ name }) => `table ${name}`);
+    : unmatched.map(({ quoted }) => `table ${quoted}`);
+  for (const [table, origin] of origins) {
+    const fit = fitColumns(origin, table);
+    origins.set(table, fit.table);
+    names.push(...fit.extras);
+  }
+  const extras = [...new Set(names)].sort();
   if (extras.length === 0 || withoutExtras) return { origins, extras };
   throw new LeaseholdError(
     'CONFLICT',

@@ -289,7 +289,7 @@ t.test('what would lose data, or cannot work, is refused', async (t) => {
   await alter('alter table kits enable trigger leasehold_capture');
   ahead(t, transfer, 'checkUnaltered', () => alter('alter table kits add size int'));
   await t.rejects(move(app, 'stuck', shared), /altered during the move/);
-  await t.rejects(move(app, 'stuck', shared), /columns of kits differ.*size/);
+  await t.rejects(move(app, 'stuck', shared), /column size of table kits.*without-extras/);
   t.equal((await run(app, 'stuck', 'select from kits')).length, 12);
   t.same(await leftovers(), []);
 });

@@ -1,0 +1,96 @@
+import { isDeepStrictEqual } from 'node:util';
+import pg from 'pg';
+import { LeaseholdError } from '../../errors.ts';
+import type { History } from '../../modules/module-set.ts';
+import type { Placement } from '../../tenants/records.ts';
+import { listed } from '../listed.ts';
+import { recordAsMigrated } from '../migrated-columns.ts';
+import { fitColumns } from '../move/fit-columns.ts';
+import { checkTally, loadRows, readRows, tally } from '../move/rows.ts';
+import type { Site } from '../move/site.ts';
+import type { Table } from '../move/tables.ts';
+import { withSites } from '../move/with-sites.ts';
+import { readShape, type Shape } from '../placement-shape.ts';
+import type { Runtime } from '../runtime.ts';
+import { withScratch } from './with-scratch.ts';
+
+/** What a placement's migrations make when they run anew. */
+export interface Migrated {
+  shape: Shape;
+  tables: Table[];
+  /** The names in `shape` that the placement lacks, or has with another definition. */
+  altered: string[];
+}
+
+/** The classes of errors that a row causes: bad data, and a broken constraint. */
+const CAUSED_BY_A_ROW = /^2[23]/;
+
+/**
+ * Runs the migrations of `history` in a temporary placement, and compares. If any of what they make
+ * was altered by hand, it tries to load the tenant's rows there, and throws if an import would fail.
+ * Gives undefined if this instance cannot run them, or the placement has had others meanwhile.
+ */
+export async function compareWithMigrations(
+  runtime: Runtime,
+  key: string,
+  placement: Placement,
+  history: History,
+): Promise<Migrated | undefined> {
+  if (!knowsAll(runtime, placement.store, history)) return undefined;
+  // One connection is enough unless rows must be tried, so a small budget can still export.
+  const at = <T>(place: Placement, work: (site: Site) => Promise<T>): Promise<T> =>
+    withSites(runtime, key, [place], runtime.signal, (sites) => work(sites[0] as Site));
+  return withScratch(runtime, key, placement, history, async (scratch) => {
+    const { shape, tables } = await at(scratch, async ({ client, schema, tables }) => ({
+      shape: await readShape(client, schema),
+      tables,
+    }));
+    const altered = await at(placement, async (site) => {
+      if (!isDeepStrictEqual(site.history, history)) return undefined;
+      const found = await readShape(site.client, site.schema);
+      if (isDeepStrictEqual(found, shape)) await recordAsMigrated(site.client, site.schema, found);
+      return Object.keys(shape).filter((name) => found[name] !== shape[name]);
+    });
+    if (altered?.length) {
+      await withSites(runtime, key, [placement, scratch], runtime.signal, async (sites) => {
+        const [source, target] = sites as [Site, Site];
+        if (isDeepStrictEqual(source.history, history)) await tryRows(source, target, altered);
+      });
+    }
+    return altered && { shape, tables, altered };
+  });
+}
+
+function knowsAll({ modules }: Runtime, store: string, history: History): boolean {
+  if (!modules.stores.includes(store)) return false;
+  const known = modules.pending(store, {}).length - modules.pending(store, history).length;
+  return known === Object.values(history).flat().length;
+}
+
+async function tryRows(source: Site, target: Site, altered: string[]): Promise<void> {
+  const origins = new Map<Table, Table>();
+  for (const table of target.tables) {
+    const origin = source.tables.find(({ name }) => name === table.name);
+    if (origin) origins.set(table, fitColumns(origin, table).table);
+  }
+  await source.client.query('begin isolation level repeatable read read only');
+  try {
+    await loadRows(target, {
+      tables: [...origins.keys()],
+      move: null,
+      read: (table) => readRows(source, origins.get(table) as Table),
+      arrived: () => {},
+    });
+    for (const [table, origin] of origins)
+      checkTally(table.name, await tally(source, origin), await tally(target, table));
+  } catch (cause) {
+    const isRow = cause instanceof pg.DatabaseError && CAUSED_BY_A_ROW.test(cause.code ?? '');
+    const isChecksum = cause instanceof LeaseholdError && cause.code === 'CONFLICT';
+    if (!isRow && !isChecksum) throw cause;
+    throw new LeaseholdError(
+      'CONFLICT',
+      `The archive could not be imported, because the tenant's rows depend on changes that no migration makes: ${listed(altered)}. Add those to a migration, or change the rows. A trial import gave: ${cause.message}`,
+    );
+  }
+  await source.client.query('commit');
+}

@@ -1,0 +1,34 @@
+import { LeaseholdError } from '../../errors.ts';
+import { carriedColumns, type Column, type Table } from './tables.ts';
+
+export interface Fit {
+  /** The table with only the columns that migrations make, and with their types. */
+  table: Table;
+  /** The columns and changes of type that this leaves out. */
+  extras: string[];
+}
+
+/** Fits a table to the `migrated` one that its rows will go into. Throws if it lacks a column. */
+export function fitColumns(table: Table, migrated: Table): Fit {
+  const own = carriedColumns(table);
+  const wanted = carriedColumns(migrated);
+  const among = (columns: Column[], { name }: Column): Column | undefined =>
+    columns.find((column) => column.name === name);
+  const missing = wanted.find((column) => !among(own, column));
+  if (missing) {
+    throw new LeaseholdError(
+      'CONFLICT',
+      `The tenant's table ${table.name} lacks the column ${missing.sql} (${missing.type}), which it must have where its rows go. Add the column, or drop it in a migration.`,
+    );
+  }
+  const extras = own.flatMap((column) => {
+    const name = `column ${column.sql} of table ${table.quoted}`;
+    const other = among(wanted, column);
+    if (!other) return [name];
+    return other.type === column.type ? [] : [`changes to ${name}`];
+  });
+  const columns = table.columns.flatMap((column) =>
+    own.includes(column) ? (among(wanted, column) ?? []) : column,
+  );
+  return { table: { ...table, columns }, extras };
+}
