@@ -94,13 +94,15 @@ export async function removeStorage(
 }
 
 /** The owner cannot end the sessions of other roles, such as the one in which a pooler looks up passwords. */
-async function awaitForeignSessions(
+export async function awaitForeignSessions(
   { signal }: Runtime,
   client: OwnerSession,
   { database }: Placement,
 ): Promise<void> {
   const when = (error: unknown): boolean => error instanceof SessionsError;
   await retry({ forMs: SESSIONS_WAIT_MS, when, signal }, async () => {
+    // Within a transaction, PostgreSQL would show the same sessions each time.
+    await client.query('select pg_stat_clear_snapshot()');
     const { rows } = await client.query<{ name: string }>(FOREIGN_SESSIONS, [database]);
     if (rows.length === 0) return;
     const message = `The database ${database} cannot be dropped while these sessions are open in it: ${listed(rows.map(({ name }) => name))}. End them, and try again.`;
