@@ -1,6 +1,8 @@
+import pg from 'pg';
 import t from 'tap';
 import { startApp } from '../support/app.ts';
 import { query, withParts } from '../support/postgres.ts';
+import { vault } from './move/awkward.ts';
 import { byHand, exportArchive, move, notes, sqlIn } from './notes.ts';
 
 const up = `create table kids (tenant_id uuid, note uuid, foreign key (tenant_id, note) references notes)`;
@@ -123,6 +125,18 @@ await t.test('a database that cannot be dropped stays restorable', async (t) => 
   t.teardown(() => query(url, `alter database "${database}" is_template false`));
   t.not((await purge('template')).status, 204);
   await assertRestorable(t, 'template');
+});
+
+await t.test('a session in a private database stops a purge before any store goes', async (t) => {
+  const own = await startApp(t, { modules: [notes(), vault] });
+  await own.register('acme', { mode: 'database' });
+  const { database } = (await own.runtime.registry.byName('acme')).placements.vault;
+  const session = new pg.Client(withParts(own.db.superuserUrl, { pathname: database }));
+  await session.connect();
+  const refusal = await own.admin('DELETE', '/admin/tenants/acme?purge=true');
+  await session.end();
+  t.match(refusal, { status: 409, body: { detail: /sessions are open/ } });
+  t.equal((await own.as('acme')('GET', '/v1/notes')).status, 200);
 });
 
 await t.test("a purge takes no table out of an operator's publication", async (t) => {

@@ -2,7 +2,7 @@ import { LeaseholdError } from '../../errors.ts';
 import type { Placement, TenantRecord } from '../../tenants/records.ts';
 import { openAttempts } from '../move/attempts.ts';
 import { checkNoOutsideDependents } from '../outside-dependents.ts';
-import { agreesTo, type Removal } from '../remove-storage.ts';
+import { agreesTo, awaitForeignSessions, type Removal } from '../remove-storage.ts';
 import { isRestorable, residencyIn, wasReplaced, withCatalog } from '../residents.ts';
 import type { Residency } from '../residents.ts';
 import type { Runtime } from '../runtime.ts';
@@ -25,6 +25,8 @@ export async function checkPurge(
       refuseIfChanged(tenant, residency, removal);
       await client.query(`set leasehold.maintenance = 'on'`);
       await checkNoOutsideDependents(client, placement, tenant.key);
+      if (placement.created && placement.mode === 'database')
+        await awaitForeignSessions(runtime, client, placement);
       return residency;
     });
   const placements = Object.values(tenant.placements ?? {}).filter(({ managed }) => managed);
