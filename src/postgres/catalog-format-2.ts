@@ -31,7 +31,7 @@ export const CATALOG_FORMAT_2 = `
   );
   create index on leasehold_catalog.resident_details (lower(id));
 
-  -- A purge of any release begins by setting the state. From then on the copy may not be whole.
+  -- A purge that takes several transactions begins by setting the state. From then on the copy may not be whole.
   create function leasehold_catalog.forget_closure() returns trigger language plpgsql
   set search_path = pg_catalog, pg_temp as $$
   begin
@@ -53,7 +53,7 @@ export const CATALOG_FORMAT_2 = `
   -- The imports whose tenant has been purged, which a restored registry must not run again.
   create table leasehold_catalog.purged_imports (operation text primary key);
 
-  -- The columns of each table as the placement's first "migrations" migrations have left them.
+  -- A digest of what the placement's first "migrations" migrations have made.
   create table leasehold_catalog.migrated_columns (
     schema text collate "C" primary key references leasehold_catalog.placements on delete cascade,
     migrations integer not null,
