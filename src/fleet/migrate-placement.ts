@@ -10,7 +10,7 @@ import type { Placement } from '../tenants/records.ts';
 import { ensureLogin, renewPassword } from './ensure-login.ts';
 import { exemptPolicies } from './exempt-policies.ts';
 import { grantEntry, lockCatalog, updateShadows } from './maintain-placement.ts';
-import { isAsMigrated, recordAsMigrated } from './migrated-columns.ts';
+import { isAsMigrated, recordAsMigrated } from './migrated-shape.ts';
 import { MigrationRunner } from './migration-runner.ts';
 import { endWithClient, inTransaction, withOwner } from './owner-client.ts';
 import { beingMigrated, MIGRATION_LOCK, readHistory } from './placement-history.ts';

@@ -4,7 +4,7 @@ import { objectsIn } from '../postgres/search-path.ts';
 import type { Placement } from '../tenants/records.ts';
 import { findAttachedRows } from './attached-rows.ts';
 import { listed } from './listed.ts';
-import { isAsMigrated } from './migrated-columns.ts';
+import { isAsMigrated } from './migrated-shape.ts';
 
 /** What `drop schema $1 cascade` would take along, although it lies elsewhere. */
 const DEPENDENTS = `

@@ -54,10 +54,10 @@ export const CATALOG_FORMAT_2 = `
   create table leasehold_catalog.purged_imports (operation text primary key);
 
   -- A digest of what the placement's first "migrations" migrations have made.
-  create table leasehold_catalog.migrated_columns (
+  create table leasehold_catalog.migrated_shapes (
     schema text collate "C" primary key references leasehold_catalog.placements on delete cascade,
     migrations integer not null,
-    tables jsonb not null
+    digest text not null
   );
 
   -- True while the owner migrates, copies, removes or dumps rows.

@@ -26,7 +26,7 @@ const tables = {
 };
 const later = { name: '003', up: 'create index on notes (tenant_id, body)' };
 const modules = (...more) => [{ ...notes(tables, ...more), globalEntities: [Country] }, awkward];
-const FORGET = 'delete from leasehold_catalog.migrated_columns where schema = current_schema()';
+const FORGET = 'delete from leasehold_catalog.migrated_shapes where schema = current_schema()';
 
 let app = await startApp(t, { modules: modules() });
 

@@ -1,5 +1,5 @@
 import t from 'tap';
-import { recordAsMigrated } from '../../src/fleet/migrated-columns.ts';
+import { recordAsMigrated } from '../../src/fleet/migrated-shape.ts';
 import { Transfer } from '../../src/fleet/move/transfer.ts';
 import { withOwner } from '../../src/fleet/owner-client.ts';
 import { readShape } from '../../src/fleet/placement-shape.ts';

@@ -4,14 +4,14 @@ import { LeaseholdError } from '../../errors.ts';
 import type { History } from '../../modules/module-set.ts';
 import type { Placement } from '../../tenants/records.ts';
 import { listed } from '../listed.ts';
-import { recordAsMigrated } from '../migrated-columns.ts';
+import { recordAsMigrated } from '../migrated-shape.ts';
 import { fitColumns } from '../move/fit-columns.ts';
-import { checkTally, loadRows, readRows, tally } from '../move/rows.ts';
 import type { Site } from '../move/site.ts';
 import type { Table } from '../move/tables.ts';
 import { withSites } from '../move/with-sites.ts';
 import { readShape, type Shape } from '../placement-shape.ts';
 import type { Runtime } from '../runtime.ts';
+import { copyRows } from './copy-rows.ts';
 import { withScratch } from './with-scratch.ts';
 
 /** What a placement's migrations make when they run anew. */
@@ -75,14 +75,7 @@ async function tryRows(source: Site, target: Site, altered: string[]): Promise<v
   }
   await source.client.query('begin isolation level repeatable read read only');
   try {
-    await loadRows(target, {
-      tables: [...origins.keys()],
-      move: null,
-      read: (table) => readRows(source, origins.get(table) as Table),
-      arrived: () => {},
-    });
-    for (const [table, origin] of origins)
-      checkTally(table.name, await tally(source, origin), await tally(target, table));
+    await copyRows(source, target, origins);
   } catch (cause) {
     const isRow = cause instanceof pg.DatabaseError && CAUSED_BY_A_ROW.test(cause.code ?? '');
     const isChecksum = cause instanceof LeaseholdError && cause.code === 'CONFLICT';

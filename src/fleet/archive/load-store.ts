@@ -2,13 +2,14 @@ import { LeaseholdError } from '../../errors.ts';
 import type { Placement } from '../../tenants/records.ts';
 import { migratePlacement } from '../migrate-placement.ts';
 import { checkColumns, checkHistories, matchTables } from '../move/match-tables.ts';
-import { checkTally, loadRows, readRows, tally, type RowStream } from '../move/rows.ts';
+import { checkTally, loadRows, tally, type RowStream } from '../move/rows.ts';
 import type { Site } from '../move/site.ts';
 import { carriedColumns, type Table } from '../move/tables.ts';
 import { checkRegistryAnswers, withSites } from '../move/with-sites.ts';
 import { preparePlacement } from '../prepare-placement.ts';
 import { detailsOf } from '../residents.ts';
 import type { Runtime } from '../runtime.ts';
+import { copyRows } from './copy-rows.ts';
 import type { ArchivedStore, ArchivedTable } from './manifest.ts';
 import { modulesAsOf } from './modules-as-of.ts';
 
@@ -86,13 +87,6 @@ export async function loadOlderStore(
     const { origins, unmatched } = await matchTables(source, target);
     for (const [table, origin] of origins) checkColumns(carriedColumns(origin), table);
     for (const { name } of unmatched) load.noPlaceFor(name);
-    await loadRows(target, {
-      tables: [...origins.keys()],
-      move: null,
-      read: (table) => readRows(source, origins.get(table) as Table),
-      arrived: () => {},
-    });
-    for (const [table, origin] of origins)
-      checkTally(table.name, await tally(source, origin), await tally(target, table));
+    await copyRows(source, target, origins);
   });
 }

@@ -3,7 +3,7 @@ import { LeaseholdError } from '../../errors.ts';
 import type { History } from '../../modules/module-set.ts';
 import { attachRemedy, isMissingDatabase } from '../../postgres/database-errors.ts';
 import type { TenantRecord } from '../../tenants/records.ts';
-import { isAsMigrated } from '../migrated-columns.ts';
+import { isAsMigrated } from '../migrated-shape.ts';
 import type { Site } from '../move/site.ts';
 import { withSites } from '../move/with-sites.ts';
 import { residencyIn } from '../residents.ts';

@@ -20,16 +20,16 @@ export async function recordAsMigrated(
   shape: Shape,
 ): Promise<void> {
   await client.query(
-    `insert into leasehold_catalog.migrated_columns values ($1::text, ${MIGRATIONS}, $2)
-     on conflict (schema) do update set migrations = excluded.migrations, tables = excluded.tables`,
-    [schema, { digest: digestOf(shape) }],
+    `insert into leasehold_catalog.migrated_shapes values ($1::text, ${MIGRATIONS}, $2)
+     on conflict (schema) do update set migrations = excluded.migrations, digest = excluded.digest`,
+    [schema, digestOf(shape)],
   );
 }
 
 /** False if the placement was changed by hand, or last migrated by a version that kept no digest. */
 export async function isAsMigrated(client: OwnerSession, schema: string): Promise<boolean> {
-  const { rows } = await client.query<{ digest: string | null }>(
-    `select tables ->> 'digest' as digest from leasehold_catalog.migrated_columns
+  const { rows } = await client.query<{ digest: string }>(
+    `select digest from leasehold_catalog.migrated_shapes
      where schema = $1 and migrations = ${MIGRATIONS}`,
     [schema],
   );
