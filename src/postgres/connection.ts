@@ -45,8 +45,13 @@ export class Connection {
     lost: () => void,
   ): Promise<Connection> {
     const client = (await openClient(address, options, lost)) as Client;
+    let early: Error | undefined;
+    client.once('error', (error) => (early = error));
     try {
-      return new Connection(client, await isProxied(client, options.connectTimeoutMs), options);
+      const proxied = await isProxied(client, options.connectTimeoutMs);
+      // A backend that is killed can say so in the same packet as its answer.
+      if (early) throw early;
+      return new Connection(client, proxied, options);
     } catch (error) {
       client.connection.stream.destroy();
       throw error;

@@ -62,6 +62,19 @@ await t.test('a read whose answer is lost is sent again', async (t) => {
   }
 });
 
+await t.test('a connection that dies as it opens is not lent', async (t) => {
+  const read = () => on('a', (em) => em.transactional((tx) => tx.execute('select 1 as n')));
+  await read();
+  proxy.killAfter('pg_backend_pid');
+  proxy.cut();
+  const outcome = await read().then(
+    () => 'served',
+    (error) => error.code,
+  );
+  t.match(outcome ?? 'an error without a code', /^(served|TENANT_UNAVAILABLE)$/);
+  t.same(await eventually(() => read().catch(() => false)), [{ n: 1 }]);
+});
+
 await t.test('a notification is not sent twice', async (t) => {
   const listener = new pg.Client(db.url);
   await listener.connect();

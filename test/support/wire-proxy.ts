@@ -2,12 +2,19 @@ import { once } from 'node:events';
 import { connect, createServer } from 'node:net';
 import { withParts } from './postgres.ts';
 
+function terminated() {
+  const message = Buffer.from('E____SFATAL\0C57P01\0Mterminating connection\0\0');
+  message.writeInt32BE(message.length - 1, 1);
+  return message;
+}
+
 /** A loopback TCP proxy in front of the PostgreSQL at `url`, to watch and to break the wire. */
 export async function startWireProxy(t, url) {
   const target = new URL(url);
   const links = new Set();
   let mode = 'forward';
   let cutsReply = false;
+  let killsAfter;
 
   const server = createServer({ noDelay: true }, (client) => {
     proxy.connections++;
@@ -25,6 +32,10 @@ export async function startWireProxy(t, url) {
       if (link.silent) return;
       if (answered) proxy.roundTrips++;
       answered = false;
+      if (killsAfter && chunk.includes(killsAfter)) {
+        killsAfter = undefined;
+        link.doomed = true;
+      }
       upstream.write(chunk);
     });
     upstream.on('data', (chunk) => {
@@ -34,6 +45,7 @@ export async function startWireProxy(t, url) {
         return sever(link);
       }
       answered = true;
+      if (link.doomed) return client.write(Buffer.concat([chunk, terminated()]));
       client.write(chunk);
     });
     upstream.on('close', () => link.silent || client.end());
@@ -84,6 +96,10 @@ export async function startWireProxy(t, url) {
     /** Lets the next request reach the server, and closes its connection in place of the reply. */
     cutNextReply() {
       cutsReply = true;
+    },
+    /** Answers the next request with that text, and says in the same packet that the backend was killed. */
+    killAfter(text) {
+      killsAfter = text;
     },
   };
   t.teardown(async () => {
