@@ -46,7 +46,7 @@ export class Connection {
   ): Promise<Connection> {
     const client = (await openClient(address, options, lost)) as Client;
     let early: Error | undefined;
-    client.once('error', (error) => (early = error));
+    client.once('error', (error: Error) => (early = error));
     try {
       const proxied = await isProxied(client, options.connectTimeoutMs);
       // A backend that is killed can say so in the same packet as its answer.

@@ -109,7 +109,10 @@ export class IsolationCheck {
     }
     await this.#readRevivedIds(tenant);
     // The server names the login: behind a pooler it need not be the user of the connection string.
-    const rows = await this.#read(tenant, ISOLATION_FAULTS, [schema, null]);
+    const look = (): Promise<Row[]> => this.#read(tenant, ISOLATION_FAULTS, [schema, null]);
+    let rows = await look();
+    // A table that a move drops in that moment seems to lack its policy.
+    if (rows.length > 0) rows = await look();
     const faults = (rows as unknown as IsolationFault[]).map(describeFault);
     if (faults.length > 0)
       this.#log.error({ placement: id, schema, faults }, 'placement is not served');

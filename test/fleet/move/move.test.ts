@@ -1,3 +1,4 @@
+import pg from 'pg';
 import t from 'tap';
 import { checkMove } from '../../../src/fleet/move/move-tenant.ts';
 import { Transfer } from '../../../src/fleet/move/transfer.ts';
@@ -292,4 +293,20 @@ t.test('what would lose data, or cannot work, is refused', async (t) => {
   await t.rejects(move(app, 'stuck', shared), /column size of table kits.*without-extras/);
   t.equal((await run(app, 'stuck', 'select from kits')).length, 12);
   t.same(await leftovers(), []);
+});
+
+t.test('a schema that is dropped while it is checked does not count as faulty', async (t) => {
+  const own = await startApp(t, { modules: [awkward, vault] });
+  await own.register('acme', { mode: 'schema' });
+  const record = await own.runtime.registry.byName('acme');
+  const dropper = new pg.Client(own.db.url);
+  await dropper.connect();
+  await dropper.query(`begin; drop schema ${record.placements.main.schema} cascade`);
+  const route = own.runtime.routes.to(record.placements.main, 'acme');
+  const admitted = route.admit({ tenant: 'acme' }, record.key);
+  const waiting = `select from pg_stat_activity where datname = current_database() and wait_event = 'relation'`;
+  await eventually(async () => (await own.db.sql(waiting)).length > 0);
+  await dropper.query('commit');
+  await dropper.end();
+  await t.resolves(admitted, 'so the binding gets to send the request after the tenant');
 });
