@@ -14,7 +14,7 @@ import { PublicGuard } from './public-guard.ts';
 /** These name no table, and some must come before any query of their transaction. */
 const SESSION_COMMANDS = new Set(['set', 'reset', 'savepoint', 'release', 'rollback']);
 /** These can run any number of other statements. */
-const PROCEDURAL = new Set(['do', 'call', 'select']);
+const PROCEDURAL = new Set(['do', 'call', 'select', 'with', 'values']);
 
 const STATE = `
   select ${PUBLIC_HAS_EXTENSIONS} as extensions, current_setting('search_path') as path,

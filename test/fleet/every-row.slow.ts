@@ -105,6 +105,11 @@ await t.test('a policy hides no row from a backfill', async (t) => {
     'in the block that adds it': { up: block(BACKFILL) },
     'after an earlier write': { up: `${BACKFILL}; ${block(BACKFILL)}` },
     'in a block that reads': { up: block('insert into copies select tenant_id, body from notes') },
+    'in a function that a query calls': {
+      up: `create function fill() returns int language plpgsql
+          as $$ begin ${POLICY.replace('by_user', 'in_block')}; ${BACKFILL}; return 1; end $$;
+        with done as (select fill()) table done`,
+    },
     'outside a transaction': { up: block(BACKFILL), transaction: false },
     'in a block that commits': { up: block(`commit; ${BACKFILL}`), transaction: false },
   })) {
