@@ -145,7 +145,7 @@ export class Orphans {
     return {
       check: 'storage',
       where: placeName(resident.server, resident.database),
-      problem: `Requests for ${id} are served from the data of a tenant that has since been restored or attached as ${currentId}.`,
+      problem: `Requests for ${id} get 503: its data has since been restored or attached as ${currentId}.`,
       remedy: 'The registry is older than the data. Give the tenant its current id again.',
       command: attachCommand(currentId, this.#whereabouts(resident)),
       tenants: [id],
