@@ -1,11 +1,12 @@
+import { randomUUID } from 'node:crypto';
 import pg from 'pg';
 import type { OwnerSession } from '../postgres/owner-session.ts';
 import { objectsIn } from '../postgres/search-path.ts';
 
 /**
- * Without its operators and functions, PostgreSQL would silently treat citext as text. So the schema
- * `$1` gets a copy of each operator of an extension, and for each function that shares its name with
- * a built-in one a procedure, which no expression can call.
+ * Without an extension's operators and functions, PostgreSQL would silently use its own, and so treat
+ * citext as text. These statements fill the schema `$1` to prevent that. Each operator gets a copy.
+ * Each function that is named like a built-in one gets a procedure in its place, so a call fails.
  */
 const STAND_INS = `
   with members as (select classid, objid from (${objectsIn(`'public'`)}) o where in_extension)
@@ -35,7 +36,7 @@ export async function withoutPublic<T>(
   schema: string,
   statement: () => Promise<T>,
 ): Promise<T> {
-  const home = `leasehold_stand_ins_${crypto.randomUUID().replaceAll('-', '')}`;
+  const home = `leasehold_stand_ins_${randomUUID().replaceAll('-', '')}`;
   await setSearchPath(client, [schema]);
   const { rows } = await client.query<{ create: string; drop: string }>(STAND_INS, [home]);
   await client.query([`create schema ${home}`, ...rows.map(({ create }) => create)].join(';'));

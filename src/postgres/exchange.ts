@@ -304,7 +304,8 @@ export class Exchange {
     this.#borrower.assertMaySend(statement);
     const { text, values, prepare } = statement;
     const main = prepare ? { text: text + hold.route.scope, values, prepare } : statement;
-    // After a write, reads must stay off the replicas. Of what looks like a read, the server is asked.
+    // After a write, reads must stay off the replicas. A statement that looks like a read may still
+    // write, so PostgreSQL is asked whether it did. Any other statement counts as a write.
     const mayWrite = !!hold.route.replicas && !hold.readOnly;
     const asks = mayWrite && plainRead;
     if (mayWrite && !asks) this.wrote ??= hold.route;

@@ -36,6 +36,7 @@ export class IsolationCheck {
   #verdict: 'sound' | 'faulty' | undefined;
   #validUntil = -Infinity;
   #running: Promise<void> | undefined;
+  /** For restored and attached tenants: the hash of the key, to the hash of the key and the current id. */
   #revivedIds = new Map<unknown, unknown>();
 
   constructor(
@@ -80,7 +81,7 @@ export class IsolationCheck {
     return id !== undefined && id !== hash('sha256', key + tenant);
   }
 
-  /** The id that the registry gives may by now be another customer's. */
+  /** Throws unless the ids were merely out of date. The registry's id may by now be another customer's. */
   async #refuseOtherId(tenant: string, key: string): Promise<void> {
     await this.#readRevivedIds(tenant);
     if (!this.#hasOtherId(tenant, key)) return;
