@@ -1,5 +1,6 @@
 import pg from 'pg';
 import { LeaseholdError, messageOf } from '../errors.ts';
+import { dropDatabase, MAY_END_SESSIONS } from '../postgres/drop-database.ts';
 import type { OwnerSession } from '../postgres/owner-session.ts';
 import { objectsIn } from '../postgres/search-path.ts';
 import type { Placement } from '../tenants/records.ts';
@@ -35,8 +36,7 @@ const LOCK_TABLES = `
 
 const FOREIGN_SESSIONS = `
   select format('process %s of %I', pid, rolname) as name from pg_stat_activity join pg_roles r on r.oid = usesysid
-  where datname = $1 and current_setting('is_superuser') = 'off'
-    and (rolsuper or not (pg_has_role(r.oid, 'usage') or pg_has_role('pg_signal_backend', 'usage')))`;
+  where datname = $1 and not ${MAY_END_SESSIONS}`;
 
 const SESSIONS_WAIT_MS = 5000;
 
@@ -85,7 +85,7 @@ export async function removeStorage(
     return ownDatabase || moveOut(client, placement, key, removal);
   });
   if (agreed && ownDatabase) {
-    await dropDatabase(runtime, placement).catch(async (error: unknown) => {
+    await dropOwnDatabase(runtime, placement).catch(async (error: unknown) => {
       if (purging && wasOpen) await unfence(runtime, placement, key);
       throw error;
     });
@@ -110,12 +110,10 @@ export async function awaitForeignSessions(
   });
 }
 
-async function dropDatabase(runtime: Runtime, placement: Placement): Promise<void> {
+async function dropOwnDatabase(runtime: Runtime, placement: Placement): Promise<void> {
   await withServer(runtime, placement, async (client) => {
     await awaitForeignSessions(runtime, client, placement);
-    await client.query(
-      `drop database if exists ${pg.escapeIdentifier(placement.database ?? '')} with (force)`,
-    );
+    await dropDatabase(client, placement.database ?? '');
   });
 }
 

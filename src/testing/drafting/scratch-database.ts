@@ -1,5 +1,6 @@
 import { randomBytes } from 'node:crypto';
 import pg from 'pg';
+import { dropDatabase } from '../../postgres/drop-database.ts';
 import { startPostgres } from '../embedded-postgres.ts';
 
 export interface ScratchOptions {
@@ -29,7 +30,7 @@ export async function withScratchDatabase<T>(
       await server.query(`create database ${name} template template0`);
       return await withClient(url, (client) => work({ client, login: name }));
     } finally {
-      await server.query(`drop database if exists ${name} with (force)`);
+      await dropDatabase(server, name);
       await server.query(`drop role if exists ${name}`);
     }
   });

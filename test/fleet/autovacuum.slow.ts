@@ -1,0 +1,93 @@
+import pg from 'pg';
+import t from 'tap';
+import { dropDatabase } from '../../src/postgres/drop-database.ts';
+import { withScratchDatabase } from '../../src/testing/drafting/scratch-database.ts';
+import { eventually, startApp } from '../support/app.ts';
+import { ownCluster, withParts } from '../support/postgres.ts';
+import { addNote, bodies, move, notes } from './notes.ts';
+
+const cluster = await ownCluster(t, {
+  settings: { autovacuum_naptime: 1, autovacuum_max_workers: 6 },
+});
+
+/** Gives autovacuum minutes of work in the database, and waits until it has begun. */
+async function keepVacuumBusy(database) {
+  const slowly = 'autovacuum_vacuum_cost_delay = 100, autovacuum_vacuum_cost_limit = 1';
+  // A system table, since a move or a purge would ask about a table of our own.
+  await cluster.sql(
+    `set allow_system_table_mods = on;
+     alter table pg_description set (${slowly});
+     insert into pg_description select 0, 0, n, repeat('x', 500) from generate_series(1, 30000) n;
+     delete from pg_description where classoid = 0`,
+    undefined,
+    database,
+  );
+  const working = `select from pg_stat_activity
+    where datname = $1 and backend_type = 'autovacuum worker' and query like '%pg_description%'`;
+  await eventually(async () => (await cluster.sql(working, [database])).length > 0, 60_000);
+}
+
+const exists = async (database) =>
+  (await cluster.sql('select from pg_database where datname = $1', [database])).length > 0;
+
+async function connect(t, url) {
+  const client = new pg.Client(url).on('error', () => {});
+  await client.connect();
+  t.teardown(() => client.end());
+  return client;
+}
+
+async function tenantBeingVacuumed(t) {
+  const app = await startApp(t, { db: await cluster.testDatabase(), modules: [notes()] });
+  await addNote(await app.register('acme', { mode: 'database' }), 'kept');
+  const { database } = (await app.runtime.registry.byName('acme')).placements.main;
+  await keepVacuumBusy(database);
+  return { app, database };
+}
+
+await t.test('a purge drops a database that autovacuum is working in', async (t) => {
+  const { app, database } = await tenantBeingVacuumed(t);
+  t.match(await app.admin('DELETE', '/admin/tenants/acme?purge=true'), { status: 204 });
+  t.notOk(await exists(database));
+});
+
+await t.test('a move drops its source while autovacuum is working in it', async (t) => {
+  const { app, database } = await tenantBeingVacuumed(t);
+  t.match(await move(app, 'acme', { mode: 'shared' }), { result: { tidy: true } });
+  t.notOk(await exists(database));
+  t.same(await bodies(app.as('acme')), ['kept']);
+});
+
+await t.test('a draft drops its scratch database while autovacuum is working in it', async (t) => {
+  const { url } = await cluster.testDatabase();
+  const database = await withScratchDatabase(url, async ({ client }) => {
+    await keepVacuumBusy(client.database);
+    return client.database;
+  });
+  t.notOk(await exists(database));
+});
+
+await t.test('a session that opens just before the drop is ended too', async (t) => {
+  const { url, owner } = await cluster.testDatabase();
+  const database = `${owner}_busy`;
+  const server = await connect(t, url);
+  await server.query(`create database ${database}`);
+  await keepVacuumBusy(database);
+  let late;
+  const query = async (text, values) => {
+    const result = await server.query(text, values);
+    if (text.includes('pg_terminate_backend'))
+      late ??= await connect(t, withParts(url, { pathname: database }));
+    return result;
+  };
+  await dropDatabase({ query }, database);
+  t.notOk(await exists(database));
+  await t.rejects(late.query('select'), /not queryable|terminat/);
+});
+
+await t.test('no session is ended in a database that the role may not drop', async (t) => {
+  const [mine, other] = [await cluster.testDatabase(), await cluster.testDatabase()];
+  const guest = await connect(t, withParts(mine.url, { pathname: other.database }));
+  await t.rejects(dropDatabase(await connect(t, mine.url), other.database), /must be owner/);
+  t.same((await guest.query('select 1 as one')).rows, [{ one: 1 }]);
+});
