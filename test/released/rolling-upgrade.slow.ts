@@ -1,5 +1,6 @@
 import t from 'tap';
 import { eventually, MODES } from '../support/app.ts';
+import { ownCluster } from '../support/postgres.ts';
 import { answerTo, move, succeeded } from './support/client.ts';
 import { createDeployment } from './support/deployment.ts';
 import { copyInto } from './support/life-cycle.ts';
@@ -15,7 +16,9 @@ for (const release of RELEASES) {
 }
 
 async function testRollingUpgrade(t, release) {
-  const deployment = await createDeployment(t);
+  // Release 0.1.0 fails to drop a database while autovacuum is working in it.
+  const cluster = await ownCluster(t, { settings: { autovacuum: 'off' } });
+  const deployment = await createDeployment(t, cluster);
   const projects = { old: await releasedProject(t, release), new: currentProject(t, release) };
   // An instance leaves operations to those with the modules of whoever asked, for some seconds.
   // With an empty module of its own, each version therefore runs the operations that it is given.

@@ -8,8 +8,8 @@ export const MODULES = ['leasehold/commerce', './stored/modules.ts'];
 export const newSecretKey = () => randomBytes(32).toString('base64');
 
 /** A database and an issuer, which the projects of several versions can share. */
-export async function createDeployment(t) {
-  const db = await testDatabase(t);
+export async function createDeployment(t, cluster?) {
+  const db = await (cluster?.testDatabase() ?? testDatabase(t));
   const issuer = await createIssuer();
   const config = {
     listen: { port: 0 },
