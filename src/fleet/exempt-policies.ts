@@ -1,6 +1,6 @@
 import type { OwnerSession } from '../postgres/owner-session.ts';
 import { objectsIn } from '../postgres/search-path.ts';
-import { alterBriefly } from './move/retry.ts';
+import { alterBriefly } from './alter-briefly.ts';
 
 const MAINTAINING = 'leasehold_catalog.maintaining()';
 
@@ -21,6 +21,7 @@ const lifted = (condition: string): string =>
 export interface Exemption {
   /** For messages. */
   description: string;
+  table: string;
   sql: string;
 }
 
@@ -30,6 +31,7 @@ export interface Exemption {
  */
 export const RESTRICTIVE_POLICIES = `
   select format('the restrictive policy %I on %s', polname, c.oid::regclass) as description,
+    c.oid::regclass::text as table,
     format('alter policy %I on %s', polname, c.oid::regclass)
       || coalesce(' using (' || ${lifted('polqual')} || ')', '')
       || coalesce(' with check (' || ${lifted('polwithcheck')} || ')', '') as sql
@@ -39,6 +41,7 @@ export const RESTRICTIVE_POLICIES = `
 /** The same for tables on which a migration has forced row-level security by itself. */
 const FORCED_TABLES = `
   select format('the row-level security of %s', c.oid::regclass) as description,
+    c.oid::regclass::text as table,
     format('drop policy if exists leasehold_migrations on %1$s; create policy leasehold_migrations on %1$s to %2$I using (${MAINTAINING})',
       c.oid::regclass, current_user) as sql
   from ${GUARDED_TABLES}
@@ -56,5 +59,5 @@ export async function exemptPolicies(client: OwnerSession, schema: string): Prom
     `${RESTRICTIVE_POLICIES} and exists (select from pg_policy where polrelid = c.oid and polname = 'leasehold_tenant')`,
     [schema],
   );
-  for (const { sql } of rows) await alterBriefly(client, sql);
+  for (const { table, sql } of rows) await alterBriefly(client, table, sql);
 }

@@ -26,6 +26,7 @@ const END_SESSIONS = `
  * `with (force)` is refused while autovacuum works in the database, because an ordinary owner may
  * not signal that process. A plain drop stops autovacuum but no session, so we then end the
  * sessions ourselves. One may open between those two steps, which is why they are repeated.
+ * A session that we may not end makes the drop fail, with "is being accessed by other users".
  */
 export async function dropDatabase(client: Queryable, name: string): Promise<void> {
   const drop = `drop database if exists ${pg.escapeIdentifier(name)}`;

@@ -4,27 +4,35 @@ import { dropDatabase } from '../../src/postgres/drop-database.ts';
 import { withScratchDatabase } from '../../src/testing/drafting/scratch-database.ts';
 import { eventually, startApp } from '../support/app.ts';
 import { ownCluster, withParts } from '../support/postgres.ts';
-import { addNote, bodies, move, notes } from './notes.ts';
+import { addNote, bodies, byHand, move, notes } from './notes.ts';
 
 const cluster = await ownCluster(t, {
   settings: { autovacuum_naptime: 1, autovacuum_max_workers: 6 },
 });
 
-/** Gives autovacuum minutes of work in the database, and waits until it has begun. */
-async function keepVacuumBusy(database) {
+const DEAD_COMMENTS = `
+  insert into pg_description select 0, 0, n, repeat('x', 500) from generate_series(1, 30000) n;
+  delete from pg_description where classoid = 0`;
+
+const deadNotes = (table) => `
+  insert into ${table} (tenant_id, body)
+  select gen_random_uuid(), repeat('x', 500) from generate_series(1, 30000);
+  delete from ${table} where length(body) = 500`;
+
+/**
+ * Gives autovacuum minutes of work, and waits until it has begun. The default is a system table,
+ * since a move or a purge would ask about a table of our own.
+ */
+async function keepVacuumBusy(database, table = 'pg_description', addDeadRows = DEAD_COMMENTS) {
   const slowly = 'autovacuum_vacuum_cost_delay = 100, autovacuum_vacuum_cost_limit = 1';
-  // A system table, since a move or a purge would ask about a table of our own.
   await cluster.sql(
-    `set allow_system_table_mods = on;
-     alter table pg_description set (${slowly});
-     insert into pg_description select 0, 0, n, repeat('x', 500) from generate_series(1, 30000) n;
-     delete from pg_description where classoid = 0`,
+    `set allow_system_table_mods = on; alter table ${table} set (${slowly}); ${addDeadRows}`,
     undefined,
     database,
   );
   const working = `select from pg_stat_activity
-    where datname = $1 and backend_type = 'autovacuum worker' and query like '%pg_description%'`;
-  await eventually(async () => (await cluster.sql(working, [database])).length > 0, 60_000);
+    where datname = $1 and backend_type = 'autovacuum worker' and strpos(query, $2) > 0`;
+  await eventually(async () => (await cluster.sql(working, [database, table])).length > 0, 60_000);
 }
 
 const exists = async (database) =>
@@ -91,3 +99,21 @@ await t.test('no session is ended in a database that the role may not drop', asy
   await t.rejects(dropDatabase(await connect(t, mine.url), other.database), /must be owner/);
   t.same((await guest.query('select 1 as one')).rows, [{ one: 1 }]);
 });
+
+for (const [what, sql] of Object.entries({
+  'a trigger': `create function keep() returns trigger language plpgsql as 'begin return new; end';
+    create trigger keep before insert on notes for each row execute function keep()`,
+  'a restrictive policy': `create policy short on notes as restrictive using (length(body) < 9)`,
+})) {
+  await t.test(`a move alters ${what} of a table that autovacuum is working on`, async (t) => {
+    const app = await startApp(t, { db: await cluster.testDatabase(), modules: [notes()] });
+    await addNote(await app.register('acme', { mode: 'shared' }), 'kept');
+    await byHand(app, 'acme', sql);
+    const { schema } = (await app.runtime.registry.byName('acme')).placements.main;
+    const table = `${schema}.notes`;
+    await keepVacuumBusy(app.db.database, table, deadNotes(table));
+    const operation = await move(app, 'acme', { mode: 'schema', withoutExtras: true });
+    t.match(operation, { status: 'succeeded' });
+    t.same(await bodies(app.as('acme')), ['kept']);
+  });
+}

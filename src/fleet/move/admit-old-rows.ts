@@ -1,6 +1,6 @@
 import pg from 'pg';
 import { objectsIn } from '../../postgres/search-path.ts';
-import { isLockTimeout, retry } from './retry.ts';
+import { alterBriefly } from '../alter-briefly.ts';
 import type { Site } from './site.ts';
 
 /*
@@ -9,13 +9,16 @@ import type { Site } from './site.ts';
  * and rows of a partition that was made by hand.
  */
 
-const LOCK_WAIT_MS = 60_000;
 const NO_PARTITION_OR_CHECK = '23514';
 
 /** How to lift an obstacle, and what restores it before the transaction ends. */
 interface Remedy {
   lift: string;
   restore: string | null;
+}
+
+interface TableRemedy extends Remedy {
+  table: string;
 }
 
 const commentOn = (object: string): string =>
@@ -30,7 +33,8 @@ const MAY_CHANGE = `(conbin::text ~ 'SQLVALUEFUNCTION' or exists (
 const CONSTRAINT = `
   with recursive family (oid) as (
     select $1::regclass::oid union select inhparent from pg_inherits join family on inhrelid = family.oid)
-  select format('alter table %s drop constraint %I', conrelid::regclass, conname) as lift,
+  select conrelid::regclass::text as table,
+    format('alter table %s drop constraint %I', conrelid::regclass, conname) as lift,
     format('alter table %s add constraint %I %s', conrelid::regclass, conname, pg_get_constraintdef(k.oid))
       || case when convalidated then ' not valid' else '' end || ${commentOn('conrelid::regclass')} as restore
   from pg_constraint k
@@ -39,7 +43,8 @@ const CONSTRAINT = `
 
 /** For the partitioned table `$1`, which has no partition for a row. */
 const DEFAULT_PARTITION = `
-  select format('create table %1$s partition of %2$s default; call leasehold_catalog.protect(%1$L)',
+  select c.oid::regclass::text as table,
+    format('create table %1$s partition of %2$s default; call leasehold_catalog.protect(%1$L)',
     format('%s.%I', relnamespace::regnamespace, left(relname, 45) || '_leasehold_default'), c.oid::regclass) as lift, null as restore
   from pg_class c join pg_partitioned_table on partrelid = c.oid
   where c.oid = $1::regclass and partstrat <> 'h' and partdefid = 0`;
@@ -70,7 +75,7 @@ export async function admitOldRows(site: Site, insert: () => Promise<void>): Pro
       await client.query('rollback to leasehold_insert');
       const remedy = await remedyFor(site, error);
       if (!remedy) throw error;
-      await lift(site, remedy);
+      await alterBriefly(client, remedy.table, remedy.lift);
       if (remedy.restore) restores.push(remedy.restore);
     }
   }
@@ -89,25 +94,14 @@ export async function suspendDomainChecks({ client, schema }: Site): Promise<() 
   };
 }
 
-async function remedyFor({ client }: Site, error: pg.DatabaseError): Promise<Remedy | undefined> {
+async function remedyFor(
+  { client }: Site,
+  error: pg.DatabaseError,
+): Promise<TableRemedy | undefined> {
   const { code, schema = '', table = '', constraint, column } = error;
   const name = [schema, table].map(pg.escapeIdentifier).join('.');
   const { rows } = await (code === NO_PARTITION_OR_CHECK && !constraint
-    ? client.query<Remedy>(DEFAULT_PARTITION, [name])
-    : client.query<Remedy>(CONSTRAINT, [name, constraint, column]));
+    ? client.query<TableRemedy>(DEFAULT_PARTITION, [name])
+    : client.query<TableRemedy>(CONSTRAINT, [name, constraint, column]));
   return rows[0];
-}
-
-/** Requests queue behind a wait for the table's lock, so each wait is kept short. */
-async function lift({ client }: Site, remedy: Remedy): Promise<void> {
-  await retry({ forMs: LOCK_WAIT_MS, when: isLockTimeout }, async () => {
-    try {
-      await client.query(
-        `set local lock_timeout = 200; ${remedy.lift}; set local lock_timeout = 0`,
-      );
-    } catch (error) {
-      await client.query('rollback to leasehold_insert');
-      throw error;
-    }
-  });
 }

@@ -1,5 +1,5 @@
 import { LeaseholdError } from '../../errors.ts';
-import { isLockTimeout, retry } from './retry.ts';
+import { alterBriefly } from '../alter-briefly.ts';
 import type { Site } from './site.ts';
 import type { Table } from './tables.ts';
 
@@ -7,8 +7,6 @@ import type { Table } from './tables.ts';
  * Forced row-level security binds a table's owner too. Leasehold's own policies let the owner in,
  * but a table that was made by hand lacks them, and then looks empty whatever it holds.
  */
-
-const LOCK_WAIT_MS = 60_000;
 
 /** Whether the tenant has rows in a hand-made table, or the owner cannot find out. Needs no open transaction. */
 export async function mayHaveRows(site: Site, table: Table): Promise<boolean> {
@@ -42,11 +40,7 @@ export function checkVisible({ hidden, sql }: Table): void {
   );
 }
 
-/** Locks the table until the transaction ends. Others queue behind a wait for that, so each wait is kept short. */
+/** Locks the table until the transaction ends. */
 async function unhide({ client }: Site, { sql }: Table): Promise<void> {
-  await client.query('savepoint leasehold_unhide');
-  await retry({ forMs: LOCK_WAIT_MS, when: isLockTimeout }, () =>
-    client.query(`rollback to leasehold_unhide; set local lock_timeout = 200;
-      alter table ${sql} no force row level security; set local lock_timeout = 0`),
-  );
+  await alterBriefly(client, sql, `alter table ${sql} no force row level security`);
 }

@@ -1,6 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { sqlStateOf } from '../../postgres/database-errors.ts';
-import type { OwnerSession } from '../../postgres/owner-session.ts';
 
 export const isLockTimeout = (error: unknown): boolean => sqlStateOf(error) === '55P03';
 
@@ -25,11 +24,4 @@ export async function retry<T>(
     }
     await sleep(restMs * (0.5 + Math.random()), undefined, { signal });
   }
-}
-
-/** Alters a table that is in use. Requests queue behind a wait for its lock, so each wait is kept short. */
-export async function alterBriefly(client: OwnerSession, sql: string): Promise<void> {
-  await retry({ forMs: 60_000, when: isLockTimeout }, () =>
-    client.query(`set local lock_timeout = 200; ${sql}`),
-  );
 }
