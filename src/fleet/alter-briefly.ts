@@ -1,7 +1,8 @@
 import type { OwnerSession } from '../postgres/owner-session.ts';
 import { isLockTimeout, retry } from './move/retry.ts';
 
-const PATIENCE_MS = 60_000;
+const WAIT_LIMIT_MS = 60_000;
+const EXCLUSIVE_WAIT_MS = 200;
 
 /**
  * Alters a table that is in use, inside the caller's transaction if there is one.
@@ -15,16 +16,17 @@ export async function alterBriefly(
   table: string,
   sql: string,
 ): Promise<void> {
-  const steps = [
-    `set local lock_timeout = ${PATIENCE_MS}`,
-    `lock table ${table} in share update exclusive mode`,
-    'set local lock_timeout = 200',
-    sql,
-    'set local lock_timeout = 0',
-  ];
-  if (client.inTransaction) {
-    await client.query('savepoint leasehold_alter');
-    steps.unshift('rollback to leasehold_alter');
-  }
-  await retry({ forMs: PATIENCE_MS, when: isLockTimeout }, () => client.query(steps.join('; ')));
+  const deadline = performance.now() + WAIT_LIMIT_MS;
+  const { inTransaction } = client;
+  if (inTransaction) await client.query('savepoint leasehold_alter');
+  await retry({ forMs: WAIT_LIMIT_MS, when: isLockTimeout }, () => {
+    const leftMs = Math.max(1, Math.round(deadline - performance.now()));
+    return client.query(`
+      ${inTransaction ? 'rollback to leasehold_alter;' : ''}
+      set local lock_timeout = ${leftMs};
+      lock table ${table} in share update exclusive mode;
+      set local lock_timeout = ${EXCLUSIVE_WAIT_MS};
+      ${sql};
+      set local lock_timeout = 0`);
+  });
 }

@@ -21,7 +21,7 @@ const deadNotes = (table) => `
 
 /**
  * Gives autovacuum minutes of work, and waits until it has begun. The default is a system table,
- * since a move or a purge would ask about a table of our own.
+ * since a move is refused if the tenant has a hand-made one.
  */
 async function keepVacuumBusy(database, table = 'pg_description', addDeadRows = DEAD_COMMENTS) {
   const slowly = 'autovacuum_vacuum_cost_delay = 100, autovacuum_vacuum_cost_limit = 1';
@@ -117,3 +117,34 @@ for (const [what, sql] of Object.entries({
     t.same(await bodies(app.as('acme')), ['kept']);
   });
 }
+
+await t.test('a purge empties a hidden table that autovacuum is working on', async (t) => {
+  const app = await startApp(t, { db: await cluster.testDatabase(), modules: [notes()] });
+  await app.register('acme', { mode: 'shared' });
+  const { key, placements } = await app.runtime.registry.byName('acme');
+  const table = `${placements.main.schema}.drafts`;
+  await byHand(
+    app,
+    'acme',
+    `create table drafts (tenant_id uuid, body text); insert into drafts values ('${key}', 'gone');
+     alter table drafts enable row level security, force row level security`,
+  );
+  await keepVacuumBusy(app.db.database, table, deadNotes(table));
+  t.match(await app.admin('DELETE', '/admin/tenants/acme?purge=true'), { status: 204 });
+  t.same(await cluster.sql(`table ${table}`, undefined, app.db.database), []);
+});
+
+await t.test(
+  'a move lifts a NOT VALID check of a table that autovacuum is working on',
+  async (t) => {
+    const app = await startApp(t, { db: await cluster.testDatabase(), modules: [notes()] });
+    await app.register('neighbour', { mode: 'shared' });
+    await addNote(await app.register('acme', { mode: 'schema' }), 'old');
+    await byHand(app, 'neighbour', `alter table notes add check (body <> 'old') not valid`);
+    const { schema } = (await app.runtime.registry.byName('neighbour')).placements.main;
+    const table = `${schema}.notes`;
+    await keepVacuumBusy(app.db.database, table, deadNotes(table));
+    t.match(await move(app, 'acme', { mode: 'shared' }), { status: 'succeeded' });
+    t.same(await bodies(app.as('acme')), ['old']);
+  },
+);
