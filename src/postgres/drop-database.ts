@@ -1,9 +1,6 @@
 import pg from 'pg';
 import { sqlStateOf } from './database-errors.ts';
-
-interface Queryable {
-  query(text: string, values?: unknown[]): Promise<unknown>;
-}
+import type { OwnerSession } from './owner-session.ts';
 
 const INSUFFICIENT_PRIVILEGE = '42501';
 const OBJECT_IN_USE = '55006';
@@ -28,7 +25,7 @@ const END_SESSIONS = `
  * sessions ourselves. One may open between those two steps, which is why they are repeated.
  * A session that we may not end makes the drop fail, with "is being accessed by other users".
  */
-export async function dropDatabase(client: Queryable, name: string): Promise<void> {
+export async function dropDatabase(client: OwnerSession, name: string): Promise<void> {
   const drop = `drop database if exists ${pg.escapeIdentifier(name)}`;
   try {
     await client.query(`${drop} with (force)`);

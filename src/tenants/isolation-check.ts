@@ -36,7 +36,7 @@ export class IsolationCheck {
   #verdict: 'sound' | 'faulty' | undefined;
   #validUntil = -Infinity;
   #running: Promise<void> | undefined;
-  /** For restored and attached tenants: the hash of the key, to the hash of the key and the current id. */
+  /** The current ids of restored and attached tenants, as a map from `sha256(key)` to `sha256(key + id)`. */
   #revivedIds = new Map<unknown, unknown>();
 
   constructor(
@@ -81,7 +81,10 @@ export class IsolationCheck {
     return id !== undefined && id !== hash('sha256', key + tenant);
   }
 
-  /** Throws unless the ids were merely out of date. The registry's id may by now be another customer's. */
+  /**
+   * Reads the storage's ids again, and throws if it still has another id for the tenant. The id in
+   * the registry may by now belong to another customer.
+   */
   async #refuseOtherId(tenant: string, key: string): Promise<void> {
     await this.#readRevivedIds(tenant);
     if (!this.#hasOtherId(tenant, key)) return;

@@ -45,7 +45,7 @@ const CONSTRAINT = `
 const DEFAULT_PARTITION = `
   select c.oid::regclass::text as table,
     format('create table %1$s partition of %2$s default; call leasehold_catalog.protect(%1$L)',
-    format('%s.%I', relnamespace::regnamespace, left(relname, 45) || '_leasehold_default'), c.oid::regclass) as lift, null as restore
+      format('%s.%I', relnamespace::regnamespace, left(relname, 45) || '_leasehold_default'), c.oid::regclass) as lift, null as restore
   from pg_class c join pg_partitioned_table on partrelid = c.oid
   where c.oid = $1::regclass and partstrat <> 'h' and partdefid = 0`;
 

@@ -1,6 +1,7 @@
 import { randomBytes } from 'node:crypto';
 import pg from 'pg';
 import { dropDatabase } from '../../postgres/drop-database.ts';
+import { OwnerSession } from '../../postgres/owner-session.ts';
 import { startPostgres } from '../embedded-postgres.ts';
 
 export interface ScratchOptions {
@@ -30,7 +31,7 @@ export async function withScratchDatabase<T>(
       await server.query(`create database ${name} template template0`);
       return await withClient(url, (client) => work({ client, login: name }));
     } finally {
-      await dropDatabase(server, name);
+      await dropDatabase(new OwnerSession(server), name);
       await server.query(`drop role if exists ${name}`);
     }
   });
