@@ -1,5 +1,6 @@
 import { once } from 'node:events';
 import { connect, createServer } from 'node:net';
+import pg from 'pg';
 import t from 'tap';
 import { eventually } from '../support/app.ts';
 import { ownCluster, replicaOf, testDatabase, withParts } from '../support/postgres.ts';
@@ -168,4 +169,55 @@ t.test('moves, registrations and purges under way raise no alarm', async (t) => 
   while (busy) seen.push(...(await findings()));
   await work;
   t.same([...seen, ...(await findings())], []);
+});
+
+t.test('what is dropped while the doctor reads it raises no alarm', async (t) => {
+  const DOCTOR_WAITS = `select from pg_stat_activity
+    where datname = current_database() and application_name = 'leasehold-doctor' and wait_event_type = 'Lock'`;
+
+  /** Runs the doctor until it waits for the locks of `sql`, then calls `release`. Gives the findings. */
+  async function findingsAround(app, database, sql, release) {
+    const client = new pg.Client(withParts(app.db.url, { pathname: database }));
+    client.on('error', () => {});
+    await client.connect();
+    try {
+      await client.query(`begin; ${sql}`);
+      const findings = app.findings();
+      await eventually(async () => (await app.asOwner(DOCTOR_WAITS, database)).length > 0);
+      await release(client);
+      return await findings;
+    } finally {
+      await client.end();
+    }
+  }
+
+  await t.test('a table', async (t) => {
+    const app = await startPatient(t);
+    await app.register('nomad', { mode: 'schema' });
+    const { schema } = (await app.recordOf('nomad')).placements.main;
+    const drop = `drop table ${schema}.item_tags`;
+    const commit = (client) => client.query('commit');
+    t.same(await findingsAround(app, app.db.database, drop, commit), []);
+  });
+
+  await t.test('a database', async (t) => {
+    const app = await startPatient(t);
+    await app.register('nomad', { mode: 'database' });
+    const { database } = (await app.recordOf('nomad')).placements.main;
+    const purge = async () =>
+      t.equal((await app.admin('DELETE', '/admin/tenants/nomad?purge=true')).status, 204);
+    t.same(await findingsAround(app, database, 'lock table item_tags', purge), []);
+  });
+
+  await t.test('but a session that is ended for another reason is reported', async (t) => {
+    const app = await startPatient(t);
+    await app.register('nomad', { mode: 'database' });
+    const { database } = (await app.recordOf('nomad')).placements.main;
+    const end = () =>
+      app.asOwner(DOCTOR_WAITS.replace('select', 'select pg_terminate_backend(pid)'), database);
+    only(t, await findingsAround(app, database, 'lock table item_tags', end), {
+      check: 'server',
+      problem: /It cannot be read.*terminating connection/,
+    });
+  });
 });

@@ -4,7 +4,7 @@ import { extensionsAreClosedTo } from '../../postgres/search-path.ts';
 import type { TenantRecord } from '../../tenants/records.ts';
 import { RESTRICTIVE_POLICIES } from '../exempt-policies.ts';
 import type { Runtime } from '../runtime.ts';
-import { readOne, type Read } from './look-at.ts';
+import { readConfirmed, readOne, type Read } from './look-at.ts';
 import type { Finding, Report } from './report.ts';
 import { idsOf, placeName, type Home, type Site } from './survey.ts';
 
@@ -74,7 +74,7 @@ async function checkIsolation(visit: Visit, home: Home, where: string): Promise<
   const { runtime, report, site, read, login } = visit;
   const { id, schema } = home.placement;
   const tenants = idsOf([home]);
-  const faults = await read<IsolationFault>(ISOLATION_FAULTS, [schema, login]);
+  const faults = await readConfirmed<IsolationFault>(read, ISOLATION_FAULTS, [schema, login]);
   for (const { kind, subject, problem, remedy, sql } of faults) {
     report.find({
       check: 'isolation',
@@ -110,7 +110,7 @@ async function checkIsolation(visit: Visit, home: Home, where: string): Promise<
       tenants,
     });
   }
-  for (const { name } of await read<{ name: string }>(CLOSED_TO_OWNER, [schema])) {
+  for (const { name } of await readConfirmed<{ name: string }>(read, CLOSED_TO_OWNER, [schema])) {
     report.find({
       check: 'storage',
       where,

@@ -6,7 +6,7 @@ import { hostOf } from '../../postgres/servers.ts';
 import type { Runtime } from '../runtime.ts';
 import type { Demand } from './check-budgets.ts';
 import { checkPlacement, RESTORE, type Suspicion } from './check-placement.ts';
-import { lookAt, readOne, type Read } from './look-at.ts';
+import { isSilence, lookAt, readOne, type Read } from './look-at.ts';
 import type { Orphans } from './orphans.ts';
 import { probeServer } from './probe-server.ts';
 import type { Report } from './report.ts';
@@ -97,7 +97,3 @@ export class SiteChecks {
     });
   }
 }
-
-const isSilence = (error: unknown): boolean =>
-  !(error instanceof pg.DatabaseError) &&
-  /timeout|ETIMEDOUT|stopped answering/.test(messageOf(error));

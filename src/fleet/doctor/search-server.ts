@@ -1,5 +1,6 @@
 import type { ServerSettings } from '../../config/settings.ts';
 import { messageOf } from '../../errors.ts';
+import { isMissingDatabase } from '../../postgres/database-errors.ts';
 import { inParallel } from '../in-parallel.ts';
 import type { Runtime } from '../runtime.ts';
 import { lookAt, type Read } from './look-at.ts';
@@ -16,14 +17,16 @@ export async function searchServer(
 ): Promise<void> {
   const { owner } = settings.servers[name] as ServerSettings;
   const look = <T>(database: string, work: (read: Read) => Promise<T>): Promise<T | void> =>
-    lookAt(settings, { ...owner, database }, work).catch((error: unknown) =>
+    lookAt(settings, { ...owner, database }, work).catch((error: unknown) => {
+      // It was dropped after it was listed.
+      if (isMissingDatabase(error)) return;
       report.note({
         check: 'orphan',
         where: placeName(name, database),
         problem: `It was not searched for orphaned storage: ${messageOf(error)}`,
         remedy: "Let the owner connect to it, unless it is another deployment's.",
-      }),
-    );
+      });
+    });
   const found = await look(owner.database, (read) =>
     read<{ datname: string }>(
       `select datname from pg_database where datname = current_database()
