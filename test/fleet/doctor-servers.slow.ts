@@ -4,6 +4,7 @@ import pg from 'pg';
 import t from 'tap';
 import { eventually } from '../support/app.ts';
 import { ownCluster, replicaOf, testDatabase, withParts } from '../support/postgres.ts';
+import { byHand, exportArchive, gate, notes } from './notes.ts';
 import { doctor, only, startPatient } from './doctor-setup.ts';
 
 t.test('servers and replicas', async (t) => {
@@ -171,15 +172,40 @@ t.test('moves, registrations and purges under way raise no alarm', async (t) => 
   t.same([...seen, ...(await findings())], []);
 });
 
+async function connectTo(t, url) {
+  const client = new pg.Client(url).on('error', () => {});
+  await client.connect();
+  t.teardown(() => client.end());
+  return client;
+}
+
+for (const mode of ['schema', 'database']) {
+  t.test(`the temporary tables of an export are only a note, in ${mode} mode`, async (t) => {
+    const migration = { pause: undefined };
+    const pausing = { name: '002-pausing', up: async () => void (await migration.pause?.pass()) };
+    const app = await startPatient(t, { modules: [notes(pausing)] });
+    await app.register('acme', { mode });
+    await byHand(app, 'acme', `alter table notes add check (body <> '')`);
+    migration.pause = gate();
+    const exported = exportArchive(app, 'acme');
+    await eventually(() => migration.pause.arrived);
+    const during = await app.doctor();
+    migration.pause.open();
+    t.equal((await exported).statusCode, 200);
+    t.same(during.findings, []);
+    t.match(during.notes, [
+      { problem: /^leasehold_export_.* temporary tables/, tenants: ['acme'] },
+    ]);
+  });
+}
+
 t.test('what is dropped while the doctor reads it raises no alarm', async (t) => {
   const DOCTOR_WAITS = `select from pg_stat_activity
     where datname = current_database() and application_name = 'leasehold-doctor' and wait_event_type = 'Lock'`;
 
   /** Runs the doctor until it waits for the locks of `sql`, then calls `release`. Gives the findings. */
   async function findingsAround(app, database, sql, release) {
-    const client = new pg.Client(withParts(app.db.url, { pathname: database }));
-    client.on('error', () => {});
-    await client.connect();
+    const client = await connectTo(t, withParts(app.db.url, { pathname: database }));
     try {
       await client.query(`begin; ${sql}`);
       const findings = app.findings();
@@ -198,6 +224,41 @@ t.test('what is dropped while the doctor reads it raises no alarm', async (t) =>
     const drop = `drop table ${schema}.item_tags`;
     const commit = (client) => client.query('commit');
     t.same(await findingsAround(app, app.db.database, drop, commit), []);
+  });
+
+  await t.test('but the fault of a table that is renamed is reported', async (t) => {
+    const app = await startPatient(t);
+    await app.register('nomad', { mode: 'schema' });
+    const { schema } = (await app.recordOf('nomad')).placements.main;
+    await app.asOwner(`create policy wide on ${schema}.items using (true)`);
+    const rename = `alter table ${schema}.items rename to goods`;
+    const commit = (client) => client.query('commit');
+    only(t, await findingsAround(app, app.db.database, rename, commit), {
+      problem: /goods has the permissive policy wide/,
+    });
+  });
+
+  await t.test('a database whose drop is slow', async (t) => {
+    const app = await startPatient(t);
+    for (const id of ['first', 'second']) await app.register(id, { mode: 'database' });
+    const { database } = (await app.recordOf('first')).placements.main;
+    const slowDown = await connectTo(t, app.db.url);
+    await slowDown.query(`begin; comment on database ${database} is 'locked'`);
+    const hold = await connectTo(t, app.db.url);
+    await app.register('shared');
+    await hold.query('begin; lock table leasehold_shared.items');
+    const diagnosis = doctor(app.config, 1);
+    await eventually(async () => (await app.asOwner(DOCTOR_WAITS)).length > 0);
+    const purge = app.admin('DELETE', '/admin/tenants/first?purge=true');
+    const dropWaits = `select from pg_stat_activity where query ~ '^drop database .*${database}' and wait_event_type = 'Lock'`;
+    await eventually(async () => (await app.asOwner(dropWaits)).length > 0);
+    await hold.end();
+    const { findings, notes, checked } = await diagnosis;
+    await slowDown.end();
+    t.equal((await purge).status, 204);
+    t.same(findings, []);
+    t.match(notes, [{ check: 'server', problem: /timeout/, tenants: ['first'] }]);
+    t.equal(checked.placements, 2, 'the shared tables and the second database were checked');
   });
 
   await t.test('a database', async (t) => {

@@ -10,6 +10,9 @@ import { modulesAsOf } from './modules-as-of.ts';
 
 const UNSERVED = { because: 'unserved' } as const;
 
+/** Always the same for one tenant, so that its next export removes what a killed one has left. */
+export const scratchName = (key: string): string => generatedPrefix('export') + key.slice(-12);
+
 /**
  * Lends an empty placement that has had the migrations of `history`, as an import would make it.
  * Gives undefined if that cannot be made here. The caller holds the tenant's lock.
@@ -51,7 +54,6 @@ function planScratch(runtime: Runtime, key: string, { mode, server, store }: Pla
     mode: ownDatabase ? 'database' : 'schema',
     server: server ?? undefined,
   });
-  // Always the same for one tenant, so that its next export removes what a killed one has left.
-  const name = generatedPrefix('export') + key.slice(-12);
+  const name = scratchName(key);
   return ownDatabase ? { ...planned, database: name } : { ...planned, schema: name };
 }

@@ -11,6 +11,8 @@ import { idsOf, placeName, type Home, type Site } from './survey.ts';
 /** A finding that a move, purge or registration under way would also explain. */
 export interface Suspicion extends Omit<Finding, 'tenants'> {
   tenants: readonly Pick<TenantRecord, 'key' | 'id'>[];
+  /** Whether tenants with such work under way get a note in place of the finding. */
+  noteOtherwise?: boolean;
 }
 
 export interface Visit {

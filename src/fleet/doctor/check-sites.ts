@@ -1,16 +1,18 @@
 import pg from 'pg';
 import type { Address } from '../../config/settings.ts';
 import { messageOf } from '../../errors.ts';
-import { isMissingDatabase } from '../../postgres/database-errors.ts';
+import { isMissingDatabase, sqlStateOf } from '../../postgres/database-errors.ts';
 import { hostOf } from '../../postgres/servers.ts';
 import type { Runtime } from '../runtime.ts';
 import type { Demand } from './check-budgets.ts';
 import { checkPlacement, RESTORE, type Suspicion } from './check-placement.ts';
-import { isSilence, lookAt, readOne, type Read } from './look-at.ts';
+import { lookAt, readOne, type Read } from './look-at.ts';
 import type { Orphans } from './orphans.ts';
 import { probeServer } from './probe-server.ts';
 import type { Report } from './report.ts';
 import { idsOf, placeName, type Home, type Site } from './survey.ts';
+
+const QUERY_CANCELED = '57014';
 
 /** Visits databases and checks their placements. A host that does not answer is asked only once. */
 export class SiteChecks {
@@ -34,10 +36,10 @@ export class SiteChecks {
     const address = managed ? site.owner : site.request;
     let refusal: unknown;
     try {
-      const login = await this.#look(site.request, (read) =>
+      const login = await this.#look(site, site.request, (read) =>
         readOne<{ name: string }>(read, 'select session_user as name'),
       ).catch((error: unknown) => void (refusal = error));
-      await this.#look(address, async (read) => {
+      await this.#look(site, address, async (read) => {
         if (!site.configured && !this.demands.has(site.server)) {
           this.demands.set(site.server, {
             where: `server ${site.server}`,
@@ -67,33 +69,49 @@ export class SiteChecks {
     });
   }
 
-  async #look<T>(address: Address, work: (read: Read) => Promise<T>): Promise<T> {
+  async #look<T>(site: Site, address: Address, work: (read: Read) => Promise<T>): Promise<T> {
     const host = hostOf(address);
     if (this.#silent.has(host)) throw this.#silent.get(host);
     try {
       return await lookAt(this.#runtime.settings, address, work);
     } catch (error) {
       // Any other failure is quick, and may be that of one database or login.
-      if (isSilence(error)) this.#silent.set(host, error);
+      if (isTimeout(error) && !(await this.#answersElsewhere(site))) this.#silent.set(host, error);
       throw error;
     }
   }
 
+  /** Connections also time out while their database is being dropped, so we try the server's main one. */
+  async #answersElsewhere(site: Site): Promise<boolean> {
+    const { settings } = this.#runtime;
+    const main = site.configured ? settings.servers[site.server]?.owner : undefined;
+    if (!main || main.database === site.owner.database) return false;
+    return lookAt(settings, main, async () => true).catch(() => false);
+  }
+
   #unreachable(site: Site, homes: readonly Home[], error: unknown): void {
     const where = placeName(site.server, site.owner.database);
+    const tenants = homes.flatMap((home) => home.tenants);
     if (isMissingDatabase(error)) {
       this.#orphans.noteMissing(homes);
-      const tenants = homes.flatMap((home) => home.tenants);
       const problem = 'The database does not exist.';
       this.suspicions.push({ check: 'storage', where, problem, remedy: RESTORE, tenants });
       return;
     }
-    this.#report.find({
+    const mend = `Bring it back, or correct ${homes[0]?.placement.connection ? "the tenant's connection string" : "the owner's rights there"}.`;
+    const wait =
+      'A table may have stayed locked, as it does in a long migration. Check again when that has ended.';
+    this.suspicions.push({
       check: 'server',
       where: error instanceof pg.DatabaseError ? where : `server ${site.server}`,
       problem: `It cannot be read, so its placements were not checked: ${messageOf(error)}`,
-      remedy: `Bring it back, or correct ${homes[0]?.placement.connection ? "the tenant's connection string" : "the owner's rights there"}.`,
-      tenants: idsOf(homes),
+      remedy: sqlStateOf(error) === QUERY_CANCELED ? wait : mend,
+      tenants,
+      noteOtherwise: true,
     });
   }
 }
+
+const isTimeout = (error: unknown): boolean =>
+  !(error instanceof pg.DatabaseError) &&
+  /timeout|ETIMEDOUT|stopped answering/.test(messageOf(error));

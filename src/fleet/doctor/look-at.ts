@@ -1,47 +1,22 @@
 import { isDeepStrictEqual } from 'node:util';
-import pg from 'pg';
 import type { Address, Settings } from '../../config/settings.ts';
-import { messageOf } from '../../errors.ts';
-import { isMissingDatabase } from '../../postgres/database-errors.ts';
 import { isProxied } from '../../postgres/detect-proxy.ts';
 import { WITHOUT_JIT } from '../../postgres/isolation-faults.ts';
 import { openClient } from '../../postgres/open-client.ts';
 
 const QUERY_TIMEOUT_MS = 30_000;
+const MAX_READS = 4;
 
 export type Read = <Row>(text: string, values?: unknown[]) => Promise<Row[]>;
 
 /** Tells servers apart, whatever names they are reached by. */
 export const SERVER_IDENTITY = `extract(epoch from pg_postmaster_start_time())::text`;
 
-/** Whether the server did not answer in time. */
-export const isSilence = (error: unknown): boolean =>
-  !(error instanceof pg.DatabaseError) &&
-  /timeout|ETIMEDOUT|stopped answering/.test(messageOf(error));
-
-type Work<T> = (read: Read, proxied: boolean) => Promise<T>;
-
-/**
- * Lends a connection of its own, in a transaction that cannot write, with a limit on every wait.
- * If the database is dropped meanwhile, the error is that of a database that does not exist.
- */
-export async function lookAt<T>(settings: Settings, address: Address, work: Work<T>): Promise<T> {
-  try {
-    return await withReadOnlySession(settings, address, work);
-  } catch (error) {
-    if (isSilence(error) || isMissingDatabase(error)) throw error;
-    // A session whose database is dropped fails in several ways. A new one gets the plain reason.
-    await withReadOnlySession(settings, address, async () => {}).catch((again: unknown) => {
-      if (isMissingDatabase(again)) throw again;
-    });
-    throw error;
-  }
-}
-
-async function withReadOnlySession<T>(
+/** Runs `work` on a new connection, in a read-only transaction, with a timeout on every wait. */
+export async function lookAt<T>(
   { connections: { connectTimeoutMs } }: Settings,
   address: Address,
-  work: Work<T>,
+  work: (read: Read, proxied: boolean) => Promise<T>,
 ): Promise<T> {
   const options = { applicationName: 'leasehold-doctor', connectTimeoutMs };
   const client = await openClient(address, options, () => {});
@@ -67,18 +42,22 @@ async function withReadOnlySession<T>(
 }
 
 /**
- * Gives the rows that two runs of a catalog query both return. Functions such as `pg_get_expr` see
- * a newer catalog than their query, so a table that is dropped during one run looks damaged in it.
+ * Runs a catalog query that looks for faults, until it finds none or the same ones twice. Functions
+ * such as `pg_get_expr` see a newer catalog than their query does, so a table that is dropped
+ * during one run looks damaged in it.
  */
 export async function readConfirmed<Row>(
   read: Read,
   text: string,
   values: unknown[],
 ): Promise<Row[]> {
-  const first = await read<Row>(text, values);
-  if (first.length === 0) return first;
-  const second = await read<Row>(text, values);
-  return second.filter((row) => first.some((other) => isDeepStrictEqual(row, other)));
+  let rows = await read<Row>(text, values);
+  for (let reads = 1; reads < MAX_READS && rows.length > 0; reads++) {
+    const again = await read<Row>(text, values);
+    if (isDeepStrictEqual(again, rows)) break;
+    rows = again;
+  }
+  return rows;
 }
 
 export async function readOne<Row>(read: Read, text: string, values?: unknown[]): Promise<Row> {

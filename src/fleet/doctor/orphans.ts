@@ -2,6 +2,7 @@ import pg from 'pg';
 import type { Settings } from '../../config/settings.ts';
 import { MAIN_STORE } from '../../contexts/model.ts';
 import { isRegistered, type TenantRecord } from '../../tenants/records.ts';
+import { scratchName } from '../archive/with-scratch.ts';
 import { GENERATED_NAME } from '../plan-placement.ts';
 import { attachCommand, type Whereabouts } from '../recovery/attach-command.ts';
 import { isLive, isRestorable, isWhole, wasReplaced, type Residency } from '../residents.ts';
@@ -102,6 +103,17 @@ export class Orphans {
           report.find(this.#renamed(tenant.id, currentId, resident));
         continue;
       }
+      if (tenant && isRegistered(tenant) && isExportScratch(resident)) {
+        report.note({
+          check: 'orphan',
+          where: placeName(resident.server, resident.database),
+          problem: `${scratchName(resident.key)} holds the temporary tables of an export.`,
+          remedy: 'Nothing while it runs. If it was killed, drop them.',
+          sql: describe(resident, tenant, isSpare).sql,
+          tenants: [tenant.id],
+        });
+        continue;
+      }
       // A placement that was not seen may be this very one, under another name.
       const unseen = Object.values(tenant?.placements ?? {}).some(
         ({ id }) => !this.#visited.has(id),
@@ -162,6 +174,9 @@ export class Orphans {
     };
   }
 }
+
+const isExportScratch = ({ key, schema, database, details }: Resident): boolean =>
+  !!details?.unserved && [schema, database].includes(scratchName(key));
 
 const keptBecause = ({ details }: Resident): string =>
   details?.closed === 'replaced'

@@ -24,7 +24,8 @@ export async function searchServer(
         check: 'orphan',
         where: placeName(name, database),
         problem: `It was not searched for orphaned storage: ${messageOf(error)}`,
-        remedy: "Let the owner connect to it, unless it is another deployment's.",
+        remedy:
+          "Let the owner connect to it, unless it is another deployment's or is being dropped.",
       });
     });
   const found = await look(owner.database, (read) =>

@@ -108,7 +108,7 @@ async function tenantsWithStorage({ registry }: Runtime): Promise<TenantRecord[]
   }
 }
 
-/** The keys of the tenants whose storage may have changed under the checks, and so proves nothing. */
+/** The keys of the tenants that were being created, moved or purged during the checks. */
 export async function unsettledSince(runtime: Runtime, before: Survey): Promise<Set<string>> {
   const busy = await runtime.control.query<{ key: string }>(
     `select key from leasehold.operations o join leasehold.tenants t on lower(t.id) = lower(o.tenant)
