@@ -4,16 +4,30 @@ import { isLockTimeout, retry } from './move/retry.ts';
 const WAIT_LIMIT_MS = 60_000;
 const EXCLUSIVE_WAIT_MS = 200;
 
+/** Dropping a foreign key or adding a partition also locks the tables at the other end of a key. */
+const LINKED_TABLES = `
+  select distinct oid::regclass::text as name from pg_class
+  where pg_has_role(relowner, 'usage') and oid in (
+    select unnest(array[conrelid, confrelid]) from pg_constraint
+    where contype = 'f' and $1::regclass in (conrelid, confrelid))`;
+
+/** The table, and those that a foreign key links it to. */
+export async function withLinkedTables(client: OwnerSession, table: string): Promise<string[]> {
+  const { rows } = await client.query<{ name: string }>(LINKED_TABLES, [table]);
+  return [table, ...rows.map(({ name }) => name)];
+}
+
 /**
- * Alters a table that is in use, inside the caller's transaction if there is one.
+ * Alters a table that is in use, inside the caller's transaction if there is one. `tables` are all
+ * that `sql` locks.
  *
- * Requests queue behind a wait for the table's exclusive lock, so that wait is short and repeated.
- * But autovacuum gives way only to a wait of a second or more. So we first wait for the weaker lock
- * that autovacuum holds, which keeps no request waiting.
+ * Requests queue behind a wait for an exclusive lock, so that wait is short and repeated. But
+ * autovacuum gives way only to a wait of `deadlock_timeout`, by default a second. So we first wait
+ * for the weaker lock that autovacuum holds, which keeps no request waiting.
  */
 export async function alterBriefly(
   client: OwnerSession,
-  table: string,
+  tables: readonly string[],
   sql: string,
 ): Promise<void> {
   const deadline = performance.now() + WAIT_LIMIT_MS;
@@ -24,7 +38,7 @@ export async function alterBriefly(
     return client.query(`
       ${inTransaction ? 'rollback to leasehold_alter;' : ''}
       set local lock_timeout = ${leftMs};
-      lock table ${table} in share update exclusive mode;
+      lock table ${tables.join(', ')} in share update exclusive mode;
       set local lock_timeout = ${EXCLUSIVE_WAIT_MS};
       ${sql};
       set local lock_timeout = 0`);

@@ -59,5 +59,5 @@ export async function exemptPolicies(client: OwnerSession, schema: string): Prom
     `${RESTRICTIVE_POLICIES} and exists (select from pg_policy where polrelid = c.oid and polname = 'leasehold_tenant')`,
     [schema],
   );
-  for (const { table, sql } of rows) await alterBriefly(client, table, sql);
+  for (const { table, sql } of rows) await alterBriefly(client, [table], sql);
 }

@@ -148,3 +148,45 @@ await t.test(
     t.same(await bodies(app.as('acme')), ['old']);
   },
 );
+
+const withTable = (sql) => [notes({ name: '002-more', up: sql })];
+
+/** Moves acme into shared tables while autovacuum works on their `notes`. */
+async function moveBesideVacuum(app) {
+  const { schema } = (await app.runtime.registry.byName('neighbour')).placements.main;
+  const table = `${schema}.notes`;
+  await keepVacuumBusy(app.db.database, table, deadNotes(table));
+  return move(app, 'acme', { mode: 'shared', withoutExtras: true });
+}
+
+await t.test('a move lifts a foreign key to a table that autovacuum is working on', async (t) => {
+  const modules = withTable(
+    'create table tags (tenant_id uuid, id int, note uuid, primary key (tenant_id, id))',
+  );
+  const app = await startApp(t, { db: await cluster.testDatabase(), modules });
+  await app.register('neighbour', { mode: 'shared' });
+  await app.register('acme', { mode: 'schema' });
+  await app.withTenant('acme', ({ em }) =>
+    em.execute('insert into tags (id, note) values (1, gen_random_uuid())'),
+  );
+  const key = 'foreign key (tenant_id, note) references notes not valid';
+  await byHand(app, 'neighbour', `alter table tags add ${key}`);
+  t.match(await moveBesideVacuum(app), { status: 'succeeded' });
+});
+
+await t.test('a move adds a partition whose key is to a table under autovacuum', async (t) => {
+  const modules = withTable(`
+    create table events (tenant_id uuid, year int, note uuid, primary key (tenant_id, year),
+      foreign key (tenant_id, note) references notes) partition by list (year)`);
+  const app = await startApp(t, { db: await cluster.testDatabase(), modules });
+  await app.register('neighbour', { mode: 'shared' });
+  await app.register('acme', { mode: 'schema' });
+  await byHand(
+    app,
+    'acme',
+    `create table events_2021 partition of events for values in (2021);
+     call leasehold_catalog.protect('events_2021')`,
+  );
+  await app.withTenant('acme', ({ em }) => em.execute('insert into events (year) values (2021)'));
+  t.match(await moveBesideVacuum(app), { status: 'succeeded' });
+});

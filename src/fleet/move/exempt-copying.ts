@@ -29,7 +29,7 @@ interface Trigger {
  */
 export async function exemptCopying(client: OwnerSession, schema: string): Promise<void> {
   const { rows } = await client.query<Trigger>(TRIGGERS, [schema]);
-  for (const trigger of rows) await alterBriefly(client, trigger.table, rewrite(trigger));
+  for (const trigger of rows) await alterBriefly(client, [trigger.table], rewrite(trigger));
 }
 
 function rewrite({ definition, name, table, always }: Trigger): string {

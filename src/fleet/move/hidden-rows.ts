@@ -42,5 +42,5 @@ export function checkVisible({ hidden, sql }: Table): void {
 
 /** Locks the table until the transaction ends. */
 async function unhide({ client }: Site, { sql }: Table): Promise<void> {
-  await alterBriefly(client, sql, `alter table ${sql} no force row level security`);
+  await alterBriefly(client, [sql], `alter table ${sql} no force row level security`);
 }
