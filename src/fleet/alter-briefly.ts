@@ -4,17 +4,21 @@ import { isLockTimeout, retry } from './move/retry.ts';
 const WAIT_LIMIT_MS = 60_000;
 const EXCLUSIVE_WAIT_MS = 200;
 
-/** Dropping a foreign key or adding a partition also locks the tables at the other end of a key. */
 const LINKED_TABLES = `
-  select distinct oid::regclass::text as name from pg_class
-  where pg_has_role(relowner, 'usage') and oid in (
-    select unnest(array[conrelid, confrelid]) from pg_constraint
-    where contype = 'f' and $1::regclass in (conrelid, confrelid))`;
+  select oid::regclass::text as name from pg_class
+  where (oid = $1::regclass or pg_has_role(relowner, 'usage')) and oid in (
+    select $1::regclass::oid
+    union select unnest(array[conrelid, confrelid]) from pg_constraint
+    where contype = 'f' and $1::regclass in (conrelid, confrelid))
+  order by oid`;
 
-/** The table, and those that a foreign key links it to. */
-export async function withLinkedTables(client: OwnerSession, table: string): Promise<string[]> {
+/**
+ * The table and those that a foreign key links it to, since dropping a key or adding a partition
+ * locks both ends. Their order is always the same, so that two callers lock them without a deadlock.
+ */
+export async function tableAndLinked(client: OwnerSession, table: string): Promise<string[]> {
   const { rows } = await client.query<{ name: string }>(LINKED_TABLES, [table]);
-  return [table, ...rows.map(({ name }) => name)];
+  return rows.map(({ name }) => name);
 }
 
 /**

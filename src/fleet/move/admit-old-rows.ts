@@ -1,6 +1,6 @@
 import pg from 'pg';
 import { objectsIn } from '../../postgres/search-path.ts';
-import { alterBriefly, withLinkedTables } from '../alter-briefly.ts';
+import { alterBriefly, tableAndLinked } from '../alter-briefly.ts';
 import type { Site } from './site.ts';
 
 /*
@@ -75,7 +75,7 @@ export async function admitOldRows(site: Site, insert: () => Promise<void>): Pro
       await client.query('rollback to leasehold_insert');
       const remedy = await remedyFor(site, error);
       if (!remedy) throw error;
-      await alterBriefly(client, await withLinkedTables(client, remedy.table), remedy.lift);
+      await alterBriefly(client, await tableAndLinked(client, remedy.table), remedy.lift);
       if (remedy.restore) restores.push(remedy.restore);
     }
   }
