@@ -7,6 +7,7 @@ export const EXTENSIONS_CLOSED = 'LH002';
 export const NO_SUCH_STATEMENT = '26000';
 const NO_SUCH_DATABASE = '3D000';
 export const READ_ONLY_TRANSACTION = '25006';
+export const QUERY_CANCELED = '57014';
 
 /** What mends a tenant whose data is not where the registry says, as after a restore of the registry. */
 export const attachRemedy = (tenant: string): string =>

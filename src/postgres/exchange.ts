@@ -13,6 +13,7 @@ import {
   isMissingDatabase,
   NO_SUCH_STATEMENT,
   NOT_RESIDENT,
+  QUERY_CANCELED,
   READ_ONLY_TRANSACTION,
   readOnly,
   sqlStateOf,
@@ -333,7 +334,7 @@ export class Exchange {
         'Requests may not use the schema public, which holds extensions. Run `leasehold doctor`.';
       return new LeaseholdError('TENANT_UNAVAILABLE', message, { cause: error });
     }
-    if (code !== '57014') return error;
+    if (code !== QUERY_CANCELED) return error;
     this.#borrower.assertMaySend(statement);
     const message = `A statement was cancelled, or ran past its limit of ${timeoutMs} ms.`;
     return new LeaseholdError('TIMEOUT', message, { cause: error });

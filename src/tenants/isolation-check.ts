@@ -1,6 +1,7 @@
 import { hash } from 'node:crypto';
 import type { Log } from '../log.ts';
 import { LeaseholdError, messageOf } from '../errors.ts';
+import { confirmFaults } from '../postgres/confirm-faults.ts';
 import { attachRemedy, connectionLost, sqlStateOf } from '../postgres/database-errors.ts';
 import { borrow, type Endpoint } from '../postgres/endpoint.ts';
 import {
@@ -113,10 +114,7 @@ export class IsolationCheck {
     }
     await this.#readRevivedIds(tenant);
     // The server names the login: behind a pooler it need not be the user of the connection string.
-    const look = (): Promise<Row[]> => this.#read(tenant, ISOLATION_FAULTS, [schema, null]);
-    let rows = await look();
-    // A table that a move drops in that moment seems to lack its policy.
-    if (rows.length > 0) rows = await look();
+    const rows = await confirmFaults(() => this.#read(tenant, ISOLATION_FAULTS, [schema, null]));
     const faults = (rows as unknown as IsolationFault[]).map(describeFault);
     if (faults.length > 0)
       this.#log.error({ placement: id, schema, faults }, 'placement is not served');

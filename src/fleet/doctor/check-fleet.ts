@@ -55,15 +55,12 @@ export async function checkFleet(
   report.checked.servers += checks.demands.size;
 
   const unsettled = await unsettledSince(runtime, before);
-  for (const { tenants, noteOtherwise, ...finding } of checks.suspicions) {
+  for (const { tenants, remedyIfBusy, ...finding } of checks.suspicions) {
     const settled = tenants.filter(({ key }) => !unsettled.has(key)).map(({ id }) => id);
     if (settled.length > 0 || tenants.length === 0) report.find({ ...finding, tenants: settled });
     const busy = tenants.filter(({ key }) => unsettled.has(key)).map(({ id }) => id);
-    if (noteOtherwise && busy.length > 0) {
-      const remedy =
-        'If their move or purge was dropping it, nothing. Otherwise check again when that has ended.';
-      report.note({ ...finding, remedy, tenants: busy });
-    }
+    if (remedyIfBusy && busy.length > 0)
+      report.note({ ...finding, remedy: remedyIfBusy, tenants: busy });
   }
   orphans.report(before.tenants, unsettled, report);
   checkLeftovers(before, unsettled, report);

@@ -1,18 +1,19 @@
 import pg from 'pg';
+import { confirmFaults } from '../../postgres/confirm-faults.ts';
 import { ISOLATION_FAULTS, type IsolationFault } from '../../postgres/isolation-faults.ts';
 import { extensionsAreClosedTo } from '../../postgres/search-path.ts';
 import type { TenantRecord } from '../../tenants/records.ts';
 import { RESTRICTIVE_POLICIES } from '../exempt-policies.ts';
 import type { Runtime } from '../runtime.ts';
-import { readConfirmed, readOne, type Read } from './look-at.ts';
+import { readOne, type Read } from './look-at.ts';
 import type { Finding, Report } from './report.ts';
 import { idsOf, placeName, type Home, type Site } from './survey.ts';
 
 /** A finding that a move, purge or registration under way would also explain. */
 export interface Suspicion extends Omit<Finding, 'tenants'> {
   tenants: readonly Pick<TenantRecord, 'key' | 'id'>[];
-  /** Whether tenants with such work under way get a note in place of the finding. */
-  noteOtherwise?: boolean;
+  /** If set, tenants that are being moved or purged get a note with this remedy. Otherwise they are left out. */
+  remedyIfBusy?: string;
 }
 
 export interface Visit {
@@ -76,7 +77,7 @@ async function checkIsolation(visit: Visit, home: Home, where: string): Promise<
   const { runtime, report, site, read, login } = visit;
   const { id, schema } = home.placement;
   const tenants = idsOf([home]);
-  const faults = await readConfirmed<IsolationFault>(read, ISOLATION_FAULTS, [schema, login]);
+  const faults = await confirmFaults(() => read<IsolationFault>(ISOLATION_FAULTS, [schema, login]));
   for (const { kind, subject, problem, remedy, sql } of faults) {
     report.find({
       check: 'isolation',
@@ -112,7 +113,8 @@ async function checkIsolation(visit: Visit, home: Home, where: string): Promise<
       tenants,
     });
   }
-  for (const { name } of await readConfirmed<{ name: string }>(read, CLOSED_TO_OWNER, [schema])) {
+  const closed = await confirmFaults(() => read<{ name: string }>(CLOSED_TO_OWNER, [schema]));
+  for (const { name } of closed) {
     report.find({
       check: 'storage',
       where,

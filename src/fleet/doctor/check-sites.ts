@@ -1,7 +1,7 @@
 import pg from 'pg';
 import type { Address } from '../../config/settings.ts';
 import { messageOf } from '../../errors.ts';
-import { isMissingDatabase, sqlStateOf } from '../../postgres/database-errors.ts';
+import { isMissingDatabase, QUERY_CANCELED, sqlStateOf } from '../../postgres/database-errors.ts';
 import { hostOf } from '../../postgres/servers.ts';
 import type { Runtime } from '../runtime.ts';
 import type { Demand } from './check-budgets.ts';
@@ -11,8 +11,6 @@ import type { Orphans } from './orphans.ts';
 import { probeServer } from './probe-server.ts';
 import type { Report } from './report.ts';
 import { idsOf, placeName, type Home, type Site } from './survey.ts';
-
-const QUERY_CANCELED = '57014';
 
 /** Visits databases and checks their placements. A host that does not answer is asked only once. */
 export class SiteChecks {
@@ -81,7 +79,7 @@ export class SiteChecks {
     }
   }
 
-  /** Connections also time out while their database is being dropped, so we try the server's main one. */
+  /** Whether the server's main database answers. A database that is being dropped times out too. */
   async #answersElsewhere(site: Site): Promise<boolean> {
     const { settings } = this.#runtime;
     const main = site.configured ? settings.servers[site.server]?.owner : undefined;
@@ -98,16 +96,17 @@ export class SiteChecks {
       this.suspicions.push({ check: 'storage', where, problem, remedy: RESTORE, tenants });
       return;
     }
-    const mend = `Bring it back, or correct ${homes[0]?.placement.connection ? "the tenant's connection string" : "the owner's rights there"}.`;
-    const wait =
+    const remedyIfDown = `Bring it back, or correct ${homes[0]?.placement.connection ? "the tenant's connection string" : "the owner's rights there"}.`;
+    const remedyIfLocked =
       'A table may have stayed locked, as it does in a long migration. Check again when that has ended.';
     this.suspicions.push({
       check: 'server',
       where: error instanceof pg.DatabaseError ? where : `server ${site.server}`,
       problem: `It cannot be read, so its placements were not checked: ${messageOf(error)}`,
-      remedy: sqlStateOf(error) === QUERY_CANCELED ? wait : mend,
+      remedy: sqlStateOf(error) === QUERY_CANCELED ? remedyIfLocked : remedyIfDown,
       tenants,
-      noteOtherwise: true,
+      remedyIfBusy:
+        'A move or purge may have been dropping the database. Check again when it has ended.',
     });
   }
 }

@@ -1,11 +1,9 @@
-import { isDeepStrictEqual } from 'node:util';
 import type { Address, Settings } from '../../config/settings.ts';
 import { isProxied } from '../../postgres/detect-proxy.ts';
 import { WITHOUT_JIT } from '../../postgres/isolation-faults.ts';
 import { openClient } from '../../postgres/open-client.ts';
 
 const QUERY_TIMEOUT_MS = 30_000;
-const MAX_READS = 4;
 
 export type Read = <Row>(text: string, values?: unknown[]) => Promise<Row[]>;
 
@@ -39,25 +37,6 @@ export async function lookAt<T>(
   } finally {
     await within(connectTimeoutMs, client.end());
   }
-}
-
-/**
- * Runs a catalog query that looks for faults, until it finds none or the same ones twice. Functions
- * such as `pg_get_expr` see a newer catalog than their query does, so a table that is dropped
- * during one run looks damaged in it.
- */
-export async function readConfirmed<Row>(
-  read: Read,
-  text: string,
-  values: unknown[],
-): Promise<Row[]> {
-  let rows = await read<Row>(text, values);
-  for (let reads = 1; reads < MAX_READS && rows.length > 0; reads++) {
-    const again = await read<Row>(text, values);
-    if (isDeepStrictEqual(again, rows)) break;
-    rows = again;
-  }
-  return rows;
 }
 
 export async function readOne<Row>(read: Read, text: string, values?: unknown[]): Promise<Row> {

@@ -108,7 +108,7 @@ export class Orphans {
           check: 'orphan',
           where: placeName(resident.server, resident.database),
           problem: `${scratchName(resident.key)} holds the temporary tables of an export.`,
-          remedy: 'Nothing while it runs. If it was killed, drop them.',
+          remedy: 'Nothing, if the export is still running. If it was killed, drop the tables.',
           sql: describe(resident, tenant, isSpare).sql,
           tenants: [tenant.id],
         });
