@@ -1,13 +1,13 @@
-import pg from 'pg';
 import t from 'tap';
 import { dropDatabase } from '../../src/postgres/drop-database.ts';
 import { withScratchDatabase } from '../../src/testing/drafting/scratch-database.ts';
 import { eventually, startApp } from '../support/app.ts';
-import { ownCluster, withParts } from '../support/postgres.ts';
+import { connectTo, ownCluster, withParts } from '../support/postgres.ts';
 import { addNote, bodies, byHand, move, notes } from './notes.ts';
 
 const cluster = await ownCluster(t, {
-  settings: { autovacuum_naptime: 1, autovacuum_max_workers: 6 },
+  // A test can leave its worker busy, so there must be more workers than such tests.
+  settings: { autovacuum_naptime: 1, autovacuum_max_workers: 14 },
 });
 
 const DEAD_COMMENTS = `
@@ -37,13 +37,6 @@ async function keepVacuumBusy(database, table = 'pg_description', addDeadRows = 
 
 const exists = async (database) =>
   (await cluster.sql('select from pg_database where datname = $1', [database])).length > 0;
-
-async function connect(t, url) {
-  const client = new pg.Client(url).on('error', () => {});
-  await client.connect();
-  t.teardown(() => client.end());
-  return client;
-}
 
 async function tenantBeingVacuumed(t) {
   const app = await startApp(t, { db: await cluster.testDatabase(), modules: [notes()] });
@@ -78,14 +71,14 @@ await t.test('a draft drops its scratch database while autovacuum is working in 
 await t.test('a session that opens just before the drop is ended too', async (t) => {
   const { url, owner } = await cluster.testDatabase();
   const database = `${owner}_busy`;
-  const server = await connect(t, url);
+  const server = await connectTo(t, url);
   await server.query(`create database ${database}`);
   await keepVacuumBusy(database);
   let late;
   const query = async (text, values) => {
     const result = await server.query(text, values);
     if (text.includes('pg_terminate_backend'))
-      late ??= await connect(t, withParts(url, { pathname: database }));
+      late ??= await connectTo(t, withParts(url, { pathname: database }));
     return result;
   };
   await dropDatabase({ query }, database);
@@ -95,8 +88,8 @@ await t.test('a session that opens just before the drop is ended too', async (t)
 
 await t.test('no session is ended in a database that the role may not drop', async (t) => {
   const [mine, other] = [await cluster.testDatabase(), await cluster.testDatabase()];
-  const guest = await connect(t, withParts(mine.url, { pathname: other.database }));
-  await t.rejects(dropDatabase(await connect(t, mine.url), other.database), /must be owner/);
+  const guest = await connectTo(t, withParts(mine.url, { pathname: other.database }));
+  await t.rejects(dropDatabase(await connectTo(t, mine.url), other.database), /must be owner/);
   t.same((await guest.query('select 1 as one')).rows, [{ one: 1 }]);
 });
 
@@ -190,3 +183,21 @@ await t.test('a move adds a partition whose key is to a table under autovacuum',
   await app.withTenant('acme', ({ em }) => em.execute('insert into events (year) values (2021)'));
   t.match(await moveBesideVacuum(app), { status: 'succeeded' });
 });
+
+for (const [what, remove] of Object.entries({
+  'a purge': async (t, app) =>
+    t.match(await app.admin('DELETE', '/admin/tenants/acme?purge=true'), { status: 204 }),
+  'a move': async (t, app) =>
+    t.match(await move(app, 'acme', { mode: 'shared' }), { result: { tidy: true } }),
+})) {
+  await t.test(`${what} drops a schema that autovacuum is working in`, async (t) => {
+    const app = await startApp(t, { db: await cluster.testDatabase(), modules: [notes()] });
+    await addNote(await app.register('acme', { mode: 'schema' }), 'kept');
+    const { schema } = (await app.runtime.registry.byName('acme')).placements.main;
+    const table = `${schema}.notes`;
+    await keepVacuumBusy(app.db.database, table, deadNotes(table));
+    await remove(t, app);
+    const left = 'select from pg_namespace where nspname = $1';
+    t.same(await cluster.sql(left, [schema], app.db.database), []);
+  });
+}

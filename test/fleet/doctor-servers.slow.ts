@@ -1,9 +1,15 @@
 import { once } from 'node:events';
 import { connect, createServer } from 'node:net';
-import pg from 'pg';
 import t from 'tap';
 import { eventually } from '../support/app.ts';
-import { ownCluster, replicaOf, testDatabase, withParts } from '../support/postgres.ts';
+import {
+  connectTo,
+  ownCluster,
+  query,
+  replicaOf,
+  testDatabase,
+  withParts,
+} from '../support/postgres.ts';
 import { byHand, exportArchive, gate, notes } from './notes.ts';
 import { doctor, only, startPatient } from './doctor-setup.ts';
 
@@ -172,13 +178,6 @@ t.test('moves, registrations and purges under way raise no alarm', async (t) => 
   t.same([...seen, ...(await findings())], []);
 });
 
-async function connectTo(t, url) {
-  const client = new pg.Client(url).on('error', () => {});
-  await client.connect();
-  t.teardown(() => client.end());
-  return client;
-}
-
 for (const mode of ['schema', 'database']) {
   t.test(`the temporary tables of an export are only a note, in ${mode} mode`, async (t) => {
     const migration = { pause: undefined };
@@ -224,6 +223,48 @@ t.test('what is dropped while the doctor reads it raises no alarm', async (t) =>
     const drop = `drop table ${schema}.item_tags`;
     const commit = (client) => client.query('commit');
     t.same(await findingsAround(app, app.db.database, drop, commit), []);
+  });
+
+  await t.test('a table with a view, a restrictive policy and a trigger', async (t) => {
+    const app = await startPatient(t);
+    await app.register('nomad', { mode: 'schema' });
+    const { schema } = (await app.recordOf('nomad')).placements.main;
+    await byHand(
+      app,
+      'nomad',
+      `create view tagged with (security_invoker) as table item_tags;
+       create policy some_tags on item_tags as restrictive using (tag_id is not null);
+       create function keep() returns trigger language plpgsql as 'begin return new; end';
+       create trigger keep before insert on item_tags for each row execute function keep()`,
+    );
+    const drop = `drop table ${schema}.item_tags cascade; drop function ${schema}.keep`;
+    const commit = (client) => client.query('commit');
+    t.same(await findingsAround(app, app.db.database, drop, commit), []);
+  });
+
+  await t.test('a database that was listed for the search for orphans', async (t) => {
+    const app = await startPatient(t);
+    const locks = new Map();
+    for (const id of ['first', 'second']) {
+      await app.register(id, { mode: 'database' });
+      const { database } = (await app.recordOf(id)).placements.main;
+      await app.admin('DELETE', `/admin/tenants/${id}`);
+      const client = await connectTo(t, withParts(app.db.url, { pathname: database }));
+      await client.query('begin; lock table leasehold_catalog.residents');
+      locks.set(database, client);
+    }
+    const diagnosis = doctor(app.config, 1);
+    const reading = await eventually(async () => {
+      for (const database of locks.keys())
+        if ((await app.asOwner(DOCTOR_WAITS, database)).length > 0) return database;
+    });
+    const next = [...locks.keys()].find((database) => database !== reading);
+    await query(app.db.superuserUrl, `drop database ${next} with (force)`);
+    await locks.get(reading).end();
+    const unsearched = (await diagnosis).notes.filter(({ problem }) =>
+      /not searched/.test(problem),
+    );
+    t.same(unsearched, []);
   });
 
   await t.test('but the fault of a table that is renamed is reported', async (t) => {

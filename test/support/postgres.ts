@@ -29,6 +29,14 @@ export async function query(url, text, values?) {
   }
 }
 
+/** Opens a session that stays open until the test ends, and that the server may end sooner. */
+export async function connectTo(t, url) {
+  const client = new pg.Client(url).on('error', () => {});
+  await client.connect();
+  t.teardown(() => client.end());
+  return client;
+}
+
 /** The same URL with other parts, such as `{ username, password }` or `{ port }`. */
 export const withParts = (url, parts) => Object.assign(new URL(url), parts).href;
 
