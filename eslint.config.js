@@ -2,42 +2,32 @@ import js from '@eslint/js';
 import { defineConfig } from 'eslint/config';
 import tseslint from 'typescript-eslint';
 
-// Top to bottom. A folder may import only from those after it.
-const layers = [
-  'cli',
-  'testing',
-  'console',
-  'commerce',
-  'index.ts',
-  'http',
-  'fleet',
-  'auth',
-  'tenants',
-  'modules',
-  'contexts',
-  'postgres',
-  'scheduling',
-  'config',
-];
+const hiddenAssignment = {
+  selector:
+    ':not(ExpressionStatement, ForStatement) > AssignmentExpression, ForStatement > AssignmentExpression.test',
+  message: 'Assign in a statement of its own.',
+};
 
-const importsOf = (names) => `^(\\.\\./)+(${names.join('|').replace('.', '\\.')})(/|$)`;
+const inText = (pattern, message) => ({
+  selector: `Literal[value=/${pattern}/], TemplateElement[value.raw=/${pattern}/]`,
+  message,
+});
 
-function boundaries(layer, position) {
-  const patterns = [
-    { regex: importsOf(layers.slice(0, position)), message: 'Imports point down the layers.' },
-  ];
-  if (layer === 'commerce') {
-    const regex = importsOf([...layers.slice(layers.indexOf('http')), 'errors.ts']);
-    patterns.push({ regex, message: 'Commerce modules use only the public API.' });
-  }
-  if (layer === 'postgres' || layer === 'scheduling') {
-    patterns.push({ regex: '^(@mikro-orm/|fastify)', message: 'This layer knows no ORM or HTTP.' });
-  }
-  return {
-    files: [`src/${layer}/**/*.ts`],
-    rules: { 'no-restricted-imports': ['error', { patterns }] },
-  };
-}
+const registryTables = inText(
+  '\\bleasehold(_moves|_archives|_jobs)\\b|\\bleasehold\\.(deployment|tenants|names|placements|tenancies|operations|audit|notices|notify|instances|locks|formats)\\b',
+  "Only registry/ knows the registry's tables.",
+);
+
+// The catalog's functions, such as `leasehold_catalog.bind()`, may be called from anywhere.
+const catalogTables = inText(
+  '\\bleasehold_catalog\\.\\w+\\b(?!\\()',
+  "Only storage/ knows a placement's own tables.",
+);
+
+const forbid = (files, ...syntax) => ({
+  files: [files],
+  rules: { 'no-restricted-syntax': ['error', ...syntax] },
+});
 
 export default defineConfig(
   { ignores: ['dist', '.tap', '.leasehold', 'test/released/*.*.*/'] },
@@ -57,7 +47,9 @@ export default defineConfig(
       '@typescript-eslint/no-unnecessary-type-assertion': 'off',
     },
   },
-  layers.map(boundaries).slice(1),
+  forbid('src/**/*.{ts,js}', hiddenAssignment, registryTables, catalogTables),
+  forbid('src/registry/**/*.ts', hiddenAssignment, catalogTables),
+  forbid('src/storage/**/*.ts', hiddenAssignment, registryTables),
   {
     files: ['test/released/**/*.ts'],
     rules: {

@@ -3,8 +3,8 @@ import pg from 'pg';
 import { pino } from 'pino';
 import commerce from '../src/commerce/index.ts';
 import { resolveConfig } from '../src/config/resolve-config.ts';
-import { registerTenant } from '../src/fleet/register-tenant.ts';
-import { startRuntime } from '../src/fleet/runtime.ts';
+import { registerTenant } from '../src/fleet/tenants/register-tenant.ts';
+import { startRuntime } from '../src/runtime.ts';
 import { createIssuer } from '../test/support/issuer.ts';
 import { withParts } from '../test/support/postgres.ts';
 

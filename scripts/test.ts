@@ -5,7 +5,7 @@ import { chmod, mkdtemp, rm } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { followLauncher } from '../bin/relaunch.js';
-import { startPostgres, type EmbeddedPostgres } from '../src/testing/embedded-postgres.ts';
+import { startPostgres, type EmbeddedPostgres } from '../src/embedded/start-postgres.ts';
 import { initializeCluster, TEST_SETTINGS } from '../test/support/postgres.ts';
 
 const [suffix, ...args] = process.argv.slice(2);

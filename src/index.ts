@@ -1,12 +1,16 @@
 export type { Caller } from './auth/caller.ts';
 export type { LeaseholdConfig } from './config/config.ts';
-export { compileQuery, type CompiledQuery, type QueryFactory } from './contexts/compiled-query.ts';
+export {
+  compileQuery,
+  type CompiledQuery,
+  type QueryFactory,
+} from './contexts/compiled/compile-query.ts';
 export type { Model } from './contexts/model.ts';
 export type { NarrowEntityManager } from './contexts/narrow-entity-manager.ts';
 export { LeaseholdError, type ErrorCode } from './errors.ts';
-export type { TenantResult } from './fleet/for-each-tenant.ts';
+export type { TenantResult } from './fleet/tenants/for-each-tenant.ts';
 export { leasehold, type LeaseholdOptions } from './http/plugin.ts';
-export { tenantRoutes } from './http/request-path.ts';
+export { tenantRoutes } from './http/request/request-path.ts';
 export type { ForEachTenantOptions, Leasehold } from './http/leasehold-api.ts';
 export type { RouteOptions, TenantScope } from './http/types.ts';
 export { nextNumber } from './modules/counters.ts';

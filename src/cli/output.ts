@@ -1,5 +1,5 @@
 import { normalize } from 'node:path';
-import { mayHoldPassword } from '../config/holds-password.ts';
+import { mayHoldPassword } from '../config/connection/holds-password.ts';
 
 /** Controls, line separators, and the marks that reorder text. */
 const UNSAFE = /[\p{Cc}\p{Bidi_Control}\p{Zl}\p{Zp}]/gu;

@@ -1,6 +1,6 @@
 import type { Command } from 'commander';
 import type { LeaseholdConfig } from '../config/config.ts';
-import type { Runtime } from '../fleet/runtime.ts';
+import type { Runtime } from '../runtime.ts';
 import { DataFolder } from './dev/data-folder.ts';
 import { configOption, dataDirOption } from './options.ts';
 
@@ -19,7 +19,7 @@ export function addConfigOptions(command: Command): Command {
  * is given, or when neither a file nor the environment names a server.
  */
 export async function configFor(options: ConfigOptions): Promise<LeaseholdConfig> {
-  const { loadConfig, readConfig } = await import('../config/load-config.ts');
+  const { loadConfig, readConfig } = await import('../config/files/load-config.ts');
   const folder = new DataFolder(options.dataDir);
   const attach =
     options.dataDir !== undefined ||
@@ -38,7 +38,7 @@ export async function withRuntime<T>(
   const config = await configFor(options);
   const [{ resolveConfig }, { startRuntime }, { pino }, { readableLog }] = await Promise.all([
     import('../config/resolve-config.ts'),
-    import('../fleet/runtime.ts'),
+    import('../runtime.ts'),
     import('pino'),
     import('./readable-log.ts'),
   ]);

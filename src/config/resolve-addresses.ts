@@ -1,9 +1,9 @@
 import { X509Certificate } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import type { LeaseholdConfig } from './config.ts';
-import { parseConnectionString } from './connection-string.ts';
-import { ConnectionStringError } from './connection-syntax.ts';
-import type { Path, Report } from './problems.ts';
+import { parseConnectionString } from './connection/connection-string.ts';
+import { ConnectionStringError } from './connection/connection-syntax.ts';
+import type { Path, Report } from './validate/problems.ts';
 import { isPem } from './resolve-paths.ts';
 import type { Address, PasswordSource } from './settings.ts';
 

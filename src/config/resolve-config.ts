@@ -2,14 +2,14 @@ import { resolve } from 'node:path';
 import { checkAuth, type AuthSettings } from './auth-settings.ts';
 import { configSchema } from './config-schema.ts';
 import type { LeaseholdConfig } from './config.ts';
-import { conform } from './conform.ts';
+import { conform } from './validate/conform.ts';
 import {
   formatPath,
   ProblemsError,
   withoutConsequences,
   type Problem,
   type Report,
-} from './problems.ts';
+} from './validate/problems.ts';
 import { resolveAddresses } from './resolve-addresses.ts';
 import { resolvePaths } from './resolve-paths.ts';
 import type { Settings } from './settings.ts';

@@ -1,7 +1,7 @@
-import { readConnectionParameters } from './connection-parameters.ts';
-import { ConnectionStringError, expandTenantId } from './connection-syntax.ts';
-import { holdsPassword, mayHoldPassword } from './holds-password.ts';
-import type { Report } from './problems.ts';
+import { readConnectionParameters } from './connection/connection-parameters.ts';
+import { ConnectionStringError, expandTenantId } from './connection/connection-syntax.ts';
+import { holdsPassword, mayHoldPassword } from './connection/holds-password.ts';
+import type { Report } from './validate/problems.ts';
 import type { TenantInput } from './tenant-input.ts';
 
 const MODE_BY_FIELD = {

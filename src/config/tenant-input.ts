@@ -1,8 +1,8 @@
 import Type, { type Static, type TNull, type TOptional, type TSchema, type TUnion } from 'typebox';
-import { conform } from './conform.ts';
-import { MAX_CONNECTION_STRING_LENGTH } from './connection-parameters.ts';
+import { conform } from './validate/conform.ts';
+import { MAX_CONNECTION_STRING_LENGTH } from './connection/connection-parameters.ts';
 import { tenantLimitsSchema } from './limits-schema.ts';
-import { formatPath, ProblemsError, type Problem, type Report } from './problems.ts';
+import { formatPath, ProblemsError, type Problem, type Report } from './validate/problems.ts';
 import { settleTenant } from './settle-tenant.ts';
 
 export { tenantLimitsSchema };

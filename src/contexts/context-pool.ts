@@ -3,7 +3,7 @@ import type { PoolSettings } from '../config/settings.ts';
 import { LeaseholdError } from '../errors.ts';
 import { Admission } from '../scheduling/admission.ts';
 import { systemClock } from '../scheduling/clock.ts';
-import type { Claim } from '../scheduling/fair-queue.ts';
+import type { Requester } from '../scheduling/fair-queue.ts';
 import { Context } from './context.ts';
 
 export interface ContextStats {
@@ -38,14 +38,14 @@ export class ContextPool {
     return { max, size, leased, waiting, created: this.#created };
   }
 
-  acquire(claim: Claim): Promise<Context> {
-    const turn = this.#admission.enter(claim);
+  acquire(requester: Requester): Promise<Context> {
+    const turn = this.#admission.enter(requester);
     return turn ? turn.then(() => this.#pool.acquire()) : this.#pool.acquire();
   }
 
-  release(claim: Claim, context: Context): void {
+  release(requester: Requester, context: Context): void {
     void (context.reset() ? this.#pool.release(context) : this.#pool.destroy(context));
-    this.#admission.leave(claim);
+    this.#admission.leave(requester);
     if (this.#admission.inside === 0) this.#drained?.();
   }
 

@@ -2,8 +2,8 @@ import type { EntityManager } from '@mikro-orm/postgresql';
 import type { ContextConfiguration } from '../config/settings.ts';
 import type { Session } from '../postgres/session.ts';
 import type { Model } from './model.ts';
-import { PooledManager } from './pooled-manager.ts';
-import type { Sibling } from './siblings.ts';
+import { PooledManager } from './orm/pooled-manager.ts';
+import type { Sibling } from './orm/siblings.ts';
 
 interface Entry {
   readonly manager: PooledManager;

@@ -6,8 +6,8 @@ import {
   type MetadataStorage,
 } from '@mikro-orm/core';
 import { LeaseholdError } from '../errors.ts';
-import { LeaseDriver } from './lease-driver.ts';
-import { LeaseEntityManager } from './lease-entity-manager.ts';
+import { LeaseDriver } from './orm/lease-driver.ts';
+import { LeaseEntityManager } from './orm/lease-entity-manager.ts';
 
 /** Any entity's definition. */
 export type Entity = { readonly name: unknown; readonly meta: unknown };

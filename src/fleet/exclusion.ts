@@ -1,8 +1,8 @@
-import { tenantLock } from '../tenants/locks.ts';
-import type { Placement } from '../tenants/records.ts';
-import { underWay } from './operations/operation-store.ts';
-import { OPEN } from './operations/operation.ts';
-import type { Runtime } from './runtime.ts';
+import { tenantLock } from '../registry/locks.ts';
+import type { Placement } from '../registry/records.ts';
+import { underWay } from '../registry/operations/operation-store.ts';
+import { OPEN } from '../registry/operations/operation.ts';
+import type { Runtime } from '../runtime.ts';
 
 /** How long an admin action waits for another on the same tenant. */
 export const TENANT_LOCK_WAIT_MS = 30_000;

@@ -1,7 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import Fastify, { type FastifyInstance, type FastifyServerOptions } from 'fastify';
 import { resolveConfig } from '../config/resolve-config.ts';
-import { noRoute } from './module-routes.ts';
+import { noRoute } from './routes/module-routes.ts';
 import { leasehold, type LeaseholdOptions } from './plugin.ts';
 import { sendProblem } from './problems.ts';
 

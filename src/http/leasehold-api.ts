@@ -1,6 +1,6 @@
-import { forEachTenant, type TenantResult } from '../fleet/for-each-tenant.ts';
-import type { Runtime } from '../fleet/runtime.ts';
-import { scopeOf } from './tenant-scope.ts';
+import { forEachTenant, type TenantResult } from '../fleet/tenants/for-each-tenant.ts';
+import type { Runtime } from '../runtime.ts';
+import { scopeOf } from './request/tenant-scope.ts';
 import type { TenantScope } from './types.ts';
 
 export interface WithTenantOptions {

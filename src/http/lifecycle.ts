@@ -1,6 +1,6 @@
 import type { FastifyInstance } from 'fastify';
 import { LeaseholdError } from '../errors.ts';
-import type { Runtime } from '../fleet/runtime.ts';
+import type { Runtime } from '../runtime.ts';
 
 export interface Lifecycle {
   closing: boolean;

@@ -4,23 +4,23 @@ import fastifyPlugin from 'fastify-plugin';
 import { Authenticator } from '../auth/authenticator.ts';
 import type { LeaseholdConfig } from '../config/config.ts';
 import { resolveConfig } from '../config/resolve-config.ts';
-import { readTenantsFile } from '../config/tenants-file.ts';
-import { createListedTenants } from '../fleet/create-listed-tenants.ts';
-import { recoverRegistrations } from '../fleet/recovery/recover-registration.ts';
-import { startRuntime, type Runtime } from '../fleet/runtime.ts';
+import { readTenantsFile } from '../config/files/tenants-file.ts';
+import { createListedTenants } from '../fleet/admin/create-listed-tenants.ts';
+import { recoverRegistrations } from '../fleet/tenants/recovery/recover-registration.ts';
+import { startRuntime, type Runtime } from '../runtime.ts';
 import { adminRoutes } from './admin/admin-routes.ts';
-import { addApiDocs } from './api-docs.ts';
-import { addConsoleRoutes } from './console-routes.ts';
+import { addApiDocs } from './routes/api-docs.ts';
+import { addConsoleRoutes } from './routes/console-routes.ts';
 import { createApi, type Leasehold } from './leasehold-api.ts';
 import { addHealthRoutes, manageLifecycle, type Lifecycle } from './lifecycle.ts';
-import { moduleRoutes, noRoute } from './module-routes.ts';
-import { addActivityRoute } from './observe/activity-route.ts';
-import type { Figures } from './observe/figures.ts';
-import { addMetricsRoute } from './observe/metrics-route.ts';
-import { observe } from './observe/observe.ts';
+import { moduleRoutes, noRoute } from './routes/module-routes.ts';
+import { addActivityRoute } from './admin/activity-route.ts';
+import type { Counters } from '../observability/counters.ts';
+import { addMetricsRoute } from '../observability/metrics.ts';
+import { observe } from './request/count-requests.ts';
 import { sendProblem } from './problems.ts';
-import { addRequestPath } from './request-path.ts';
-import { validateBodiesStrictly } from './strict-bodies.ts';
+import { addRequestPath } from './request/request-path.ts';
+import { validateBodiesStrictly } from './request/strict-bodies.ts';
 
 export interface LeaseholdOptions extends LeaseholdConfig {
   /** Built-in routes to leave out, because the application has its own at those paths. */
@@ -51,9 +51,9 @@ export const leasehold = fastifyPlugin<LeaseholdOptions>(
         const exposedHeaders = ['Retry-After', 'Leasehold-Position'];
         await app.register(cors, { methods, exposedHeaders, ...settings.http.cors });
       }
-      const figures = observe(app, runtime, config);
+      const counters = observe(app, runtime, config);
       addRequestPath(app, runtime, new Authenticator(settings.auth, app.log));
-      await app.register((scope) => ownRoutes(scope, runtime, lifecycle, figures, omitRoutes));
+      await app.register((scope) => ownRoutes(scope, runtime, lifecycle, counters, omitRoutes));
       await recoverRegistrations(runtime);
       // The registry may have been restored while it was out of reach.
       runtime.listener.on('connected', () => void recoverRegistrations(runtime).catch(() => {}));
@@ -72,7 +72,7 @@ async function ownRoutes(
   app: FastifyInstance,
   runtime: Runtime,
   lifecycle: Lifecycle,
-  figures: Figures,
+  counters: Counters,
   omitted: NonNullable<LeaseholdOptions['omitRoutes']>,
 ): Promise<void> {
   const mount = async (prefix: string, routes: typeof moduleRoutes): Promise<void> =>
@@ -93,10 +93,10 @@ async function ownRoutes(
   );
   if (!omitted.includes('docs')) await addApiDocs(app);
   if (!omitted.includes('health')) addHealthRoutes(app, runtime, lifecycle);
-  if (!omitted.includes('metrics')) addMetricsRoute(app, runtime, figures);
+  if (!omitted.includes('metrics')) addMetricsRoute(app, runtime, counters);
   if (!omitted.includes('admin')) {
     await mount('/admin', adminRoutes);
-    addActivityRoute(app, runtime, figures);
+    addActivityRoute(app, runtime, counters);
     if (!omitted.includes('console')) await addConsoleRoutes(app);
   }
   await mount('/v1', moduleRoutes);

@@ -2,7 +2,7 @@ import { STATUS_CODES } from 'node:http';
 import { NotFoundError, OptimisticLockError } from '@mikro-orm/core';
 import type { FastifyError, FastifyReply, FastifyRequest } from 'fastify';
 import { LeaseholdError, messageOf, type ErrorCode } from '../errors.ts';
-import { visitOf } from './visit.ts';
+import { stateOf } from './request/request-state.ts';
 
 const CODES_BY_STATUS: Record<number, ErrorCode> = {
   401: 'TOKEN_INVALID',
@@ -32,8 +32,8 @@ export function sendProblem(error: unknown, request: FastifyRequest, reply: Fast
     retryAfterMs = 1000,
     cause,
   } = classify(error, request);
-  const visit = visitOf(request);
-  if (visit) visit.problem = code;
+  const state = stateOf(request);
+  if (state) state.problem = code;
   if (status === 500 && !request.raw.socket.destroyed)
     request.log.error({ err: error }, 'request failed');
   else if (status > 500) request.log.warn({ code, cause: cause && messageOf(cause) }, message);

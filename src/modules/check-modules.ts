@@ -1,5 +1,5 @@
 import { EntitySchema } from '@mikro-orm/core';
-import { nearMiss } from '../config/near-miss.ts';
+import { nearMiss } from '../config/validate/near-miss.ts';
 import type { Migration, Module } from './define-module.ts';
 import { refuseFaults } from './refuse-faults.ts';
 

@@ -7,7 +7,7 @@ import {
   type InferEntityFromProperties,
 } from '@mikro-orm/core';
 import { v7 as uuidv7 } from 'uuid';
-import type { LeaseEntityManager } from '../contexts/lease-entity-manager.ts';
+import type { LeaseEntityManager } from '../contexts/orm/lease-entity-manager.ts';
 import { TENANT_COLUMN, TENANT_FILTER, TENANT_PROPERTY } from '../contexts/tenant-column.ts';
 import { LeaseholdError } from '../errors.ts';
 import { CURRENT_TENANT } from '../postgres/binding.ts';

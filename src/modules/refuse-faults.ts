@@ -1,4 +1,4 @@
-import { ProblemsError } from '../config/problems.ts';
+import { ProblemsError } from '../config/validate/problems.ts';
 
 /** Stops start-up with every fault at once, if there is any. Each fault is a sentence. */
 export function refuseFaults(faults: readonly string[]): void {

@@ -1,11 +1,11 @@
 import pg from 'pg';
-import type { Claim } from '../scheduling/fair-queue.ts';
+import type { Requester } from '../scheduling/fair-queue.ts';
 import type { Endpoint } from './endpoint.ts';
 import type { Replicas } from './replicas.ts';
 import type { Statement } from './statement.ts';
 
 /** All that a session needs to reach one placement. Its residents share it. */
-export interface Route {
+export interface PlacementAccess {
   readonly endpoint: Endpoint;
   readonly replicas: Replicas | undefined;
   readonly schema: string | null;
@@ -14,7 +14,7 @@ export interface Route {
   /** A comment for the end of prepared statements. It differs wherever a text could mean other tables. */
   scope: string;
   /** Throws or rejects if the placement must not serve that tenant. Returns a promise only while unknown. */
-  admit(claim: Claim, tenantKey: string): Promise<void> | undefined;
+  admit(requester: Requester, tenantKey: string): Promise<void> | undefined;
   /** Makes the next `admit` check the placement again. */
   recheck(): void;
 }
@@ -53,7 +53,8 @@ const SCRUB_UNMANAGED: Statement = {
   prepare: true,
 };
 
-export const scrubFor = (route: Route): Statement => (route.managed ? SCRUB : SCRUB_UNMANAGED);
+export const scrubFor = (route: PlacementAccess): Statement =>
+  route.managed ? SCRUB : SCRUB_UNMANAGED;
 
 /** PostgreSQL's own defaults, which the ORM's parsers and the lexer depend on. */
 export const TEXT_FORMATS = {
@@ -85,7 +86,7 @@ const BIND_UNMANAGED = bindingTexts(
 
 /** Binds the rest of the transaction to the tenant. Nothing of it outlives the transaction. */
 export function bindingFor(
-  { managed, schema }: Route,
+  { managed, schema }: PlacementAccess,
   tenantKey: string,
   timeoutMs: number,
   readOnly: boolean,

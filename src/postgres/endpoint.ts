@@ -1,8 +1,8 @@
-import type { Budget, BudgetClaim, Loan, Target } from '../scheduling/budget.ts';
+import type { Budget, BudgetRequester, Loan, Connector } from '../scheduling/budget.ts';
 import type { Connection } from './connection.ts';
 
 /** One login on one database, and the budget that its connections count against. */
-export interface Endpoint extends Target<Connection> {
+export interface Endpoint extends Connector<Connection> {
   budget(): Budget<Connection>;
   readonly checkAfterIdleMs: number;
 }
@@ -10,16 +10,16 @@ export interface Endpoint extends Target<Connection> {
 /** Borrows a connection, and checks it first if it has lain idle for long. */
 export function borrow(
   endpoint: Endpoint,
-  claim: BudgetClaim,
+  requester: BudgetRequester,
 ): Loan<Connection> | Promise<Loan<Connection>> {
-  const loan = endpoint.budget().acquire(endpoint, claim);
+  const loan = endpoint.budget().acquire(endpoint, requester);
   if (!(loan instanceof Promise) && loan.idleMs < endpoint.checkAfterIdleMs) return loan;
-  return checked(endpoint, claim, loan);
+  return checked(endpoint, requester, loan);
 }
 
 async function checked(
   endpoint: Endpoint,
-  claim: BudgetClaim,
+  requester: BudgetRequester,
   pending: Loan<Connection> | Promise<Loan<Connection>>,
 ): Promise<Loan<Connection>> {
   const loan = await pending;
@@ -27,5 +27,5 @@ async function checked(
   const { error } = await loan.connection.run([{ text: '' }], 0, 1);
   if (!error) return loan;
   loan.release(false);
-  return borrow(endpoint, claim);
+  return borrow(endpoint, requester);
 }

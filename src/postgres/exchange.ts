@@ -2,9 +2,9 @@ import { randomUUID } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { TenantLimits } from '../config/settings.ts';
 import { LeaseholdError } from '../errors.ts';
-import type { BudgetClaim, Loan } from '../scheduling/budget.ts';
+import type { BudgetRequester, Loan } from '../scheduling/budget.ts';
 import { isStalePlan } from './batch.ts';
-import { bindingFor, scopeComment, scrubFor, type Route } from './binding.ts';
+import { bindingFor, scopeComment, scrubFor, type PlacementAccess } from './binding.ts';
 import type { Connection, Outcome } from './connection.ts';
 import {
   attachRemedy,
@@ -22,12 +22,12 @@ import { borrow } from './endpoint.ts';
 import { isRead, looksLikePlainRead, type Result, type Statement } from './statement.ts';
 
 /** A tenant, as far as its statements are concerned. */
-export interface Tenancy {
+export interface SessionTenant {
   readonly key: string;
   readonly id: string;
   readonly limits: TenantLimits & { statementTimeoutMs: number };
   /** `store` is `main`, or the name of a module with a private database. */
-  route(store: string): Route;
+  route(store: string): PlacementAccess;
 }
 
 /** How one context uses the tenant's databases. */
@@ -39,16 +39,16 @@ export interface Access {
 }
 
 /** The lease that an exchange works for. */
-export interface Borrower extends BudgetClaim {
-  tenancy: Tenancy;
+export interface Borrower extends BudgetRequester {
+  tenancy: SessionTenant;
   /** Replicas serve it only once they have replayed this far. */
   readonly minPosition: bigint;
   /** How long it waits for a tenant that is being moved. */
-  readonly patienceMs: number;
+  readonly waitLimitMs: number;
   /** Throws if the statement must not start any more. */
   assertMaySend(statement: Statement): void;
   /** Reads the tenant anew from the registry. */
-  relocate(): Promise<Tenancy>;
+  relocate(): Promise<SessionTenant>;
   /** Hears how long a statement waited for a connection, if it had to. */
   waited(ms: number): void;
   observe(statement: Statement, ms: number): void;
@@ -57,7 +57,7 @@ export interface Borrower extends BudgetClaim {
 /** A borrowed connection, and what it is bound to. */
 export interface Hold {
   readonly loan: Loan<Connection>;
-  readonly route: Route;
+  readonly route: PlacementAccess;
   readonly timeoutMs: number;
   readonly readOnly: boolean;
   readonly replica: number | undefined;
@@ -92,7 +92,7 @@ const CANCEL_AFTER_MS = 20;
  */
 export class Exchange {
   /** Where the lease has sent something that may be a write. */
-  wrote: Route | undefined;
+  wrote: PlacementAccess | undefined;
   readonly #borrower: Borrower;
   readonly #running = new Map<Connection, Statement>();
 
@@ -163,7 +163,7 @@ export class Exchange {
         prepare = false;
         planWasStale = code !== NO_SUCH_STATEMENT;
       } else if (moved) {
-        moveDeadline ??= performance.now() + this.#borrower.patienceMs;
+        moveDeadline ??= performance.now() + this.#borrower.waitLimitMs;
         await this.#awaitMove(moveDeadline);
       }
     }
@@ -274,7 +274,7 @@ export class Exchange {
   }
 
   /** A database that is gone may be one that the tenant has left. Throws if it is not. */
-  async #followFrom(route: Route, access: Access, { cause }: Error): Promise<void> {
+  async #followFrom(route: PlacementAccess, access: Access, { cause }: Error): Promise<void> {
     const borrower = this.#borrower;
     borrower.tenancy = await borrower.relocate();
     if (borrower.tenancy.route(access.store).endpoint.key !== route.endpoint.key) return;

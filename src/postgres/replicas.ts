@@ -1,5 +1,5 @@
 import { borrow, type Endpoint } from './endpoint.ts';
-import type { BudgetClaim } from '../scheduling/budget.ts';
+import type { BudgetRequester } from '../scheduling/budget.ts';
 
 const CLAIM = { tenant: 'replica watch' };
 const POLL_MS = 250;
@@ -17,10 +17,10 @@ interface Standing {
 /** Reads a WAL position, such as `pg_current_wal_lsn()`, as a number. */
 export async function readPosition(
   endpoint: Endpoint,
-  claim: BudgetClaim,
+  requester: BudgetRequester,
   call: string,
 ): Promise<bigint> {
-  const loan = await borrow(endpoint, claim);
+  const loan = await borrow(endpoint, requester);
   const text = `select (${call} - '0/0')::text as position`;
   const { result, error } = await loan.connection.run([{ text }], 0, 1000);
   loan.release(loan.connection.reusable);

@@ -1,14 +1,14 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { LeaseholdError } from '../errors.ts';
 import { Interrupt } from '../scheduling/interrupt.ts';
-import { Exchange, type Access, type Borrower, type Tenancy } from './exchange.ts';
+import { Exchange, type Access, type Borrower, type SessionTenant } from './exchange.ts';
 import { readPosition } from './replicas.ts';
 import { assertAllowed, isRead, type Result, type Row, type Statement } from './statement.ts';
 import { Transaction, type TransactionOptions } from './transaction.ts';
 
 export interface SessionHost {
-  readonly patienceMs: number;
-  relocate(tenancy: Tenancy): Promise<Tenancy>;
+  readonly waitLimitMs: number;
+  relocate(tenancy: SessionTenant): Promise<SessionTenant>;
   waited(session: Session, ms: number): void;
   observe(session: Session, statement: Statement, ms: number): void;
 }
@@ -34,7 +34,7 @@ const scopes = new AsyncLocalStorage<Scope>();
  * a statement joins the one whose callback it is made from, or else a lease-wide one.
  */
 export class Session implements Borrower {
-  tenancy: Tenancy;
+  tenancy: SessionTenant;
   minPosition = 0n;
   active = true;
   readonly signal = new Interrupt();
@@ -45,7 +45,7 @@ export class Session implements Borrower {
   #abandoned = false;
   #cursors = 0;
 
-  constructor(tenancy: Tenancy, host: SessionHost) {
+  constructor(tenancy: SessionTenant, host: SessionHost) {
     this.tenancy = tenancy;
     this.#host = host;
   }
@@ -58,8 +58,8 @@ export class Session implements Borrower {
     return this.tenancy.limits.maxConnections;
   }
 
-  get patienceMs(): number {
-    return this.#host.patienceMs;
+  get waitLimitMs(): number {
+    return this.#host.waitLimitMs;
   }
 
   get inTransaction(): boolean {
@@ -80,7 +80,7 @@ export class Session implements Borrower {
     if (this.#abandoned && isRead(statement.text)) throw this.#gone();
   }
 
-  relocate(): Promise<Tenancy> {
+  relocate(): Promise<SessionTenant> {
     return this.#host.relocate(this.tenancy);
   }
 

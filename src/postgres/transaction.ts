@@ -25,7 +25,7 @@ interface Shared {
   pending: Statement[];
   hold: Hold | undefined;
   /** The first statement failed before a connection was held: nothing more may run. */
-  stillborn: boolean;
+  failedBeforeBegin: boolean;
   tail: Promise<unknown>;
   savepoints: number;
 }
@@ -60,7 +60,7 @@ export class Transaction {
       begin: { text, prepare: true },
       pending: [],
       hold: undefined,
-      stillborn: false,
+      failedBeforeBegin: false,
       tail: Promise.resolve(),
       savepoints: 0,
     });
@@ -106,7 +106,7 @@ export class Transaction {
     this.#assertUsable(access);
     const shared = this.#shared;
     return this.#inOrder(async () => {
-      if (shared.stillborn)
+      if (shared.failedBeforeBegin)
         throw invalidTransaction('An earlier statement of the transaction failed.');
       // A savepoint undoes the switch to read-only when it is released.
       const fenced = access.readOnly && !shared.access.readOnly;
@@ -118,7 +118,7 @@ export class Transaction {
           shared.hold = hold;
         });
       } finally {
-        shared.stillborn = !shared.hold;
+        shared.failedBeforeBegin = !shared.hold;
       }
     });
   }
@@ -131,7 +131,7 @@ export class Transaction {
     this.state = 'committed';
     const shared = this.#shared;
     await this.#inOrder(async () => {
-      const failed = shared.stillborn || shared.hold?.loan.connection.failed;
+      const failed = shared.failedBeforeBegin || shared.hold?.loan.connection.failed;
       if (this.#savepoint && !failed) {
         shared.pending.push({ text: `release savepoint ${this.#savepoint}` });
       } else if (failed) {

@@ -1,4 +1,4 @@
-import { FairQueue, type Claim, type FairQueueOptions } from './fair-queue.ts';
+import { FairQueue, type Requester, type FairQueueOptions } from './fair-queue.ts';
 
 /** Lets at most `max` callers in at once, in turn by tenant. */
 export class Admission {
@@ -20,20 +20,20 @@ export class Admission {
   }
 
   /** Returns a promise only if the caller has to wait. Each entry needs exactly one `leave`. */
-  enter(claim: Claim): Promise<undefined> | undefined {
-    if (this.#inside < this.#max && this.#queue.tryHold(claim)) {
+  enter(requester: Requester): Promise<undefined> | undefined {
+    if (this.#inside < this.#max && this.#queue.tryHold(requester)) {
       this.#inside++;
       return undefined;
     }
-    const turn = this.#queue.wait(claim, undefined);
+    const turn = this.#queue.wait(requester, undefined);
     this.#admit();
-    this.#queue.trim(claim);
+    this.#queue.trim(requester);
     return turn;
   }
 
-  leave(claim: Claim): void {
+  leave(requester: Requester): void {
     this.#inside--;
-    this.#queue.letGo(claim);
+    this.#queue.letGo(requester);
     if (this.#queue.waiting > 0) this.#admit();
   }
 

@@ -1,6 +1,6 @@
 import { LeaseholdError } from '../errors.ts';
 import type { Clock } from './clock.ts';
-import { FairQueue, type Claim, type Waiter } from './fair-queue.ts';
+import { FairQueue, type Requester, type Waiter } from './fair-queue.ts';
 
 export interface Closable {
   /** Never rejects. Resolves once the other side no longer counts the connection. */
@@ -8,7 +8,7 @@ export interface Closable {
 }
 
 /** Somewhere to connect to. Connections to targets with one key are interchangeable. */
-export interface Target<C> {
+export interface Connector<C> {
   readonly key: string;
   /** Settles in bounded time. `lost` is for a connection that dies later. */
   open(lost: () => void): Promise<C>;
@@ -22,7 +22,7 @@ export interface Loan<C> {
   release(reusable: boolean): void;
 }
 
-export interface BudgetClaim extends Claim {
+export interface BudgetRequester extends Requester {
   /** True while the borrower may come back with another statement. */
   readonly active?: boolean;
 }
@@ -61,7 +61,7 @@ const SWEEP_MS = 1000;
 const COOLING = 0.977;
 
 interface Group<C> {
-  readonly target: Target<C>;
+  readonly target: Connector<C>;
   /** The most recently used is last. */
   readonly idle: Slot<C>[];
   open: number;
@@ -77,7 +77,7 @@ interface Slot<C> {
   readonly openedAt: number;
   retireAt: number;
   idleSince: number;
-  lastClaim: BudgetClaim | undefined;
+  lastClaim: BudgetRequester | undefined;
 }
 
 /**
@@ -131,22 +131,22 @@ export class Budget<C extends Closable> {
   }
 
   /** Returns a promise only if the caller has to wait. */
-  acquire(target: Target<C>, claim: BudgetClaim): Loan<C> | Promise<Loan<C>> {
+  acquire(target: Connector<C>, requester: BudgetRequester): Loan<C> | Promise<Loan<C>> {
     const group = this.#groups.get(target.key) ?? this.#addGroup(target);
     group.heat++;
     const slot = group.idle.at(-1);
-    if (slot && this.#queue.tryHold(claim)) return this.#lend(slot, claim);
+    if (slot && this.#queue.tryHold(requester)) return this.#lend(slot, requester);
     if (group.failure && group.open === 0 && !this.#mayOpen(group)) {
       return Promise.reject(group.failure.error);
     }
-    const turn = this.#queue.wait(claim, group);
+    const turn = this.#queue.wait(requester, group);
     this.#dispatch();
-    this.#queue.trim(claim);
+    this.#queue.trim(requester);
     return turn;
   }
 
   /** Forgets a target's failures, when their cause has just been mended. */
-  forgive(target: Target<C>): void {
+  forgive(target: Connector<C>): void {
     const group = this.#groups.get(target.key);
     if (group) group.failure = undefined;
   }
@@ -164,7 +164,7 @@ export class Budget<C extends Closable> {
     return this.#closed.promise;
   }
 
-  #addGroup(target: Target<C>): Group<C> {
+  #addGroup(target: Connector<C>): Group<C> {
     const group = { target, idle: [], open: 0, opening: false, heat: 0, failure: undefined };
     this.#groups.set(target.key, group);
     if (!this.#closed) this.#cancelSweep ??= this.#clock.after(SWEEP_MS, () => this.#sweep());
@@ -183,7 +183,7 @@ export class Budget<C extends Closable> {
         if (this.#idle.size === 0 && !hasRoom()) break;
         const group = waiter.want;
         const slot = group.idle.at(-1);
-        if (slot) this.#queue.serve(waiter, this.#lend(slot, waiter.claim));
+        if (slot) this.#queue.serve(waiter, this.#lend(slot, waiter.requester));
         else if (!this.#mayOpen(group)) continue;
         else if (hasRoom()) void this.#open(group);
         else {
@@ -224,11 +224,11 @@ export class Budget<C extends Closable> {
       if (worth < lowest) [victim, lowest] = [slot, worth];
     }
     // A connection that is opening now will soon be a cheaper one to take.
-    const tooDear = !overdue && this.#opening > 0 && lowest > 2 * want.heat;
-    return tooDear ? undefined : victim;
+    const notWorthEvicting = !overdue && this.#opening > 0 && lowest > 2 * want.heat;
+    return notWorthEvicting ? undefined : victim;
   }
 
-  #lend(slot: Slot<C>, claim: BudgetClaim): Loan<C> {
+  #lend(slot: Slot<C>, requester: BudgetRequester): Loan<C> {
     this.#takeOut(slot);
     this.#lent.add(slot);
     let released = false;
@@ -238,9 +238,9 @@ export class Budget<C extends Closable> {
       release: (reusable) => {
         if (released) return;
         released = true;
-        this.#queue.letGo(claim);
+        this.#queue.letGo(requester);
         if (!this.#lent.has(slot)) return;
-        slot.lastClaim = claim;
+        slot.lastClaim = requester;
         if (reusable && this.#clock.now() < slot.retireAt) this.#park(slot);
         else this.#discard(slot);
         this.#dispatch();

@@ -3,7 +3,7 @@ import type { Clock } from './clock.ts';
 import type { Interrupt } from './interrupt.ts';
 
 /** Who asks for a resource, and how much of it they may have. */
-export interface Claim {
+export interface Requester {
   readonly tenant: string;
   /** How many the tenant may hold at once. Half of all, when unset. */
   readonly maxHeld?: number | undefined;
@@ -14,7 +14,7 @@ export interface Claim {
 }
 
 export interface Waiter<Want, Grant> {
-  readonly claim: Claim;
+  readonly requester: Requester;
   readonly want: Want;
   readonly since: number;
   resolve(grant: Grant): void;
@@ -53,33 +53,33 @@ export class FairQueue<Want, Grant> {
   }
 
   /** Counts one more for the tenant, unless that would pass its cap or jump its own line. */
-  tryHold(claim: Claim): boolean {
-    if (this.#closedBy || this.#lines.has(claim.tenant) || this.#atCap(claim)) return false;
-    this.#count(claim, 1);
+  tryHold(requester: Requester): boolean {
+    if (this.#closedBy || this.#lines.has(requester.tenant) || this.#atCap(requester)) return false;
+    this.#count(requester, 1);
     return true;
   }
 
-  letGo(claim: Claim): void {
-    this.#count(claim, -1);
+  letGo(requester: Requester): void {
+    this.#count(requester, -1);
   }
 
   /** Settles when the owner serves the caller, or on abort, overflow or the deadline. */
-  wait(claim: Claim, want: Want): Promise<Grant> {
+  wait(requester: Requester, want: Want): Promise<Grant> {
     const { clock, timeoutMs } = this.#options;
-    const { signal } = claim;
+    const { signal } = requester;
     return new Promise((resolve, reject) => {
       if (this.#closedBy) throw this.#closedBy;
       signal?.throwIfAborted();
       const leave = (): void => {
         cancelDeadline();
         signal?.removeEventListener('abort', abort);
-        const line = this.#lines.get(claim.tenant) ?? [];
+        const line = this.#lines.get(requester.tenant) ?? [];
         line.splice(line.indexOf(waiter), 1);
-        if (line.length === 0) this.#lines.delete(claim.tenant);
+        if (line.length === 0) this.#lines.delete(requester.tenant);
         this.#waiting--;
       };
       const waiter: Waiter<Want, Grant> = {
-        claim,
+        requester,
         want,
         since: clock.now(),
         resolve: (grant) => (leave(), resolve(grant)),
@@ -88,20 +88,20 @@ export class FairQueue<Want, Grant> {
       const abort = (): void => waiter.reject(signal?.reason as Error);
       const cancelDeadline = clock.after(timeoutMs, () => waiter.reject(this.#tooLate(waiter)));
       signal?.addEventListener('abort', abort);
-      const line = this.#lines.get(claim.tenant);
+      const line = this.#lines.get(requester.tenant);
       if (line) line.push(waiter);
-      else this.#lines.set(claim.tenant, [waiter]);
+      else this.#lines.set(requester.tenant, [waiter]);
       this.#waiting++;
     });
   }
 
   /** Refuses what is over the queue's lengths. Call it after `wait`, once all who can are served. */
-  trim(claim: Claim): void {
+  trim(requester: Requester): void {
     const { maxWaiting, resource } = this.#options;
-    const line = this.#lines.get(claim.tenant) ?? [];
-    const ownLength = claim.maxWaiting ?? Math.ceil(maxWaiting / 2);
-    if (line.length > ownLength && (this.#atCap(claim) || claim.maxWaiting !== undefined)) {
-      const message = `Tenant ${claim.tenant} already has ${ownLength} callers waiting for ${resource}.`;
+    const line = this.#lines.get(requester.tenant) ?? [];
+    const ownLength = requester.maxWaiting ?? Math.ceil(maxWaiting / 2);
+    if (line.length > ownLength && (this.#atCap(requester) || requester.maxWaiting !== undefined)) {
+      const message = `Tenant ${requester.tenant} already has ${ownLength} callers waiting for ${resource}.`;
       line.at(-1)?.reject(new LeaseholdError('TENANT_BUSY', message));
     } else if (this.#waiting > maxWaiting) {
       // The longest line pays, so that a flood cannot keep a quiet tenant out of the queue.
@@ -113,12 +113,13 @@ export class FairQueue<Want, Grant> {
 
   /** The first waiter of each tenant under its cap, in turn. A served tenant comes round again. */
   *turns(): Generator<Waiter<Want, Grant>> {
-    for (const [first] of this.#lines.values()) if (first && !this.#atCap(first.claim)) yield first;
+    for (const [first] of this.#lines.values())
+      if (first && !this.#atCap(first.requester)) yield first;
   }
 
   serve(waiter: Waiter<Want, Grant>, grant: Grant): void {
-    const { tenant } = waiter.claim;
-    this.#count(waiter.claim, 1);
+    const { tenant } = waiter.requester;
+    this.#count(waiter.requester, 1);
     waiter.resolve(grant);
     const line = this.#lines.get(tenant);
     if (line && this.#lines.delete(tenant)) this.#lines.set(tenant, line);
@@ -140,28 +141,28 @@ export class FairQueue<Want, Grant> {
     this.rejectWhere(() => true, error);
   }
 
-  #capOf(claim: Claim): number {
-    return claim.maxHeld ?? Math.ceil(this.#options.max / 2);
+  #capOf(requester: Requester): number {
+    return requester.maxHeld ?? Math.ceil(this.#options.max / 2);
   }
 
-  #atCap(claim: Claim): boolean {
-    return (this.#held.get(claim.tenant) ?? 0) >= this.#capOf(claim);
+  #atCap(requester: Requester): boolean {
+    return (this.#held.get(requester.tenant) ?? 0) >= this.#capOf(requester);
   }
 
-  #count({ tenant }: Claim, change: number): void {
+  #count({ tenant }: Requester, change: number): void {
     const held = (this.#held.get(tenant) ?? 0) + change;
     if (held > 0) this.#held.set(tenant, held);
     else this.#held.delete(tenant);
   }
 
-  #tooLate({ claim, want }: Waiter<Want, Grant>): Error {
+  #tooLate({ requester, want }: Waiter<Want, Grant>): Error {
     const { resource, timeoutMs, max } = this.#options;
-    if (!this.#atCap(claim) || this.#capOf(claim) >= max) {
+    if (!this.#atCap(requester) || this.#capOf(requester) >= max) {
       return this.#options.explain?.(want) ?? this.#exhausted(`Waited ${timeoutMs} ms`);
     }
     return new LeaseholdError(
       'TENANT_BUSY',
-      `Tenant ${claim.tenant} held its ${this.#capOf(claim)} ${resource} for all of the ` +
+      `Tenant ${requester.tenant} held its ${this.#capOf(requester)} ${resource} for all of the ` +
         `${timeoutMs} ms that this caller waited. Send less at once, or raise the tenant's limits.`,
     );
   }

@@ -2,11 +2,11 @@ import { randomBytes } from 'node:crypto';
 import type { FastifyInstance, InjectOptions, LightMyRequestResponse } from 'fastify';
 import type { LeaseholdConfig } from '../config/config.ts';
 import { parseTenantInput, type TenantInput } from '../config/tenant-input.ts';
-import { registerTenant } from '../fleet/register-tenant.ts';
+import { registerTenant } from '../fleet/tenants/register-tenant.ts';
 import { createServer } from '../http/create-server.ts';
 import { runtimeOf } from '../http/plugin.ts';
 import type { TenantScope } from '../http/types.ts';
-import { localIssuer, signLocalToken } from './local-issuer.ts';
+import { localIssuer, signLocalToken } from '../auth/local-issuer.ts';
 import { throwawayDatabase } from './throwaway-database.ts';
 
 /** The plugin's settings, less those that the test app supplies. `logLevel` defaults to `error`. */

@@ -9,4 +9,4 @@ export {
   checkMigrations,
   type CheckMigrationsOptions,
   type Drift,
-} from './drafting/check-migrations.ts';
+} from '../drafting/check-migrations.ts';

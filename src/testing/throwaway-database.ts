@@ -1,6 +1,6 @@
 import { randomBytes } from 'node:crypto';
 import pg from 'pg';
-import { startPostgres } from './embedded-postgres.ts';
+import { startPostgres } from '../embedded/start-postgres.ts';
 
 export interface ThrowawayDatabase {
   url: string;

@@ -2,11 +2,11 @@ import { randomBytes } from 'node:crypto';
 import { writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import t from 'tap';
-import { bodies } from '../fleet/notes.ts';
+import { bodies } from '../support/notes.ts';
 import { startApp } from '../support/app.ts';
 import { commandsFor } from '../support/instance.ts';
 
-const path = (name) => new URL(`../fleet/${name}.ts`, import.meta.url).pathname;
+const path = (name) => new URL(`../support/${name}.ts`, import.meta.url).pathname;
 const first = await startApp(t, { modules: [path('notes')] });
 await (
   await first.register('acme', { limits: { maxWaiting: 5 } })

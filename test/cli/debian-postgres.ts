@@ -2,8 +2,8 @@ import { execFileSync } from 'node:child_process';
 import { randomBytes } from 'node:crypto';
 import fs from 'node:fs';
 import { join } from 'node:path';
-import { accountFor } from '../../src/testing/postgres/account.ts';
-import { freePort } from '../../src/testing/postgres/free-port.ts';
+import { accountFor } from '../../src/embedded/account.ts';
+import { freePort } from '../../src/embedded/free-port.ts';
 import { query } from '../support/postgres.ts';
 import { start } from './run.ts';
 

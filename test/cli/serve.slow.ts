@@ -1,7 +1,7 @@
 import { join } from 'node:path';
 import t from 'tap';
 import { DataFolder } from '../../src/cli/dev/data-folder.ts';
-import { LOCAL_ISSUER, signLocalToken } from '../../src/testing/local-issuer.ts';
+import { LOCAL_ISSUER, signLocalToken } from '../../src/auth/local-issuer.ts';
 import { eventually } from '../support/app.ts';
 import { query, testDatabase } from '../support/postgres.ts';
 import { hasPostgres15, postgres15 } from './debian-postgres.ts';

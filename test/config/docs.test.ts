@@ -2,9 +2,9 @@ import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import t from 'tap';
 import { configSchema } from '../../src/config/config-schema.ts';
-import { VARIABLES } from '../../src/config/config-variables.ts';
-import { loadConfig } from '../../src/config/load-config.ts';
-import { readTenantsFile } from '../../src/config/tenants-file.ts';
+import { VARIABLES } from '../../src/config/files/config-variables.ts';
+import { loadConfig } from '../../src/config/files/load-config.ts';
+import { readTenantsFile } from '../../src/config/files/tenants-file.ts';
 import { folderWith, KEY } from './helpers.ts';
 
 const page = (name) => readFileSync(new URL(`../../docs/${name}`, import.meta.url), 'utf8');

@@ -1,5 +1,5 @@
 import t from 'tap';
-import { parseConnectionString } from '../../src/config/connection-string.ts';
+import { parseConnectionString } from '../../src/config/connection/connection-string.ts';
 import { parseTenantInput, parseTenantPatch } from '../../src/config/tenant-input.ts';
 import { failureOf, pathsOf } from './helpers.ts';
 

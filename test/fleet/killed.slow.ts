@@ -1,11 +1,11 @@
 import { PassThrough, Readable } from 'node:stream';
 import t from 'tap';
-import { Admin } from '../../src/fleet/admin.ts';
+import { Admin } from '../../src/fleet/admin/admin.ts';
 import { eventually, MODES, startApp } from '../support/app.ts';
 import { spawnInstance } from '../support/instance.ts';
-import { bodies, notes } from './notes.ts';
+import { bodies, notes } from '../support/notes.ts';
 
-const modules = [new URL('notes-stopping.ts', import.meta.url).pathname];
+const modules = [new URL('../support/notes-stopping.ts', import.meta.url).pathname];
 
 /** Sends one admin request to an instance that is killed with SIGKILL at that point. */
 async function killedAt(t, like, point, ...request) {

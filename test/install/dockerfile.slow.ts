@@ -3,7 +3,7 @@
 import fs from 'node:fs';
 import { basename, delimiter, dirname, join } from 'node:path';
 import t from 'tap';
-import { freePort } from '../../src/testing/postgres/free-port.ts';
+import { freePort } from '../../src/embedded/free-port.ts';
 import {
   checkout,
   client,

@@ -2,7 +2,7 @@ import { sql } from '@mikro-orm/core';
 import { compileQuery } from 'leasehold';
 import pg from 'pg';
 import t from 'tap';
-import { notes } from '../fleet/notes.ts';
+import { notes } from '../support/notes.ts';
 import { eventually, startApp } from '../support/app.ts';
 import { testDatabase } from '../support/postgres.ts';
 import { startWireProxy } from '../support/wire-proxy.ts';

@@ -1,5 +1,5 @@
 import t from 'tap';
-import { diagnose } from '../../src/fleet/doctor/diagnose.ts';
+import { diagnose } from '../../src/doctor/diagnose.ts';
 import {
   addNote,
   bodies,
@@ -10,7 +10,7 @@ import {
   migrate,
   move,
   notes,
-} from '../fleet/notes.ts';
+} from '../support/notes.ts';
 import { eventually, MODES, startApp } from '../support/app.ts';
 import { spawnInstance } from '../support/instance.ts';
 import { hasPgBouncer, startPgBouncer } from '../support/pgbouncer.ts';
@@ -181,7 +181,7 @@ for (const poolSize of [1, 2]) {
 }
 
 await t.test('the locks of an instance that is killed expire', async (t) => {
-  const modules = [`${import.meta.dirname}/../fleet/notes-stopping.ts`];
+  const modules = [`${import.meta.dirname}/../support/notes-stopping.ts`];
   const app = await pooled(t, 4, { modules, connections: { connectTimeoutMs: 1000 } });
   const doomed = await spawnInstance(t, app, {}, { KILL_AT: 'in a transaction' });
   await doomed.admin('POST', '/admin/tenants', { id: 'acme', mode: 'schema' }).catch(() => {});

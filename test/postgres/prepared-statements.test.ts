@@ -1,7 +1,7 @@
 import { sql } from '@mikro-orm/core';
 import { compileQuery } from 'leasehold';
 import t from 'tap';
-import { bodies, notes, sqlIn } from '../fleet/notes.ts';
+import { bodies, notes, sqlIn } from '../support/notes.ts';
 import { startApp } from '../support/app.ts';
 import { hasPgBouncer, startPgBouncer } from '../support/pgbouncer.ts';
 import { query, testDatabase, withParts } from '../support/postgres.ts';

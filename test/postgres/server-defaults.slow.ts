@@ -1,5 +1,5 @@
 import t from 'tap';
-import { addNote, bodies, move, notes } from '../fleet/notes.ts';
+import { addNote, bodies, move, notes } from '../support/notes.ts';
 import { MODES, startApp } from '../support/app.ts';
 import { hasPgBouncer, startPgBouncer } from '../support/pgbouncer.ts';
 import { testDatabase, withParts } from '../support/postgres.ts';

@@ -3,8 +3,8 @@ import { once } from 'node:events';
 import { existsSync } from 'node:fs';
 import { mkdtemp, rm, writeFile } from 'node:fs/promises';
 import { delimiter, join } from 'node:path';
-import { accountFor, handOver } from '../../src/testing/postgres/account.ts';
-import { freePort } from '../../src/testing/postgres/free-port.ts';
+import { accountFor, handOver } from '../../src/embedded/account.ts';
+import { freePort } from '../../src/embedded/free-port.ts';
 import { withParts } from './postgres.ts';
 
 // Debian puts it in /usr/sbin, which is not on an ordinary user's PATH.

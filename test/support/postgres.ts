@@ -4,7 +4,7 @@ import { cp, mkdtemp, readFile, rm, writeFile } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import pg from 'pg';
-import { startPostgres } from '../../src/testing/embedded-postgres.ts';
+import { startPostgres } from '../../src/embedded/start-postgres.ts';
 
 // tap runs teardowns last in, first out, so whatever a test opens after calling one of these
 // helpers is closed before the helper cleans up.

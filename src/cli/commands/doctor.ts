@@ -1,5 +1,5 @@
 import type { Command } from 'commander';
-import { counted, type Diagnosis, type Finding } from '../../fleet/doctor/report.ts';
+import { counted, type Diagnosis, type Finding } from '../../doctor/report.ts';
 import { numberBetween } from '../options.ts';
 import { printJson, printLine, type OutputOptions } from '../output.ts';
 import { addConfigOptions, configFor, type ConfigOptions } from '../with-runtime.ts';
@@ -19,7 +19,7 @@ export function addDoctorCommand(program: Command): void {
       const [config, { resolveConfig }, { diagnose }, { pino }] = await Promise.all([
         configFor(options),
         import('../../config/resolve-config.ts'),
-        import('../../fleet/doctor/diagnose.ts'),
+        import('../../doctor/diagnose.ts'),
         import('pino'),
       ]);
       // Whatever would be logged is a finding.

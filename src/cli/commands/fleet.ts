@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto';
 import { Option, type Command } from 'commander';
 import type { MigrationOptions } from '../../fleet/migrations/migration-options.ts';
-import type { Runtime } from '../../fleet/runtime.ts';
+import type { Runtime } from '../../runtime.ts';
 import { numberBetween, repeated, uuid } from '../options.ts';
 import { print, printJson, printLine, printTable } from '../output.ts';
 import { withRuntime } from '../with-runtime.ts';
@@ -20,7 +20,7 @@ export function addFleetCommands(program: Command): void {
   listing(adminCommand(program, 'audit', 'List admin actions, newest first')).action(
     (options: ListOptions) =>
       withRuntime(options, async (runtime) => {
-        const { listAudit } = await import('../../fleet/audit.ts');
+        const { listAudit } = await import('../../fleet/admin/audit.ts');
         const entries = await listAudit(runtime, options);
         print(options, entries, ['at', 'actor', 'action', 'tenant', 'outcome', 'details']);
       }),
@@ -98,7 +98,7 @@ function addKeysCommands(keys: Command): void {
   adminCommand(keys, 'status', 'Count the stored secrets that each key has sealed').action(
     (options: AdminOptions) =>
       withRuntime(options, async (runtime) => {
-        const { keyUse } = await import('../../fleet/rotate-keys.ts');
+        const { keyUse } = await import('../../fleet/admin/rotate-keys.ts');
         print(options, await keyUse(runtime));
       }),
   );

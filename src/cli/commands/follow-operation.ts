@@ -1,8 +1,8 @@
 import { Option } from 'commander';
 import type { MigrationReport } from '../../fleet/migrations/migrate-fleet.ts';
 import type { MoveResult } from '../../fleet/move/move-tenant.ts';
-import type { Operation } from '../../fleet/operations/operation.ts';
-import type { Runtime } from '../../fleet/runtime.ts';
+import type { Operation } from '../../registry/operations/operation.ts';
+import type { Runtime } from '../../runtime.ts';
 import { printJson, printLine, type OutputOptions } from '../output.ts';
 import { withProgress } from './progress-bar.ts';
 

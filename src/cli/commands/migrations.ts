@@ -2,10 +2,7 @@ import { existsSync } from 'node:fs';
 import { mkdir, readdir, writeFile } from 'node:fs/promises';
 import { join, resolve } from 'node:path';
 import type { Command } from 'commander';
-import type {
-  CheckMigrationsOptions,
-  ModuleList,
-} from '../../testing/drafting/check-migrations.ts';
+import type { CheckMigrationsOptions, ModuleList } from '../../drafting/check-migrations.ts';
 import { configOption, repeated } from '../options.ts';
 import { printError, printJson, printLine } from '../output.ts';
 
@@ -39,7 +36,7 @@ function withOptions(command: Command): Command {
 }
 
 async function draft(module: string, name: string, options: Options): Promise<void> {
-  const { draftMigration, sourceOf } = await import('../../testing/drafting/draft-migration.ts');
+  const { draftMigration, sourceOf } = await import('../../drafting/draft-migration.ts');
   const [modules, settings] = await modulesOf(options);
   const drafted = await draftMigration(modules, module, name, settings);
   const file =
@@ -52,7 +49,7 @@ async function draft(module: string, name: string, options: Options): Promise<vo
 }
 
 async function check(options: Options): Promise<void> {
-  const { checkMigrations } = await import('../../testing/drafting/check-migrations.ts');
+  const { checkMigrations } = await import('../../drafting/check-migrations.ts');
   const drifts = await checkMigrations(...(await modulesOf(options)));
   if (drifts.length > 0) process.exitCode = 1;
   if (options.json) return printJson(drifts);
@@ -70,7 +67,7 @@ async function modulesOf(options: Options): Promise<[ModuleList, CheckMigrations
   if (options.module) {
     return [options.module.map((name) => (existsSync(name) ? resolve(name) : name)), { url }];
   }
-  const { readConfig } = await import('../../config/load-config.ts');
+  const { readConfig } = await import('../../config/files/load-config.ts');
   const { configSchema } = await import('../../config/config-schema.ts');
   const omit = Object.keys(configSchema.properties).filter(
     (key) => !['modules', 'baseDir'].includes(key),

@@ -1,5 +1,5 @@
-import type { Runtime } from '../../fleet/runtime.ts';
-import type { TenantRecord } from '../../tenants/records.ts';
+import type { Runtime } from '../../runtime.ts';
+import type { TenantRecord } from '../../registry/records.ts';
 import { print, type OutputOptions } from '../output.ts';
 
 const COLUMNS = ['id', 'name', 'status', 'mode', 'server', 'pendingMigrations'] as const;

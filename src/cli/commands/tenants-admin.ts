@@ -1,7 +1,7 @@
 import { createInterface } from 'node:readline/promises';
 import type { Command } from 'commander';
 import type { TenantInput } from '../../config/tenant-input.ts';
-import type { TenantRecord } from '../../tenants/records.ts';
+import type { TenantRecord } from '../../registry/records.ts';
 import { repeated } from '../options.ts';
 import { printable, printJson, printLine } from '../output.ts';
 import { withRuntime } from '../with-runtime.ts';

@@ -1,6 +1,6 @@
 import type { Command } from 'commander';
-import type { Applied } from '../../fleet/apply-tenant.ts';
-import { inParallel } from '../../fleet/in-parallel.ts';
+import type { Applied } from '../../fleet/admin/apply-tenant.ts';
+import { inParallel } from '../../scheduling/in-parallel.ts';
 import { printJson, printLine, printTable } from '../output.ts';
 import { withProgress } from './progress-bar.ts';
 import { adminCommand, withAdmin, type AdminOptions } from './with-admin.ts';
@@ -12,9 +12,9 @@ export function addTenantsApplyCommand(tenants: Command): void {
     .option('--dry-run', 'report what would be done, and change nothing')
     .action(async (file: string, options: AdminOptions & { dryRun?: boolean }) => {
       const [{ loadEnv }, { readTenantsFile }, { applyTenant }] = await Promise.all([
-        import('../../config/load-env.ts'),
-        import('../../config/tenants-file.ts'),
-        import('../../fleet/apply-tenant.ts'),
+        import('../../config/files/load-env.ts'),
+        import('../../config/files/tenants-file.ts'),
+        import('../../fleet/admin/apply-tenant.ts'),
       ]);
       const listed = await readTenantsFile(file, await loadEnv());
       const results: Applied[] = [];

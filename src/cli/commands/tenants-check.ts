@@ -9,9 +9,9 @@ export function addTenantsCheckCommand(tenants: Command): void {
     .option('--json', 'print JSON')
     .action(async (file: string, options: OutputOptions) => {
       const [{ maskConnectionString }, { loadEnv }, { readTenantsFile }] = await Promise.all([
-        import('../../config/connection-string.ts'),
-        import('../../config/load-env.ts'),
-        import('../../config/tenants-file.ts'),
+        import('../../config/connection/connection-string.ts'),
+        import('../../config/files/load-env.ts'),
+        import('../../config/files/tenants-file.ts'),
       ]);
       const listed = await readTenantsFile(file, await loadEnv());
       const shown = listed.map(({ id, mode = 'shared', connectionString, ...rest }) => ({

@@ -1,6 +1,6 @@
 import { Option, type Command } from 'commander';
-import type { AttachRequest } from '../../fleet/recovery/attach-tenant.ts';
-import type { RestoreRequest } from '../../fleet/recovery/restore-tenant.ts';
+import type { AttachRequest } from '../../fleet/tenants/recovery/attach-tenant.ts';
+import type { RestoreRequest } from '../../fleet/tenants/recovery/restore-tenant.ts';
 import { uuid } from '../options.ts';
 import { showTenants } from './show-tenants.ts';
 import {

@@ -1,8 +1,8 @@
 import { hostname, userInfo } from 'node:os';
 import { Option, type Command } from 'commander';
 import type { TenantInput } from '../../config/tenant-input.ts';
-import type { Admin } from '../../fleet/admin.ts';
-import type { Runtime } from '../../fleet/runtime.ts';
+import type { Admin } from '../../fleet/admin/admin.ts';
+import type { Runtime } from '../../runtime.ts';
 import { printableLines, type OutputOptions } from '../output.ts';
 import { addConfigOptions, withRuntime, type ConfigOptions } from '../with-runtime.ts';
 
@@ -36,7 +36,7 @@ export function withAdmin<T>(
   work: (admin: Admin, runtime: Runtime) => Promise<T>,
 ): Promise<T> {
   return withRuntime(options, async (runtime) => {
-    const { Admin } = await import('../../fleet/admin.ts');
+    const { Admin } = await import('../../fleet/admin/admin.ts');
     return work(
       new Admin(runtime, { actor: `${account()}@${hostname()}`, trusted: true }),
       runtime,

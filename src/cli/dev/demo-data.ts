@@ -2,7 +2,7 @@ import type { FastifyInstance } from 'fastify';
 import type { TenantInput } from '../../config/tenant-input.ts';
 import { messageOf } from '../../errors.ts';
 import { runtimeOf } from '../../http/plugin.ts';
-import { signLocalToken } from '../../testing/local-issuer.ts';
+import { signLocalToken } from '../../auth/local-issuer.ts';
 import type { DataFolder } from './data-folder.ts';
 import { shopperClaims } from './shopper-claims.ts';
 

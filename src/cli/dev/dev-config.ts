@@ -1,7 +1,7 @@
 import type { LeaseholdConfig } from '../../config/config.ts';
-import { readConfig, type PartialConfig } from '../../config/load-config.ts';
+import { readConfig, type PartialConfig } from '../../config/files/load-config.ts';
 import { messageOf } from '../../errors.ts';
-import { localIssuer } from '../../testing/local-issuer.ts';
+import { localIssuer } from '../../auth/local-issuer.ts';
 import { printError } from '../output.ts';
 import type { DevKeys, Project } from './data-folder.ts';
 

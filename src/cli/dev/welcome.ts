@@ -1,6 +1,6 @@
 import type { FastifyInstance } from 'fastify';
 import { runtimeOf } from '../../http/plugin.ts';
-import { signLocalToken } from '../../testing/local-issuer.ts';
+import { signLocalToken } from '../../auth/local-issuer.ts';
 import { printLine } from '../output.ts';
 import type { DataFolder } from './data-folder.ts';
 import { shopperClaims } from './shopper-claims.ts';

@@ -1,6 +1,6 @@
 import type { Mode } from '../../config/tenant-input.ts';
 import { messageOf } from '../../errors.ts';
-import { inParallel } from '../../fleet/in-parallel.ts';
+import { inParallel } from '../../scheduling/in-parallel.ts';
 import { printError } from '../output.ts';
 import type { Target, Tenant } from './target.ts';
 

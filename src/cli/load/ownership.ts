@@ -1,4 +1,4 @@
-import { inParallel } from '../../fleet/in-parallel.ts';
+import { inParallel } from '../../scheduling/in-parallel.ts';
 import type { Reply } from './api.ts';
 import { AT_ONCE, type Stocked } from './fixtures.ts';
 

@@ -1,7 +1,7 @@
-import { isRecord } from '../../config/conform.ts';
-import { readJsonDocument } from '../../config/json-document.ts';
-import { ProblemsError, type Problem } from '../../config/problems.ts';
-import { signLocalToken } from '../../testing/local-issuer.ts';
+import { isRecord } from '../../config/validate/conform.ts';
+import { readJsonDocument } from '../../config/files/json-document.ts';
+import { ProblemsError, type Problem } from '../../config/validate/problems.ts';
+import { signLocalToken } from '../../auth/local-issuer.ts';
 import { DataFolder } from '../dev/data-folder.ts';
 import { shopperClaims } from '../dev/shopper-claims.ts';
 import { Api } from './api.ts';

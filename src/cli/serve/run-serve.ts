@@ -1,8 +1,8 @@
 import { resolve } from 'node:path';
-import { loadConfig } from '../../config/load-config.ts';
+import { loadConfig } from '../../config/files/load-config.ts';
 import { createServer } from '../../http/create-server.ts';
 import { runtimeOf } from '../../http/plugin.ts';
-import { LOCAL_ISSUER } from '../../testing/local-issuer.ts';
+import { LOCAL_ISSUER } from '../../auth/local-issuer.ts';
 import { listenFailure } from './listen-failure.ts';
 import { untilStopped } from './until-stopped.ts';
 

@@ -2,16 +2,16 @@ import { isDeepStrictEqual } from 'node:util';
 import pg from 'pg';
 import { LeaseholdError } from '../../errors.ts';
 import type { History } from '../../modules/module-set.ts';
-import type { Placement } from '../../tenants/records.ts';
-import { listed } from '../listed.ts';
-import { recordAsMigrated } from '../migrated-shape.ts';
-import { fitColumns } from '../move/fit-columns.ts';
-import type { Site } from '../move/site.ts';
-import type { Table } from '../move/tables.ts';
-import { withSites } from '../move/with-sites.ts';
-import { readShape, type Shape } from '../placement-shape.ts';
-import type { Runtime } from '../runtime.ts';
-import { copyRows } from './copy-rows.ts';
+import type { Placement } from '../../registry/records.ts';
+import { listed } from '../../listed.ts';
+import { recordAsMigrated } from '../../storage/catalog/migrated-shape.ts';
+import { fitColumns } from '../../storage/copy/fit-columns.ts';
+import type { CopySession } from '../../storage/copy/copy-session.ts';
+import type { Table } from '../../storage/copy/tables.ts';
+import { withCopySessions } from '../../storage/copy/with-copy-sessions.ts';
+import { readShape, type Shape } from '../../storage/placement-shape.ts';
+import type { Runtime } from '../../runtime.ts';
+import { copyRows } from '../../storage/copy/copy-rows.ts';
 import { withScratch } from './with-scratch.ts';
 
 /** What a placement's migrations make when they run anew. */
@@ -38,24 +38,33 @@ export async function compareWithMigrations(
 ): Promise<Migrated | undefined> {
   if (!knowsAll(runtime, placement.store, history)) return undefined;
   // One connection is enough unless rows must be tried, so a small budget can still export.
-  const at = <T>(place: Placement, work: (site: Site) => Promise<T>): Promise<T> =>
-    withSites(runtime, key, [place], runtime.signal, (sites) => work(sites[0] as Site));
+  const at = <T>(place: Placement, work: (session: CopySession) => Promise<T>): Promise<T> =>
+    withCopySessions(runtime, key, [place], runtime.signal, (sessions) =>
+      work(sessions[0] as CopySession),
+    );
   return withScratch(runtime, key, placement, history, async (scratch) => {
     const { shape, tables } = await at(scratch, async ({ client, schema, tables }) => ({
       shape: await readShape(client, schema),
       tables,
     }));
-    const altered = await at(placement, async (site) => {
-      if (!isDeepStrictEqual(site.history, history)) return undefined;
-      const found = await readShape(site.client, site.schema);
-      if (isDeepStrictEqual(found, shape)) await recordAsMigrated(site.client, site.schema, found);
+    const altered = await at(placement, async (session) => {
+      if (!isDeepStrictEqual(session.history, history)) return undefined;
+      const found = await readShape(session.client, session.schema);
+      if (isDeepStrictEqual(found, shape))
+        await recordAsMigrated(session.client, session.schema, found);
       return Object.keys(shape).filter((name) => found[name] !== shape[name]);
     });
     if (altered?.length) {
-      await withSites(runtime, key, [placement, scratch], runtime.signal, async (sites) => {
-        const [source, target] = sites as [Site, Site];
-        if (isDeepStrictEqual(source.history, history)) await tryRows(source, target, altered);
-      });
+      await withCopySessions(
+        runtime,
+        key,
+        [placement, scratch],
+        runtime.signal,
+        async (sessions) => {
+          const [source, target] = sessions as [CopySession, CopySession];
+          if (isDeepStrictEqual(source.history, history)) await tryRows(source, target, altered);
+        },
+      );
     }
     return altered && { shape, tables, altered };
   });
@@ -67,7 +76,7 @@ function knowsAll({ modules }: Runtime, store: string, history: History): boolea
   return known === Object.values(history).flat().length;
 }
 
-async function tryRows(source: Site, target: Site, altered: string[]): Promise<void> {
+async function tryRows(source: CopySession, target: CopySession, altered: string[]): Promise<void> {
   const origins = new Map<Table, Table>();
   for (const table of target.tables) {
     const origin = source.tables.find(({ name }) => name === table.name);

@@ -1,18 +1,18 @@
 import type { Writable } from 'node:stream';
 import { pipeline } from 'node:stream/promises';
 import { LeaseholdError } from '../../errors.ts';
-import type { TenantRecord } from '../../tenants/records.ts';
-import { listed } from '../listed.ts';
-import { checkSelfContained } from '../move/match-tables.ts';
-import { whilePaused } from '../move/pause.ts';
-import { counted, readRows, takenOver, tally } from '../move/rows.ts';
-import type { Site } from '../move/site.ts';
-import { carriedColumns } from '../move/tables.ts';
-import type { Progress } from '../operations/job.ts';
-import type { Runtime } from '../runtime.ts';
+import type { TenantRecord } from '../../registry/records.ts';
+import { listed } from '../../listed.ts';
+import { checkSelfContained } from '../../storage/copy/match-tables.ts';
+import { whilePaused } from '../../storage/copy/pause.ts';
+import { counted, readRows, takenOver, tally } from '../../storage/copy/rows.ts';
+import type { CopySession } from '../../storage/copy/copy-session.ts';
+import { carriedColumns } from '../../storage/copy/tables.ts';
+import type { Progress } from '../../operations/job.ts';
+import type { Runtime } from '../../runtime.ts';
 import { pack, rowFrames, writeFrames, type Frame } from './frames.ts';
 import { totalRows, type ArchivedStore, type Manifest } from './manifest.ts';
-import { withMigratedSites } from './with-migrated-sites.ts';
+import { withMigratedTables } from './with-migrated-tables.ts';
 
 /** A reader that takes nothing for this long would otherwise keep a snapshot open for ever. */
 const STALL_MS = 120_000;
@@ -39,7 +39,7 @@ export async function exportTenant(
     const message = `Tenant ${id} cannot be exported: its tables are unmanaged. Use pg_dump.`;
     throw new LeaseholdError('CONFLICT', message);
   }
-  return withMigratedSites(runtime, tenant, async (sites, extras) => {
+  return withMigratedTables(runtime, tenant, async (sessions, extras) => {
     if (extras.length > 0 && !withoutExtras) {
       throw new LeaseholdError(
         'CONFLICT',
@@ -47,13 +47,13 @@ export async function exportTenant(
       );
     }
     withoutExtras?.(extras);
-    const during = (): Promise<true> => takeSnapshots(sites);
+    const during = (): Promise<true> => takeSnapshots(sessions);
     // Snapshots of several databases show one moment only if nothing is written between them.
-    await (sites.length > 1 ? whilePaused(runtime, sites, { during }) : during());
+    await (sessions.length > 1 ? whilePaused(runtime, sessions, { during }) : during());
     const manifest: Manifest = {
       exportedAt: new Date().toISOString(),
       tenant: { id, name, mode: main.mode, aliases, limits, modules, seeded },
-      stores: await Promise.all(sites.map(describeStore)),
+      stores: await Promise.all(sessions.map(describeStore)),
     };
     const total = totalRows(manifest);
     const stall = setTimeout(() => {
@@ -66,17 +66,18 @@ export async function exportTenant(
     };
     async function* frames(): AsyncGenerator<Frame> {
       yield { kind: 'M', content: await pack(Buffer.from(JSON.stringify(manifest))) };
-      for (const site of sites)
-        for (const table of site.tables) yield* rowFrames(counted(readRows(site, table), arrived));
-      for (const { client } of sites) await client.query('commit');
+      for (const session of sessions)
+        for (const table of session.tables)
+          yield* rowFrames(counted(readRows(session, table), arrived));
+      for (const { client } of sessions) await client.query('commit');
     }
     await pipeline(writeFrames(frames()), output).finally(() => clearTimeout(stall));
     return manifest;
   });
 }
 
-async function takeSnapshots(sites: Site[]): Promise<true> {
-  for (const { client, resident } of sites) {
+async function takeSnapshots(sessions: CopySession[]): Promise<true> {
+  for (const { client, resident } of sessions) {
     await client.query('begin isolation level repeatable read read only');
     // Rows are removed only behind a fence, so an open resident has all of them.
     const { rowCount } = await client.query(
@@ -87,16 +88,16 @@ async function takeSnapshots(sites: Site[]): Promise<true> {
   return true;
 }
 
-async function describeStore(site: Site): Promise<ArchivedStore> {
+async function describeStore(session: CopySession): Promise<ArchivedStore> {
   const tables: ArchivedStore['tables'] = [];
-  for (const table of site.tables) {
-    await checkSelfContained(site, table);
+  for (const table of session.tables) {
+    await checkSelfContained(session, table);
     const columns = carriedColumns(table).map(({ name, type }) => ({ name, type }));
-    tables.push({ name: table.name, columns, ...(await tally(site, table)) });
+    tables.push({ name: table.name, columns, ...(await tally(session, table)) });
   }
   return {
-    name: site.placement.store,
-    migrations: site.history as Record<string, string[]>,
+    name: session.placement.store,
+    migrations: session.history as Record<string, string[]>,
     tables,
   };
 }

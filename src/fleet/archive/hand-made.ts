@@ -1,11 +1,11 @@
-import { findAttachedRows } from '../attached-rows.ts';
-import { LARGE_OBJECTS, OWN_SCHEMAS } from '../move/extras.ts';
-import { fitColumns } from '../move/fit-columns.ts';
-import { checkVisible, mayHaveRows } from '../move/hidden-rows.ts';
-import type { Site } from '../move/site.ts';
-import type { Table } from '../move/tables.ts';
-import { ROWS_OF } from '../placement-shape.ts';
-import type { Runtime } from '../runtime.ts';
+import { findAttachedRows } from '../../storage/remove/attached-rows.ts';
+import { LARGE_OBJECTS, OWN_SCHEMAS } from '../../storage/copy/extras.ts';
+import { fitColumns } from '../../storage/copy/fit-columns.ts';
+import { checkVisible, mayHaveRows } from '../../storage/copy/hidden-rows.ts';
+import type { CopySession } from '../../storage/copy/copy-session.ts';
+import type { Table } from '../../storage/copy/tables.ts';
+import { ROWS_OF } from '../../storage/placement-shape.ts';
+import type { Runtime } from '../../runtime.ts';
 import type { Migrated } from './compare-with-migrations.ts';
 
 /** What migrations have made of a placement: all of it, the given part, or nobody can tell. */
@@ -45,10 +45,10 @@ const HOLDERS = `
  */
 export async function withoutHandMade(
   { modules }: Runtime,
-  site: Site,
+  session: CopySession,
   provenance: Provenance,
-): Promise<{ site: Site; extras: string[] }> {
-  const { client, schema, placement, key } = site;
+): Promise<{ session: CopySession; extras: string[] }> {
+  const { client, schema, placement, key } = session;
   const migrated = typeof provenance === 'object' ? provenance : undefined;
   const globalTables = modules.globalTables(placement.store);
   const isMigrated = (holder: Holder, table: Table | undefined): boolean => {
@@ -62,7 +62,7 @@ export async function withoutHandMade(
   const isTenants = async ({ name }: Holder, table: Table | undefined): Promise<boolean> =>
     !shared ||
     attached.some((attachment) => `table ${attachment.table}` === name) ||
-    (!!table && (await mayHaveRows(site, table)));
+    (!!table && (await mayHaveRows(session, table)));
 
   const { rows } = await client.query<Holder>(HOLDERS, [
     schema,
@@ -72,7 +72,7 @@ export async function withoutHandMade(
   const tables: Table[] = [];
   const extras: string[] = [];
   for (const holder of rows) {
-    const table = site.tables.find(({ name }) => name === holder.table);
+    const table = session.tables.find(({ name }) => name === holder.table);
     if (!isMigrated(holder, table)) {
       if (await isTenants(holder, table)) extras.push(holder.name);
     } else if (table) {
@@ -89,9 +89,9 @@ export async function withoutHandMade(
   }
   for (const { table, inherits } of attached) if (inherits) extras.push(`table ${table}`);
   return {
-    site: {
-      ...site,
-      tables: site.tables.flatMap(({ name }) => tables.filter((table) => table.name === name)),
+    session: {
+      ...session,
+      tables: session.tables.flatMap(({ name }) => tables.filter((table) => table.name === name)),
     },
     extras: [...new Set(extras)],
   };

@@ -1,15 +1,15 @@
 import { LeaseholdError } from '../../errors.ts';
-import type { Placement } from '../../tenants/records.ts';
-import { migratePlacement } from '../migrate-placement.ts';
-import { checkColumns, checkHistories, matchTables } from '../move/match-tables.ts';
-import { checkTally, loadRows, tally, type RowStream } from '../move/rows.ts';
-import type { Site } from '../move/site.ts';
-import { carriedColumns, type Table } from '../move/tables.ts';
-import { checkRegistryAnswers, withSites } from '../move/with-sites.ts';
-import { preparePlacement } from '../prepare-placement.ts';
-import { detailsOf } from '../residents.ts';
-import type { Runtime } from '../runtime.ts';
-import { copyRows } from './copy-rows.ts';
+import type { Placement } from '../../registry/records.ts';
+import { migratePlacement } from '../../storage/migrate/migrate-placement.ts';
+import { checkColumns, checkHistories, matchTables } from '../../storage/copy/match-tables.ts';
+import { checkTally, loadRows, tally, type RowStream } from '../../storage/copy/rows.ts';
+import type { CopySession } from '../../storage/copy/copy-session.ts';
+import { carriedColumns, type Table } from '../../storage/copy/tables.ts';
+import { checkRegistryAnswers, withCopySessions } from '../../storage/copy/with-copy-sessions.ts';
+import { preparePlacement } from '../../storage/prepare-placement.ts';
+import { detailsOf } from '../../storage/catalog/residents.ts';
+import type { Runtime } from '../../runtime.ts';
+import { copyRows } from '../../storage/copy/copy-rows.ts';
 import type { ArchivedStore, ArchivedTable } from './manifest.ts';
 import { modulesAsOf } from './modules-as-of.ts';
 
@@ -44,13 +44,13 @@ export function checkStore(
 /** Loads into a placement that has had the same migrations as the archive, and verifies. */
 export function loadStore(runtime: Runtime, placement: Placement, load: StoreLoad): Promise<void> {
   const { key, store, read, arrived, signal } = load;
-  return withSites(runtime, key, [placement], signal, async (sites) => {
-    const site = sites[0] as Site;
-    await checkRegistryAnswers(runtime, sites);
-    checkHistories(store.migrations, site.history, 'archive');
+  return withCopySessions(runtime, key, [placement], signal, async (sessions) => {
+    const session = sessions[0] as CopySession;
+    await checkRegistryAnswers(runtime, sessions);
+    checkHistories(store.migrations, session.history, 'archive');
     const origins = new Map<Table, ArchivedTable>();
     for (const archived of store.tables.filter(({ rows }) => rows > 0)) {
-      const table = site.tables.find(({ name }) => name === archived.name);
+      const table = session.tables.find(({ name }) => name === archived.name);
       if (!table) {
         load.noPlaceFor(archived.name);
         continue;
@@ -58,14 +58,14 @@ export function loadStore(runtime: Runtime, placement: Placement, load: StoreLoa
       checkColumns(archived.columns, table);
       origins.set(table, archived);
     }
-    await loadRows(site, {
+    await loadRows(session, {
       tables: [...origins.keys()],
       move: null,
       read: (table) => read(origins.get(table) as ArchivedTable),
       arrived,
     });
     for (const [table, archived] of origins)
-      checkTally(table.name, archived, await tally(site, table));
+      checkTally(table.name, archived, await tally(session, table));
   });
 }
 
@@ -82,8 +82,8 @@ export async function loadOlderStore(
   await preparePlacement({ ...runtime, modules }, scratch, { key, state: 'fenced', details });
   await loadStore(runtime, scratch, load);
   await migratePlacement(runtime, scratch);
-  await withSites(runtime, key, [scratch, placement], signal, async (sites) => {
-    const [source, target] = sites as [Site, Site];
+  await withCopySessions(runtime, key, [scratch, placement], signal, async (sessions) => {
+    const [source, target] = sessions as [CopySession, CopySession];
     const { origins, unmatched } = await matchTables(source, target);
     for (const [table, origin] of origins) checkColumns(carriedColumns(origin), table);
     for (const { name } of unmatched) load.noPlaceFor(name);

@@ -1,17 +1,22 @@
 import type { TenantInput } from '../../config/tenant-input.ts';
 import { LeaseholdError } from '../../errors.ts';
-import { tenantLock } from '../../tenants/locks.ts';
-import { isRegistered, type Placement, type TenantRecord } from '../../tenants/records.ts';
-import { tally } from '../move/rows.ts';
-import type { Site } from '../move/site.ts';
-import { withSites } from '../move/with-sites.ts';
-import type { Job } from '../operations/job.ts';
-import { attachCopy } from '../recovery/attach-tenant.ts';
-import { findCopies } from '../recovery/find-copies.ts';
-import { isPurgedImport } from '../recovery/purged-imports.ts';
-import { recoverRegistration } from '../recovery/recover-registration.ts';
-import { detailsOf, readResidency, withCatalog, writeDetails } from '../residents.ts';
-import type { Runtime } from '../runtime.ts';
+import { tenantLock } from '../../registry/locks.ts';
+import { isRegistered, type Placement, type TenantRecord } from '../../registry/records.ts';
+import { tally } from '../../storage/copy/rows.ts';
+import type { CopySession } from '../../storage/copy/copy-session.ts';
+import { withCopySessions } from '../../storage/copy/with-copy-sessions.ts';
+import type { Job } from '../../operations/job.ts';
+import { attachCopy } from '../tenants/recovery/attach-tenant.ts';
+import { findCopies } from '../tenants/recovery/find-copies.ts';
+import { isPurgedImport } from '../../storage/catalog/purged-imports.ts';
+import { recoverRegistration } from '../tenants/recovery/recover-registration.ts';
+import {
+  detailsOf,
+  readResidency,
+  withCatalog,
+  writeDetails,
+} from '../../storage/catalog/residents.ts';
+import type { Runtime } from '../../runtime.ts';
 import type { Manifest } from './manifest.ts';
 
 /**
@@ -64,12 +69,12 @@ async function markIfUnfinished(
     // Rows that were migrated after they were loaded cannot be compared with the archive's.
     const comparable =
       runtime.modules.pending(placement.store, store?.migrations ?? {}).length === 0;
-    await withSites(runtime, tenant.key, [placement], signal, async (sites) => {
-      const site = sites[0] as Site;
-      lacksRows ||= site.tables.length === 0;
-      for (const table of site.tables) {
+    await withCopySessions(runtime, tenant.key, [placement], signal, async (sessions) => {
+      const session = sessions[0] as CopySession;
+      lacksRows ||= session.tables.length === 0;
+      for (const table of session.tables) {
         const archived = store?.tables.find(({ name }) => name === table.name);
-        const { rows, checksum } = await tally(site, table);
+        const { rows, checksum } = await tally(session, table);
         if (rows === 0) lacksRows ||= !!archived?.rows;
         else hasOtherRows ||= comparable && checksum !== archived?.checksum;
       }

@@ -2,8 +2,8 @@ import { randomUUID } from 'node:crypto';
 import type { Readable } from 'node:stream';
 import { LeaseholdError } from '../../errors.ts';
 import { upgradeFormat } from '../../postgres/formats.ts';
-import { countRows, type RowStream } from '../move/rows.ts';
-import type { Runtime } from '../runtime.ts';
+import { countRows, type RowStream } from '../../storage/copy/rows.ts';
+import type { Runtime } from '../../runtime.ts';
 import { readFrames, unpack } from './frames.ts';
 import { badArchive, parseManifest, tablesIn, type Manifest } from './manifest.ts';
 

@@ -1,11 +1,11 @@
 import { messageOf } from '../../errors.ts';
 import type { History } from '../../modules/module-set.ts';
-import type { Placement } from '../../tenants/records.ts';
-import { generatedPrefix, planPlacement } from '../plan-placement.ts';
-import { preparePlacement } from '../prepare-placement.ts';
-import { removeStorage } from '../remove-storage.ts';
-import { detailsOf } from '../residents.ts';
-import type { Runtime } from '../runtime.ts';
+import type { Placement } from '../../registry/records.ts';
+import { generatedPrefix, planPlacement } from '../../storage/plan-placement.ts';
+import { preparePlacement } from '../../storage/prepare-placement.ts';
+import { removeStorage } from '../../storage/remove/remove-storage.ts';
+import { detailsOf } from '../../storage/catalog/residents.ts';
+import type { Runtime } from '../../runtime.ts';
 import { modulesAsOf } from './modules-as-of.ts';
 
 const UNSERVED = { because: 'unserved' } as const;

@@ -1,13 +1,13 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { LeaseholdError, messageOf } from '../../errors.ts';
-import { inParallel } from '../in-parallel.ts';
-import type { Job } from '../operations/job.ts';
-import { PartialFailure } from '../operations/operation.ts';
-import { closeReplaced } from '../recovery/close-replaced.ts';
-import type { Runtime } from '../runtime.ts';
-import { migrateTarget } from './migrate-target.ts';
+import { inParallel } from '../../scheduling/in-parallel.ts';
+import type { Job } from '../../operations/job.ts';
+import { PartialFailure } from '../../registry/operations/operation.ts';
+import { closeReplaced } from '../tenants/recovery/close-replaced.ts';
+import type { Runtime } from '../../runtime.ts';
+import { migrateUnit } from './migrate-unit.ts';
 import type { MigrationOptions } from './migration-options.ts';
-import { planMigration, type Target } from './plan-migration.ts';
+import { planMigration, type MigrationUnit } from './plan-migration.ts';
 
 const BUSY_POLL_MS = 500;
 const BUSY_LIMIT_MS = 60 * 60_000;
@@ -37,7 +37,7 @@ export interface MigrationReport {
 }
 
 export async function dryRun(runtime: Runtime, repair?: boolean): Promise<MigrationReport> {
-  const { targets } = await planMigration(runtime, repair);
+  const { units: targets } = await planMigration(runtime, repair);
   const plan = targets
     .slice(0, MAX_LISTED)
     .map(({ name, tenants, steps }) => ({ target: name, tenants: tenants.length, steps }));
@@ -53,14 +53,14 @@ export async function migrateFleet(
   if (options.dryRun) return dryRun(runtime, options.repair);
   const { concurrency = 4, maxFailures = 10, repair } = options;
   const canaries = new Set(options.canaries);
-  const isCanary = ({ tenants }: Target): boolean => tenants.some((id) => canaries.has(id));
+  const isCanary = ({ tenants }: MigrationUnit): boolean => tenants.some((id) => canaries.has(id));
   const failures = job.state?.failures ?? [];
   const settled = new Set(failures.map(({ key }) => key));
   const hasFailed = (key: string): boolean => failures.some((failure) => failure.key === key);
-  const plan = async (): Promise<Target[]> => (await planMigration(runtime, repair)).targets;
+  const plan = async (): Promise<MigrationUnit[]> => (await planMigration(runtime, repair)).units;
 
   let behind = await plan();
-  const open = (): Target[] => behind.filter(({ key }) => !settled.has(key));
+  const open = (): MigrationUnit[] => behind.filter(({ key }) => !settled.has(key));
   let total = job.state?.total ?? behind.length;
   let migrated = Math.max(0, total - failures.length - open().length);
   let canaryFailed = behind.some((target) => hasFailed(target.key) && isCanary(target));
@@ -70,11 +70,11 @@ export async function migrateFleet(
   const deadline = Date.now() + BUSY_LIMIT_MS;
   await job.checkpoint({ total, failures });
 
-  const attempt = async (target: Target, phase: string): Promise<void> => {
+  const attempt = async (target: MigrationUnit, phase: string): Promise<void> => {
     const { key, name } = target;
     if (stopped()) return;
     try {
-      if (await migrateTarget(runtime, target, options)) migrated++;
+      if (await migrateUnit(runtime, target, options)) migrated++;
       else if (Date.now() < deadline) return;
       else throw new Error('Another operation had it for an hour.');
     } catch (error) {

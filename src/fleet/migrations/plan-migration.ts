@@ -1,10 +1,10 @@
-import type { Placement, TenantRecord } from '../../tenants/records.ts';
-import { missingStores, pendingSeeds } from '../complete-tenant.ts';
-import { isOutdated } from '../migrate-placement.ts';
-import type { Runtime } from '../runtime.ts';
+import type { Placement, TenantRecord } from '../../registry/records.ts';
+import { missingStores, pendingSeeds } from '../tenants/complete-tenant.ts';
+import { isOutdated } from '../../storage/migrate/migrate-placement.ts';
+import type { Runtime } from '../../runtime.ts';
 
 /** What is migrated in one go: a shared placement, or all that is one tenant's own. */
-export interface Target {
+export interface MigrationUnit {
   /** A placement's id or a tenant's key. */
   key: string;
   /** A tenant's id, or words for a shared placement. */
@@ -20,15 +20,15 @@ export interface Target {
 export interface MigrationPlan {
   tenants: number;
   /** Shared placements come first. */
-  targets: Target[];
+  units: MigrationUnit[];
 }
 
 /** What the fleet lacks of this instance's modules, from the registry alone. */
 export async function planMigration(runtime: Runtime, repair = false): Promise<MigrationPlan> {
-  const shared = new Map<string, Target>();
-  const own: Target[] = [];
+  const shared = new Map<string, MigrationUnit>();
+  const own: MigrationUnit[] = [];
   let tenants = 0;
-  const sharedTarget = (placement: Placement): Target => {
+  const sharedTarget = (placement: Placement): MigrationUnit => {
     const { id: key, server, store } = placement;
     const name = `shared tables of ${server}${store === 'main' ? '' : ` for ${store}`}`;
     const target = shared.get(key) ?? {
@@ -61,7 +61,7 @@ export async function planMigration(runtime: Runtime, repair = false): Promise<M
     own.push({ key, name: id, shared: undefined, tenants: [id], after, steps });
   }
   const behind = [...shared.values()].filter(({ steps }) => steps.length > 0);
-  return { tenants, targets: [...behind, ...own] };
+  return { tenants, units: [...behind, ...own] };
 }
 
 export const ownPlacements = (runtime: Runtime, { placements }: TenantRecord): Placement[] =>
@@ -91,7 +91,7 @@ export interface MigrationStatus {
   pending: { step: string; tenants: number }[];
 }
 
-export function statusOf({ tenants, targets }: MigrationPlan): MigrationStatus {
+export function statusOf({ tenants, units: targets }: MigrationPlan): MigrationStatus {
   const counts = new Map<string, number>();
   for (const target of targets) {
     for (const step of new Set(target.steps))

@@ -1,20 +1,28 @@
 import { randomUUID } from 'node:crypto';
 import type { Mode } from '../../config/tenant-input.ts';
 import { LeaseholdError, messageOf } from '../../errors.ts';
-import { isRegistered, type Placement, type TenantRecord } from '../../tenants/records.ts';
+import { isRegistered, type Placement, type TenantRecord } from '../../registry/records.ts';
 import { attachRemedy } from '../../postgres/database-errors.ts';
-import type { Job } from '../operations/job.ts';
-import { checkNoOutsideDependents, DependentsError } from '../outside-dependents.ts';
-import { withOwner, withServer } from '../owner-client.ts';
-import { planPlacement } from '../plan-placement.ts';
-import { followData } from '../recovery/attach-tenant.ts';
-import { isLive, readResidency } from '../residents.ts';
-import type { Runtime } from '../runtime.ts';
-import { openAttempts, recordAttempt, type Attempt, type Outcome } from './attempts.ts';
-import { retry } from './retry.ts';
-import { runAttempt, type Figures } from './run-attempt.ts';
+import type { Job } from '../../operations/job.ts';
+import {
+  checkNoOutsideDependents,
+  DependentsError,
+} from '../../storage/remove/outside-dependents.ts';
+import { withOwner, withServer } from '../../storage/owner-connections.ts';
+import { planPlacement } from '../../storage/plan-placement.ts';
+import { followData } from '../tenants/recovery/attach-tenant.ts';
+import { isLive, readResidency } from '../../storage/catalog/residents.ts';
+import type { Runtime } from '../../runtime.ts';
+import {
+  openAttempts,
+  recordAttempt,
+  type MoveAttempt,
+  type MoveOutcome,
+} from '../../registry/move-attempts.ts';
+import { retry } from '../../scheduling/retry.ts';
+import { runAttempt, type MoveMeasurements } from './run-attempt.ts';
 import { clearAway, conclude, LastCopyError } from './settle-move.ts';
-import { checkBudgets } from './with-sites.ts';
+import { checkBudgets } from '../../storage/copy/with-copy-sessions.ts';
 
 const REMOVAL_PATIENCE_MS = 30_000;
 
@@ -29,7 +37,7 @@ export interface MoveDestination {
 type Whereabouts = Pick<Placement, 'mode' | 'server'>;
 
 /** The figures are missing if the run that switched was interrupted. */
-export interface MoveResult extends Partial<Figures> {
+export interface MoveResult extends Partial<MoveMeasurements> {
   from: Whereabouts;
   to: Whereabouts;
   /** False if a copy could not be removed. */
@@ -61,7 +69,7 @@ export async function moveTenant(
   let untidy: string | undefined;
   const tidiness = (): Pick<MoveResult, 'tidy' | 'untidy'> =>
     untidy ? { tidy: false, untidy } : { tidy: true };
-  const earlier: [Attempt, Outcome][] = [];
+  const earlier: [MoveAttempt, MoveOutcome][] = [];
   for (const attempt of await openAttempts(runtime, key))
     earlier.push([attempt, await conclude(runtime, attempt)]);
   const recorded = await runtime.registry.byKey(key);
@@ -87,7 +95,7 @@ export async function moveTenant(
   }
   for (const target of targets) await withServer(runtime, target, async () => {});
   await job.checkpoint({ result, switched: false });
-  const attempt: Attempt = { id: randomUUID(), key, sources, targets: [] };
+  const attempt: MoveAttempt = { id: randomUUID(), key, sources, targets: [] };
   for (const target of targets) {
     // Any other is stored only once the attempt is on record, so that none is ever orphaned.
     const shared = target.mode === 'shared';
@@ -132,8 +140,8 @@ async function whereItLives(runtime: Runtime, tenant: TenantRecord): Promise<Ten
  */
 async function tryToClear(
   runtime: Runtime,
-  attempt: Attempt,
-  outcome: Outcome,
+  attempt: MoveAttempt,
+  outcome: MoveOutcome,
   { signal }: Job<MoveState>,
 ): Promise<string | undefined> {
   const forMs = outcome === 'switched' ? REMOVAL_PATIENCE_MS : 0;
@@ -166,7 +174,7 @@ function plan(
   runtime: Runtime,
   tenant: TenantRecord,
   { mode, server }: MoveDestination,
-): MoveResult & Pick<Attempt, 'sources' | 'targets'> {
+): MoveResult & Pick<MoveAttempt, 'sources' | 'targets'> {
   const { main, ...others } = tenant.placements;
   const sources = [main, ...Object.values(others)];
   const refuse = (reason: string): LeaseholdError =>

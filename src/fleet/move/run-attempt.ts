@@ -1,26 +1,26 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { LeaseholdError } from '../../errors.ts';
-import type { Placement, TenantRecord } from '../../tenants/records.ts';
-import { readTraits } from '../create-database.ts';
-import type { Job } from '../operations/job.ts';
-import { withOwner } from '../owner-client.ts';
-import { preparePlacement } from '../prepare-placement.ts';
-import { detailsOf, residencyIn } from '../residents.ts';
-import type { Runtime } from '../runtime.ts';
-import { isUndecided, switchOver, type Attempt } from './attempts.ts';
-import { whilePaused, type Pause } from './pause.ts';
-import { takenOver } from './rows.ts';
+import type { Placement, TenantRecord } from '../../registry/records.ts';
+import { readTraits } from '../../storage/create-database.ts';
+import type { Job } from '../../operations/job.ts';
+import { withOwner } from '../../storage/owner-connections.ts';
+import { preparePlacement } from '../../storage/prepare-placement.ts';
+import { detailsOf, residencyIn } from '../../storage/catalog/residents.ts';
+import type { Runtime } from '../../runtime.ts';
+import { isUndecided, switchOver, type MoveAttempt } from '../../registry/move-attempts.ts';
+import { whilePaused, type Pause } from '../../storage/copy/pause.ts';
+import { takenOver } from '../../storage/copy/rows.ts';
 import { claimTarget, reopen, tagConnection } from './settle-move.ts';
-import type { Site } from './site.ts';
-import { Transfer } from './transfer.ts';
-import { checkRegistryAnswers, withSites } from './with-sites.ts';
+import type { CopySession } from '../../storage/copy/copy-session.ts';
+import { Transfer } from '../../storage/copy/transfer.ts';
+import { checkRegistryAnswers, withCopySessions } from '../../storage/copy/with-copy-sessions.ts';
 
 /** More than this is not copied inside the pause. */
 const LAST_CHANGES = { changes: 10_000, bytes: 32 * 2 ** 20 };
 /** Catching up goes on while each round is larger than this, and smaller than the one before. */
 const FEW_CHANGES = 50;
 
-export interface Figures {
+export interface MoveMeasurements {
   /** How many rows the full verification compared. */
   rows: number;
   /** How long the tenant's requests waited for the switch. */
@@ -36,10 +36,10 @@ type Reporter = Pick<Job<unknown>, 'signal' | 'progress'>;
 /** Takes a recorded attempt as far as serving from its targets. The caller settles it either way. */
 export async function runAttempt(
   runtime: Runtime,
-  attempt: Attempt,
+  attempt: MoveAttempt,
   job: Reporter,
   withoutExtras: boolean,
-): Promise<Figures> {
+): Promise<MoveMeasurements> {
   const { id, key, sources, targets } = attempt;
   const { signal } = job;
   job.progress({ phase: 'prepare', done: 0 });
@@ -50,59 +50,70 @@ export async function runAttempt(
   const commit = (): void => signal.removeEventListener('abort', forward);
   signal.throwIfAborted();
   signal.addEventListener('abort', forward);
-  return withSites(runtime, key, [...sources, ...targets], interrupt.signal, async (sites) => {
-    const from = sites.slice(0, sources.length);
-    const transfers: Transfer[] = [];
-    await checkRegistryAnswers(runtime, sites);
-    for (const { client } of sites) await tagConnection(client, attempt);
-    for (const [index, target] of sites.slice(sources.length).entries()) {
-      if (!(await claimTarget(target.client, target.placement, attempt))) {
-        const message = 'The tenant lives in the target already. Do two servers name one database?';
-        throw new LeaseholdError('CONFLICT', message);
+  return withCopySessions(
+    runtime,
+    key,
+    [...sources, ...targets],
+    interrupt.signal,
+    async (sessions) => {
+      const from = sessions.slice(0, sources.length);
+      const transfers: Transfer[] = [];
+      await checkRegistryAnswers(runtime, sessions);
+      for (const { client } of sessions) await tagConnection(client, attempt);
+      for (const [index, target] of sessions.slice(sources.length).entries()) {
+        if (!(await claimTarget(target.client, target.placement, attempt))) {
+          const message =
+            'The tenant lives in the target already. Do two servers name one database?';
+          throw new LeaseholdError('CONFLICT', message);
+        }
+        transfers.push(await Transfer.plan(from[index] as CopySession, target, id, withoutExtras));
       }
-      transfers.push(await Transfer.plan(from[index] as Site, target, id, withoutExtras));
-    }
-    const differences = await differencesBetween(sites[0] as Site, sites[sources.length] as Site);
-    // In a pause, so that no transaction is left that began without capturing its changes.
-    await whilePaused(runtime, from, {
-      signal,
-      during: () => mark(from, `move = '${id}'`, 'true'),
-    });
-    if (!(await isUndecided(runtime, attempt))) throw takenOver();
+      const differences = await differencesBetween(
+        sessions[0] as CopySession,
+        sessions[sources.length] as CopySession,
+      );
+      // In a pause, so that no transaction is left that began without capturing its changes.
+      await whilePaused(runtime, from, {
+        signal,
+        during: () => mark(from, `move = '${id}'`, 'true'),
+      });
+      if (!(await isUndecided(runtime, attempt))) throw takenOver();
 
-    const rows = await copyAndVerify(transfers, job);
-    const pauseMs = await whilePaused(runtime, from, {
-      signal,
-      before: async () => {
-        for (const transfer of transfers) await transfer.checkUnaltered();
-        await catchUp(transfers, job);
-      },
-      during: async (pause) => {
-        job.progress({ phase: 'fence', done: 0 });
-        if (!(await copyLastChanges(transfers, pause))) return undefined;
-        signal.throwIfAborted();
-        commit();
-        await mark(from, `state = 'fenced'`, `move = '${id}'`);
-        job.progress({ phase: 'switch', done: 0, total: 2 });
-        if (!(await switchOver(runtime, attempt))) throw takenOver();
-        job.progress({ phase: 'switch', done: 1, total: 2 });
-        for (const { target } of transfers) await reopen(target.client, target.placement, attempt);
-        return Math.round(performance.now() - pause.since);
-      },
-    });
-    const leftOut = transfers.flatMap((transfer) => transfer.leftOut);
-    return {
-      rows,
-      pauseMs,
-      ...(differences.length > 0 && { differences }),
-      ...(leftOut.length > 0 && { leftOut }),
-    };
-  }).finally(commit);
+      const rows = await copyAndVerify(transfers, job);
+      const pauseMs = await whilePaused(runtime, from, {
+        signal,
+        before: async () => {
+          for (const transfer of transfers) await transfer.checkUnaltered();
+          await catchUp(transfers, job);
+        },
+        during: async (pause) => {
+          job.progress({ phase: 'fence', done: 0 });
+          if (!(await copyLastChanges(transfers, pause))) return undefined;
+          signal.throwIfAborted();
+          commit();
+          await mark(from, `state = 'fenced'`, `move = '${id}'`);
+          job.progress({ phase: 'switch', done: 0, total: 2 });
+          if (!(await switchOver(runtime, attempt))) throw takenOver();
+          job.progress({ phase: 'switch', done: 1, total: 2 });
+          for (const { target } of transfers)
+            await reopen(target.client, target.placement, attempt);
+          return Math.round(performance.now() - pause.since);
+        },
+      });
+      const leftOut = transfers.flatMap((transfer) => transfer.leftOut);
+      return {
+        rows,
+        pauseMs,
+        ...(differences.length > 0 && { differences }),
+        ...(leftOut.length > 0 && { leftOut }),
+      };
+    },
+  ).finally(commit);
 }
 
 async function prepareTargets(
   runtime: Runtime,
-  { id, key, sources, targets }: Attempt,
+  { id, key, sources, targets }: MoveAttempt,
 ): Promise<void> {
   const tenant = (await runtime.registry.byKey(key)) as TenantRecord;
   for (const [index, target] of targets.entries()) {
@@ -119,7 +130,7 @@ async function prepareTargets(
 }
 
 /** A database that other tenants share cannot be made like the source's. */
-async function differencesBetween(source: Site, target: Site): Promise<string[]> {
+async function differencesBetween(source: CopySession, target: CopySession): Promise<string[]> {
   const from = await readTraits(source.client);
   const to = await readTraits(target.client);
   const pairs = [
@@ -129,7 +140,7 @@ async function differencesBetween(source: Site, target: Site): Promise<string[]>
   return pairs.filter(([was, is]) => was !== is).map(([was, is]) => `${is}, in place of ${was}`);
 }
 
-async function mark(sources: Site[], change: string, condition: string): Promise<true> {
+async function mark(sources: CopySession[], change: string, condition: string): Promise<true> {
   for (const { client, resident } of sources) {
     const { rowCount } = await client.query(
       `update leasehold_catalog.residents set ${change} where ${resident} and state = 'active' and ${condition}`,

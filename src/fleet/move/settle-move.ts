@@ -1,13 +1,13 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { LeaseholdError } from '../../errors.ts';
 import type { OwnerSession } from '../../postgres/owner-session.ts';
-import type { Placement, TenantRecord } from '../../tenants/records.ts';
-import { Unfinished } from '../operations/operation.ts';
-import type { Runtime } from '../runtime.ts';
-import { readMirror } from '../placement-history.ts';
-import { closeCopy } from '../recovery/close-copy.ts';
-import { removeStorage } from '../remove-storage.ts';
-import { isLive, readResidency, withCatalog } from '../residents.ts';
+import type { Placement, TenantRecord } from '../../registry/records.ts';
+import { Unfinished } from '../../registry/operations/operation.ts';
+import type { Runtime } from '../../runtime.ts';
+import { readMirror } from '../../storage/catalog/placement-history.ts';
+import { closeCopy } from '../../storage/catalog/close-copy.ts';
+import { removeStorage } from '../../storage/remove/remove-storage.ts';
+import { isLive, readResidency, withCatalog } from '../../storage/catalog/residents.ts';
 import {
   decide,
   forgetAttempt,
@@ -15,11 +15,11 @@ import {
   isUndecided,
   openAttempts,
   switchOver,
-} from './attempts.ts';
-import type { Attempt, Outcome } from './attempts.ts';
-import { tryPause } from './pause.ts';
-import { isLockTimeout } from './retry.ts';
-import { residentOf } from './site.ts';
+} from '../../registry/move-attempts.ts';
+import type { MoveAttempt, MoveOutcome } from '../../registry/move-attempts.ts';
+import { tryPause } from '../../storage/copy/pause.ts';
+import { isLockTimeout } from '../../scheduling/retry.ts';
+import { residentOf } from '../../storage/copy/copy-session.ts';
 
 /** Dropping a database cuts its connections, so requests that were on their way get this long. */
 const GRACE_MS = 500;
@@ -27,7 +27,7 @@ const GRACE_MS = 500;
 /** Marks a connection as the attempt's. Two 32-bit keys are what `pg_locks` shows unchanged. */
 const TAG = `1818784118, hashtext($1) & 2147483647`;
 
-export async function tagConnection(client: OwnerSession, { id }: Attempt): Promise<void> {
+export async function tagConnection(client: OwnerSession, { id }: MoveAttempt): Promise<void> {
   await client.query(`select pg_advisory_lock_shared(${TAG})`, [id]);
 }
 
@@ -35,7 +35,7 @@ export async function tagConnection(client: OwnerSession, { id }: Attempt): Prom
 export async function reopen(
   client: OwnerSession,
   placement: Placement,
-  { id, key }: Attempt,
+  { id, key }: MoveAttempt,
 ): Promise<void> {
   const { resident, lock } = residentOf(placement, key);
   const update = `set local lock_timeout = 200;
@@ -55,7 +55,7 @@ export async function reopen(
  * Abandons the attempt unless it has switched, and lets the tenant serve on the side that it is on.
  * Like `clearAway`, anyone may do this at any time, and more than once.
  */
-export async function conclude(runtime: Runtime, attempt: Attempt): Promise<Outcome> {
+export async function conclude(runtime: Runtime, attempt: MoveAttempt): Promise<MoveOutcome> {
   const { id, key, sources, targets } = attempt;
   if (await isUndecided(runtime, attempt)) {
     await followOpenTargets(runtime, attempt).catch((cause: unknown) => {
@@ -84,7 +84,7 @@ export async function conclude(runtime: Runtime, attempt: Attempt): Promise<Outc
  * A registry that was restored can have an attempt as undecided that has long since switched. Only a
  * switch opens a target, so if one is open the registry is pointed at the targets again.
  */
-async function followOpenTargets(runtime: Runtime, attempt: Attempt): Promise<void> {
+async function followOpenTargets(runtime: Runtime, attempt: MoveAttempt): Promise<void> {
   const { id, key, sources, targets } = attempt;
   let sourcesAreOpen = true;
   for (const source of sources)
@@ -120,8 +120,8 @@ async function followOpenTargets(runtime: Runtime, attempt: Attempt): Promise<vo
  */
 export async function clearAway(
   runtime: Runtime,
-  attempt: Attempt,
-  outcome: Outcome,
+  attempt: MoveAttempt,
+  outcome: MoveOutcome,
   purging = false,
 ): Promise<boolean> {
   const { id, key, sources, targets } = attempt;
@@ -164,7 +164,7 @@ async function checkLivesElsewhere(
 export async function claimTarget(
   client: OwnerSession,
   placement: Placement,
-  { id, key }: Attempt,
+  { id, key }: MoveAttempt,
 ): Promise<boolean> {
   const { resident } = residentOf(placement, key);
   const { rowCount } = await client.query(

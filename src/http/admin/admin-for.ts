@@ -1,6 +1,6 @@
 import type { FastifyRequest } from 'fastify';
-import { Admin } from '../../fleet/admin.ts';
-import type { Runtime } from '../../fleet/runtime.ts';
+import { Admin } from '../../fleet/admin/admin.ts';
+import type { Runtime } from '../../runtime.ts';
 
 /** The admin actions, in the name of the request's caller. */
 export function adminFor(runtime: Runtime, { auth }: Pick<FastifyRequest, 'auth'>): Admin {

@@ -1,9 +1,9 @@
 import { unescape } from 'node:querystring';
 import type { FastifyInstance } from 'fastify';
 import Type from 'typebox';
-import { mayHoldPassword } from '../../config/holds-password.ts';
-import type { Runtime } from '../../fleet/runtime.ts';
-import { tenantRoutes } from '../request-path.ts';
+import { mayHoldPassword } from '../../config/connection/holds-password.ts';
+import type { Runtime } from '../../runtime.ts';
+import { tenantRoutes } from '../request/request-path.ts';
 import { addArchiveRoutes } from './archive-routes.ts';
 import { addFleetRoutes } from './fleet-routes.ts';
 import { addTenantRoutes } from './tenant-routes.ts';

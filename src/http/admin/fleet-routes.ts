@@ -1,10 +1,10 @@
 import Type from 'typebox';
 import { tenantIdSchema } from '../../config/tenant-input.ts';
-import { listAudit } from '../../fleet/audit.ts';
+import { listAudit } from '../../fleet/admin/audit.ts';
 import { migrationOptionsSchema } from '../../fleet/migrations/migration-options.ts';
 import { planMigration, statusOf } from '../../fleet/migrations/plan-migration.ts';
-import { OPERATION_KINDS, OPERATION_STATUSES } from '../../fleet/operations/operation.ts';
-import type { Runtime } from '../../fleet/runtime.ts';
+import { OPERATION_KINDS, OPERATION_STATUSES } from '../../registry/operations/operation.ts';
+import type { Runtime } from '../../runtime.ts';
 import type { ModuleApp } from '../../modules/define-module.ts';
 import { adminFor } from './admin-for.ts';
 import { bodyUnchecked, parseBody } from './parse-body.ts';

@@ -4,7 +4,7 @@ import {
   OPERATION_KINDS,
   OPERATION_STATUSES,
   type Operation,
-} from '../../fleet/operations/operation.ts';
+} from '../../registry/operations/operation.ts';
 
 export const operationIdSchema = Type.String({
   pattern: '^[0-9a-fA-F]{8}(-[0-9a-fA-F]{4}){3}-[0-9a-fA-F]{12}$',

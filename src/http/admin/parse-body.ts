@@ -1,6 +1,6 @@
 import type { Static, TSchema } from 'typebox';
-import { conform } from '../../config/conform.ts';
-import { formatPath, ProblemsError, type Problem } from '../../config/problems.ts';
+import { conform } from '../../config/validate/conform.ts';
+import { formatPath, ProblemsError, type Problem } from '../../config/validate/problems.ts';
 
 /**
  * For a body that is checked by the code that checks files. That words its refusals better, and

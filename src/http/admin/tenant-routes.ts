@@ -9,10 +9,10 @@ import {
   uidSchema,
 } from '../../config/tenant-input.ts';
 import { LeaseholdError } from '../../errors.ts';
-import { requireTenant } from '../../fleet/change-tenant.ts';
-import type { Runtime } from '../../fleet/runtime.ts';
+import { requireTenant } from '../../fleet/tenants/change-tenant.ts';
+import type { Runtime } from '../../runtime.ts';
 import type { ModuleApp } from '../../modules/define-module.ts';
-import { cursorOf } from '../../tenants/registry.ts';
+import { cursorOf } from '../../registry/registry.ts';
 import { adminFor } from './admin-for.ts';
 import { bodyUnchecked, parseBody } from './parse-body.ts';
 import { accepted, operationSchema } from './operation-view.ts';

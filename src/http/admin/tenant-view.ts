@@ -1,7 +1,7 @@
 import Type, { type Static } from 'typebox';
 import { modeSchema, tenantLimitsSchema } from '../../config/tenant-input.ts';
-import type { Runtime } from '../../fleet/runtime.ts';
-import type { TenantRecord } from '../../tenants/records.ts';
+import type { Runtime } from '../../runtime.ts';
+import type { TenantRecord } from '../../registry/records.ts';
 
 const textOrNull = (description: string) =>
   Type.Union([Type.String(), Type.Null()], { description });

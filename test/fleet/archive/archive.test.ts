@@ -4,7 +4,7 @@ import t from 'tap';
 import { pack, readFrames, unpack, writeFrames } from '../../../src/fleet/archive/frames.ts';
 import { discardArchive, exportTenant } from '../../../src/fleet/archive/index.ts';
 import { importTenant, stageArchive } from '../../../src/fleet/archive/index.ts';
-import { removeStorage } from '../../../src/fleet/remove-storage.ts';
+import { removeStorage } from '../../../src/storage/remove/remove-storage.ts';
 import { defineModule } from '../../../src/index.ts';
 import { MODES, startApp } from '../../support/app.ts';
 import { awkward, FILLING, inVault, rowsIn, rowsOf, run, testJob, vault } from '../move/awkward.ts';

@@ -1,6 +1,6 @@
 import * as fc from 'fast-check';
 import t from 'tap';
-import { Transfer } from '../../../src/fleet/move/transfer.ts';
+import { Transfer } from '../../../src/storage/copy/transfer.ts';
 import { startApp } from '../../support/app.ts';
 import { ahead, awkward, FILLING, move, rowsIn, rowsOf, run } from './awkward.ts';
 

@@ -1,9 +1,9 @@
 import pg from 'pg';
 import t from 'tap';
 import { checkMove } from '../../../src/fleet/move/move-tenant.ts';
-import { Transfer } from '../../../src/fleet/move/transfer.ts';
+import { Transfer } from '../../../src/storage/copy/transfer.ts';
 import { defineModule } from '../../../src/index.ts';
-import { ServedTenant } from '../../../src/tenants/served-tenant.ts';
+import { ServedTenant } from '../../../src/serving/served-tenant.ts';
 import { eventually, startApp } from '../../support/app.ts';
 import { testDatabase } from '../../support/postgres.ts';
 import { ahead, awkward, FILLING, inVault, move, oddRow } from './awkward.ts';

@@ -1,0 +1,57 @@
+import { readFileSync } from 'node:fs';
+import { resolve } from 'node:path';
+import type { ConnectionOptions } from 'node:tls';
+import type { ConnectionParameters } from './connection-parameters.ts';
+import { ConnectionStringError } from './connection-syntax.ts';
+import type { Address } from '../settings.ts';
+
+const LOOPBACK = /^(localhost|127(\.\d+){3}|::1)$/;
+
+const acceptAnyName = (): undefined => undefined;
+
+/** Turns `sslmode` and its companions into Node's TLS options, by libpq's rules. */
+export function tlsOf(
+  parameters: ConnectionParameters & { host: string },
+  options: { ca?: string; baseDir?: string },
+): Pick<Address, 'ssl' | 'sslOptional'> {
+  const { host, sslrootcert, sslcert, sslkey, sslpassword } = parameters;
+  const mode = parameters.sslmode ?? defaultMode(parameters, options.ca);
+  if (mode === 'disable' || host.startsWith('/')) return { ssl: false };
+
+  const read = (name: string, file: string): string => {
+    try {
+      return readFileSync(resolve(options.baseDir ?? '', file), 'utf8');
+    } catch (error) {
+      const { code } = error as NodeJS.ErrnoException;
+      throw new ConnectionStringError(`names a file in ${name} that cannot be read (${code})`);
+    }
+  };
+  const ssl: ConnectionOptions = { rejectUnauthorized: true };
+  if (sslcert) ssl.cert = read('sslcert', sslcert);
+  if (sslkey) ssl.key = read('sslkey', sslkey);
+  if (sslpassword) ssl.passphrase = sslpassword;
+  // Anyone can get a certificate from a public CA, so the name is always checked.
+  if (sslrootcert === 'system') return { ssl };
+
+  const ca = sslrootcert ? read('sslrootcert', sslrootcert) : options.ca;
+  if (ca) ssl.ca = ca;
+  if (mode === 'verify-full') return { ssl };
+  if (mode === 'verify-ca' && !ca) {
+    throw new ConnectionStringError(
+      'has sslmode=verify-ca but no CA; set "ca", or use verify-full',
+    );
+  }
+  if (ca && mode !== 'no-verify') ssl.checkServerIdentity = acceptAnyName;
+  else ssl.rejectUnauthorized = false;
+  return mode === 'prefer' || mode === 'allow' ? { ssl, sslOptional: true } : { ssl };
+}
+
+function defaultMode(
+  { host = '', sslrootcert, sslcert }: ConnectionParameters,
+  ca: string | undefined,
+): NonNullable<ConnectionParameters['sslmode']> {
+  // Whoever gives a CA expects it to be used.
+  if (ca ?? sslrootcert) return 'verify-full';
+  // A refused TLS attempt costs a second connection, and on loopback it protects nothing.
+  return LOOPBACK.test(host) && !sslcert ? 'disable' : 'prefer';
+}

@@ -1,0 +1,122 @@
+import { dirname, resolve } from 'node:path';
+import { findConfigFile, readConfigFile } from './config-file.ts';
+import { configSchema } from '../config-schema.ts';
+import {
+  configFromVariables,
+  merge,
+  misspelledVariables,
+  variableOf,
+  type IsSet,
+} from './config-variables.ts';
+import type { LeaseholdConfig } from '../config.ts';
+import { conform, foldKey, isRecord } from '../validate/conform.ts';
+import { loadEnv } from './load-env.ts';
+import {
+  formatPath,
+  isWithin,
+  ProblemsError,
+  withoutConsequences,
+  type Path,
+  type Problem,
+  type Report,
+} from '../validate/problems.ts';
+import { settingsOf } from '../resolve-config.ts';
+import { resolvePaths } from '../resolve-paths.ts';
+
+export interface LoadConfigOptions {
+  /** Default: `leasehold.config.json`, `.js` or `.ts` in `cwd`, if there is one. */
+  file?: string;
+  /** Gains the variables of `.env`, for scripts and tenants files too. Default `process.env`. */
+  env?: NodeJS.ProcessEnv;
+  cwd?: string;
+}
+
+export interface ReadConfigOptions extends LoadConfigOptions {
+  /** Settings that the caller supplies. They are left out unread, so their `${NAME}` may be unset. */
+  omit?: (keyof LeaseholdConfig)[];
+}
+
+/** A configuration that may lack what is required. */
+export type PartialConfig = Partial<LeaseholdConfig> &
+  Required<Pick<LeaseholdConfig, 'modules' | 'baseDir'>>;
+
+/**
+ * The configuration of the commands: the file's settings, then environment variables for what it
+ * leaves open. The result has absolute paths, and has passed `resolveConfig`.
+ *
+ * @throws {ProblemsError} `CONFIG_INVALID`, with the file and line, or variable, of every problem.
+ */
+export async function loadConfig(options: LoadConfigOptions = {}): Promise<LeaseholdConfig> {
+  const config = await read(options, (whole, report) => settingsOf(whole, '', report));
+  return config as LeaseholdConfig;
+}
+
+/** {@link loadConfig} without the demand that the result be complete, for `leasehold dev`. */
+export function readConfig(options: ReadConfigOptions = {}): Promise<PartialConfig> {
+  return read(options);
+}
+
+async function read(
+  { file: named, env = process.env, cwd = process.cwd(), omit = [] }: ReadConfigOptions,
+  check?: (config: PartialConfig, report: Report) => unknown,
+): Promise<PartialConfig> {
+  const problems: Problem[] = [];
+  const failure = (): Error => {
+    problems.sort((a, b) => (a.line ?? 0) - (b.line ?? 0));
+    return new ProblemsError('CONFIG_INVALID', 'The configuration', problems);
+  };
+  const file = findConfigFile(named, cwd, problems);
+  await loadEnv(cwd, env);
+  if (file) await loadEnv(dirname(file), env);
+  const document = file ? await readConfigFile(file, problems) : { value: {} };
+  if (!document) throw failure();
+  if (!isRecord(document.value)) {
+    problems.push({ file, path: '', message: 'must hold an object of settings' });
+    throw failure();
+  }
+
+  const blameFile: Report = (path, message) => {
+    problems.push({ file, line: document.lineOf?.(path), path: formatPath(path), message });
+  };
+  const refused: Path[] = [];
+  const kept = Object.entries(document.value).filter(
+    ([key]) => !omit.some((name) => foldKey(name) === foldKey(key)),
+  );
+  const fromFile = conform(configSchema, Object.fromEntries(kept), {
+    tolerant: true,
+    env,
+    report(path, message) {
+      refused.push(path);
+      blameFile(path, message);
+    },
+  }) as Partial<LeaseholdConfig>;
+  const baseDir = resolve(file ? dirname(file) : cwd, fromFile.baseDir ?? '');
+  resolvePaths(fromFile, baseDir);
+
+  const wasRefused = (path: Path): boolean => refused.some((outer) => isWithin(path, outer));
+  const isSet: IsSet = (path) =>
+    omit.some((key) => key === path[0]) ||
+    valueAt(fromFile, path) !== undefined ||
+    wasRefused(path);
+  const report = withoutConsequences((path, message) => {
+    const variable = variableOf(path, isSet);
+    if (variable) problems.push({ path: `${variable} (${formatPath(path)})`, message });
+    else if (!wasRefused(path)) blameFile(path, message);
+  });
+  const fromVariables = configFromVariables(env, isSet, report);
+  resolvePaths(fromVariables, cwd);
+  if (!file) problems.push(...misspelledVariables(env));
+
+  const config = {
+    modules: ['leasehold/commerce'],
+    ...(merge(fromVariables, fromFile) as object),
+    baseDir,
+  };
+  check?.(config, report);
+  if (problems.length > 0) throw failure();
+  return config;
+}
+
+function valueAt(value: unknown, path: Path): unknown {
+  return path.reduce((holder, step) => (isRecord(holder) ? holder[step] : undefined), value);
+}

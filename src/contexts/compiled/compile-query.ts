@@ -1,0 +1,80 @@
+import type { Collection, Primary, RawQueryFragment, Reference, Scalar } from '@mikro-orm/core';
+import type { EntityManager, QueryBuilder, SelectQueryBuilder } from '@mikro-orm/postgresql';
+import type { Transaction } from '../../postgres/transaction.ts';
+import { planQuery, type Plan, type QuerySource } from './plan.ts';
+import type { LeaseEntityManager } from '../orm/lease-entity-manager.ts';
+
+/** What a query is declared with. It is on no lease: it builds SQL, and cannot run any. */
+export type QueryFactory = Pick<EntityManager, 'createQueryBuilder' | 'qb'>;
+
+/** Any EntityManager of a lease: `request.em`, a fork, or what `emFor` gives. */
+type Leased = Pick<EntityManager, 'getMetadata' | 'getTransactionContext'>;
+
+/** Runs on the lease of `em`, in its transaction if one is open. The rows are plain and frozen. */
+export type CompiledQuery<Params, Row> = (
+  em: Leased,
+  ...params: object extends Params ? [params?: Params] : [params: Params]
+) => Promise<Readonly<Row>[]>;
+
+type ColumnOf<T> = T extends Scalar ? T : T extends Reference<infer Target> ? Primary<Target> : T;
+
+type RowOf<Entity, Fields, Aliases extends string> = {
+  [
+    K in keyof Entity & string as Entity[K] extends Collection<object>
+      ? never
+      : '*' extends Fields
+        ? K
+        : K & Fields
+  ]: ColumnOf<Entity[K]>;
+} & Record<Aliases, unknown>;
+
+/**
+ * Declares a query whose SQL is built once and then runs as a prepared statement. `build` is called
+ * on first use, once per model, with placeholders for the parameters: pass them on as values, and
+ * do not compute with them or branch on them.
+ *
+ * ```ts
+ * const noteById = compileQuery((em, { id }: { id: string }) =>
+ *   em.qb(Note).select(['id', 'text']).where({ id }),
+ * );
+ * const [note] = await noteById(request.em, { id });
+ * ```
+ */
+export function compileQuery<
+  Params extends object,
+  Entity extends object,
+  Root extends string,
+  Hint extends string,
+  Context extends object,
+  Aliases extends string,
+  Fields extends string,
+>(
+  build: (
+    em: QueryFactory,
+    params: Params,
+  ) =>
+    | SelectQueryBuilder<Entity, Root, Hint, Context, Aliases, Fields>
+    | QueryBuilder<Entity, Root, Hint, Context, Aliases, Fields>,
+): CompiledQuery<Params, RowOf<Entity, Fields, Aliases>>;
+/** The same with the row's type stated, for aliased columns, writes and `sql` fragments. */
+export function compileQuery<Params extends object, Row extends object = Record<string, unknown>>(
+  build: (em: QueryFactory, params: Params) => RawQueryFragment | { toRaw(): RawQueryFragment },
+): CompiledQuery<Params, Row>;
+export function compileQuery(build: QuerySource): unknown {
+  const plans = new WeakMap<object, Plan>();
+  return async (leased: Leased, params?: Record<string, unknown>) => {
+    const em = leased as LeaseEntityManager;
+    const { session, access } = em.link;
+    const { config } = em;
+    let plan = plans.get(config);
+    if (!plan) plans.set(config, (plan = planQuery(config, build)));
+    const { plainRead, bind, finish } = plan;
+    const { text, values } = bind(params);
+    const within = em.getTransactionContext<Transaction>();
+    // A statement kept from before a migration can fail, and a transaction gives no second try.
+    const prepare = !within && !session.inTransaction;
+    const { rows } = await session.query({ text, values, prepare, plainRead }, access, within);
+    for (const row of rows) finish(row);
+    return rows;
+  };
+}

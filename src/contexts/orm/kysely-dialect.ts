@@ -1,0 +1,84 @@
+import {
+  Kysely,
+  PostgresAdapter,
+  PostgresDriver,
+  PostgresIntrospector,
+  PostgresQueryCompiler,
+  type CompiledQuery,
+  type DatabaseConnection,
+  type Driver,
+  type QueryResult,
+} from 'kysely';
+import type { Access } from '../../postgres/exchange.ts';
+import type { Session } from '../../postgres/session.ts';
+import type { Statement } from '../../postgres/statement.ts';
+import type { Transaction } from '../../postgres/transaction.ts';
+
+const CHANGES = new Set(['INSERT', 'UPDATE', 'DELETE', 'MERGE']);
+
+/** Its savepoint methods only send SQL on the connection that they are given. */
+const stock = PostgresDriver.prototype;
+
+const statementOf = ({ sql, parameters }: CompiledQuery): Statement => ({
+  text: sql,
+  values: parameters,
+});
+
+/** Stands in for a connection: each statement borrows a real one through the session. */
+class SessionConnection implements DatabaseConnection {
+  readonly #session: Session;
+  readonly #access: Access;
+  transaction: Transaction | undefined;
+
+  constructor(session: Session, access: Access, transaction: Transaction | undefined) {
+    this.#session = session;
+    this.#access = access;
+    this.transaction = transaction;
+  }
+
+  async executeQuery<R>(query: CompiledQuery): Promise<QueryResult<R>> {
+    const result = await this.#session.query(statementOf(query), this.#access, this.transaction);
+    const numAffectedRows = CHANGES.has(result.command) ? BigInt(result.rowCount) : undefined;
+    return { rows: result.rows as R[], numAffectedRows };
+  }
+
+  async *streamQuery<R>(query: CompiledQuery, size = 100): AsyncIterableIterator<QueryResult<R>> {
+    const chunks = this.#session.stream(statementOf(query), this.#access, this.transaction, size);
+    for await (const rows of chunks) yield { rows: rows as R[] };
+  }
+}
+
+/** A Kysely whose statements and transactions are the session's. */
+export function createKysely(
+  session: Session,
+  access: Access,
+  within?: Transaction,
+): Kysely<unknown> {
+  const finish = (verb: 'commit' | 'rollback') => async (connection: SessionConnection) => {
+    if (connection.transaction) await session[verb](connection.transaction);
+    connection.transaction = within;
+  };
+  const driver: Driver = {
+    init: async () => {},
+    acquireConnection: async () => new SessionConnection(session, access, within),
+    async beginTransaction(connection: SessionConnection, { isolationLevel, accessMode }) {
+      const readOnly = accessMode === 'read only';
+      connection.transaction = session.begin(access, { isolationLevel, readOnly, within });
+    },
+    commitTransaction: finish('commit'),
+    rollbackTransaction: finish('rollback'),
+    savepoint: (...args) => stock.savepoint(...args),
+    rollbackToSavepoint: (...args) => stock.rollbackToSavepoint(...args),
+    releaseSavepoint: (...args) => stock.releaseSavepoint(...args),
+    releaseConnection: async () => {},
+    destroy: async () => {},
+  };
+  return new Kysely({
+    dialect: {
+      createDriver: () => driver,
+      createAdapter: () => new PostgresAdapter(),
+      createQueryCompiler: () => new PostgresQueryCompiler(),
+      createIntrospector: (db) => new PostgresIntrospector(db),
+    },
+  });
+}

@@ -1,0 +1,77 @@
+import {
+  QueryFlag,
+  type Configuration,
+  type DriverException,
+  type EntityMetadata,
+  type EntityName,
+  type QueryResult,
+} from '@mikro-orm/core';
+import {
+  PostgreSqlDriver,
+  type AnyQueryBuilder,
+  type SqlEntityManager,
+} from '@mikro-orm/postgresql';
+import { LeaseholdError } from '../../errors.ts';
+import { LeaseConnection } from './lease-connection.ts';
+import { LeaseQueryBuilder } from './lease-query-builder.ts';
+
+/**
+ * One driver is built per model. Contexts and leases use cheap objects that inherit from it and
+ * differ only in their connection.
+ */
+export class LeaseDriver extends PostgreSqlDriver {
+  override connection: LeaseConnection;
+  /** The classes of the entities that this model may not change. */
+  readOnly: ReadonlySet<unknown> = new Set();
+
+  constructor(config: Configuration) {
+    super(config);
+    this.connection = new LeaseConnection(config);
+  }
+
+  using(connection: LeaseConnection): LeaseDriver {
+    const driver = Object.create(this) as LeaseDriver;
+    driver.connection = connection;
+    return driver;
+  }
+
+  assertWritable(meta: Pick<EntityMetadata, 'className'> & { class: unknown }): void {
+    if (!this.readOnly.has(meta.class)) return;
+    throw new LeaseholdError('READ_ONLY', `${meta.className} is read-only in this model.`);
+  }
+
+  override convertException(error: Error): DriverException {
+    return error instanceof LeaseholdError ? error : super.convertException(error);
+  }
+
+  override createQueryBuilder<T extends object>(
+    entity: EntityName<T>,
+    ctx?: never,
+    _connectionType?: unknown,
+    convertCustomTypes?: boolean,
+    _loggerContext?: unknown,
+    alias?: string,
+    em?: SqlEntityManager,
+  ): AnyQueryBuilder<T> {
+    const builder = new LeaseQueryBuilder(entity, this.metadata, this, ctx, alias, 'write', em);
+    if (!convertCustomTypes) builder.unsetFlag(QueryFlag.CONVERT_CUSTOM_TYPES);
+    return builder as unknown as AnyQueryBuilder<T>;
+  }
+
+  // These two build their SQL without the query builder, which guards the other writes.
+  override async nativeInsertMany<T extends object>(
+    entity: EntityName<T>,
+    ...rest: never[]
+  ): Promise<QueryResult<T>> {
+    this.assertWritable(this.metadata.get(entity));
+    return super.nativeInsertMany(entity, ...(rest as unknown as [never]));
+  }
+
+  override async nativeUpdateMany<T extends object>(
+    entity: EntityName<T>,
+    ...rest: never[]
+  ): Promise<QueryResult<T>> {
+    this.assertWritable(this.metadata.get(entity));
+    return super.nativeUpdateMany(entity, ...(rest as unknown as [never, never]));
+  }
+}

@@ -1,0 +1,60 @@
+import type { Settings } from '../config/settings.ts';
+import { messageOf } from '../errors.ts';
+import { hostOf } from '../postgres/servers.ts';
+import { REGISTRY_FORMATS } from '../registry/registry-schema.ts';
+import { LOGIN_SECRET } from '../registry/registry.ts';
+import { Secrets } from '../registry/secrets.ts';
+import { lookAt, readOne } from './look-at.ts';
+import type { Report } from './report.ts';
+
+export const SECRET_REMEDY = 'Add the key that sealed it to "secretKeys", after the first one.';
+
+interface Stored {
+  format: number;
+  oldest_reader: number;
+  login_secret: string;
+}
+
+export const registryName = ({ control }: Settings): string =>
+  `registry ${control.database} at ${hostOf(control)}`;
+
+/** Whether an instance can start on the registry as it is, without creating or upgrading it. */
+export async function checkRegistry(settings: Settings, report: Report): Promise<boolean> {
+  const where = registryName(settings);
+  const refuse = (problem: string, remedy: string): false => {
+    report.find({ check: 'registry', where, problem, remedy });
+    return false;
+  };
+  let stored: Stored | undefined;
+  try {
+    stored = await lookAt(settings, settings.control, async (read) => {
+      const present = await read(`select where to_regclass('leasehold.formats') is not null`);
+      if (present.length === 0) return undefined;
+      return readOne<Stored>(
+        read,
+        'select format, oldest_reader, login_secret from leasehold.formats, leasehold.deployment order by format desc',
+      );
+    });
+  } catch (error) {
+    return refuse(
+      `The registry cannot be read, so no tenant was checked: ${messageOf(error)}`,
+      'Start its server, or correct "controlUrl", which defaults to the first server\'s "url".',
+    );
+  }
+  if (!stored) {
+    return refuse(
+      'This database holds no registry.',
+      'Correct "controlUrl". For a new deployment, run `leasehold migrate` or start an instance.',
+    );
+  }
+  if (stored.oldest_reader > REGISTRY_FORMATS.length) {
+    return refuse(`The registry has format ${stored.format}.`, 'Use a newer Leasehold.');
+  }
+  if (stored.format < REGISTRY_FORMATS.length) {
+    return refuse('The registry is that of an older Leasehold.', 'Run `leasehold migrate`.');
+  }
+  if (new Secrets(settings.secretKeys).keyOf(stored.login_secret, LOGIN_SECRET) >= 0) return true;
+  const problem = `None of "secretKeys" opens the registry's ${LOGIN_SECRET}, so no instance can start and no tenant was checked.`;
+  report.find({ check: 'secrets', where, problem, remedy: SECRET_REMEDY });
+  return false;
+}

@@ -1,0 +1,59 @@
+import { Authenticator } from '../auth/authenticator.ts';
+import type { Settings } from '../config/settings.ts';
+import { LeaseholdError, messageOf } from '../errors.ts';
+import type { Log } from '../log.ts';
+import { inParallel } from '../scheduling/in-parallel.ts';
+import { startRuntime } from '../runtime.ts';
+import { checkFleet } from './check-fleet.ts';
+import { checkRegistry, registryName } from './check-registry.ts';
+import { checkServer } from './check-servers.ts';
+import { Report, type Diagnosis } from './report.ts';
+
+/**
+ * Checks a deployment, and changes nothing in it. Running instances are told of each placement
+ * with a fault of isolation, and stop serving it.
+ */
+export async function diagnose(settings: Settings, log: Log, concurrency = 4): Promise<Diagnosis> {
+  const report = new Report();
+  await Promise.all([
+    checkTokenKeys(settings, log, report),
+    checkDatabases(settings, log, concurrency, report),
+  ]);
+  return report.diagnosis;
+}
+
+async function checkTokenKeys({ auth }: Settings, log: Log, report: Report): Promise<void> {
+  for (const { issuer, error } of await new Authenticator(auth, log).checkKeys()) {
+    report.find({
+      check: 'token-keys',
+      where: `issuer ${issuer}`,
+      problem: `Its keys cannot be fetched: ${error}`,
+      remedy: 'Correct its "jwksUrl" or "issuer" in "auth.issuers", or let this host reach it.',
+    });
+  }
+}
+
+async function checkDatabases(
+  settings: Settings,
+  log: Log,
+  concurrency: number,
+  report: Report,
+): Promise<void> {
+  if (!(await checkRegistry(settings, report))) {
+    return inParallel(Object.keys(settings.servers), concurrency, async (name) => {
+      await checkServer(settings, name, [], report);
+    });
+  }
+  try {
+    const runtime = await startRuntime(settings, log);
+    await checkFleet(runtime, concurrency, report).finally(() => runtime.close());
+  } catch (error) {
+    if (!(error instanceof LeaseholdError) || error.code !== 'REGISTRY_UNAVAILABLE') throw error;
+    report.find({
+      check: 'registry',
+      where: registryName(settings),
+      problem: `The registry failed, so the checks are incomplete: ${messageOf(error.cause ?? error)}`,
+      remedy: 'See that its server is up and is the primary, and run `leasehold doctor` again.',
+    });
+  }
+}

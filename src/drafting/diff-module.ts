@@ -1,0 +1,95 @@
+import {
+  DatabaseSchema,
+  SchemaComparator,
+  SqlSchemaGenerator,
+  type AbstractSqlConnection,
+  type Column,
+} from '@mikro-orm/postgresql';
+import pg from 'pg';
+import { LeaseEntityManager } from '../contexts/orm/lease-entity-manager.ts';
+import { isTenantTable, TENANT_COLUMN } from '../contexts/tenant-column.ts';
+import type { Module } from '../modules/define-module.ts';
+import type { ModuleSet } from '../modules/module-set.ts';
+import { leadWithTenant } from './lead-with-tenant.ts';
+import { madeByHand, reconcile, reconcileViews } from './reconcile.ts';
+import { EXTENSIONS_SCHEMA, type Replay } from './replay-migrations.ts';
+
+const DESTRUCTIVE = /^(drop table|alter table .* drop column) /;
+const RENAMING = /^alter table .* rename column /;
+
+/** The SQL that brings a module's replayed tables into the shape of its entities. */
+export async function diffModule(
+  client: pg.Client,
+  modules: ModuleSet,
+  module: Module,
+  { makers }: Replay,
+): Promise<string> {
+  const metas = modules.tablesOf(module).filter((meta) => meta.root === meta || meta.tptParent);
+  if (metas.length === 0) return '';
+  const { config, driver, metadata } = modules.modelOf(module).compiled;
+  const platform = driver.getPlatform();
+  const em = new LeaseEntityManager(config, driver, metadata);
+  const comparator = new SchemaComparator(platform);
+  const guarded = new Set([...metadata].filter(isTenantTable).map(({ tableName }) => tableName));
+  const byHand = await madeByHand(client);
+
+  const wanted = DatabaseSchema.fromMetadata(metas, platform, config, 'public', em);
+  wanted.setTables(wanted.getTables().filter(({ name }) => !byHand.has(name)));
+  const tenantColumn = (): Column => ({
+    name: TENANT_COLUMN,
+    type: 'uuid',
+    mappedType: platform.getMappedType('uuid'),
+    nullable: false,
+  });
+  for (const table of wanted.getTables()) {
+    if (guarded.has(table.name)) leadWithTenant(table, tenantColumn(), (name) => guarded.has(name));
+  }
+
+  const execute = async (sql: string, params: unknown[] = [], method = 'all'): Promise<unknown> => {
+    const { rows } = await client.query(platform.formatQuery(sql, params));
+    return method === 'get' ? rows[0] : rows;
+  };
+  const connection = Object.assign(Object.create(driver.connection) as AbstractSqlConnection, {
+    execute,
+  });
+  const actual = await DatabaseSchema.create(connection, platform, config, 'public', ['public']);
+  // A table that another module maps now has been handed over.
+  const mapped = new Set([...metadata].map(({ tableName }) => tableName));
+  const abandoned = (name: string): boolean =>
+    makers.get(name) === module && !mapped.has(name) && !byHand.has(name);
+  actual.setTables(
+    actual
+      .getTables()
+      .filter(
+        ({ name, schema }) => schema === 'public' && (wanted.hasTable(name) || abandoned(name)),
+      ),
+  );
+  actual.setNamespaces(new Set(['public']));
+  for (const table of actual.getTables()) {
+    for (const column of table.getColumns()) {
+      column.type = column.type.replace(`${EXTENSIONS_SCHEMA}.`, '');
+    }
+    if (table.hasColumn(TENANT_COLUMN)) table.addColumn(tenantColumn());
+    const goal = wanted.getTable(table.name);
+    if (goal) reconcile(table, goal, comparator, byHand);
+    else table.setTriggers([]);
+  }
+  await reconcileViews(client, actual, wanted);
+
+  const diff = comparator.compare(actual, wanted);
+  diff.removedNativeEnums = [];
+  const sql = new SqlSchemaGenerator(em).diffToSQL(diff, { wrap: false, dropTables: true });
+  const protections = Object.values(diff.newTables)
+    .filter(({ name }) => guarded.has(name))
+    .map(({ name }) => `call leasehold_catalog.protect(${pg.escapeLiteral(quoted(name))});`);
+  const lines = sql.replaceAll('"public".', '').trim().split('\n').flatMap(warned);
+  return [...lines, '', ...protections].join('\n').trim();
+}
+
+const quoted = (name: string): string =>
+  /^[a-z_][a-z0-9_]*$/.test(name) ? name : pg.escapeIdentifier(name);
+
+function warned(line: string): string[] {
+  if (DESTRUCTIVE.test(line)) return ['-- This loses data.', line];
+  return RENAMING.test(line) ? ['-- A guess: one column went and one like it came.', line] : [line];
+}

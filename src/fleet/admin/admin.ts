@@ -1,0 +1,130 @@
+import type { Readable, Writable } from 'node:stream';
+import { unlessSecret } from '../../config/connection/holds-password.ts';
+import type { TenantInput, TenantPatch } from '../../config/tenant-input.ts';
+import { LeaseholdError } from '../../errors.ts';
+import type { TenantRecord } from '../../registry/records.ts';
+import type { ExportOptions } from '../archive/index.ts';
+import { audited } from './audit.ts';
+import { changeTenant, requireTenant } from '../tenants/change-tenant.ts';
+import { deleteTenant, submitPurge } from '../tenants/delete-tenant.ts';
+import { exportAlone } from '../archive/export-alone.ts';
+import type { MigrationOptions } from '../migrations/migration-options.ts';
+import type { Operation } from '../../registry/operations/operation.ts';
+import { submitImport, type ImportOptions } from '../archive/submit-import.ts';
+import { submitMove, type MoveRequest } from '../move/submit-move.ts';
+import { attachTenant, type AttachRequest } from '../tenants/recovery/attach-tenant.ts';
+import { restoreTenant, type RestoreRequest } from '../tenants/recovery/restore-tenant.ts';
+import { registerTenant } from '../tenants/register-tenant.ts';
+import { rotateKeys } from './rotate-keys.ts';
+import type { Runtime } from '../../runtime.ts';
+
+export interface Operator {
+  actor: string;
+  issuer?: string;
+  /** Whether connection strings may name files and sockets. Never for what came over HTTP. */
+  trusted: boolean;
+}
+
+/** What an operator can do, for the admin API and the commands alike. All of it is audited. */
+export class Admin {
+  readonly #runtime: Runtime;
+  readonly #operator: Operator;
+
+  constructor(runtime: Runtime, operator: Operator) {
+    this.#runtime = runtime;
+    this.#operator = operator;
+  }
+
+  register(input: TenantInput): Promise<TenantRecord> {
+    const { trusted } = this.#operator;
+    return this.#do('register', input.id, input, () =>
+      registerTenant(this.#runtime, input, { trusted }),
+    );
+  }
+
+  async change(name: string, patch: TenantPatch): Promise<TenantRecord> {
+    const { id } = await requireTenant(this.#runtime, name);
+    const only = Object.keys(patch).length === 1 && patch.status;
+    const action = only ? ({ suspended: 'suspend', active: 'resume' } as const)[only] : 'change';
+    return this.#do(action, id, patch, () =>
+      changeTenant(this.#runtime, id, patch, this.#operator),
+    );
+  }
+
+  delete(id: string): Promise<void> {
+    return this.#do('delete', id, {}, () => deleteTenant(this.#runtime, id));
+  }
+
+  restore(id: string, request: RestoreRequest): Promise<TenantRecord> {
+    return this.#do('restore', id, request, () => restoreTenant(this.#runtime, id, request));
+  }
+
+  attach(id: string, request: AttachRequest): Promise<TenantRecord> {
+    return this.#do('attach', id, request, () => attachTenant(this.#runtime, id, request));
+  }
+
+  purge(id: string): Promise<Operation> {
+    return this.#queue('purge', id, {}, () => submitPurge(this.#runtime, id));
+  }
+
+  move(id: string, request: MoveRequest): Promise<Operation> {
+    return this.#queue('move', id, request, async () =>
+      submitMove(this.#runtime, await requireTenant(this.#runtime, id), request),
+    );
+  }
+
+  export(id: string, output: Writable, options: ExportOptions = {}): Promise<{ rows: number }> {
+    const details = options.withoutExtras ? { withoutExtras: true } : {};
+    return this.#do('export', id, details, () => exportAlone(this.#runtime, id, output, options));
+  }
+
+  import(archive: Readable, options: ImportOptions): Promise<Operation> {
+    return this.#queue('import', options.id, options, () =>
+      submitImport(this.#runtime, archive, options),
+    );
+  }
+
+  migrate(options: MigrationOptions): Promise<Operation> {
+    return this.#queue('migrate', undefined, options, async () => {
+      const canaries: string[] = [];
+      for (const name of options.canaries ?? []) canaries.push(await this.#canaryId(name));
+      const input = canaries.length > 0 ? { ...options, canaries } : options;
+      return this.#runtime.operations.submit({ kind: 'migration', input });
+    });
+  }
+
+  rotateKeys(): Promise<{ resealed: number }> {
+    return this.#do('rotate-keys', undefined, {}, () => rotateKeys(this.#runtime));
+  }
+
+  async #canaryId(name: string): Promise<string> {
+    try {
+      return (await requireTenant(this.#runtime, name)).id;
+    } catch (error) {
+      if ((error as LeaseholdError).code !== 'NOT_FOUND') throw error;
+      throw new LeaseholdError(
+        'VALIDATION_FAILED',
+        `canaries names "${unlessSecret(name)}", which is no tenant.`,
+      );
+    }
+  }
+
+  #do<T>(
+    action: string,
+    tenant: string | undefined,
+    details: object,
+    work: () => Promise<T>,
+  ): Promise<T> {
+    return audited(this.#runtime, { ...this.#operator, action, tenant, details }, work);
+  }
+
+  #queue(
+    action: string,
+    tenant: string | undefined,
+    details: object,
+    submit: () => Promise<Operation>,
+  ): Promise<Operation> {
+    const entry = { ...this.#operator, action, tenant, details };
+    return audited(this.#runtime, entry, submit, (operation) => operation);
+  }
+}

@@ -1,0 +1,51 @@
+import type { TenantInput, TenantPatch } from '../../config/tenant-input.ts';
+import { LeaseholdError, messageOf } from '../../errors.ts';
+import { isRegistered } from '../../registry/records.ts';
+import type { Admin } from './admin.ts';
+import { differencesOf } from './create-listed-tenants.ts';
+import type { Runtime } from '../../runtime.ts';
+
+/** What only a move can change. */
+const PLACE = ['mode', 'server', 'schema'];
+
+export interface Applied {
+  id: string;
+  outcome: 'created' | 'changed' | 'unchanged' | 'failed';
+  /** The fields that differed. */
+  fields: string[];
+  cause?: string;
+}
+
+/** Makes a tenant what a file says. A field that the file leaves out stays, and no rows move. */
+export async function applyTenant(
+  runtime: Runtime,
+  admin: Admin,
+  input: TenantInput,
+  dryRun: boolean,
+): Promise<Applied> {
+  const { id } = input;
+  let fields: string[] = [];
+  try {
+    const record = await runtime.registry.byName(id);
+    if (record?.id !== id || !isRegistered(record)) {
+      if (!dryRun) await admin.register(input);
+      return { id, outcome: 'created', fields };
+    }
+    fields = differencesOf(runtime, input, record);
+    if (fields.length === 0) return { id, outcome: 'unchanged', fields };
+    if (fields.some((field) => PLACE.includes(field))) {
+      const message = 'It lives elsewhere. Run `leasehold tenants move`, or correct the file.';
+      throw new LeaseholdError('CONFLICT', message);
+    }
+    const patch: TenantPatch = Object.fromEntries(
+      Object.entries(input).filter(([field]) => fields.includes(field)),
+    );
+    const cleared = Object.fromEntries(Object.keys(record.limits).map((limit) => [limit, null]));
+    patch.limits &&= { ...cleared, ...patch.limits };
+    if (!dryRun) await admin.change(id, patch);
+    return { id, outcome: 'changed', fields };
+  } catch (error) {
+    if (error instanceof LeaseholdError && error.code === 'REGISTRY_UNAVAILABLE') throw error;
+    return { id, outcome: 'failed', fields, cause: messageOf(error) };
+  }
+}

@@ -1,0 +1,72 @@
+import { isDeepStrictEqual } from 'node:util';
+import { LeaseholdError } from '../../errors.ts';
+import type { History } from '../../modules/module-set.ts';
+import { attachRemedy, isMissingDatabase } from '../../postgres/database-errors.ts';
+import type { TenantRecord } from '../../registry/records.ts';
+import { isAsMigrated } from '../../storage/catalog/migrated-shape.ts';
+import type { CopySession } from '../../storage/copy/copy-session.ts';
+import { withCopySessions } from '../../storage/copy/with-copy-sessions.ts';
+import { residencyIn } from '../../storage/catalog/residents.ts';
+import type { Runtime } from '../../runtime.ts';
+import { compareWithMigrations } from './compare-with-migrations.ts';
+import { withoutHandMade, type Provenance } from './hand-made.ts';
+
+interface Comparison {
+  history: History;
+  provenance: Provenance;
+}
+
+/**
+ * Lends a session for each of the tenant's stores, with only the tables and columns that migrations
+ * have made. `extras` names the tenant's other data.
+ */
+export async function withMigratedTables<T>(
+  runtime: Runtime,
+  tenant: TenantRecord,
+  work: (sessions: CopySession[], extras: string[]) => Promise<T>,
+): Promise<T> {
+  const { id, key } = tenant;
+  const { main, ...others } = tenant.placements;
+  const placements = [main, ...Object.values(others)];
+  const comparisons = new Map<string, Comparison>();
+  const elsewhere = (): LeaseholdError =>
+    new LeaseholdError(
+      'CONFLICT',
+      `Tenant ${id} does not live where the registry says. ${attachRemedy(id)}`,
+    );
+
+  const provenanceOf = async (session: CopySession): Promise<Provenance | undefined> => {
+    const { client, placement, schema, history } = session;
+    if ((await residencyIn(client, placement, key))?.state !== 'active') throw elsewhere();
+    if (await isAsMigrated(client, schema)) return 'all';
+    const comparison = comparisons.get(placement.id);
+    return isDeepStrictEqual(comparison?.history, history) ? comparison?.provenance : undefined;
+  };
+  const attempt = async (
+    whole: CopySession[],
+  ): Promise<{ result: T } | { toCompare: CopySession }> => {
+    const sessions: CopySession[] = [];
+    const extras: string[] = [];
+    for (const session of whole) {
+      const provenance = await provenanceOf(session);
+      if (!provenance) return { toCompare: session };
+      const part = await withoutHandMade(runtime, session, provenance);
+      sessions.push(part.session);
+      extras.push(...part.extras);
+    }
+    return { result: await work(sessions, extras) };
+  };
+
+  for (;;) {
+    const outcome = await withCopySessions(runtime, key, placements, runtime.signal, attempt).catch(
+      (error: unknown) => {
+        throw isMissingDatabase(error) ? elsewhere() : error;
+      },
+    );
+    if ('result' in outcome) return outcome.result;
+    // The connections are given back first, since the comparison needs some of the same budget.
+    const { placement, history } = outcome.toCompare;
+    const migrated = await compareWithMigrations(runtime, key, placement, history);
+    comparisons.set(placement.id, { history, provenance: migrated ?? 'unknown' });
+  }
+}

@@ -1,0 +1,36 @@
+import type { Mode } from '../../config/tenant-input.ts';
+import type { TenantRecord } from '../../registry/records.ts';
+import { checkMove } from './move-tenant.ts';
+import type { Runtime } from '../../runtime.ts';
+import type { Operation } from '../../registry/operations/operation.ts';
+
+export interface MoveRequest {
+  mode: Mode;
+  /** By default, the server that the tenant is on. */
+  server?: string;
+  withoutExtras?: boolean;
+}
+
+export interface Move extends MoveRequest {
+  server: string;
+  key: string;
+}
+
+/** Refuses a move that cannot be made, and queues any other. */
+export function submitMove(
+  runtime: Runtime,
+  tenant: TenantRecord,
+  { mode, server: named, withoutExtras }: MoveRequest,
+): Promise<Operation> {
+  const from = tenant.placements.main;
+  const server = named ?? from.server ?? Object.keys(runtime.settings.servers)[0] ?? '';
+  checkMove(runtime, tenant, { mode, server });
+  const shared = [from, { mode, server }].filter((end) => end.mode === 'shared');
+  return runtime.operations.submit({
+    kind: 'move',
+    tenant: tenant.id,
+    input: { mode, server, withoutExtras },
+    hidden: { key: tenant.key, mode, server, withoutExtras } satisfies Move,
+    sharedOn: shared.flatMap((end) => end.server ?? []),
+  });
+}

@@ -1,0 +1,38 @@
+import { LeaseholdError } from '../../errors.ts';
+import type { TenantRecord } from '../../registry/records.ts';
+import { inParallel } from '../../scheduling/in-parallel.ts';
+import type { Runtime } from '../../runtime.ts';
+
+const MAX_CONCURRENCY = 1024;
+
+/** What became of one tenant. `tenant` is its id. */
+export type TenantResult<T> =
+  | { tenant: string; status: 'fulfilled'; value: T }
+  | { tenant: string; status: 'rejected'; reason: unknown }
+  | { tenant: string; status: 'skipped'; reason: 'suspended' | 'aborted' };
+
+/** Runs `work` for each active tenant. The results are in the order of the ids. */
+export async function forEachTenant<T>(
+  { registry }: Runtime,
+  work: (tenant: TenantRecord) => Promise<T>,
+  { concurrency = 4, signal }: { concurrency?: number; signal?: AbortSignal },
+): Promise<TenantResult<T>[]> {
+  if (!Number.isInteger(concurrency) || concurrency < 1 || concurrency > MAX_CONCURRENCY) {
+    const message = `concurrency must be a whole number from 1 to ${MAX_CONCURRENCY}.`;
+    throw new LeaseholdError('CONFIG_INVALID', message);
+  }
+  const resultOf = async (record: TenantRecord): Promise<TenantResult<T>> => {
+    const { id: tenant, status } = record;
+    if (status === 'suspended') return { tenant, status: 'skipped', reason: 'suspended' };
+    if (signal?.aborted) return { tenant, status: 'skipped', reason: 'aborted' };
+    return work(record).then(
+      (value) => ({ tenant, status: 'fulfilled', value }),
+      (reason: unknown) => ({ tenant, status: 'rejected', reason }),
+    );
+  };
+  const results: TenantResult<T>[] = [];
+  await inParallel(registry.all(), concurrency, async (record) => {
+    results.push(await resultOf(record));
+  });
+  return results.sort((a, b) => (a.tenant < b.tenant ? -1 : 1));
+}

@@ -1,0 +1,85 @@
+import { LeaseholdError } from '../../../errors.ts';
+import type { Placement, TenantRecord } from '../../../registry/records.ts';
+import { openAttempts } from '../../../registry/move-attempts.ts';
+import { checkNoOutsideDependents } from '../../../storage/remove/outside-dependents.ts';
+import {
+  agreesTo,
+  awaitForeignSessions,
+  type Removal,
+} from '../../../storage/remove/remove-storage.ts';
+import {
+  isRestorable,
+  residencyIn,
+  wasReplaced,
+  withCatalog,
+} from '../../../storage/catalog/residents.ts';
+import type { Residency } from '../../../storage/catalog/residents.ts';
+import type { Runtime } from '../../../runtime.ts';
+import { findCopies, mayHideMovedCopy, refuseGaps } from './find-copies.ts';
+import { commandFor } from './locate-tenant.ts';
+
+/**
+ * Throws if a purge would remove the wrong data, miss the tenant's, or harm what lies outside it.
+ * It changes nothing, so a tenant whose purge is refused goes on serving.
+ */
+export async function checkPurge(
+  runtime: Runtime,
+  tenant: TenantRecord,
+  removal: Removal,
+): Promise<void> {
+  const inspect = (placement: Placement): Promise<Residency | undefined> =>
+    withCatalog(runtime, placement, async (client) => {
+      const residency = await residencyIn(client, placement, tenant.key);
+      if (!residency) return undefined;
+      refuseIfChanged(tenant, residency, removal);
+      await client.query(`set leasehold.maintenance = 'on'`);
+      await checkNoOutsideDependents(client, placement, tenant.key);
+      if (placement.created && placement.mode === 'database')
+        await awaitForeignSessions(runtime, client, placement);
+      return residency;
+    });
+  const placements = Object.values(tenant.placements ?? {}).filter(({ managed }) => managed);
+  const vacated: Placement[] = [];
+  for (const placement of placements) {
+    const residency = await inspect(placement);
+    if (residency?.state !== 'active' && !isRestorable(residency)) vacated.push(placement);
+  }
+  if (vacated.length > 0) await refuseIfMoved(runtime, tenant, vacated);
+  // The purge also removes what moves have left, which a dependent view may have kept them from doing.
+  for (const { sources, targets } of await openAttempts(runtime, tenant.key)) {
+    for (const side of [...sources, ...targets])
+      if (!placements.some(({ id }) => id === side.id)) await inspect(side);
+  }
+}
+
+/** A restored registry can have missed that the tenant was deleted, or that it was restored. */
+function refuseIfChanged(tenant: TenantRecord, residency: Residency, removal: Removal): void {
+  const { id, status } = tenant;
+  if (!agreesTo(residency, removal)) {
+    const message = `Tenant ${id} was restored after this purge was asked for, so nothing is removed.`;
+    throw new LeaseholdError('CONFLICT', message);
+  }
+  if (status !== 'deleted' && wasReplaced(residency, id)) {
+    const message = `The registry is older than the data: the tenant that it has as ${id} has been deleted since, so nothing is removed. Run \`leasehold tenants attach ${id}\` first.`;
+    throw new LeaseholdError('CONFLICT', message);
+  }
+}
+
+/** The copy is not removed unasked: it may be one that an operator has made as a backup. */
+async function refuseIfMoved(
+  runtime: Runtime,
+  { id, key }: TenantRecord,
+  vacated: readonly Placement[],
+): Promise<void> {
+  const { copies, unsearched } = await findCopies(runtime, { key, accepts: isRestorable });
+  const moved = copies.filter(({ placement }) => vacated.some((p) => p.store === placement.store));
+  const copy = moved.find(({ placement }) => placement.store === 'main') ?? moved[0];
+  if (!copy) return refuseGaps(id, unsearched.filter(mayHideMovedCopy));
+  const command = copy.details?.closed
+    ? `\`leasehold tenants attach ${id}\``
+    : commandFor(id, copy);
+  throw new LeaseholdError(
+    'CONFLICT',
+    `The data of tenant ${id} is not where the registry says, so nothing is removed. Run ${command}, and purge it then.`,
+  );
+}

@@ -1,0 +1,80 @@
+import { LeaseholdError } from '../../../errors.ts';
+import type { Placement, TenantRecord } from '../../../registry/records.ts';
+import { isLive, readResidency, type Residency } from '../../../storage/catalog/residents.ts';
+import type { Runtime } from '../../../runtime.ts';
+import { attachCommand } from './attach-command.ts';
+import { findCopies, mayHideMovedCopy, refuseGaps, type Copy } from './find-copies.ts';
+
+export const commandFor = (id: string, { key, schema, placement }: Copy): string =>
+  `\`${attachCommand(id, { ...placement, key, schema })}\``;
+
+export function severalCopies(id: string, copies: readonly Copy[]): LeaseholdError {
+  const commands = copies.slice(0, 10).map((copy) => commandFor(id, copy));
+  return new LeaseholdError(
+    'CONFLICT',
+    `More than one copy fits. Choose one: ${commands.join(' or ')}.`,
+  );
+}
+
+interface LocateOptions {
+  chosen?: Placement;
+  /** Which copies count. By default, the live ones. */
+  accepts?: (residency: Residency) => boolean;
+}
+
+/**
+ * Where each store of a tenant lives: in the `chosen` placement, else where the registry says if the
+ * tenant is there, else wherever a search finds it. Undefined if its main store is nowhere.
+ */
+export async function locateTenant(
+  runtime: Runtime,
+  {
+    key,
+    id,
+    placements: recorded,
+  }: Pick<TenantRecord, 'key' | 'id'> & { placements?: Record<string, Placement> | null },
+  { chosen, accepts = isLive }: LocateOptions = {},
+): Promise<Placement[] | undefined> {
+  const located = new Map<string, Placement>(chosen && [[chosen.store, chosen]]);
+  const stores = new Set([...runtime.modules.stores, ...Object.keys(recorded ?? {})]);
+  let unreachable: Error | undefined;
+  // A move takes all stores along, so with a chosen main store the others are looked for beside it.
+  const isBeside = ({ server, mode }: Placement): boolean =>
+    chosen?.store !== 'main' || (server === chosen.server && mode === chosen.mode);
+  const holdsIt = async (placement: Placement): Promise<boolean> =>
+    !placement.managed ||
+    readResidency(runtime, placement, key).then(
+      (found) => !!found && accepts(found),
+      (error: Error) => {
+        unreachable = error;
+        return false;
+      },
+    );
+  for (const placement of Object.values(recorded ?? {})) {
+    if (!located.has(placement.store) && isBeside(placement) && (await holdsIt(placement)))
+      located.set(placement.store, placement);
+  }
+  if ([...stores].every((store) => located.has(store))) return [...located.values()];
+  // Another copy must not stand in for one that is merely out of reach.
+  if (unreachable && !chosen) throw unreachable;
+
+  const { copies, unsearched } = await findCopies(runtime, { key, accepts });
+  for (const [store, all] of Map.groupBy(copies, ({ placement }) => placement.store)) {
+    if (located.has(store)) continue;
+    const beside = all.filter(({ placement }) => isBeside(placement));
+    const [copy, ...more] = beside.length > 0 ? beside : all;
+    if (more.length > 0) throw severalCopies(id, all);
+    if (copy) located.set(store, copy.placement);
+  }
+  const main = located.get('main');
+  if (!main) return undefined;
+  // A store that is not found is made anew, empty. Its place would be on the main store's server.
+  const server = main.server ?? Object.keys(runtime.settings.servers)[0];
+  if ([...stores].some((store) => located.get(store)?.server !== server && store !== 'main'))
+    refuseGaps(
+      id,
+      unsearched.filter((gap) => gap.server === server && mayHideMovedCopy(gap)),
+    );
+  const missing = Object.values(recorded ?? {}).filter(({ store }) => !located.has(store));
+  return [...located.values(), ...missing];
+}

@@ -1,0 +1,56 @@
+import { LeaseholdError, messageOf } from '../../../errors.ts';
+import type { TenantRecord } from '../../../registry/records.ts';
+import { holdTenant } from '../../exclusion.ts';
+import { readHistory } from '../../../storage/catalog/placement-history.ts';
+import { residencyIn, withCatalog } from '../../../storage/catalog/residents.ts';
+import type { Runtime } from '../../../runtime.ts';
+import { decidingPlacement } from '../settle-registration.ts';
+import { followData } from './attach-tenant.ts';
+import { reviveTenant } from './revive-tenant.ts';
+
+/**
+ * Lets a `provisioning` tenant serve if its storage may have done so already: the registry is then
+ * older than the data. Returns whether it serves. The caller holds its lock.
+ */
+export async function recoverRegistration(
+  runtime: Runtime,
+  tenant: TenantRecord,
+): Promise<boolean> {
+  const placement = decidingPlacement(tenant);
+  if (!placement) return false;
+  const standing = await withCatalog(runtime, placement, async (client) => {
+    const residency = await residencyIn(client, placement, tenant.key);
+    if (residency?.details?.unserved) return 'unserved';
+    if (residency?.state !== 'active') return 'elsewhere';
+    const migrated = Object.keys(await readHistory(client, residency.schema)).length > 0;
+    return migrated ? 'here' : 'unserved';
+  });
+  if (standing === 'unserved') return false;
+  if (standing !== 'here') return !!(await followData(runtime, tenant));
+  await reviveTenant(runtime, { ...tenant, placements: Object.values(tenant.placements) });
+  return true;
+}
+
+/** Recovers every such tenant that no other work has. A failure is logged, and stops nothing. */
+export async function recoverRegistrations(runtime: Runtime): Promise<void> {
+  const { registry, log } = runtime;
+  for (const { id, key } of await registry.select(`t.status = 'provisioning'`)) {
+    const recover = async (): Promise<void> => {
+      const tenant = await registry.byKey(key);
+      if (tenant?.status !== 'provisioning') return;
+      // With only unmanaged storage there was nothing to do but to check that, which is done again.
+      const serves = decidingPlacement(tenant)
+        ? await recoverRegistration(runtime, tenant)
+        : await followData(runtime, tenant);
+      if (serves)
+        log.warn({ tenant: id }, 'a registration that the registry had as unfinished is completed');
+    };
+    await holdTenant(runtime, id, recover, 0).catch((error: unknown) => {
+      if (error instanceof LeaseholdError && error.code === 'CONFLICT') return;
+      log.warn(
+        { tenant: id, cause: messageOf(error) },
+        'an unfinished registration could not be checked',
+      );
+    });
+  }
+}

@@ -1,0 +1,49 @@
+import { LeaseholdError } from '../../../errors.ts';
+import type { TenantRecord } from '../../../registry/records.ts';
+import { holdTenant } from '../../exclusion.ts';
+import { isRestorable } from '../../../storage/catalog/residents.ts';
+import type { Runtime } from '../../../runtime.ts';
+import { locateTenant } from './locate-tenant.ts';
+import { reviveTenant } from './revive-tenant.ts';
+
+export interface RestoreRequest {
+  /** Another id for it. */
+  as?: string | undefined;
+  /** Which of several deleted tenants with that id. By default, the one that was deleted last. */
+  uid?: string | undefined;
+}
+
+/** Undoes a deletion. Under another id the tenant gets none of its aliases back. */
+export function restoreTenant(
+  runtime: Runtime,
+  id: string,
+  { as = id, uid }: RestoreRequest,
+): Promise<TenantRecord> {
+  const { registry } = runtime;
+  const restore = async (): Promise<TenantRecord> => {
+    if (await registry.byName(as)) {
+      const message = `The id or alias "${as}" is in use. Restore the tenant under another id, with "as".`;
+      throw new LeaseholdError('TENANT_EXISTS', message);
+    }
+    const tenant = await registry.lastDeleted(id, uid);
+    if (!tenant)
+      throw new LeaseholdError(
+        'NOT_FOUND',
+        `No deleted tenant with the id "${id}" has its data kept.`,
+      );
+    const placements = await locateTenant(runtime, tenant, { accepts: isRestorable });
+    if (!placements)
+      throw new LeaseholdError(
+        'CONFLICT',
+        `The data of tenant ${id} is gone, or a purge has begun to remove it.`,
+      );
+    return reviveTenant(runtime, {
+      ...tenant,
+      id: as,
+      aliases: as === id ? tenant.aliases : [],
+      placements,
+    });
+  };
+  const sameLock = as.toLowerCase() === id.toLowerCase();
+  return holdTenant(runtime, id, sameLock ? restore : () => holdTenant(runtime, as, restore));
+}

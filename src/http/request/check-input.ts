@@ -1,0 +1,36 @@
+import { Stream } from 'node:stream';
+import { LeaseholdError } from '../../errors.ts';
+
+/** Refuses nesting past the limit, and text or numbers that PostgreSQL cannot store, by field. */
+export function checkInput(value: unknown, root: string, maxDepth: number): void {
+  const path = [root];
+  const refuse = (problem: string): never => {
+    const field = path.join('/').slice(0, 200).toWellFormed().replaceAll('\0', '\\0');
+    throw new LeaseholdError('VALIDATION_FAILED', `${field} ${problem}`);
+  };
+  const visit = (item: unknown): void => {
+    if (typeof item === 'string') {
+      if (item.includes('\0')) refuse('must not contain a NUL character');
+      if (!item.isWellFormed()) refuse('must not contain half of a surrogate pair');
+    } else if (typeof item === 'number') {
+      if (!Number.isFinite(item)) refuse('is too large a number');
+    } else if (isData(item)) {
+      if (path.length > maxDepth) refuse(`is nested deeper than ${maxDepth} levels`);
+      for (const [key, inner] of Object.entries(item)) {
+        path.push(key);
+        visit(key);
+        visit(inner);
+        path.pop();
+      }
+    }
+  };
+  visit(value);
+}
+
+/** Buffers, streams and uploaded files are the handler's own business. */
+function isData(item: unknown): item is object {
+  if (typeof item !== 'object' || item === null) return false;
+  if (Array.isArray(item) || !(item instanceof Object)) return true;
+  const upload = 'file' in item && item.file instanceof Stream;
+  return Object.getPrototypeOf(item) === Object.prototype && !upload;
+}

@@ -1,0 +1,21 @@
+import type { EntityManager } from '@mikro-orm/postgresql';
+import type { Lease } from '../../contexts/lease.ts';
+import type { Tenant } from '../../modules/define-module.ts';
+import type { TenantScope } from '../types.ts';
+
+/** `emFor`, with its optional first argument sorted out. */
+export function emFor(lease: Lease, first?: object | string, second?: string): EntityManager {
+  return typeof first === 'string' ? lease.emFor(undefined, first) : lease.emFor(first, second);
+}
+
+export function scopeOf(
+  lease: Lease,
+  tenant: Tenant,
+  configuration: string | undefined,
+): TenantScope {
+  return {
+    tenant,
+    em: lease.emFor(undefined, configuration),
+    emFor: ((first?: object | string, second?: string) => emFor(lease, first, second)) as never,
+  };
+}

@@ -1,0 +1,49 @@
+import type { FastifyInstance } from 'fastify';
+import Type from 'typebox';
+import { modeSchema } from '../../config/tenant-input.ts';
+import { LeaseholdError } from '../../errors.ts';
+import type { Runtime } from '../../runtime.ts';
+import type { Module } from '../../modules/define-module.ts';
+import { isManaged } from '../../modules/module-set.ts';
+import { fits, isSwitchedOn } from '../../serving/served-tenant.ts';
+import { tenantRoutes } from '../request/request-path.ts';
+import { stateOf } from '../request/request-state.ts';
+
+const tenantSchema = Type.Object({ id: Type.String(), name: Type.String(), mode: modeSchema });
+
+/** Everything under `/v1`: the caller's tenant, and each module's routes in a scope of their own. */
+export async function moduleRoutes(app: FastifyInstance, { modules }: Runtime): Promise<void> {
+  await app.register(tenantRoutes);
+  const schema = {
+    summary: "The caller's tenant",
+    tags: ['tenant'],
+    response: { 200: tenantSchema },
+  };
+  app.get('/tenant', { schema }, (request) => request.tenant);
+  for (const module of modules.all) {
+    await app.register(async (scope) => {
+      if (module.optional || !modules.all.every(isManaged)) guard(scope, module);
+      await module.routes?.(scope);
+    });
+  }
+}
+
+function guard(scope: FastifyInstance, module: Module): void {
+  scope.addHook('onRequest', (request, _reply, done) => {
+    const tenant = stateOf(request)?.tenant?.record;
+    if (tenant && !isSwitchedOn(module, tenant)) return done(noRoute(request.method));
+    if (!tenant || fits(module, tenant)) return done();
+    const needs = isManaged(module)
+      ? 'storage that Leasehold manages'
+      : 'an existing database or schema';
+    done(
+      new LeaseholdError(
+        'FORBIDDEN',
+        `The module ${module.name} needs ${needs}, which tenant ${tenant.id} does not have.`,
+      ),
+    );
+  });
+}
+
+export const noRoute = (method: string): LeaseholdError =>
+  new LeaseholdError('NOT_FOUND', `There is no ${method} route at this path.`);

@@ -1,0 +1,127 @@
+import type { FastifyInstance } from 'fastify';
+import { Registry, type Metric } from 'prom-client';
+import type { Runtime } from '../runtime.ts';
+import type { BudgetStats } from '../scheduling/budget.ts';
+import { countOperations } from './count-operations.ts';
+import { counter, gauge, histogram, type Series } from './families.ts';
+import type { Counters } from './counters.ts';
+import type { BusyTenant } from './tenant-activity.ts';
+
+/** What is read once per scrape, for several metrics. */
+interface Scrape {
+  operations: Series<number> | undefined;
+  busiest: BusyTenant[];
+}
+
+/** Serves `GET /metrics` from a registry of this instance's own. */
+export function addMetricsRoute(app: FastifyInstance, runtime: Runtime, counters: Counters): void {
+  const scrape: Scrape = { operations: undefined, busiest: [] };
+  const registry = new Registry();
+  [
+    ...requestMetrics(counters),
+    ...contextMetrics(runtime, counters),
+    ...databaseMetrics(runtime, counters),
+    ...tenantMetrics(scrape),
+    ...fleetMetrics(scrape),
+  ].forEach((metric) => registry.registerMetric(metric));
+
+  app.get(
+    '/metrics',
+    {
+      config: { leasehold: { admin: true } },
+      logLevel: 'warn',
+      schema: { summary: "This instance's metrics, for Prometheus", tags: ['admin'] },
+    },
+    async (_request, reply) => {
+      scrape.operations = await countOperations(runtime.control);
+      scrape.busiest = counters.tenants.busiest(runtime.leases.holders);
+      reply.type(registry.contentType);
+      return registry.metrics();
+    },
+  );
+}
+
+function requestMetrics({ routes, refusals }: Counters): Metric[] {
+  const all = () =>
+    [...routes].flatMap(([route, methods]) =>
+      [...methods].map(([method, counters]) => ({ labels: { method, route }, ...counters })),
+    );
+  return [
+    counter('leasehold_requests_total', 'Requests that have ended.', () =>
+      all().flatMap(({ labels, statuses }) =>
+        [...statuses].map(([status, count]) => [{ ...labels, status }, count] as const),
+      ),
+    ),
+    histogram('leasehold_request_duration_seconds', 'From the headers to the last byte.', () =>
+      all().map(({ labels, durations }) => [labels, durations]),
+    ),
+    counter('leasehold_refusals_total', 'Requests answered with 401, 403, 429 or 503.', () =>
+      [...refusals].map(([code, count]) => [{ code }, count]),
+    ),
+  ];
+}
+
+function contextMetrics({ leases }: Runtime, counters: Counters): Metric[] {
+  return [
+    counter('leasehold_leases_total', 'Leases begun.', () => counters.leases),
+    histogram('leasehold_lease_duration_seconds', 'How long leases were held.', () => [
+      [{}, counters.held],
+    ]),
+    histogram('leasehold_context_wait_seconds', 'Time in the queue for a context.', () => [
+      [{}, counters.contextWaits],
+    ]),
+    gauge('leasehold_contexts_max', 'The limit on contexts.', () => leases.stats.max),
+    gauge('leasehold_contexts_leased', 'Contexts in use.', () => leases.stats.leased),
+    gauge('leasehold_contexts_waiting', 'Callers in the queue.', () => leases.stats.waiting),
+    counter('leasehold_contexts_created_total', 'Contexts made.', () => leases.stats.created),
+  ];
+}
+
+function databaseMetrics({ servers }: Runtime, counters: Counters): Metric[] {
+  const each = (field: keyof BudgetStats) => (): Series<number> =>
+    Object.entries(servers.stats).map(([server, stats]) => [{ server }, stats[field]]);
+  return [
+    gauge('leasehold_connections_max', 'The budget.', each('max')),
+    gauge('leasehold_connections_open', 'Connections that count against it.', each('open')),
+    gauge('leasehold_connections_idle', 'Open connections that are not lent.', each('idle')),
+    gauge('leasehold_connections_waiting', 'Callers in the queue.', each('waiting')),
+    counter('leasehold_connections_opened_total', 'Connections opened.', each('opened')),
+    counter(
+      'leasehold_connections_evicted_total',
+      'Connections closed to make room.',
+      each('evicted'),
+    ),
+    histogram('leasehold_connection_wait_seconds', 'Waits for a connection.', () => [
+      [{}, counters.connectionWaits],
+    ]),
+    histogram('leasehold_query_duration_seconds', 'Round trips of statements.', () => [
+      [{}, counters.statements],
+    ]),
+  ];
+}
+
+function tenantMetrics(scrape: Scrape): Metric[] {
+  const each = (read: (tenant: BusyTenant) => number) => (): Series<number> =>
+    scrape.busiest.map((tenant) => [{ tenant: tenant.id }, read(tenant)]);
+  const requests = each(({ total }) => total.requests);
+  const refusals = each(({ total }) => total.refusals);
+  const database = each(({ total }) => total.databaseMs / 1000);
+  const waits = each(({ total }) => total.waitMs / 1000);
+  const leased = each((tenant) => tenant.leased);
+  return [
+    counter('leasehold_tenant_requests_total', 'Requests of a busy tenant.', requests),
+    counter('leasehold_tenant_refusals_total', 'Refused requests of a busy tenant.', refusals),
+    counter('leasehold_tenant_database_seconds_total', "A busy tenant's statements.", database),
+    counter('leasehold_tenant_wait_seconds_total', "A busy tenant's time in queues.", waits),
+    gauge('leasehold_tenant_contexts_leased', 'Contexts that a busy tenant holds.', leased),
+  ];
+}
+
+function fleetMetrics(scrape: Scrape): Metric[] {
+  return [
+    gauge('leasehold_operations', "The fleet's operations.", () => scrape.operations ?? []),
+    gauge('leasehold_registry_up', 'Whether the registry answered.', () =>
+      scrape.operations ? 1 : 0,
+    ),
+  ];
+}

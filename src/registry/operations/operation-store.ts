@@ -1,0 +1,176 @@
+import { v7 as uuidv7 } from 'uuid';
+import { LeaseholdError } from '../../errors.ts';
+import type { RegistryDatabase } from '../registry-database.ts';
+import { storableJson } from '../storable.ts';
+import type { JobQueue } from './job-queue.ts';
+import type { Progress } from '../../operations/job.ts';
+import {
+  OPEN,
+  type OperationRun,
+  type NewOperation,
+  type Operation,
+  type OperationKind,
+  type OperationStatus,
+  type OperationOutcome,
+} from './operation.ts';
+
+const RETENTION = '30 days';
+
+const SHOWN = `id, kind, tenant, status, input, progress, result, error, attempts,
+  to_json(created_at) as "createdAt", to_json(finished_at) as "finishedAt"`;
+
+/** An run that has been taken over can write nothing. */
+const CURRENT = `id = $1 and attempts = $2 and status = 'running'`;
+
+export interface OperationFilter {
+  limit: number;
+  before?: string;
+  kind?: OperationKind;
+  status?: OperationStatus;
+  tenant?: string;
+}
+
+/** The open operations of one kind that instances of one version have asked for. */
+export interface Backlog {
+  queue: string;
+  kind: OperationKind;
+  version: string;
+  /** Those that have had the time to take their lock. */
+  running: { id: string; attempts: number }[] | null;
+  /** The longest that one has been queued. */
+  waitedMs: number | null;
+}
+
+/** The rows of `leasehold.operations`. Each open one has a job of the same id. */
+export class OperationStore {
+  readonly #control: RegistryDatabase;
+  readonly #jobs: JobQueue;
+
+  constructor(control: RegistryDatabase, jobs: JobQueue) {
+    this.#control = control;
+    this.#jobs = jobs;
+  }
+
+  /** Asking again for what is open already gives that operation. A tenant has one at a time. */
+  insert(operation: NewOperation, version: string): Promise<Operation> {
+    const { kind, tenant = null, input, hidden = {}, sharedOn = [] } = operation;
+    const queue = `${kind}-${version}`;
+    return this.#jobs.transaction(queue, async (tx) => {
+      await tx.query(`select pg_advisory_xact_lock(hashtextextended('leasehold submit', 0))`);
+      const [open] = await tx.query<Operation & { same: boolean }>(
+        `select ${SHOWN}, kind = $1 and input = $3 and tenant is not distinct from $2 as same
+         from leasehold.operations where ${OPEN}
+           and (lower(tenant) = lower($2) or $2 is null and queue = $4 and input = $3)`,
+        [kind, tenant, storableJson(input), queue],
+      );
+      if (open) {
+        const { same, ...shown } = open;
+        if (same) return shown;
+        throw underWay(open);
+      }
+      const id = uuidv7();
+      await tx.send({ queue, id });
+      const [created] = await tx.query<Operation>(
+        `with expired as (delete from leasehold.operations where finished_at < now() - interval '${RETENTION}')
+         insert into leasehold.operations (id, kind, tenant, input, hidden, shared_on, version)
+         values ($1, $2, $3, $4, $5, $6, $7) returning ${SHOWN}`,
+        [id, kind, tenant, storableJson(input), storableJson(hidden), sharedOn, version],
+      );
+      return created as Operation;
+    });
+  }
+
+  async get(id: string): Promise<Operation> {
+    const [found] = await this.select('id = $1', [id]);
+    if (found) return found;
+    throw new LeaseholdError('NOT_FOUND', `No operation has the id ${id}.`);
+  }
+
+  /** Newest first. */
+  list({ limit, before, kind, status, tenant }: OperationFilter): Promise<Operation[]> {
+    return this.select(
+      `($1::uuid is null or id < $1) and ($2::text is null or kind = $2)
+       and ($3::text is null or status = $3) and ($4::text is null or tenant = $4)
+       order by id desc limit $5`,
+      [before, kind, status, tenant, limit],
+    );
+  }
+
+  select(condition: string, values: unknown[] = []): Promise<Operation[]> {
+    const text = `select ${SHOWN} from leasehold.operations where ${condition}`;
+    return this.#control.query(text, values);
+  }
+
+  backlog(): Promise<Backlog[]> {
+    return this.#control.query(
+      `select queue, kind, version,
+         json_agg(json_build_object('id', id, 'attempts', attempts))
+           filter (where status = 'running' and changed_at < now() - interval '1 second') as running,
+         max(extract(epoch from now() - changed_at) * 1000) filter (where status = 'queued')::float8 as "waitedMs"
+       from leasehold.operations where ${OPEN} group by queue, kind, version`,
+    );
+  }
+
+  /** A registry that was restored without pg-boss's tables has operations that lack their job. */
+  take(queue: string): Promise<OperationRun | undefined> {
+    return this.#jobs.transaction(queue, async (tx) => {
+      const [run] = await tx.query<OperationRun>(
+        `update leasehold.operations set status = 'running', attempts = attempts + 1, changed_at = now()
+         where id = coalesce($1, (
+           select id from leasehold.operations where queue = $2 and status = 'queued' and ${OPEN}
+           order by id limit 1 for update skip locked)) and status = 'queued'
+         returning id, kind, tenant, input, hidden, shared_on as "sharedOn", state, attempts, queue, version,
+           to_json(created_at) as "createdAt"`,
+        [await tx.take(queue), queue],
+      );
+      return run;
+    });
+  }
+
+  /** Returns false if the run has been taken over. */
+  async save(
+    { id, attempts }: OperationRun,
+    { state, progress }: { state?: unknown; progress?: Progress },
+  ): Promise<boolean> {
+    const saved = await this.#control.query(
+      `update leasehold.operations set state = coalesce($3, state), progress = coalesce($4, progress)
+       where ${CURRENT} returning id`,
+      [id, attempts, storableJson(state), storableJson(progress)],
+    );
+    return saved.length > 0;
+  }
+
+  giveBack(run: Pick<OperationRun, 'id' | 'attempts' | 'queue'>): Promise<void> {
+    return this.#jobs.transaction(run.queue, async (tx) => {
+      const changed = await tx.query(
+        `update leasehold.operations set status = 'queued', changed_at = now() where ${CURRENT} returning id`,
+        [run.id, run.attempts],
+      );
+      if (changed.length > 0) await tx.giveBack(run);
+    });
+  }
+
+  /** Returns false if the run has been taken over. */
+  finish(
+    run: OperationRun,
+    { result, error }: OperationOutcome,
+    progress?: Progress,
+  ): Promise<boolean> {
+    const status: OperationStatus = error ? 'failed' : 'succeeded';
+    return this.#jobs.transaction(run.queue, async (tx) => {
+      const changed = await tx.query(
+        `update leasehold.operations set status = $3, result = $4, error = $5,
+           progress = coalesce($6, progress), state = null, hidden = null, finished_at = now()
+         where ${CURRENT} returning id`,
+        [run.id, run.attempts, status, ...[result, error, progress].map(storableJson)],
+      );
+      if (changed.length > 0) await tx.remove(run);
+      return changed.length > 0;
+    });
+  }
+}
+
+export function underWay({ id, kind, tenant }: Operation): LeaseholdError {
+  const message = `The ${kind} of tenant ${tenant} is under way, as operation ${id}. Try again when it has ended.`;
+  return new LeaseholdError('CONFLICT', message);
+}

@@ -1,0 +1,73 @@
+import { LeaseholdError, messageOf, type ErrorCode } from '../../errors.ts';
+import type { Progress } from '../../operations/job.ts';
+
+export const OPERATION_KINDS = ['migration', 'move', 'import', 'purge'] as const;
+export const OPERATION_STATUSES = ['queued', 'running', 'succeeded', 'failed'] as const;
+
+export type OperationKind = (typeof OPERATION_KINDS)[number];
+export type OperationStatus = (typeof OPERATION_STATUSES)[number];
+
+/** An operation as users see it. */
+export interface Operation {
+  id: string;
+  kind: OperationKind;
+  /** Null for a migration. */
+  tenant: string | null;
+  status: OperationStatus;
+  input: object;
+  progress: Progress | null;
+  result: object | null;
+  error: { code: ErrorCode; message: string } | null;
+  /** How often an instance has taken it up. */
+  attempts: number;
+  createdAt: string;
+  finishedAt: string | null;
+}
+
+export interface NewOperation {
+  kind: OperationKind;
+  tenant?: string;
+  input: object;
+  /** What the work needs and users must not see. It is erased when the operation ends. */
+  hidden?: object;
+  /** The servers whose shared tables it copies rows from or to. */
+  sharedOn?: string[];
+}
+
+/** What one attempt starts from. */
+export interface OperationRun extends Pick<
+  Operation,
+  'id' | 'kind' | 'input' | 'attempts' | 'createdAt'
+> {
+  tenant: string;
+  hidden: object;
+  sharedOn: string[];
+  state: unknown;
+  queue: string;
+  version: string;
+}
+
+export type OperationOutcome = Pick<Operation, 'result' | 'error'>;
+
+/** A failure that has a report. */
+export class PartialFailure extends LeaseholdError {
+  readonly result: object;
+
+  constructor(message: string, result: object) {
+    super('PROVISIONING_FAILED', message);
+    this.result = result;
+  }
+}
+
+/** Thrown by work that can neither be finished nor undone now. The operation is run again. */
+export class Unfinished extends Error {
+  constructor(cause: unknown) {
+    super(messageOf(cause), { cause });
+  }
+}
+
+export const hasEnded = ({ status }: Operation): boolean =>
+  status === 'succeeded' || status === 'failed';
+
+/** The condition of the registry's partial indexes. */
+export const OPEN = 'finished_at is null';

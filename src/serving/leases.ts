@@ -1,0 +1,184 @@
+import { EventEmitter } from 'node:events';
+import type { Log } from '../log.ts';
+import type { Settings } from '../config/settings.ts';
+import { ContextPool, type ContextStats } from '../contexts/context-pool.ts';
+import type { Context } from '../contexts/context.ts';
+import { Lease, type LeaseHost } from '../contexts/lease.ts';
+import { LeaseholdError } from '../errors.ts';
+import type { ModuleSet } from '../modules/module-set.ts';
+import type { SessionTenant } from '../postgres/exchange.ts';
+import { Session, type SessionHost } from '../postgres/session.ts';
+import { withoutValues, type Statement } from '../postgres/statement.ts';
+import type { Requester } from '../scheduling/fair-queue.ts';
+import type { RegistryCache } from '../registry/registry-cache.ts';
+import type { ServedTenant } from './served-tenant.ts';
+
+interface Events {
+  /** A lease began, after that long in the queue. */
+  lease: [tenant: string, waitedMs: number, session: Session, request: LeaseRequest];
+  /** A caller left the queue without a lease. */
+  unserved: [tenant: string, waitedMs: number, error: unknown, request: LeaseRequest];
+  ended: [session: Session, heldMs: number];
+  /** A statement found no connection ready, and has one now or has given up. */
+  connectionWait: [tenant: string, ms: number, session: Session];
+  /** A statement came back from the database. */
+  statement: [tenant: string, statement: Statement, ms: number, session: Session];
+}
+
+/** Who asks for a lease. */
+export interface LeaseRequest {
+  /** The route or job, for warnings. */
+  readonly purpose: string;
+  /** Read only if the caller has to wait. */
+  readonly signal?: AbortSignal | undefined;
+}
+
+class ContextRequester implements Requester {
+  readonly tenant: string;
+  readonly maxHeld: number | undefined;
+  readonly maxWaiting: number | undefined;
+  readonly #request: LeaseRequest;
+
+  constructor({ id, limits }: SessionTenant, request: LeaseRequest) {
+    this.tenant = id;
+    this.maxHeld = limits.maxContexts;
+    this.maxWaiting = limits.maxWaiting;
+    this.#request = request;
+  }
+
+  get signal(): AbortSignal | undefined {
+    return this.#request.signal;
+  }
+}
+
+/** Finds tenants and gives them leases. */
+export class Leases extends EventEmitter<Events> implements LeaseHost, SessionHost {
+  readonly configurations: Settings['configurations'];
+  readonly waitLimitMs: number;
+  readonly #settings: Settings;
+  readonly #modules: ModuleSet;
+  readonly #tenants: RegistryCache<ServedTenant>;
+  readonly #log: Log;
+  readonly #pool: ContextPool;
+  readonly #live = new Set<Lease>();
+
+  constructor(
+    settings: Settings,
+    modules: ModuleSet,
+    tenants: RegistryCache<ServedTenant>,
+    log: Log,
+  ) {
+    super();
+    this.configurations = settings.configurations;
+    this.waitLimitMs = settings.pool.acquireTimeoutMs;
+    this.#settings = settings;
+    this.#modules = modules;
+    this.#tenants = tenants;
+    this.#log = log;
+    this.#pool = new ContextPool(settings.pool);
+  }
+
+  get stats(): ContextStats {
+    return this.#pool.stats;
+  }
+
+  /** How many contexts each tenant holds now. */
+  get holders(): Map<string, number> {
+    const held = new Map<string, number>();
+    for (const { session } of this.#live) {
+      held.set(session.tenant, (held.get(session.tenant) ?? 0) + 1);
+    }
+    return held;
+  }
+
+  /** The active tenant with that id or alias. Returns a promise only if it is not cached. */
+  find(name: string): ServedTenant | Promise<ServedTenant> {
+    const found = this.#tenants.get(name);
+    return found instanceof Promise ? found.then((t) => active(t, name)) : active(found, name);
+  }
+
+  async open(tenant: SessionTenant, request: LeaseRequest): Promise<Lease> {
+    const requester = new ContextRequester(tenant, request);
+    const asked = performance.now();
+    let context: Context;
+    try {
+      context = await this.#pool.acquire(requester);
+    } catch (error) {
+      this.emit('unserved', tenant.id, performance.now() - asked, error, request);
+      throw error;
+    }
+    const began = performance.now();
+    const warn = (message: string): void =>
+      this.#log.warn({ tenant: tenant.id, route: request.purpose }, message);
+    const { leakWarningMs } = this.#settings.pool;
+    const leak = setTimeout(warn, leakWarningMs, 'a lease is held past pool.leakWarningMs');
+    const lease = new Lease(new Session(tenant, this), context, this, (leftOpen) => {
+      clearTimeout(leak);
+      if (leftOpen) warn('a lease ended with an open transaction, which was rolled back');
+      this.#live.delete(lease);
+      this.#pool.release(requester, context);
+      this.emit('ended', lease.session, performance.now() - began);
+    });
+    this.#live.add(lease);
+    this.emit('lease', tenant.id, began - asked, lease.session, request);
+    return lease;
+  }
+
+  /** Runs `work` on a lease that ends with it. */
+  async use<T>(
+    tenant: SessionTenant,
+    request: LeaseRequest,
+    work: (lease: Lease) => Promise<T> | T,
+  ): Promise<T> {
+    const { signal } = request;
+    signal?.throwIfAborted();
+    const lease = await this.open(tenant, request);
+    const abandon = (): void => lease.session.abandon();
+    signal?.addEventListener('abort', abandon);
+    try {
+      signal?.throwIfAborted();
+      return await work(lease);
+    } finally {
+      signal?.removeEventListener('abort', abandon);
+      lease.end();
+    }
+  }
+
+  modelOf(definition: object | undefined): ReturnType<LeaseHost['modelOf']> {
+    return this.#modules.modelOf(definition);
+  }
+
+  async relocate({ id, key }: SessionTenant): Promise<SessionTenant> {
+    const found = await this.#tenants.refresh(id);
+    // A new tenant under the same id is somebody else.
+    if (found?.key === key) return found;
+    throw unknownTenant(id);
+  }
+
+  waited(session: Session, ms: number): void {
+    this.emit('connectionWait', session.tenant, ms, session);
+  }
+
+  observe(session: Session, statement: Statement, ms: number): void {
+    const id = session.tenant;
+    this.emit('statement', id, statement, ms, session);
+    if (ms < this.#settings.slowQueryMs) return;
+    this.#log.warn({ tenant: id, ms: Math.round(ms), sql: withoutValues(statement) }, 'slow query');
+  }
+
+  /** Answers the waiters, lets running leases finish for that long, and ends the rest. */
+  async drain(timeoutMs: number): Promise<void> {
+    const deadline = setTimeout(() => this.#live.forEach((lease) => lease.end()), timeoutMs);
+    await this.#pool.drain();
+    clearTimeout(deadline);
+  }
+}
+
+const unknownTenant = (name: string): LeaseholdError =>
+  new LeaseholdError('TENANT_UNKNOWN', `No tenant has the id or alias "${name}".`);
+
+function active(tenant: ServedTenant | undefined, name: string): ServedTenant {
+  if (tenant?.record.status === 'active') return tenant;
+  if (tenant?.record.status !== 'suspended') throw unknownTenant(name);
+  throw new LeaseholdError('TENANT_SUSPENDED', `Tenant ${tenant.id} is suspended.`);
+}

@@ -1,0 +1,50 @@
+import type { OwnerSession } from '../postgres/owner-session.ts';
+import { isLockTimeout, retry } from '../scheduling/retry.ts';
+
+const WAIT_LIMIT_MS = 60_000;
+const EXCLUSIVE_WAIT_MS = 200;
+
+const LINKED_TABLES = `
+  select oid::regclass::text as name from pg_class
+  where (oid = $1::regclass or pg_has_role(relowner, 'usage')) and oid in (
+    select $1::regclass::oid
+    union select unnest(array[conrelid, confrelid]) from pg_constraint
+    where contype = 'f' and $1::regclass in (conrelid, confrelid))
+  order by oid`;
+
+/**
+ * The table and those that a foreign key links it to, since dropping a key or adding a partition
+ * locks both ends. Their order is always the same, so that two callers lock them without a deadlock.
+ */
+export async function tableAndLinked(client: OwnerSession, table: string): Promise<string[]> {
+  const { rows } = await client.query<{ name: string }>(LINKED_TABLES, [table]);
+  return rows.map(({ name }) => name);
+}
+
+/**
+ * Alters a table that is in use, inside the caller's transaction if there is one. `tables` are all
+ * that `sql` locks.
+ *
+ * Requests queue behind a wait for an exclusive lock, so that wait is short and repeated. But
+ * autovacuum gives way only to a wait of `deadlock_timeout`, by default a second. So we first wait
+ * for the weaker lock that autovacuum holds, which keeps no request waiting.
+ */
+export async function alterBriefly(
+  client: OwnerSession,
+  tables: readonly string[],
+  sql: string,
+): Promise<void> {
+  const deadline = performance.now() + WAIT_LIMIT_MS;
+  const { inTransaction } = client;
+  if (inTransaction) await client.query('savepoint leasehold_alter');
+  await retry({ forMs: WAIT_LIMIT_MS, when: isLockTimeout }, () => {
+    const leftMs = Math.max(1, Math.round(deadline - performance.now()));
+    return client.query(`
+      ${inTransaction ? 'rollback to leasehold_alter;' : ''}
+      set local lock_timeout = ${leftMs};
+      lock table ${tables.join(', ')} in share update exclusive mode;
+      set local lock_timeout = ${EXCLUSIVE_WAIT_MS};
+      ${sql};
+      set local lock_timeout = 0`);
+  });
+}

@@ -1,0 +1,50 @@
+import type { Placement, TenantRecord } from '../../registry/records.ts';
+import { residentOf } from '../copy/copy-session.ts';
+import { inTransaction } from '../owner-connections.ts';
+import { detailsOf, withCatalog, writeMissingDetails, type Closure } from './residents.ts';
+import type { Runtime } from '../../runtime.ts';
+
+/** A repeatable-read transaction of the tenant keeps its row of `residents` locked until it ends. */
+const LIMIT_LOCK_WAIT = `set local lock_timeout = '10s'`;
+
+/** Keeps requests out of an open copy, and notes why. The copy stays whole, and no move overwrites it. */
+export async function closeCopy(
+  runtime: Runtime,
+  tenant: Pick<TenantRecord, 'key' | 'id' | 'name' | 'modules'>,
+  placement: Placement,
+  closure: Closure,
+): Promise<void> {
+  if (!placement.managed) return;
+  const { key } = tenant;
+  const { resident } = residentOf(placement, key);
+  await withCatalog(runtime, placement, (client) =>
+    inTransaction(client, async () => {
+      await client.query(LIMIT_LOCK_WAIT);
+      const { rowCount: wasOpen } = await client.query(
+        `update leasehold_catalog.residents set state = 'fenced', move = null where ${resident} and state = 'active'`,
+      );
+      if (!wasOpen) return;
+      await writeMissingDetails(client, placement, [{ key, ...detailsOf(tenant, placement) }]);
+      await client.query(
+        `update leasehold_catalog.resident_details set closed = $1 where ${resident}`,
+        [closure],
+      );
+    }),
+  );
+}
+
+/** Undoes `closeCopy`. A copy that a move or a purge has fenced stays so. */
+export async function reopenCopy(
+  runtime: Runtime,
+  key: string,
+  placement: Placement,
+): Promise<void> {
+  if (!placement.managed) return;
+  const { resident } = residentOf(placement, key);
+  await withCatalog(runtime, placement, (client) =>
+    client.query(
+      `update leasehold_catalog.residents set state = 'active' where ${resident} and exists (
+         select from leasehold_catalog.resident_details where ${resident} and closed is not null)`,
+    ),
+  );
+}

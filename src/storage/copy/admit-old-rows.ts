@@ -1,0 +1,113 @@
+import pg from 'pg';
+import { objectsIn } from '../search-path.ts';
+import { alterBriefly, tableAndLinked } from '../alter-briefly.ts';
+import type { CopySession } from './copy-session.ts';
+
+/*
+ * A copy must take every row that the source holds, and some could not be written anew: rows that
+ * are older than a NOT VALID constraint, rows that a check such as `due > now()` no longer passes,
+ * and rows of a partition that was made by hand.
+ */
+
+const NO_PARTITION_OR_CHECK = '23514';
+
+/** How to lift an obstacle, and what restores it before the transaction ends. */
+interface Remedy {
+  lift: string;
+  restore: string | null;
+}
+
+interface TableRemedy extends Remedy {
+  table: string;
+}
+
+const commentOn = (object: string): string =>
+  `coalesce(format('; comment on constraint %I on %s is ', conname, ${object}) || quote_literal(obj_description(k.oid, 'pg_constraint')), '')`;
+
+/** Whether the answer of the check `k` can change with time, by the functions in its parse tree. */
+const MAY_CHANGE = `(conbin::text ~ 'SQLVALUEFUNCTION' or exists (
+  select from regexp_matches(conbin::text, 'funcid (\\d+)', 'g') found join pg_proc p on p.oid = found[1]::oid
+  where provolatile <> 'i'))`;
+
+/** For such a constraint that a row of the table `$1` violates. It has the name `$2`, or covers the column `$3`. */
+const CONSTRAINT = `
+  with recursive family (oid) as (
+    select $1::regclass::oid union select inhparent from pg_inherits join family on inhrelid = family.oid)
+  select conrelid::regclass::text as table,
+    format('alter table %s drop constraint %I', conrelid::regclass, conname) as lift,
+    format('alter table %s add constraint %I %s', conrelid::regclass, conname, pg_get_constraintdef(k.oid))
+      || case when convalidated then ' not valid' else '' end || ${commentOn('conrelid::regclass')} as restore
+  from pg_constraint k
+  where conrelid in (table family) and (not convalidated or ${MAY_CHANGE}) and coninhcount = 0 and (conname = $2 or contype = 'n'
+    and conkey = array(select attnum from pg_attribute where attrelid = conrelid and attname = $3))`;
+
+/** For the partitioned table `$1`, which has no partition for a row. */
+const DEFAULT_PARTITION = `
+  select c.oid::regclass::text as table,
+    format('create table %1$s partition of %2$s default; call leasehold_catalog.protect(%1$L)',
+      format('%s.%I', relnamespace::regnamespace, left(relname, 45) || '_leasehold_default'), c.oid::regclass) as lift, null as restore
+  from pg_class c join pg_partitioned_table on partrelid = c.oid
+  where c.oid = $1::regclass and partstrat <> 'h' and partdefid = 0`;
+
+const DOMAIN_CHECKS = `
+  select format('alter domain %s drop constraint %I', contypid::regtype, conname) as lift,
+    format('alter domain %s add constraint %I %s', contypid::regtype, conname, pg_get_constraintdef(k.oid))
+      || ${commentOn(`'domain ' || contypid::regtype`)} as restore
+  from (${objectsIn('$1::text')}) o, lateral (select * from pg_constraint where contypid = objid offset 0) k
+  where classid = 'pg_type'::regclass and not convalidated`;
+
+/**
+ * Runs `insert` in the caller's transaction, and again for each such obstacle that it meets. A
+ * constraint is dropped and added back as NOT VALID, which locks its table until the transaction ends. Rows
+ * without a partition get a default one.
+ */
+export async function admitOldRows(
+  session: CopySession,
+  insert: () => Promise<void>,
+): Promise<void> {
+  const { client } = session;
+  const restores: string[] = [];
+  for (;;) {
+    await client.query('savepoint leasehold_insert');
+    try {
+      await insert();
+      await client.query('set constraints all immediate');
+      break;
+    } catch (error) {
+      if (!(error instanceof pg.DatabaseError) || !error.table) throw error;
+      await client.query('rollback to leasehold_insert');
+      const remedy = await remedyFor(session, error);
+      if (!remedy) throw error;
+      await alterBriefly(client, await tableAndLinked(client, remedy.table), remedy.lift);
+      if (remedy.restore) restores.push(remedy.restore);
+    }
+  }
+  for (const restore of restores) await client.query(restore);
+}
+
+/**
+ * Drops the NOT VALID checks of the placement's domains, which even staged rows would fail. It gives
+ * the function that adds them back, in the same transaction. Neither locks a table.
+ */
+export async function suspendDomainChecks({
+  client,
+  schema,
+}: CopySession): Promise<() => Promise<void>> {
+  const { rows } = await client.query<Remedy>(DOMAIN_CHECKS, [schema]);
+  for (const { lift } of rows) await client.query(lift);
+  return async () => {
+    for (const { restore } of rows) await client.query(restore ?? '');
+  };
+}
+
+async function remedyFor(
+  { client }: CopySession,
+  error: pg.DatabaseError,
+): Promise<TableRemedy | undefined> {
+  const { code, schema = '', table = '', constraint, column } = error;
+  const name = [schema, table].map(pg.escapeIdentifier).join('.');
+  const { rows } = await (code === NO_PARTITION_OR_CHECK && !constraint
+    ? client.query<TableRemedy>(DEFAULT_PARTITION, [name])
+    : client.query<TableRemedy>(CONSTRAINT, [name, constraint, column]));
+  return rows[0];
+}

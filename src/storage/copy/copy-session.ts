@@ -1,0 +1,98 @@
+import pg from 'pg';
+import type { OwnerSession } from '../../postgres/owner-session.ts';
+import { LeaseholdError } from '../../errors.ts';
+import type { History } from '../../modules/module-set.ts';
+import { EXACT_TEXT } from '../catalog/formats.ts';
+import { residentLock } from '../catalog/resident-lock.ts';
+import { PUBLIC_HAS_EXTENSIONS, PUBLIC_SHADOWS } from '../search-path.ts';
+import type { Placement } from '../../registry/records.ts';
+import { exemptPolicies } from '../migrate/exempt-policies.ts';
+import { upgradeCatalog } from '../maintain-placement.ts';
+import { beingMigrated, MIGRATION_LOCK, readHistory } from '../catalog/placement-history.ts';
+import { exemptCopying } from './exempt-copying.ts';
+import { retry } from '../../scheduling/retry.ts';
+import { describeTables, type Table } from './tables.ts';
+
+/** One tenant's rows in one placement, on an owner's connection that is set up to copy them. */
+export interface CopySession {
+  readonly client: OwnerSession;
+  readonly placement: Placement;
+  readonly schema: string;
+  readonly key: string;
+  /** The tenant's key, as SQL. */
+  readonly tenant: string;
+  /** The condition that selects its row of `residents`. */
+  readonly resident: string;
+  /** The advisory lock that its transactions share, as SQL. */
+  readonly lock: string;
+  readonly tables: Table[];
+  readonly history: History;
+}
+
+const SETTINGS = [
+  ...EXACT_TEXT,
+  `set client_encoding = 'UTF8'`,
+  `set xmloption = 'content'`,
+  'set array_nulls = on',
+  `set default_transaction_isolation = 'read committed'`,
+  'set statement_timeout = 0',
+  'set lock_timeout = 0',
+  'set idle_in_transaction_session_timeout = 0',
+  'set idle_session_timeout = 0',
+  // A few changed rows are looked up one by one, however large their table.
+  'set random_page_cost = 1',
+  'set jit = off',
+  'set row_security = on',
+  'set standard_conforming_strings = on',
+  `set leasehold.maintenance = 'on'`,
+  `set leasehold.copying = 'on'`,
+  `select set_config('synchronous_commit', 'on', false) where current_setting('synchronous_commit') = 'off'`,
+  `select set_config(name, '0', false) from pg_settings where name = 'transaction_timeout'`,
+].join(';');
+
+export function residentOf(
+  { schema }: Placement,
+  key: string,
+): Pick<CopySession, 'resident' | 'lock'> {
+  const [tenant, place] = [pg.escapeLiteral(key), pg.escapeLiteral(schema ?? '')];
+  return {
+    resident: `tenant = ${tenant} and schema = ${place}`,
+    lock: residentLock(tenant, place),
+  };
+}
+
+/** Keeps migrations out of the placement for as long as the connection is held. */
+export async function openCopySession(
+  client: OwnerSession,
+  placement: Placement,
+  key: string,
+): Promise<CopySession> {
+  const schema = placement.schema ?? '';
+  await client.query(SETTINGS);
+  await upgradeCatalog(client);
+  // Bound as well, so that the rows are visible even to an owner that the other policy omits.
+  await client.query(
+    `select set_config('leasehold.tenant', $1, false), set_config('leasehold.schema', $2, false),
+       set_config('search_path', quote_ident($2) || case when ${PUBLIC_HAS_EXTENSIONS} then ', ${PUBLIC_SHADOWS}, public' else '' end, false)`,
+    [key, schema],
+  );
+  await retry({ forMs: 60_000, when: (error) => error instanceof LeaseholdError }, async () => {
+    const { rowCount } = await client.query(
+      `select where pg_try_advisory_lock_shared(${MIGRATION_LOCK})`,
+      [schema],
+    );
+    if (!rowCount) throw beingMigrated(schema);
+  });
+  await exemptPolicies(client, schema);
+  await exemptCopying(client, schema);
+  return {
+    client,
+    placement,
+    schema,
+    key,
+    tenant: `${pg.escapeLiteral(key)}::uuid`,
+    ...residentOf(placement, key),
+    tables: await describeTables(client, schema),
+    history: await readHistory(client, schema),
+  };
+}

@@ -1,0 +1,49 @@
+import { LeaseholdError } from '../../errors.ts';
+import { alterBriefly } from '../alter-briefly.ts';
+import type { CopySession } from './copy-session.ts';
+import type { Table } from './tables.ts';
+
+/*
+ * Forced row-level security binds a table's owner too. Leasehold's own policies let the owner in,
+ * but a table that was made by hand lacks them, and then looks empty whatever it holds.
+ */
+
+/** Whether the tenant has rows in a hand-made table, or the owner cannot find out. Needs no open transaction. */
+export async function mayHaveRows(session: CopySession, table: Table): Promise<boolean> {
+  if (!table.readable || (table.hidden && !table.owned)) return true;
+  const { client, tenant } = session;
+  await client.query('begin');
+  if (table.hidden) await unhide(session, table);
+  const found = await client.query(`select from ${table.only} where tenant_id = ${tenant} limit 1`);
+  await client.query('rollback');
+  return !!found.rowCount;
+}
+
+/** Runs `work` in the caller's transaction, with the owner's tables showing all their rows. */
+export async function withHiddenRows(
+  session: CopySession,
+  work: () => Promise<void>,
+): Promise<void> {
+  const tables = session.tables.filter(({ hidden, owned }) => hidden && owned);
+  for (const table of tables) await unhide(session, table);
+  await work();
+  if (tables.length === 0) return;
+  // A table cannot be altered while checks on it are pending.
+  await session.client.query('set constraints all immediate');
+  for (const { sql } of tables)
+    await session.client.query(`alter table ${sql} force row level security`);
+}
+
+/** Throws for a table whose rows are to be copied, and would seem not to be there. */
+export function checkVisible({ hidden, sql }: Table): void {
+  if (!hidden) return;
+  throw new LeaseholdError(
+    'CONFLICT',
+    `${sql} lacks the policies that show its rows to the owner. As the owner, run: call leasehold_catalog.protect('${sql}')`,
+  );
+}
+
+/** Locks the table until the transaction ends. */
+async function unhide({ client }: CopySession, { sql }: Table): Promise<void> {
+  await alterBriefly(client, [sql], `alter table ${sql} no force row level security`);
+}

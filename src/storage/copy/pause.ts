@@ -1,0 +1,83 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { LeaseholdError } from '../../errors.ts';
+import type { Runtime } from '../../runtime.ts';
+import { isLockTimeout } from '../../scheduling/retry.ts';
+import type { CopySession } from './copy-session.ts';
+
+const TRIES = 30;
+const FIRST_WAIT_MS = 200;
+const LONGEST_PAUSE_MS = 2500;
+
+type Lockable = Pick<CopySession, 'client' | 'lock'>;
+
+/** None of the tenant's transactions runs, and new ones wait. It ends with its connections too. */
+export interface Pause {
+  readonly since: number;
+  /** When it must end, if waiting requests are to succeed. */
+  readonly deadline: number;
+  /** A second call does nothing. */
+  end(): Promise<void>;
+}
+
+/** Undefined if a transaction is still running after `waitMs`. */
+export async function tryPause(
+  sessions: readonly Lockable[],
+  waitMs: number,
+  limitMs: number,
+): Promise<Pause | undefined> {
+  const since = performance.now();
+  const held: Lockable[] = [];
+  const end = async (): Promise<void> => {
+    for (const { client, lock } of held.splice(0))
+      await client.query(`select pg_advisory_unlock(${lock})`);
+  };
+  for (const session of sessions) {
+    const leftMs = Math.max(1, Math.round(since + waitMs - performance.now()));
+    try {
+      await session.client.query(
+        `set local lock_timeout = ${leftMs}; select pg_advisory_lock(${session.lock})`,
+      );
+      held.push(session);
+    } catch (error) {
+      if (!isLockTimeout(error)) throw error;
+      // The lock may have been granted just as the time ran out.
+      held.push(session);
+      await end();
+      return undefined;
+    }
+  }
+  return { since, deadline: since + limitMs, end };
+}
+
+export interface Pausing<T> {
+  signal?: AbortSignal | undefined;
+  /** Runs ahead of each try. */
+  before?: () => Promise<void>;
+  /** Undefined asks for another try. */
+  during: (pause: Pause) => Promise<T | undefined>;
+}
+
+/** Tries ever longer pauses, each half of a request's patience at most, and rests between them. */
+export async function whilePaused<T>(
+  { settings, log }: Runtime,
+  sessions: readonly Lockable[],
+  { signal, before, during }: Pausing<T>,
+): Promise<T> {
+  const limitMs = Math.min(settings.pool.acquireTimeoutMs / 2, LONGEST_PAUSE_MS);
+  let obstacle = '';
+  for (let tries = 0; tries < TRIES; tries++) {
+    const waitMs = Math.min(FIRST_WAIT_MS * 2 ** tries, 0.8 * limitMs);
+    await before?.();
+    const pause = await tryPause(sessions, waitMs, limitMs);
+    const result = pause && (await during(pause));
+    await pause?.end();
+    if (result !== undefined) return result;
+    obstacle = pause ? 'it writes faster than its changes are copied' : 'a transaction stays open';
+    log.info({ tries: tries + 1, obstacle }, 'a tenant could not be paused briefly enough yet');
+    await sleep(2 * waitMs, undefined, { signal });
+  }
+  throw new LeaseholdError(
+    'CONFLICT',
+    `The tenant could not be paused briefly enough in ${TRIES} tries: ${obstacle}. Try again when it is quieter.`,
+  );
+}

@@ -1,0 +1,176 @@
+import { LeaseholdError } from '../../errors.ts';
+import { listed } from '../../listed.ts';
+import { checkNoOutsideDependents } from '../remove/outside-dependents.ts';
+import { applyChanges, createStage, stagedValues } from './apply-changes.ts';
+import { extrasOf } from './extras.ts';
+import { fitColumns } from './fit-columns.ts';
+import { matchTables, noPlaceFor } from './match-tables.ts';
+import { beginAt, checkTally, copyIn, copyOut, loadRows, readRows, tally } from './rows.ts';
+import type { CopySession } from './copy-session.ts';
+import { describeTables, type Table } from './tables.ts';
+
+const SNAPSHOT = 'begin isolation level repeatable read';
+
+interface Comparison {
+  origins: Map<Table, Table>;
+  extras: string[];
+}
+
+/** Throws if the move would leave anything behind that it has not been told to. */
+async function compare(
+  source: CopySession,
+  target: CopySession,
+  withoutExtras: boolean,
+): Promise<Comparison> {
+  const { origins, unmatched } = await matchTables(source, target);
+  const names = source.placement.created
+    ? await extrasOf(source, target)
+    : unmatched.map(({ quoted }) => `table ${quoted}`);
+  for (const [table, origin] of origins) {
+    const fit = fitColumns(origin, table);
+    origins.set(table, fit.table);
+    names.push(...fit.extras);
+  }
+  const extras = [...new Set(names)].sort();
+  if (extras.length === 0 || withoutExtras) return { origins, extras };
+  throw new LeaseholdError(
+    'CONFLICT',
+    `The move would lose what no migration creates: ${listed(extras)}. Add it to a migration or remove it, or move without it by --without-extras ("withoutExtras": true).`,
+  );
+}
+
+/**
+ * Brings one store's target level with its source. Each step takes the captured changes out of the
+ * log in the snapshot that it reads, so the target always equals some snapshot of the source, and
+ * the log holds exactly what was committed after that. A step that fails ends the attempt.
+ */
+export class Transfer {
+  readonly source: CopySession;
+  readonly target: CopySession;
+  /** What the source has and the target lacks. */
+  leftOut: string[];
+  readonly #withoutExtras: boolean;
+  readonly #move: string;
+  /** The source's table for each of the target's. */
+  readonly #origins: Map<Table, Table>;
+  readonly #changes: string;
+  #staged: Table[] = [];
+
+  static async plan(
+    source: CopySession,
+    target: CopySession,
+    move: string,
+    withoutExtras: boolean,
+  ): Promise<Transfer> {
+    const comparison = await compare(source, target, withoutExtras);
+    const carried = [...comparison.origins.values()];
+    const blind = carried.flatMap(({ leaves }) => leaves).find(({ captured }) => !captured);
+    if (blind) {
+      throw new LeaseholdError(
+        'CONFLICT',
+        `${blind.sql} lacks the trigger that records changes during a move. As the owner, run: call leasehold_catalog.protect('${blind.sql}')`,
+      );
+    }
+    return new Transfer(source, target, move, withoutExtras, comparison);
+  }
+
+  private constructor(
+    source: CopySession,
+    target: CopySession,
+    move: string,
+    withoutExtras: boolean,
+    { origins, extras }: Comparison,
+  ) {
+    this.leftOut = extras;
+    this.#withoutExtras = withoutExtras;
+    this.source = source;
+    this.target = target;
+    this.#move = move;
+    this.#origins = origins;
+    this.#changes = `leasehold_catalog.changes where tenant = ${source.tenant} and move = '${move}'`;
+  }
+
+  async copy(arrived: (rows: number) => void): Promise<void> {
+    await this.source.client.query(`${SNAPSHOT}; delete from ${this.#changes}`);
+    await loadRows(this.target, {
+      tables: [...this.#origins.keys()],
+      move: this.#move,
+      read: (table) => readRows(this.source, this.#origins.get(table) as Table),
+      arrived,
+    });
+    await this.source.client.query('commit');
+  }
+
+  /** Catches up, and compares every table's count and checksum. Returns the number of rows. */
+  async verify(): Promise<number> {
+    await this.#stage();
+    await this.apply();
+    let rows = 0;
+    for (const [table, origin] of this.#origins) {
+      const both = await Promise.all([tally(this.source, origin), tally(this.target, table)]);
+      checkTally(table.name, ...both);
+      rows += both[0].rows;
+    }
+    await this.source.client.query('commit');
+    return rows;
+  }
+
+  /** Throws if the source was altered by hand, which the lock on migrations cannot prevent. */
+  async checkUnaltered(): Promise<void> {
+    const { client, placement, key, schema, tables } = this.source;
+    if (JSON.stringify(await describeTables(client, schema)) !== JSON.stringify(tables))
+      throw new LeaseholdError('CONFLICT', 'The tables were altered during the move.');
+    await checkNoOutsideDependents(client, placement, key);
+    this.leftOut = (await compare(this.source, this.target, this.#withoutExtras)).extras;
+  }
+
+  async backlog(): Promise<{ changes: number; bytes: number }> {
+    const { rows } = await this.source.client.query<{ changes: number; bytes: number }>(
+      `select count(*)::float8 as changes, coalesce(sum(octet_length(image)), 0)::float8 as bytes
+       from ${this.#changes}`,
+    );
+    return rows[0] ?? { changes: 0, bytes: 0 };
+  }
+
+  /** Sends the changes to the target, and returns their number. `apply` must follow. */
+  async take(): Promise<number> {
+    const count = await this.#stage();
+    await this.source.client.query('commit');
+    return count;
+  }
+
+  /** Uses only the target's connection. */
+  async apply(): Promise<void> {
+    if (this.#staged.length > 0) await applyChanges(this.target, this.#staged);
+    await this.target.client.query('commit');
+  }
+
+  async #stage(): Promise<number> {
+    const { source, target } = this;
+    await source.client.query(`${SNAPSHOT};
+      create temp table pg_temp.leasehold_taken on commit drop as
+      with taken as (delete from ${this.#changes} returning relation, sign, image)
+      select relation, image, sum(sign) as net from taken group by relation, image having sum(sign) <> 0`);
+    const { rows } = await source.client.query<{ oid: string; name: string }>(
+      'select distinct relation::text as oid, relation::regclass::text as name from pg_temp.leasehold_taken',
+    );
+    await beginAt(target, this.#move);
+    const staged = new Set<Table>();
+    let count = 0;
+    for (const { oid, name } of rows) {
+      const [table, origin] =
+        [...this.#origins].find(([, { leaves }]) => leaves.some((leaf) => leaf.oid === oid)) ?? [];
+      const leaf = origin?.leaves.find((candidate) => candidate.oid === oid);
+      if (!table && this.#withoutExtras) continue;
+      if (!table || !leaf) throw noPlaceFor(name);
+      const into = await createStage(target, table);
+      const changes = `select c.net > 0, ${stagedValues(table)}
+        from (select net, image::${leaf.sql} as parsed from pg_temp.leasehold_taken where relation = ${oid} offset 0) c,
+          lateral (select (c.parsed).*) t, generate_series(1, abs(c.net))`;
+      count += await copyIn(target, into, copyOut(source, changes));
+      staged.add(table);
+    }
+    this.#staged = [...staged];
+    return count;
+  }
+}

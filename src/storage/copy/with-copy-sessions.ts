@@ -1,0 +1,84 @@
+import type { OwnerSession } from '../../postgres/owner-session.ts';
+import { LeaseholdError } from '../../errors.ts';
+import { needsDirectAddress, PinnedSession } from '../../postgres/pinned-session.ts';
+import { settlesWithin } from '../../scheduling/settles-within.ts';
+import type { Placement } from '../../registry/records.ts';
+import { endWithClient, isBudgetFull } from '../owner-connections.ts';
+import type { Runtime } from '../../runtime.ts';
+import { retry } from '../../scheduling/retry.ts';
+import { openCopySession, type CopySession } from './copy-session.ts';
+
+const BUDGET_WAIT_MS = 10 * 60_000;
+/** A pooler that has no further connection by then is taken to be too small for this work. */
+const POOLER_WAIT_MS = 4000;
+
+/** Throws unless each budget can lend a connection per placement and still serve requests. */
+export function checkBudgets({ addresses }: Runtime, placements: readonly Placement[]): void {
+  const budgets = placements.map((placement) => addresses.ownerEndpoint(placement).budget());
+  for (const [index, budget] of budgets.entries()) {
+    const needed = budgets.filter((other) => other === budget).length;
+    const least = Math.max(2, 2 * needed - 1);
+    if (budget.stats.max >= least) continue;
+    const server = placements[index]?.server;
+    const setting = server ? `servers.${server}.maxConnections` : 'connections.maxPerHost';
+    throw new LeaseholdError(
+      'CONFLICT',
+      `This takes ${needed} of a server's connections at once, and may use only half of its budget. Raise ${setting} to ${least} or more.`,
+    );
+  }
+}
+
+/** Throws if the sessions hold all of a pooler's connections, and so leave none for the registry. */
+export async function checkRegistryAnswers(
+  { control }: Runtime,
+  sessions: readonly CopySession[],
+): Promise<void> {
+  if (!sessions.some(({ client }) => client instanceof PinnedSession)) return;
+  if (await settlesWithin(POOLER_WAIT_MS, control.query('select'))) return;
+  throw needsDirectAddress(
+    `This takes ${sessions.length + 1} of the pooler's server connections at once, and its pool is too small.`,
+  );
+}
+
+/**
+ * Lends a session for each placement. If a wait for one runs out, all are given back before the next
+ * try. A failure or an abort cuts the connections, so `work` need not roll anything back.
+ */
+export async function withCopySessions<T>(
+  runtime: Runtime,
+  key: string,
+  placements: readonly Placement[],
+  signal: AbortSignal | undefined,
+  work: (sessions: CopySession[]) => Promise<T>,
+): Promise<T> {
+  checkBudgets(runtime, placements);
+  let begun = false;
+  const gather = async (clients: OwnerSession[]): Promise<T> => {
+    const next = placements[clients.length];
+    if (next) {
+      // Not `withOwner`, which would go on waiting with the others in hand.
+      const endpoint = runtime.addresses.ownerEndpoint(next);
+      const waitMs = clients.length > 0 ? POOLER_WAIT_MS : undefined;
+      return runtime.servers.withClient(endpoint, (client) => gather([...clients, client]), waitMs);
+    }
+    begun = true;
+    const cut = (): void => clients.forEach((client) => client.cut());
+    signal?.addEventListener('abort', cut);
+    try {
+      signal?.throwIfAborted();
+      const sessions: CopySession[] = [];
+      for (const [index, client] of clients.entries()) {
+        await endWithClient(client);
+        sessions.push(await openCopySession(client, placements[index] as Placement, key));
+      }
+      return await work(sessions);
+    } catch (error) {
+      cut();
+      throw signal?.aborted ? signal.reason : error;
+    } finally {
+      signal?.removeEventListener('abort', cut);
+    }
+  };
+  const when = (error: unknown): boolean => !begun && isBudgetFull(runtime, error);
+  return retry({ forMs: BUDGET_WAIT_MS, when, signal }, () => gather([]));
+}

@@ -1,0 +1,40 @@
+import type { OwnerSession } from '../postgres/owner-session.ts';
+import { LeaseholdError } from '../errors.ts';
+import { hostOf } from '../postgres/servers.ts';
+import type { Placement } from '../registry/records.ts';
+import type { Runtime } from '../runtime.ts';
+
+/**
+ * Connects to an unmanaged placement as requests would, and returns where it really is. Nothing
+ * guards the rows there, so storage that another tenant has, or that Leasehold manages, is refused.
+ */
+export async function locateUnmanaged(runtime: Runtime, placement: Placement): Promise<string> {
+  const { addresses, servers, control } = runtime;
+  const address = addresses.request(placement);
+  const endpoint = servers.endpoint(address, 'owner', placement.server ?? undefined);
+  const found = await servers.withClient(endpoint, async (client: OwnerSession) => {
+    const { rows } = await client.query<{ schema: string; usable: boolean; ours: boolean }>(
+      `select nspname as schema, has_schema_privilege(n.oid, 'usage') as usable, exists (
+         select from pg_class c join pg_namespace o on o.oid = relnamespace
+         where relname = 'leasehold_counters' and (o.oid = n.oid or $1::name is null)) as ours
+       from pg_namespace n where nspname = coalesce($1::name, current_schema())`,
+      [placement.schema],
+    );
+    return rows[0];
+  });
+  if (!found)
+    throw new LeaseholdError('VALIDATION_FAILED', 'schema names a schema that does not exist.');
+  if (!found.usable) {
+    const message = `The login may not use the schema ${found.schema}. Grant it USAGE.`;
+    throw new LeaseholdError('VALIDATION_FAILED', message);
+  }
+  const location = JSON.stringify([hostOf(address), address.database, found.schema]);
+  const taken = await control.query(
+    'select from leasehold.placements where location = $1 and id <> $2',
+    [location, placement.id],
+  );
+  if (found.ours || taken.length > 0) {
+    throw new LeaseholdError('CONFLICT', 'That storage holds the data of another tenant.');
+  }
+  return location;
+}

@@ -1,0 +1,63 @@
+import type { OwnerSession } from '../../postgres/owner-session.ts';
+import { objectsIn } from '../search-path.ts';
+import { alterBriefly } from '../alter-briefly.ts';
+
+const MAINTAINING = 'leasehold_catalog.maintaining()';
+
+/** The tables of the schema `$1` that have row-level security, and that this session may alter. */
+const GUARDED_TABLES = `(${objectsIn('$1::text')}) o, lateral (
+  select oid, relforcerowsecurity from pg_class
+  where classid = 'pg_class'::regclass and oid = objid and relrowsecurity and pg_has_role(relowner, 'usage') offset 0) c`;
+
+const LACKS_EXEMPTION = `not polpermissive and exists (
+  select from unnest(array[pg_get_expr(polqual, polrelid), pg_get_expr(polwithcheck, polrelid)]) condition
+  where strpos(replace(condition, '"', ''), '${MAINTAINING}') = 0)`;
+
+/** With OR the planner would still evaluate the condition, which fails if it needs a request's settings. */
+const lifted = (condition: string): string =>
+  `'case when ${MAINTAINING} then true else ' || pg_get_expr(${condition}, polrelid) || ' end'`;
+
+/** A policy that could hide rows from the owner, and the statement that ends that. */
+export interface Exemption {
+  /** For messages. */
+  description: string;
+  table: string;
+  sql: string;
+}
+
+/**
+ * Policies bind a table's owner too, and only a superuser can switch them off for one session. So
+ * each restrictive policy in the schema `$1` gains a condition that holds during maintenance.
+ */
+export const RESTRICTIVE_POLICIES = `
+  select format('the restrictive policy %I on %s', polname, c.oid::regclass) as description,
+    c.oid::regclass::text as table,
+    format('alter policy %I on %s', polname, c.oid::regclass)
+      || coalesce(' using (' || ${lifted('polqual')} || ')', '')
+      || coalesce(' with check (' || ${lifted('polwithcheck')} || ')', '') as sql
+  from ${GUARDED_TABLES}, lateral (select * from pg_policy where polrelid = c.oid offset 0) p
+  where ${LACKS_EXEMPTION}`;
+
+/** The same for tables on which a migration has forced row-level security by itself. */
+const FORCED_TABLES = `
+  select format('the row-level security of %s', c.oid::regclass) as description,
+    c.oid::regclass::text as table,
+    format('drop policy if exists leasehold_migrations on %1$s; create policy leasehold_migrations on %1$s to %2$I using (${MAINTAINING})',
+      c.oid::regclass, current_user) as sql
+  from ${GUARDED_TABLES}
+  where relforcerowsecurity and not exists (
+    select from pg_policy, unnest(polroles) r
+    where polrelid = c.oid and polname in ('leasehold_maintenance', 'leasehold_migrations')
+      and case r when 0 then true else pg_has_role(r, 'usage') end)`;
+
+/** Selects each `Exemption` that a migration in the schema `$1` needs. */
+export const EXEMPTIONS = `${RESTRICTIVE_POLICIES} union all ${FORCED_TABLES}`;
+
+/** Lifts the restrictive policies of a placement's protected tables for maintenance, once and for good. */
+export async function exemptPolicies(client: OwnerSession, schema: string): Promise<void> {
+  const { rows } = await client.query<Exemption>(
+    `${RESTRICTIVE_POLICIES} and exists (select from pg_policy where polrelid = c.oid and polname = 'leasehold_tenant')`,
+    [schema],
+  );
+  for (const { table, sql } of rows) await alterBriefly(client, [table], sql);
+}

@@ -1,0 +1,151 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { isDeepStrictEqual } from 'node:util';
+import pg from 'pg';
+import type { OwnerSession } from '../../postgres/owner-session.ts';
+import { messageOf } from '../../errors.ts';
+import type { Migration, Module } from '../../modules/define-module.ts';
+import type { History } from '../../modules/module-set.ts';
+import { TEXT_FORMATS } from '../../postgres/binding.ts';
+import type { Placement } from '../../registry/records.ts';
+import { ensureLogin, renewPassword } from '../ensure-login.ts';
+import { exemptPolicies } from './exempt-policies.ts';
+import { grantEntry, lockCatalog, updateShadows } from '../maintain-placement.ts';
+import { isAsMigrated, recordAsMigrated } from '../catalog/migrated-shape.ts';
+import { MigrationRunner } from './migration-runner.ts';
+import { endWithClient, inTransaction, withOwner } from '../owner-connections.ts';
+import { beingMigrated, MIGRATION_LOCK, readHistory } from '../catalog/placement-history.ts';
+import { readShape } from '../placement-shape.ts';
+import { protectTables } from './protect-tables.ts';
+import type { Runtime } from '../../runtime.ts';
+
+const TURN_WAIT_MS = 60_000;
+
+const SETTINGS = Object.entries({
+  ...TEXT_FORMATS,
+  'leasehold.maintenance': 'on',
+  row_security: 'on',
+  jit: 'off',
+})
+  .map(([name, value]) => `set ${name} = '${value}'`)
+  .join(';');
+
+interface Step {
+  module: Module;
+  migration: Migration;
+}
+
+export interface PlacementOptions {
+  lockTimeoutMs?: number;
+  /** Sets the login's password again, which a restore may have lost. */
+  repair?: boolean;
+}
+
+/** Whether the registry shows that a placement needs `migratePlacement`. It opens no connection. */
+export function isOutdated({ modules, addresses }: Runtime, placement: Placement): boolean {
+  const { managed, store, migrations, login } = placement;
+  if (!managed) return false;
+  return modules.pending(store, migrations).length > 0 || login !== addresses.login(placement).user;
+}
+
+/**
+ * Runs what a prepared placement's own history lacks, mirrors that history in the registry, and
+ * returns the names of what it ran. All of it is one transaction, unless a migration opts out.
+ */
+export async function migratePlacement(
+  runtime: Runtime,
+  placement: Placement,
+  { lockTimeoutMs = 5000, repair = false }: PlacementOptions = {},
+): Promise<string[]> {
+  const { modules, addresses } = runtime;
+  const schema = placement.schema ?? '';
+  const login = addresses.login(placement);
+  const globalTables = modules.globalTables(placement.store);
+  const { applied, history } = await withOwner(runtime, placement, async (client) => {
+    await takeTurn(client, schema);
+    await endWithClient(client);
+    await ensureLogin(client, login);
+    if (repair) await renewPassword(client, login);
+    await client.query(SETTINGS);
+    // What the whole database shares is changed under the catalog's lock, and committed first.
+    await inTransaction(client, async () => {
+      await lockCatalog(client);
+      for (const name of modules.managedIn(placement.store).flatMap((m) => m.extensions ?? [])) {
+        await client.query(
+          `create extension if not exists ${pg.escapeIdentifier(name)} schema public cascade`,
+        );
+      }
+      await grantEntry(client, schema, login.user);
+    });
+    await updateShadows(client, schema);
+    await exemptPolicies(client, schema);
+    await client.query(`set lock_timeout = ${Math.trunc(lockTimeoutMs)}`);
+    const before = await readHistory(client, schema);
+    const pending = modules.pending(placement.store, before);
+    // What was made by hand must not pass for the work of these migrations.
+    const recording =
+      pending.length > 0 &&
+      (Object.keys(before).length === 0 || (await isAsMigrated(client, schema)));
+    const runner = new MigrationRunner(client, schema);
+    const run = async (step: Step): Promise<void> => {
+      try {
+        await runner.run(step.migration);
+        await client.query(
+          'insert into leasehold_catalog.migrations (schema, module, name) values ($1, $2, $3)',
+          [schema, step.module.name, step.migration.name],
+        );
+      } catch (cause) {
+        throw new Error(`The migration ${nameOf(step)} failed: ${messageOf(cause)}`, { cause });
+      }
+    };
+    const finish = (steps: Step[], final: boolean): Promise<void> =>
+      inTransaction(client, async () => {
+        for (const step of steps) await run(step);
+        await protectTables(client, { schema, login: login.user, globalTables, final });
+        if (final && recording)
+          await recordAsMigrated(client, schema, await readShape(client, schema));
+      });
+    const batch: Step[] = [];
+    for (const step of pending) {
+      if (step.migration.transaction !== false) batch.push(step);
+      else await finish(batch.splice(0), false).then(() => run(step));
+    }
+    await finish(batch, true);
+    await updateShadows(client, schema);
+    return { applied: pending.map(nameOf), history: await readHistory(client, schema) };
+  });
+  await mirror(runtime, placement, history, login.user);
+  const endpoint = addresses.requestEndpoint(placement);
+  endpoint.budget().forgive(endpoint);
+  return applied;
+}
+
+const nameOf = ({ module, migration }: Step): string => `${module.name}/${migration.name}`;
+
+/**
+ * The registry is written once the owner's connection is free, since a pooler may have no second
+ * one. Another instance can migrate further in that moment, so the history is then read again.
+ */
+async function mirror(
+  runtime: Runtime,
+  placement: Placement,
+  migrations: History,
+  login: string,
+): Promise<void> {
+  await runtime.registry.updatePlacement(placement.id, { migrations, login });
+  const now = await withOwner(runtime, placement, (client) =>
+    readHistory(client, placement.schema ?? ''),
+  );
+  if (!isDeepStrictEqual(now, migrations)) await mirror(runtime, placement, now, login);
+}
+
+/** Polls, because a session that waits for a lock would deadlock with a concurrent index build. */
+async function takeTurn(client: OwnerSession, schema: string): Promise<void> {
+  const text = `select where pg_try_advisory_lock(${MIGRATION_LOCK})`;
+  for (
+    const deadline = Date.now() + TURN_WAIT_MS;
+    !(await client.query(text, [schema])).rowCount;
+  ) {
+    if (Date.now() > deadline) throw beingMigrated(schema);
+    await sleep(25);
+  }
+}

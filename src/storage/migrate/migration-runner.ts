@@ -1,0 +1,115 @@
+import pg from 'pg';
+import type { Migration } from '../../modules/define-module.ts';
+import { needsNoTransaction } from '../../postgres/database-errors.ts';
+import type { OwnerSession } from '../../postgres/owner-session.ts';
+import { PUBLIC_HAS_EXTENSIONS, PUBLIC_SHADOWS } from '../search-path.ts';
+import { splitStatements } from '../../postgres/split-statements.ts';
+import { firstWords } from '../../postgres/sql-lexer.ts';
+import { transactionCommand, type Row } from '../../postgres/statement.ts';
+import { EXEMPTIONS } from './exempt-policies.ts';
+import { inTransaction } from '../owner-connections.ts';
+import { watchPolicies } from './policy-guard.ts';
+import { PublicGuard } from './public-guard.ts';
+
+/** These name no table, and some must come before any query of their transaction. */
+const SESSION_COMMANDS = new Set(['set', 'reset', 'savepoint', 'release', 'rollback']);
+/** These can run any number of other statements. */
+const PROCEDURAL = new Set(['do', 'call', 'select', 'with', 'values']);
+
+const STATE = `
+  select ${PUBLIC_HAS_EXTENSIONS} as extensions, current_setting('search_path') as path,
+    current_setting('leasehold.maintenance', true) = 'on' as maintaining,
+    array(select sql from (${EXEMPTIONS}) exemptions) as exemptions`;
+
+interface State {
+  extensions: boolean;
+  path: string;
+  maintaining: boolean | null;
+  exemptions: string[];
+}
+
+/**
+ * Runs migrations in one placement, a statement at a time. Before each it sees to two things: names
+ * resolve only in the placement and its extensions, and no policy hides a row.
+ */
+export class MigrationRunner {
+  readonly #client: OwnerSession;
+  readonly #schema: string;
+  readonly #ownPath: string;
+  readonly #pathWithExtensions: string;
+  readonly #publicGuard: PublicGuard;
+  /** What RESET goes back to. Any other path that is not one of the two above is the migration's choice. */
+  #defaultPath: string | undefined;
+  #tail: Promise<unknown> = Promise.resolve();
+
+  constructor(client: OwnerSession, schema: string) {
+    this.#client = client;
+    this.#schema = schema;
+    this.#ownPath = pg.escapeIdentifier(schema);
+    this.#pathWithExtensions = `${this.#ownPath}, ${PUBLIC_SHADOWS}, public`;
+    this.#publicGuard = new PublicGuard(client, schema);
+  }
+
+  async run({ up }: Migration): Promise<void> {
+    // A search path that the migration before has chosen ends with it.
+    await this.#client.query('reset search_path');
+    const { rows } = await this.#client.query<{ search_path: string }>('show search_path');
+    this.#defaultPath = rows[0]?.search_path;
+    const query = <R>(sql: string, values?: unknown[]): Promise<R[]> => {
+      const rows = this.#tail.then(() => this.#script(sql, values));
+      this.#tail = rows.catch(() => {});
+      return rows as Promise<R[]>;
+    };
+    await (typeof up === 'string' ? query(up) : up({ query }));
+    await this.#tail;
+    await this.#prepare();
+  }
+
+  async #script(sql: string, values: unknown[] | undefined): Promise<Row[]> {
+    const statements = values?.length ? [sql] : splitStatements(sql);
+    const runAll = async (): Promise<Row[]> => {
+      let rows: Row[] = [];
+      for (const statement of statements) rows = await this.#statement(statement, values);
+      return rows;
+    };
+    // PostgreSQL makes one transaction of the statements in one text.
+    const implicit =
+      statements.length > 1 && !this.#client.inTransaction && !statements.some(transactionCommand);
+    return implicit ? inTransaction(this.#client, runAll) : runAll();
+  }
+
+  async #statement(sql: string, values: unknown[] | undefined): Promise<Row[]> {
+    const send = async (): Promise<Row[]> => (await this.#client.query(sql, values)).rows;
+    const [word = ''] = firstWords(sql, 1);
+    if (transactionCommand(sql) || SESSION_COMMANDS.has(word)) return send();
+    const client = this.#client;
+    const procedural = PROCEDURAL.has(word);
+    const seesPublic = await this.#prepare(procedural && /\bcreate\s+extension\b/i.test(sql));
+    if (!seesPublic && !procedural) return send();
+    const run = (): Promise<Row[]> =>
+      seesPublic ? this.#publicGuard.run({ text: sql, values }, send) : send();
+    const guarded = (): Promise<Row[]> =>
+      procedural ? watchPolicies(client, this.#schema, run) : run();
+    if (client.inTransaction) return guarded();
+    // The guards can undo a statement only in a transaction, so it gets one unless it refuses.
+    return inTransaction(client, guarded).catch((error: unknown) => {
+      if (!needsNoTransaction(error)) throw error;
+      return guarded();
+    });
+  }
+
+  /** Lifts the policies and sets the search path. Returns whether it has put `public` on that. */
+  async #prepare(expectsExtension = false): Promise<boolean> {
+    const client = this.#client;
+    const { rows } = await client.query<State>(STATE, [this.#schema]);
+    const { extensions, path, maintaining, exemptions } = rows[0] as State;
+    if (!maintaining) await client.query(`set leasehold.maintenance = 'on'`);
+    if (exemptions.length > 0) await client.query(exemptions.join(';'));
+    if (![this.#defaultPath, this.#ownPath, this.#pathWithExtensions].includes(path)) return false;
+    const seesPublic = (extensions || expectsExtension) && this.#schema !== 'public';
+    const wanted = seesPublic ? this.#pathWithExtensions : this.#ownPath;
+    if (path !== wanted)
+      await client.query(`select set_config('search_path', $1, false)`, [wanted]);
+    return seesPublic;
+  }
+}

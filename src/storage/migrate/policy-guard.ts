@@ -1,0 +1,49 @@
+import { sqlStateOf } from '../../postgres/database-errors.ts';
+import type { OwnerSession } from '../../postgres/owner-session.ts';
+import { EXEMPTIONS, type Exemption } from './exempt-policies.ts';
+import { listed } from '../../listed.ts';
+
+const AFFECTED_BY_POLICY = '42501';
+
+/**
+ * Runs a statement that may add a policy and then use the table, as a `do` block can. There is no
+ * moment in between to lift the policy, so such a statement fails rather than miss rows.
+ */
+export async function watchPolicies<T>(
+  client: OwnerSession,
+  schema: string,
+  statement: () => Promise<T>,
+): Promise<T> {
+  const undoable = client.inTransaction;
+  if (undoable) await client.query('savepoint leasehold_policies');
+  let result = await statement();
+  const { rows: added } = await client.query<Exemption>(EXEMPTIONS, [schema]);
+  if (added.length > 0) {
+    if (!undoable || (await meetsPolicy(client, statement))) {
+      const policies = listed(added.map(({ description }) => description));
+      throw new Error(
+        `One statement adds ${policies} and may use rows that this hides. Do the two in separate statements.`,
+      );
+    }
+    result = await statement();
+  }
+  if (undoable) await client.query('release leasehold_policies');
+  return result;
+}
+
+/** Undoes the statement, and tries it while PostgreSQL refuses every query that a policy would bind. */
+async function meetsPolicy(
+  client: OwnerSession,
+  statement: () => Promise<unknown>,
+): Promise<boolean> {
+  await client.query('rollback to leasehold_policies; set local row_security = off');
+  const refused = await statement().then(
+    () => false,
+    (error: unknown) => {
+      if (sqlStateOf(error) !== AFFECTED_BY_POLICY) throw error;
+      return true;
+    },
+  );
+  await client.query('rollback to leasehold_policies');
+  return refused;
+}

@@ -1,0 +1,74 @@
+import pg from 'pg';
+import type { OwnerSession } from '../../postgres/owner-session.ts';
+import {
+  describeFault,
+  ISOLATION_FAULTS,
+  WITHOUT_JIT,
+  type IsolationFault,
+} from '../../serving/isolation/isolation-faults.ts';
+
+interface Relation {
+  name: string;
+  table: string;
+  kind: 'r' | 'p' | 'v' | 'S';
+  tenant: boolean;
+  guarded: boolean;
+  readable: boolean;
+  /** A global table that an earlier migration made, whose module may no longer be loaded. */
+  shown: boolean;
+}
+
+const RELATIONS = `
+  select format('%I.%I', $1::text, relname) as name, relname as table, relkind as kind,
+    exists (select from pg_attribute where attrelid = c.oid and attname = 'tenant_id' and not attisdropped) as tenant,
+    exists (select from pg_policy where polrelid = c.oid and polname = 'leasehold_tenant')
+      or coalesce('security_invoker=true' = any (reloptions), false) as guarded,
+    exists (select from aclexplode(relacl) where grantee = (select oid from pg_roles where rolname = $2)) as readable,
+    exists (select from aclexplode(relacl) where grantee <> relowner) as shown
+  from pg_class c
+  where relnamespace = (select oid from pg_namespace where nspname = $1::text) and relkind in ('r', 'p', 'v', 'S')
+    and not exists (select from pg_depend where classid = 'pg_class'::regclass and objid = c.oid and deptype = 'e')`;
+
+export interface Protection {
+  schema: string;
+  login: string;
+  globalTables: readonly string[];
+  /** False while later migrations may still bring a table into shape. */
+  final: boolean;
+}
+
+/**
+ * Gives what migrations have made its policy and grants, in their transaction, and throws if any
+ * of it could let tenants mix. Tables that have both already are not touched, and so not locked.
+ */
+export async function protectTables(client: OwnerSession, protection: Protection): Promise<void> {
+  const { schema, login, globalTables, final } = protection;
+  const role = pg.escapeIdentifier(login);
+  const { rows } = await client.query<Relation>(RELATIONS, [schema, login]);
+  const steps: string[] = [];
+  const problems: string[] = [];
+  for (const { name, table, kind, tenant, guarded, readable, shown } of rows) {
+    let rights = 'select';
+    if (kind === 'S') {
+      problems.push(
+        `${name} is a sequence, whose numbers would collide in a move. Use nextNumber().`,
+      );
+      continue;
+    } else if (kind === 'v') {
+      if (!guarded) steps.push(`alter view ${name} set (security_invoker = true)`);
+    } else if (tenant) {
+      if (!guarded) steps.push(`call leasehold_catalog.protect(${pg.escapeLiteral(name)})`);
+    } else if (!globalTables.includes(table) && !shown) {
+      problems.push(`${name} has no tenant_id column, and is not among a module's globalEntities.`);
+      continue;
+    }
+    if (kind === 'v' || tenant) rights = 'select, insert, update, delete';
+    if (!readable || (tenant && !guarded)) steps.push(`grant ${rights} on ${name} to ${role}`);
+  }
+  await client.query(steps.join(';'));
+  if (!final) return;
+  await client.query(WITHOUT_JIT);
+  const faults = await client.query<IsolationFault>(ISOLATION_FAULTS, [schema, login]);
+  problems.push(...faults.rows.map(describeFault));
+  if (problems.length > 0) throw new Error(problems.join(' '));
+}

@@ -1,0 +1,168 @@
+import { messageOf } from '../../errors.ts';
+import { needsNoTransaction, sqlStateOf } from '../../postgres/database-errors.ts';
+import type { OwnerSession } from '../../postgres/owner-session.ts';
+import { objectsIn, PUBLIC_CONTENTS, PUBLIC_SHADOWS, RIVALS_BUILT_IN } from '../search-path.ts';
+import { codeOf, firstWords } from '../../postgres/sql-lexer.ts';
+import type { Statement } from '../../postgres/statement.ts';
+import { updateShadows } from '../maintain-placement.ts';
+import { setSearchPath, withoutPublic } from './without-public.ts';
+
+/** A statement met a shadow where it expected a table or one function, or would drop what others use or own. */
+const MET_SOMETHING_ELSE = ['42809', '42725', '2BP01', '42501'];
+const MAX_TRIES = 5;
+
+/** The OIDs of the shadows, and of what in `public` has none. */
+const WATCHED = `
+  with shadows as (${objectsIn(`'${PUBLIC_SHADOWS}'`)}),
+  types as (select t.* from shadows, lateral (select oid, typrelid, typarray from pg_type where oid = objid offset 0) t
+    where classid = 'pg_type'::regclass)
+  select array(select unnest(array[oid, typrelid, typarray]) from types)::text as types,
+    array(select objid from shadows where classid = 'pg_proc'::regclass)::text as functions,
+    array(select objid from (${objectsIn(`'public'`)}) o
+      where not in_extension and classid not in ('pg_class'::regclass, 'pg_type'::regclass)
+        and (classid <> 'pg_proc'::regclass or (select ${RIVALS_BUILT_IN} from pg_proc p where oid = objid)))::text as others`;
+
+const CATALOGS =
+  'proc collation conversion operator opclass opfamily statistic_ext ts_config ts_dict'.split(' ');
+
+/** Runs `query` for each `id` of a list, so that it uses an index whatever the catalog's statistics. */
+const forEach = (list: string, query: string): string =>
+  `select mark::text from unnest(${list}) id, lateral (${query} offset 0) found (mark)`;
+
+const usersOf = (catalog: string): string =>
+  `select objid from pg_depend where (refclassid, refobjid) = ('${catalog}'::regclass, id) and deptype = 'n'`;
+
+/** Given a `Watched`, it changes when one of those is dropped, altered or commented on, or a shadow is used. */
+const FINGERPRINT = `
+  select count(*) || ':' || coalesce(sum(hashtext(mark)), 0) as value from (${[
+    ...CATALOGS.map((name) => forEach('$3::oid[]', `select xmin from pg_${name} where oid = id`)),
+    forEach('$3', 'select xmin from pg_ts_config_map where mapcfg = id'),
+    forEach('$2::oid[]', 'select xmin from pg_proc where oid = id'),
+    forEach('$2 || $3', 'select xmin from pg_description where objoid = id'),
+    forEach('$2', usersOf('pg_proc')),
+    forEach('$1::oid[]', usersOf('pg_type')),
+    `select coalesce(relation, objid) || mode from pg_locks
+     where pid = pg_backend_pid() and locktype in ('relation', 'object') and coalesce(relation, objid) = any ($1)`,
+  ].join(' union all ')}) marks (mark)`;
+
+/** Gives a row if one of the names `$3` stands for a shadow. */
+const NAMES_SHADOW = `
+  select from unnest($3::text[]) name, quote_ident(name) quoted
+  where coalesce(to_regclass(quoted)::oid, to_regtype(quoted)::oid, to_regproc(quoted)::oid) = any ($1::oid[] || $2::oid[])`;
+
+interface Watched {
+  types: string;
+  functions: string;
+  others: string;
+}
+
+/**
+ * Guards a migration that has `public` on its search path, for the extensions there. A statement
+ * that meets anything else of `public` is undone, and run again as if that thing were not there.
+ */
+export class PublicGuard {
+  readonly #client: OwnerSession;
+  readonly #schema: string;
+  #contents: string | undefined;
+  #watched: Watched | undefined;
+
+  constructor(client: OwnerSession, schema: string) {
+    this.#client = client;
+    this.#schema = schema;
+  }
+
+  /** The search path may be left without `public`. */
+  async run<T>(statement: Statement, send: () => Promise<T>): Promise<T> {
+    const client = this.#client;
+    if (isPlainDrop(statement.text)) {
+      await setSearchPath(client, [this.#schema]);
+      return send();
+    }
+    for (let tries = 0; tries < MAX_TRIES; tries++) {
+      const watched = await this.#watch();
+      if (!watched) return send();
+      const fingerprint = (): Promise<string | undefined> =>
+        this.#valueOf(FINGERPRINT, [watched.types, watched.functions, watched.others]);
+      const before = await fingerprint();
+      if (!client.inTransaction) {
+        const result = await send();
+        if ((await fingerprint()) === before) return result;
+        throw new Error(
+          'A statement that commits by itself has named something that only the schema public has, and could not be undone. Check that schema.',
+        );
+      }
+      if (await this.#asksAboutShadow(statement, watched)) return this.#rerun(send);
+      await client.query('savepoint leasehold_guard');
+      try {
+        const result = await send();
+        if ((await fingerprint()) === before) {
+          await client.query('release leasehold_guard');
+          return result;
+        }
+      } catch (error) {
+        if (!MET_SOMETHING_ELSE.includes(sqlStateOf(error) ?? '')) throw error;
+        await this.#undo();
+        return this.#rerun(send, error);
+      }
+      await this.#undo();
+      // A change that outlasts the rollback was another session's.
+      if ((await fingerprint()) === before) return this.#rerun(send);
+    }
+    throw new Error('The schema public keeps changing while the migration runs. Try again later.');
+  }
+
+  /** Shadows what is new in `public`. Undefined if that holds only extensions. */
+  async #watch(): Promise<Watched | undefined> {
+    for (let tries = 0; tries < MAX_TRIES; tries++) {
+      const contents = await this.#valueOf(PUBLIC_CONTENTS);
+      if (contents === this.#contents) break;
+      await updateShadows(this.#client, this.#schema, { expectsExtension: true });
+      const watched = (await this.#client.query<Watched>(WATCHED)).rows[0] as Watched;
+      this.#watched = Object.values(watched).every((oids) => oids === '{}') ? undefined : watched;
+      this.#contents = contents;
+    }
+    return this.#watched;
+  }
+
+  /** `to_regclass('notes')` would find a shadow and leave no trace, so its names are looked up first. */
+  async #asksAboutShadow({ text, values = [] }: Statement, watched: Watched): Promise<boolean> {
+    if (!/\bto_reg(?:class|type|proc)/i.test(text)) return false;
+    const literals = [...text.matchAll(/'"?(\w+)"?[('"]/g)].map(([, name = '']) => name);
+    const names = [...literals, ...values.filter((value) => typeof value === 'string')];
+    const spellings = names
+      .flatMap((name) => [name, name.toLowerCase()])
+      .filter((name) => /^\w+$/.test(name));
+    const found = await this.#client.query(NAMES_SHADOW, [
+      watched.types,
+      watched.functions,
+      spellings,
+    ]);
+    return !!found.rowCount;
+  }
+
+  async #rerun<T>(send: () => Promise<T>, firstError?: unknown): Promise<T> {
+    return withoutPublic(this.#client, this.#schema, send).catch((error: unknown) => {
+      if (error instanceof Error && error.message !== messageOf(firstError)) {
+        error.message +=
+          '. The statement names something that only the schema public has, so it ran without that schema and its extensions. Write "public." before the name, or split the statement.';
+      }
+      // Outside a transaction it would meet the same thing again, with no way back.
+      throw needsNoTransaction(error) ? new Error(messageOf(error), { cause: error }) : error;
+    });
+  }
+
+  async #undo(): Promise<void> {
+    await this.#client.query('rollback to leasehold_guard; release leasehold_guard');
+  }
+
+  async #valueOf(text: string, values?: unknown[]): Promise<string | undefined> {
+    return (await this.#client.query<{ value: string }>(text, values)).rows[0]?.value;
+  }
+}
+
+/** A DROP needs an extension only for a list of types, which stands in brackets. */
+function isPlainDrop(text: string): boolean {
+  return (
+    firstWords(text, 1)[0] === 'drop' && [...codeOf(text)].every((token) => token.text !== '(')
+  );
+}

@@ -1,0 +1,89 @@
+import pg from 'pg';
+import { sqlStateOf } from '../../postgres/database-errors.ts';
+import type { OwnerSession } from '../../postgres/owner-session.ts';
+import { objectsIn } from '../search-path.ts';
+
+/** A table with rows that belong with a tenant's, and that a copy of the placement's tables misses. */
+export interface Attachment {
+  /** For messages: the foreign key, or the child table. */
+  name: string;
+  /** The table's name, as this session prints it. */
+  table: string;
+  /** Whether it inherits from a tenant table. Otherwise it refers to one. */
+  inherits: boolean;
+}
+
+interface Candidate extends Attachment {
+  /** Whether to assume that there are such rows if the owner cannot see them. */
+  assumed: boolean;
+  /** Whether policies may keep those rows from the owner. */
+  hidden: boolean;
+  /** A query for one such row. */
+  probe: string;
+}
+
+const PLACE = '(select oid from pg_namespace where nspname = $1::text)';
+
+const tenantColumn = (table: string): string =>
+  `(select attnum from pg_attribute where attrelid = ${table} and attname = 'tenant_id' and atttypid = 'uuid'::regtype)`;
+
+/**
+ * Each foreign key to a tenant table in the schema `$1`, with a probe for the tenant `$2`. A key
+ * between two of its tenant tables that pairs their tenant columns is left out, since both rows are
+ * then the tenant's.
+ */
+const FOREIGN_KEYS = `
+  select format('table constraint %I on %s.%I', conname, connamespace::regnamespace, relname) as name,
+    conrelid::regclass::text as table, false as inherits,
+    confdeltype in ('c', 'n', 'd') as assumed, row_security_active(conrelid) as hidden,
+    format('select from %s r join %s t on %s where t.tenant_id = %L limit 1', conrelid::regclass, confrelid::regclass, (
+      select string_agg(format('r.%I = t.%I', a.attname, b.attname), ' and ') from unnest(conkey, confkey) pair (own, other)
+      join pg_attribute a on (a.attrelid, a.attnum) = (conrelid, own)
+      join pg_attribute b on (b.attrelid, b.attnum) = (confrelid, other)), $2::text) as probe
+  from (${objectsIn('$1::text')}) o, lateral (
+    select distinct objid as id from pg_depend
+    where (refclassid, refobjid) = (o.classid, o.objid) and classid = 'pg_constraint'::regclass and deptype = 'n') d,
+    lateral (select * from pg_constraint where oid = id offset 0) k join pg_class c on c.oid = conrelid
+  where contype = 'f' and conparentid = 0 and ${tenantColumn('confrelid')} is not null
+    and not (connamespace = ${PLACE} and pg_has_role(relowner, 'usage')
+      and confkey[array_position(conkey, ${tenantColumn('conrelid')})] is not distinct from ${tenantColumn('confrelid')})`;
+
+/**
+ * Each table elsewhere that inherits from a tenant table in the schema `$1`. The probe reads it
+ * through that parent, as requests do, so the child's own rights and policies do not matter.
+ */
+const CHILDREN = `
+  with recursive lineage (root, child) as (
+    select objid, objid from (${objectsIn('$1::text')}) o
+    where classid = 'pg_class'::regclass and ${tenantColumn('objid')} is not null
+      and (select relkind from pg_class where oid = objid) = 'r'
+    union select root, inhrelid from lineage, lateral (select inhrelid from pg_inherits where inhparent = child offset 0) i
+  )
+  select format('table %s.%I', relnamespace::regnamespace, relname) as name, child::regclass::text as table,
+    true as inherits, true as assumed, false as hidden,
+    format('select from %s where tableoid = %s and tenant_id = %L limit 1', root::regclass, child, $2::text) as probe
+  from lineage, lateral (select relname, relnamespace from pg_class where oid = child offset 0) c
+  where relnamespace <> ${PLACE}`;
+
+/** The session sees all of the tenant's rows, and is in no transaction. */
+export async function findAttachedRows(
+  client: OwnerSession,
+  schema: string,
+  key: string,
+): Promise<Attachment[]> {
+  const attachments = new Map<string, Attachment>();
+  const { rows } = await client.query<Candidate>(
+    `(${FOREIGN_KEYS}) union all (${CHILDREN}) order by 1`,
+    [schema, key],
+  );
+  for (const { assumed, hidden, probe, ...attachment } of rows) {
+    const found = await client.query(probe).catch((error: unknown) => {
+      // A policy can fail too, as when it reads a setting that only its application makes.
+      const byPolicy = hidden && error instanceof pg.DatabaseError;
+      if (!byPolicy && sqlStateOf(error) !== '42501') throw error;
+    });
+    const unknown = !found || hidden;
+    if (found?.rowCount || (unknown && assumed)) attachments.set(attachment.name, attachment);
+  }
+  return [...attachments.values()];
+}

@@ -1,0 +1,29 @@
+import { pino } from 'pino';
+import { resolveConfig } from '../../src/config/resolve-config.ts';
+import { diagnose } from '../../src/doctor/diagnose.ts';
+import { startApp } from '../support/app.ts';
+import { query, withParts } from '../support/postgres.ts';
+import { shelves } from '../support/shelves.ts';
+
+export const doctor = (config, concurrency?) =>
+  diagnose(resolveConfig(config), pino({ level: 'silent' }), concurrency);
+
+/** An instance with the shelves module, and ways to examine and to damage its deployment. */
+export async function startPatient(t, options = {}) {
+  const app = await startApp(t, { modules: [shelves], ...options });
+  return {
+    ...app,
+    doctor: (changes = {}) => doctor({ ...app.config, ...changes }),
+    findings: async (changes = {}) => (await doctor({ ...app.config, ...changes })).findings,
+    recordOf: (id) => app.runtime.registry.byName(id),
+    asOwner: (text, database = app.db.database) =>
+      query(withParts(app.db.url, { pathname: database }), text),
+  };
+}
+
+/** Asserts that there is exactly one finding, which matches, and gives it. */
+export function only(t, findings, pattern) {
+  t.equal(findings.length, 1, 'one finding', { findings });
+  t.match(findings[0], pattern);
+  return findings[0];
+}

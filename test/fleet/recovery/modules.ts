@@ -1,4 +1,0 @@
-import { vault } from '../move/awkward.ts';
-import { notes } from '../notes.ts';
-
-export default [notes(), vault];

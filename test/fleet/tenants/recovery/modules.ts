@@ -1,0 +1,4 @@
+import { vault } from '../../move/awkward.ts';
+import { notes } from '../../../support/notes.ts';
+
+export default [notes(), vault];
