@@ -1,19 +1,17 @@
 import { decodeJwt, type JWTPayload } from 'jose';
 import { LRUCache } from 'lru-cache';
-import type { Log } from '../log.ts';
+import type { TenantRequest } from '../config/auth-config.ts';
 import {
   TENANT_PLACEHOLDER,
   type AuthSettings,
   type IssuerSettings,
-  type TenantRequest,
 } from '../config/auth-settings.ts';
 import { LeaseholdError, messageOf } from '../errors.ts';
+import type { Log } from '../log.ts';
 import type { Caller } from './caller.ts';
-import { choiceReader, type ChoiceReader } from './choice-reader.ts';
-import { callerOf, tenantsOf } from './claims.ts';
+import { createTenantChoiceReader, type TenantChoiceReader } from './tenant-choice-reader.ts';
+import { buildCaller, readTenantNames } from './claims.ts';
 import { invalidToken, Issuer } from './issuer.ts';
-
-export type { TenantRequest };
 
 const TENANT_NAME = /^[A-Za-z0-9][\w.:-]{0,127}$/;
 
@@ -27,9 +25,9 @@ interface CachedToken {
 }
 
 /** What a caller's token says about tenants, worked out once. */
-interface Grant {
+interface TokenTenants {
   issuer: IssuerSettings;
-  tenants: ReturnType<typeof tenantsOf>;
+  tenants: ReturnType<typeof readTenantNames>;
 }
 
 /**
@@ -40,9 +38,9 @@ export class Authenticator {
   readonly #settings: AuthSettings;
   readonly #issuers: Issuer[];
   readonly #exactIssuers: Map<unknown, Issuer>;
-  readonly #choice: ChoiceReader | undefined;
+  readonly #choiceReader: TenantChoiceReader | undefined;
   readonly #cache: LRUCache<string, CachedToken>;
-  readonly #grants = new WeakMap<Caller, Grant>();
+  readonly #tokenTenants = new WeakMap<Caller, TokenTenants>();
 
   /** Does no I/O: keys are fetched when the first token needs them. */
   constructor(settings: AuthSettings, log: Log) {
@@ -53,7 +51,7 @@ export class Authenticator {
         .filter((issuer) => !issuer.settings.issuer.includes(TENANT_PLACEHOLDER))
         .map((issuer) => [issuer.settings.issuer, issuer]),
     );
-    this.#choice = settings.tenantChoice && choiceReader(settings.tenantChoice);
+    this.#choiceReader = settings.tenantChoice && createTenantChoiceReader(settings.tenantChoice);
     this.#cache = new LRUCache({ max: settings.maxCachedTokens });
   }
 
@@ -76,9 +74,9 @@ export class Authenticator {
    * or with `VALIDATION_FAILED` for a choice that cannot be a tenant's name.
    */
   chooseTenant(caller: Caller, request: TenantRequest): string | Promise<string> {
-    const { issuer, tenants } = this.#grantOf(caller);
+    const { issuer, tenants } = this.#tokenTenantsOf(caller);
     if ('problem' in tenants) throw invalidClaim(issuer, tenants.problem);
-    const choice = this.#choice?.read(request);
+    const choice = this.#choiceReader?.read(request);
     return isThenable(choice)
       ? Promise.resolve(choice).then((chosen) => this.#choose(issuer, tenants, chosen))
       : this.#choose(issuer, tenants, choice);
@@ -86,7 +84,7 @@ export class Authenticator {
 
   /** Whether the token lists this tenant and its issuer may sign for it, by id or by an alias. */
   permits(caller: Caller, tenant: { id: string; aliases: readonly string[] }): boolean {
-    const { issuer, tenants } = this.#grantOf(caller);
+    const { issuer, tenants } = this.#tokenTenantsOf(caller);
     if ('problem' in tenants || !lists(tenants, tenant)) return false;
     return !issuer.tenants || lists(issuer.tenants, tenant);
   }
@@ -111,8 +109,11 @@ export class Authenticator {
     const issuer = this.#issuerOf(token);
     const { claims, validUntil } = await issuer.verify(token);
     const { settings } = issuer;
-    const caller = callerOf(claims, settings, adminScope);
-    this.#grants.set(caller, { issuer: settings, tenants: tenantsOf(claims, settings) });
+    const caller = buildCaller(claims, settings, adminScope);
+    this.#tokenTenants.set(caller, {
+      issuer: settings,
+      tenants: readTenantNames(claims, settings),
+    });
     this.#cache.set(cacheKey(authorization), { authorization, caller, validUntil });
     return caller;
   }
@@ -131,8 +132,8 @@ export class Authenticator {
     return issuer;
   }
 
-  #grantOf(caller: Caller): Grant {
-    const grant = this.#grants.get(caller);
+  #tokenTenantsOf(caller: Caller): TokenTenants {
+    const grant = this.#tokenTenants.get(caller);
     if (grant) return grant;
     throw new LeaseholdError('INTERNAL', 'This caller did not come from authenticate().');
   }
@@ -140,8 +141,8 @@ export class Authenticator {
   #choose(issuer: IssuerSettings, tenants: readonly string[], choice: unknown): string {
     if (choice === undefined || choice === null || choice === '') {
       if (tenants.length > 1) {
-        const next = this.#choice
-          ? `Choose one with ${this.#choice.source}.`
+        const next = this.#choiceReader
+          ? `Choose one with ${this.#choiceReader.source}.`
           : 'Send a token for one, or configure auth.tenantChoice.';
         throw new LeaseholdError(
           'TENANT_CLAIM_INVALID',
@@ -153,7 +154,7 @@ export class Authenticator {
       throw invalidClaim(issuer, 'is not a valid tenant id or alias');
     }
     if (typeof choice !== 'string' || !TENANT_NAME.test(choice)) {
-      const message = `The choice from ${this.#choice?.source} must be one tenant id or alias.`;
+      const message = `The choice from ${this.#choiceReader?.source} must be one tenant id or alias.`;
       throw new LeaseholdError('VALIDATION_FAILED', message);
     }
     if (tenants.includes(choice) || this.#settings.tenantChoice?.matchAliases) return choice;

@@ -1,4 +1,5 @@
-import type { ClaimPath, IssuerSettings } from '../config/auth-settings.ts';
+import type { ClaimPath } from '../config/auth-config.ts';
+import type { IssuerSettings } from '../config/auth-settings.ts';
 import type { Caller } from './caller.ts';
 
 type Claims = Caller['claims'];
@@ -18,7 +19,10 @@ export function readClaim(claims: Claims, path: ClaimPath): unknown {
 }
 
 /** The ids or aliases that a token lists, or else what is wrong with its claim. */
-export function tenantsOf(claims: Claims, issuer: IssuerSettings): string[] | { problem: string } {
+export function readTenantNames(
+  claims: Claims,
+  issuer: IssuerSettings,
+): string[] | { problem: string } {
   if (issuer.tenantClaim === false) return issuer.tenants ?? [];
   const value = readClaim(claims, issuer.tenantClaim);
   if (value === undefined) return { problem: 'is missing' };
@@ -32,7 +36,7 @@ export function tenantsOf(claims: Claims, issuer: IssuerSettings): string[] | { 
 }
 
 /** Builds the caller from verified claims, which it freezes. */
-export function callerOf(claims: Claims, issuer: IssuerSettings, adminScope: string): Caller {
+export function buildCaller(claims: Claims, issuer: IssuerSettings, adminScope: string): Caller {
   const { scopeClaims, tenantClaim } = issuer;
   const namesTenant = tenantClaim === false || readClaim(claims, tenantClaim) !== undefined;
   const adminClaims =

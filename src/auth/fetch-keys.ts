@@ -1,5 +1,6 @@
 import { createLocalJWKSet, type JSONWebKeySet, type JWTVerifyGetKey } from 'jose';
-import { keyUrlProblem, type IssuerSettings } from '../config/auth-settings.ts';
+import type { IssuerSettings } from '../config/auth-settings.ts';
+import { keyUrlProblem } from '../config/check-auth.ts';
 import { messageOf } from '../errors.ts';
 
 const MAX_DOCUMENT_BYTES = 1024 * 1024;

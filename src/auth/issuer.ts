@@ -9,10 +9,10 @@ import {
 } from '../config/auth-settings.ts';
 import { LeaseholdError } from '../errors.ts';
 import { readClaim } from './claims.ts';
-import { staticKeys, type Keys, type KeySource } from './key-source.ts';
+import { staticKeys, type KeySet, type KeySource } from './key-source.ts';
 import { RemoteKeys } from './remote-keys.ts';
 
-export interface Verified {
+export interface VerifiedToken {
   claims: JWTPayload;
   /** How long the verdict holds, in epoch milliseconds. */
   validUntil: number;
@@ -50,7 +50,7 @@ export class Issuer {
   }
 
   /** Checks all but `iss`, by which the issuer was picked. */
-  async verify(token: string): Promise<Verified> {
+  async verify(token: string): Promise<VerifiedToken> {
     const { claims, validUntil } = await this.#verifySignature(token).catch(refuse);
     const expiresAt = (claims.exp ?? 0) * 1000;
     // jose stretches expiry by the clock tolerance.
@@ -65,11 +65,11 @@ export class Issuer {
     return { claims, validUntil: Math.min(validUntil, expiresAt) };
   }
 
-  async #verifySignature(token: string): Promise<Verified> {
+  async #verifySignature(token: string): Promise<VerifiedToken> {
     let validUntil = 0;
     // jose asks for a key only once the header is sound, so a malformed token causes no fetch.
-    const find: Keys['find'] = async (header, jws) => {
-      const findIn = async (keys: Keys): Promise<Awaited<ReturnType<Keys['find']>>> => {
+    const find: KeySet['find'] = async (header, jws) => {
+      const findIn = async (keys: KeySet): Promise<Awaited<ReturnType<KeySet['find']>>> => {
         validUntil = keys.recheckAt;
         return keys.find(header, jws);
       };

@@ -3,7 +3,7 @@ import { createLocalJWKSet, type JWTVerifyGetKey } from 'jose';
 import type { IssuerSettings } from '../config/auth-settings.ts';
 
 /** An issuer's keys at one moment. */
-export interface Keys {
+export interface KeySet {
   readonly find: JWTVerifyGetKey;
   /** When a token verified with these keys must be verified again, in epoch milliseconds. */
   readonly recheckAt: number;
@@ -11,9 +11,9 @@ export interface Keys {
 
 /** Both methods reject with `KEYS_UNAVAILABLE` when the issuer cannot be asked. */
 export interface KeySource {
-  current(): Promise<Keys>;
+  current(): Promise<KeySet>;
   /** The newest keys that can be had, for a token that `current` has no key for. */
-  latest(): Promise<Keys>;
+  latest(): Promise<KeySet>;
 }
 
 /** The keys that the configuration itself holds, if it holds any. */
@@ -21,6 +21,6 @@ export function staticKeys({ jwks, publicKey, secret }: IssuerSettings): KeySour
   const key = secret ? createSecretKey(secret, 'utf8') : publicKey && createPublicKey(publicKey);
   const find = key ? () => key : jwks && createLocalJWKSet(jwks);
   if (!find) return undefined;
-  const keys = async (): Promise<Keys> => ({ find, recheckAt: Infinity });
+  const keys = async (): Promise<KeySet> => ({ find, recheckAt: Infinity });
   return { current: keys, latest: keys };
 }

@@ -1,5 +1,5 @@
 import { SignJWT } from 'jose/jwt/sign';
-import type { IssuerConfig } from '../config/auth-settings.ts';
+import type { IssuerConfig } from '../config/auth-config.ts';
 
 /** The `iss` of the tokens of `leasehold dev` and of test apps. `leasehold serve` refuses it. */
 export const LOCAL_ISSUER = 'urn:leasehold:development';

@@ -3,7 +3,7 @@ import type { Log } from '../log.ts';
 import type { AuthSettings, IssuerSettings } from '../config/auth-settings.ts';
 import { LeaseholdError, messageOf } from '../errors.ts';
 import { fetchKeys } from './fetch-keys.ts';
-import type { Keys, KeySource } from './key-source.ts';
+import type { KeySet, KeySource } from './key-source.ts';
 
 /**
  * The keys that an issuer publishes. They are never used beyond `keysMaxAgeMs`, and are renewed in
@@ -28,20 +28,20 @@ export class RemoteKeys implements KeySource {
     this.#log = log;
   }
 
-  async current(): Promise<Keys> {
+  async current(): Promise<KeySet> {
     const now = Date.now();
     if (!this.#fetched || now >= this.#fetched.expiresAt) return this.latest();
     if (now >= this.#fetched.renewAt) void this.#refresh();
     return this.#keys();
   }
 
-  async latest(): Promise<Keys> {
+  async latest(): Promise<KeySet> {
     await this.#refresh();
     if (this.#failure !== undefined) throw this.#unavailable();
     return this.#keys();
   }
 
-  #keys(): Keys {
+  #keys(): KeySet {
     if (!this.#fetched) throw this.#unavailable();
     const { find, renewAt, expiresAt } = this.#fetched;
     // Cached tokens come back when a renewal is due, and so set it off.

@@ -19,7 +19,8 @@ export function addConfigOptions(command: Command): Command {
  * is given, or when neither a file nor the environment names a server.
  */
 export async function configFor(options: ConfigOptions): Promise<LeaseholdConfig> {
-  const { loadConfig, readConfig } = await import('../config/files/load-config.ts');
+  const { loadConfig, loadPartialConfig: readConfig } =
+    await import('../config/files/load-config.ts');
   const folder = new DataFolder(options.dataDir);
   const attach =
     options.dataDir !== undefined ||

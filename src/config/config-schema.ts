@@ -1,5 +1,5 @@
 import Type, { type TInteger, type TObject, type TProperties } from 'typebox';
-import { authSchema } from './auth-settings.ts';
+import { authSchema } from './auth-schema.ts';
 import { logLevelSchema, tenantLimitsSchema, wholeNumber } from './limits-schema.ts';
 
 const { Optional } = Type;

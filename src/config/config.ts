@@ -1,4 +1,4 @@
-import type { AuthConfig } from './auth-settings.ts';
+import type { AuthConfig } from './auth-config.ts';
 import type {
   ContextConfiguration,
   CorsSettings,

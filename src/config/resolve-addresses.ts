@@ -2,13 +2,13 @@ import { X509Certificate } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import type { LeaseholdConfig } from './config.ts';
 import { parseConnectionString } from './connection/connection-string.ts';
-import { ConnectionStringError } from './connection/connection-syntax.ts';
-import type { Path, Report } from './validate/problems.ts';
+import { ConnectionStringError } from './connection/error.ts';
 import { isPem } from './resolve-paths.ts';
 import type { Address, PasswordSource } from './settings.ts';
+import type { KeyPath, ReportProblem } from './validate/problems.ts';
 
 /** Absent parts were reported. */
-export interface Addresses {
+export interface ResolvedAddresses {
   control: Address | undefined;
   servers: Record<string, object>;
   /** The PEM text of `connections.ca`. */
@@ -19,10 +19,10 @@ export interface Addresses {
 export function resolveAddresses(
   config: Partial<LeaseholdConfig>,
   baseDir: string,
-  report: Report,
-): Addresses {
+  report: ReportProblem,
+): ResolvedAddresses {
   const parse = (
-    path: Path,
+    path: KeyPath,
     text?: string,
     ca?: string,
     password?: PasswordSource,
@@ -68,7 +68,11 @@ export function resolveAddresses(
   };
 }
 
-function readCa(path: Path, setting: string | undefined, report: Report): string | undefined {
+function readCa(
+  path: KeyPath,
+  setting: string | undefined,
+  report: ReportProblem,
+): string | undefined {
   if (setting === undefined) return undefined;
   try {
     // Variables often hold PEM text on one line.

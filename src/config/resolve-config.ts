@@ -1,18 +1,19 @@
 import { resolve } from 'node:path';
-import { checkAuth, type AuthSettings } from './auth-settings.ts';
+import type { AuthSettings } from './auth-settings.ts';
+import { checkAuth } from './check-auth.ts';
 import { configSchema } from './config-schema.ts';
 import type { LeaseholdConfig } from './config.ts';
-import { conform } from './validate/conform.ts';
-import {
-  formatPath,
-  ProblemsError,
-  withoutConsequences,
-  type Problem,
-  type Report,
-} from './validate/problems.ts';
 import { resolveAddresses } from './resolve-addresses.ts';
 import { resolvePaths } from './resolve-paths.ts';
 import type { Settings } from './settings.ts';
+import { applySchema } from './validate/apply-schema.ts';
+import {
+  formatPath,
+  ProblemsError,
+  reportOncePerValue,
+  type InputProblem,
+  type ReportProblem,
+} from './validate/problems.ts';
 
 /**
  * Checks a {@link LeaseholdConfig} and fills in its defaults. Nothing is coerced or read from the
@@ -21,8 +22,8 @@ import type { Settings } from './settings.ts';
  * @throws {ProblemsError} `CONFIG_INVALID`, naming every setting at fault.
  */
 export function resolveConfig(config: unknown, options: { baseDir?: string } = {}): Settings {
-  const problems: Problem[] = [];
-  const settings = settingsOf(config, options.baseDir ?? '', (path, message) => {
+  const problems: InputProblem[] = [];
+  const settings = buildSettings(config, options.baseDir ?? '', (path, message) => {
     problems.push({ path: formatPath(path) || 'it', message });
   });
   if (!settings) throw new ProblemsError('CONFIG_INVALID', 'The configuration', problems);
@@ -30,17 +31,17 @@ export function resolveConfig(config: unknown, options: { baseDir?: string } = {
 }
 
 /** {@link resolveConfig} for a caller that words the problems. Undefined if there are any. */
-export function settingsOf(
+export function buildSettings(
   given: unknown,
   folder: string,
-  onProblem: Report,
+  onProblem: ReportProblem,
 ): Settings | undefined {
   const faulty = new Set<unknown>();
-  const report = withoutConsequences((path, message) => {
+  const report = reportOncePerValue((path, message) => {
     faulty.add(path[0]);
     onProblem(path, message);
   });
-  const config = conform(configSchema, given, { report, defaults: true }) as
+  const config = applySchema(configSchema, given, { report, defaults: true }) as
     Partial<LeaseholdConfig> | undefined;
   if (!config) return undefined;
 
@@ -82,7 +83,7 @@ export function settingsOf(
   } as Settings;
 }
 
-function checkCombinations(config: Partial<LeaseholdConfig>, report: Report): void {
+function checkCombinations(config: Partial<LeaseholdConfig>, report: ReportProblem): void {
   const { secretKeys, connections, configurations = {}, http } = config;
   if (!secretKeys) report(['secretKeys'], 'is required; make a key with `openssl rand -base64 32`');
   if (connections?.password && !connections.allowedHosts) {

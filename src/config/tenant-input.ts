@@ -1,9 +1,6 @@
 import Type, { type Static, type TNull, type TOptional, type TSchema, type TUnion } from 'typebox';
-import { conform } from './validate/conform.ts';
-import { MAX_CONNECTION_STRING_LENGTH } from './connection/connection-parameters.ts';
+import { MAX_CONNECTION_STRING_LENGTH } from './connection/parameters.ts';
 import { tenantLimitsSchema } from './limits-schema.ts';
-import { formatPath, ProblemsError, type Problem, type Report } from './validate/problems.ts';
-import { settleTenant } from './settle-tenant.ts';
 
 export { tenantLimitsSchema };
 
@@ -81,53 +78,3 @@ export const tenantPatchSchema = Type.Object(
 export type Mode = Static<typeof modeSchema>;
 export type TenantInput = Static<typeof tenantInputSchema>;
 export type TenantPatch = Static<typeof tenantPatchSchema>;
-
-export interface TenantParseOptions {
-  /** Lets the connection string name files and sockets. Never for what came over HTTP. */
-  trusted?: boolean;
-}
-
-/**
- * Checks a tenant as it arrived over HTTP: nothing is coerced, and `${NAME}` is plain text. The
- * result has `{id}` filled in, and a `mode` only if one was given or the storage implies one.
- *
- * @throws `VALIDATION_FAILED`, naming each field at fault.
- */
-export function parseTenantInput(value: unknown, options: TenantParseOptions = {}): TenantInput {
-  return parse<TenantInput>(tenantInputSchema, value, (tenant, report) =>
-    settleTenant(tenant, options.trusted ?? false, report),
-  );
-}
-
-/**
- * Checks a change to a tenant, by the rules of {@link parseTenantInput}. `options.id` is what
- * `{id}` in a connection string stands for.
- */
-export function parseTenantPatch(
-  value: unknown,
-  options: TenantParseOptions & { id?: string } = {},
-): TenantPatch {
-  return parse<TenantPatch>(tenantPatchSchema, value, (patch, report) => {
-    if (options.id === undefined && patch.connectionString?.includes('{id}')) {
-      report(['connectionString'], 'cannot contain {id} here; write the id out');
-    }
-    const { connectionString } = settleTenant(
-      { ...patch, limits: undefined, id: options.id },
-      options.trusted ?? false,
-      report,
-    );
-    return connectionString === undefined ? patch : { ...patch, connectionString };
-  });
-}
-
-function parse<T>(schema: TSchema, value: unknown, settle: (value: T, report: Report) => T): T {
-  const problems: Problem[] = [];
-  const report: Report = (path, message) => {
-    problems.push({ path: formatPath(path) || 'the body', message });
-  };
-  const conformed = conform(schema, value, { report }) as T | undefined;
-  const result = conformed && settle(conformed, report);
-  if (!result || problems.length > 0)
-    throw new ProblemsError('VALIDATION_FAILED', 'The tenant', problems);
-  return result;
-}

@@ -1,5 +1,5 @@
 import { EntitySchema } from '@mikro-orm/core';
-import { nearMiss } from '../config/validate/near-miss.ts';
+import { didYouMean } from '../config/validate/did-you-mean.ts';
 import type { Migration, Module } from './define-module.ts';
 import { refuseFaults } from './refuse-faults.ts';
 
@@ -85,7 +85,7 @@ function shapeFaults(object: object, rules: Record<string, Rule>, required: stri
   });
   return [
     ...unknown.map((key) => {
-      const meant = nearMiss(key, known);
+      const meant = didYouMean(key, known);
       const hint = meant ? `Did you mean ${meant}?` : `The keys are: ${known.join(', ')}.`;
       return `the key ${JSON.stringify(key)} is unknown. ${hint}`;
     }),

@@ -1,12 +1,13 @@
 import { randomBytes } from 'node:crypto';
 import type { FastifyInstance, InjectOptions, LightMyRequestResponse } from 'fastify';
+import { localIssuer, signLocalToken } from '../auth/local-issuer.ts';
 import type { LeaseholdConfig } from '../config/config.ts';
-import { parseTenantInput, type TenantInput } from '../config/tenant-input.ts';
+import { parseTenantInput } from '../config/parse-tenant.ts';
+import type { TenantInput } from '../config/tenant-input.ts';
 import { registerTenant } from '../fleet/tenants/register-tenant.ts';
 import { createServer } from '../http/create-server.ts';
 import { runtimeOf } from '../http/plugin.ts';
 import type { TenantScope } from '../http/types.ts';
-import { localIssuer, signLocalToken } from '../auth/local-issuer.ts';
 import { throwawayDatabase } from './throwaway-database.ts';
 
 /** The plugin's settings, less those that the test app supplies. `logLevel` defaults to `error`. */

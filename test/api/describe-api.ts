@@ -1,7 +1,7 @@
 import { createProgram } from '../../src/cli/program.ts';
 import commerce from '../../src/commerce/index.ts';
 import { configSchema } from '../../src/config/config-schema.ts';
-import { VARIABLES } from '../../src/config/files/config-variables.ts';
+import { ENV_VARIABLES } from '../../src/config/files/env-variables.ts';
 import { STATUS_BY_CODE } from '../../src/errors.ts';
 import { startApp } from '../support/app.ts';
 import { describeExports } from './describe-exports.ts';
@@ -63,7 +63,7 @@ export const PARTS = {
     lines([
       ...new Set(settingsOf(configSchema).sort()),
       '',
-      ...Object.entries(VARIABLES)
+      ...Object.entries(ENV_VARIABLES)
         .map(([name, path]) => `$${name}: ${path.join('.')}`)
         .sort(),
     ]),

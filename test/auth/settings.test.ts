@@ -1,7 +1,8 @@
 import { generateKeyPairSync } from 'node:crypto';
 import t from 'tap';
 import { Value } from 'typebox/value';
-import { authSchema, checkAuth } from '../../src/config/auth-settings.ts';
+import { authSchema } from '../../src/config/auth-schema.ts';
+import { checkAuth } from '../../src/config/check-auth.ts';
 import { withDefaults } from './setup.ts';
 
 const entry = { issuer: 'https://id.test/', audience: 'api' };

@@ -4,7 +4,8 @@ import { createServer } from 'node:http';
 import { pino } from 'pino';
 import { Value } from 'typebox/value';
 import { Authenticator } from '../../src/auth/authenticator.ts';
-import { authSchema, checkAuth } from '../../src/config/auth-settings.ts';
+import { authSchema } from '../../src/config/auth-schema.ts';
+import { checkAuth } from '../../src/config/check-auth.ts';
 
 export const withDefaults = (config) => Value.Default(authSchema, config);
 

@@ -2,7 +2,7 @@ import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import t from 'tap';
 import { configSchema } from '../../src/config/config-schema.ts';
-import { VARIABLES } from '../../src/config/files/config-variables.ts';
+import { ENV_VARIABLES } from '../../src/config/files/env-variables.ts';
 import { loadConfig } from '../../src/config/files/load-config.ts';
 import { readTenantsFile } from '../../src/config/files/tenants-file.ts';
 import { folderWith, KEY } from './helpers.ts';
@@ -31,7 +31,7 @@ t.test('the examples of a tenants file are read', async (t) => {
 t.test('the manual has every variable, and every setting with its default', async (t) => {
   const manual = page('configuration.md');
   t.same(
-    Object.keys(VARIABLES).filter((name) => !manual.includes(`\`${name}\``)),
+    Object.keys(ENV_VARIABLES).filter((name) => !manual.includes(`\`${name}\``)),
     [],
   );
 

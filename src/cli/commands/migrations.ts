@@ -67,7 +67,7 @@ async function modulesOf(options: Options): Promise<[ModuleList, CheckMigrations
   if (options.module) {
     return [options.module.map((name) => (existsSync(name) ? resolve(name) : name)), { url }];
   }
-  const { readConfig } = await import('../../config/files/load-config.ts');
+  const { loadPartialConfig: readConfig } = await import('../../config/files/load-config.ts');
   const { configSchema } = await import('../../config/config-schema.ts');
   const omit = Object.keys(configSchema.properties).filter(
     (key) => !['modules', 'baseDir'].includes(key),

@@ -1,7 +1,7 @@
 import { hostname, userInfo } from 'node:os';
 import { Option, type Command } from 'commander';
 import type { TenantInput } from '../../config/tenant-input.ts';
-import type { Admin } from '../../fleet/admin/admin.ts';
+import { Admin } from '../../fleet/admin/admin.ts';
 import type { Runtime } from '../../runtime.ts';
 import { printableLines, type OutputOptions } from '../output.ts';
 import { addConfigOptions, withRuntime, type ConfigOptions } from '../with-runtime.ts';
@@ -22,7 +22,7 @@ export function adminCommand(parent: Command, usage: string, description: string
 
 /** Checks the fields of a tenant that came as arguments. A fault is a wrong call. */
 export async function parseTenant(command: Command, fields: object): Promise<TenantInput> {
-  const { parseTenantInput } = await import('../../config/tenant-input.ts');
+  const { parseTenantInput } = await import('../../config/parse-tenant.ts');
   try {
     return parseTenantInput(fields, { trusted: true });
   } catch (error) {

@@ -1,5 +1,5 @@
 import type { LeaseholdConfig } from '../../config/config.ts';
-import { readConfig, type PartialConfig } from '../../config/files/load-config.ts';
+import { loadPartialConfig, type PartialConfig } from '../../config/files/load-config.ts';
 import { messageOf } from '../../errors.ts';
 import { localIssuer } from '../../auth/local-issuer.ts';
 import { printError } from '../output.ts';
@@ -14,8 +14,8 @@ export async function readDevSettings({
   config: file,
   modules,
 }: Project): Promise<PartialConfig> {
-  const settings = await readConfig({ cwd, file, omit: [...OWN] }).catch(async (error) => {
-    const rest = await readConfig({ cwd, file, omit: [...OWN, 'auth'] });
+  const settings = await loadPartialConfig({ cwd, file, omit: [...OWN] }).catch(async (error) => {
+    const rest = await loadPartialConfig({ cwd, file, omit: [...OWN, 'auth'] });
     printError(`Only development tokens are accepted. ${messageOf(error)}`);
     return rest;
   });

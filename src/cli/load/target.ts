@@ -1,6 +1,6 @@
-import { isRecord } from '../../config/validate/conform.ts';
+import { isRecord } from '../../config/validate/is-record.ts';
 import { readJsonDocument } from '../../config/files/json-document.ts';
-import { ProblemsError, type Problem } from '../../config/validate/problems.ts';
+import { ProblemsError, type InputProblem } from '../../config/validate/problems.ts';
 import { signLocalToken } from '../../auth/local-issuer.ts';
 import { DataFolder } from '../dev/data-folder.ts';
 import { shopperClaims } from '../dev/shopper-claims.ts';
@@ -60,7 +60,7 @@ async function activeTenants(admin: Api, limit: number): Promise<string[]> {
 }
 
 async function fromTokens(url: string, file: string, options: LoadOptions): Promise<Target> {
-  const problems: Problem[] = [];
+  const problems: InputProblem[] = [];
   const document = await readJsonDocument(file, problems);
   const refuse = (path: string[], message: string): void =>
     void problems.push({ file, line: document?.lineOf(path), path: path.join('.'), message });

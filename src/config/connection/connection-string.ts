@@ -1,8 +1,8 @@
 import { userInfo } from 'node:os';
-import { readConnectionParameters } from './connection-parameters.ts';
-import { ConnectionStringError } from './connection-syntax.ts';
-import { tlsOf } from './connection-tls.ts';
 import type { Address, PasswordSource } from '../settings.ts';
+import { readConnectionParameters } from './parameters.ts';
+import { tlsOptions } from './tls-options.ts';
+import { ConnectionStringError } from './error.ts';
 
 /** For a tenant's string, pass `{ ...settings.connections, trusted }`. */
 export interface ConnectionStringOptions {
@@ -38,7 +38,7 @@ export function parseConnectionString(text: string, options: ConnectionStringOpt
     database: parameters.dbname ?? user,
     user,
     password: parameters.password ?? (allowedHosts && options.password) ?? '',
-    ...tlsOf({ ...parameters, host }, options),
+    ...tlsOptions({ ...parameters, host }, options),
   };
 }
 

@@ -35,4 +35,4 @@ export const mayHoldPassword = (text: string): boolean =>
   matchesAny([...CONNECTION_STRINGS, ...SHORT_FORMS], text);
 
 /** For a user's text that is about to be shown or stored, and may have been pasted in the wrong place. */
-export const unlessSecret = (text: string): string => (mayHoldPassword(text) ? '***' : text);
+export const maskIfSecret = (text: string): string => (mayHoldPassword(text) ? '***' : text);

@@ -3,7 +3,7 @@ import { join, resolve } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { messageOf } from '../../errors.ts';
 import { readJsonDocument, type JsonDocument } from './json-document.ts';
-import type { Problem } from '../validate/problems.ts';
+import type { InputProblem } from '../validate/problems.ts';
 
 const DEFAULT_NAMES = ['json', 'jsonc', 'js', 'mjs', 'ts', 'mts'].map(
   (end) => `leasehold.config.${end}`,
@@ -13,7 +13,7 @@ const DEFAULT_NAMES = ['json', 'jsonc', 'js', 'mjs', 'ts', 'mts'].map(
 export function findConfigFile(
   named: string | undefined,
   cwd: string,
-  problems: Problem[],
+  problems: InputProblem[],
 ): string | undefined {
   if (named !== undefined) return resolve(cwd, named);
   const found = DEFAULT_NAMES.filter((name) => existsSync(join(cwd, name)));
@@ -29,7 +29,7 @@ export function findConfigFile(
 /** What a JSON file holds or a script exports, unchecked. Undefined after adding to `problems`. */
 export async function readConfigFile(
   file: string,
-  problems: Problem[],
+  problems: InputProblem[],
 ): Promise<Partial<JsonDocument> | undefined> {
   if (!/\.[cm]?[jt]s$/.test(file)) return readJsonDocument(file, problems);
   const refuse = (message: string): undefined => void problems.push({ file, path: '', message });

@@ -1,13 +1,13 @@
 import { printParseErrorCode, visit } from 'jsonc-parser';
-import { foldKey } from '../validate/conform.ts';
-import { formatPath, type Path, type Problem } from '../validate/problems.ts';
+import { normalizeKey } from '../validate/apply-schema.ts';
+import { formatPath, type KeyPath, type InputProblem } from '../validate/problems.ts';
 import { readText } from './read-text.ts';
 
 /** A parsed file that remembers where each value stood. */
 export interface JsonDocument {
   value: unknown;
   /** The line of the value at `path` or, if there is none, of the nearest one around it. */
-  lineOf: (path: Path) => number;
+  lineOf: (path: KeyPath) => number;
 }
 
 interface Position {
@@ -43,7 +43,7 @@ const CAUSES: Partial<Record<ReturnType<typeof printParseErrorCode>, string>> = 
  */
 export async function readJsonDocument(
   file: string,
-  problems: Problem[],
+  problems: InputProblem[],
 ): Promise<JsonDocument | undefined> {
   const text = await readText(file, problems);
   if (text === undefined) return undefined;
@@ -67,7 +67,10 @@ export async function readJsonDocument(
       parent.children.set(parent.step, { line, children });
     } else {
       parent.value[parent.step] = value;
-      parent.children.set(foldKey(String(parent.step)), { line: parent.keyLine ?? line, children });
+      parent.children.set(normalizeKey(String(parent.step)), {
+        line: parent.keyLine ?? line,
+        children,
+      });
     }
   };
   const begin = (value: Container['value'], line: number): void => {
@@ -93,7 +96,7 @@ export async function readJsonDocument(
         onArrayEnd: () => void open.pop(),
         onObjectProperty(key, _offset, _length, row) {
           const parent = Object.assign(open.at(-1) ?? root, { step: key, keyLine: row + 1 });
-          const first = parent.children.get(foldKey(key));
+          const first = parent.children.get(normalizeKey(key));
           if (!first) return;
           const path = formatPath(open.slice(1).map(({ step }) => step));
           problems.push({
@@ -126,7 +129,7 @@ export async function readJsonDocument(
     lineOf(path) {
       let position = root.children.get(0) ?? { line: 1 };
       for (const step of path) {
-        const child = position.children?.get(typeof step === 'number' ? step : foldKey(step));
+        const child = position.children?.get(typeof step === 'number' ? step : normalizeKey(step));
         if (!child) break;
         position = child;
       }

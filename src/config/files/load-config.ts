@@ -3,24 +3,24 @@ import { findConfigFile, readConfigFile } from './config-file.ts';
 import { configSchema } from '../config-schema.ts';
 import {
   configFromVariables,
-  merge,
   misspelledVariables,
-  variableOf,
-  type IsSet,
-} from './config-variables.ts';
+  variableFor,
+  type IsSetByFile,
+} from './env-variables.ts';
 import type { LeaseholdConfig } from '../config.ts';
-import { conform, foldKey, isRecord } from '../validate/conform.ts';
+import { applySchema, normalizeKey } from '../validate/apply-schema.ts';
+import { isRecord } from '../validate/is-record.ts';
 import { loadEnv } from './load-env.ts';
 import {
   formatPath,
   isWithin,
   ProblemsError,
-  withoutConsequences,
-  type Path,
-  type Problem,
-  type Report,
+  reportOncePerValue,
+  type KeyPath,
+  type InputProblem,
+  type ReportProblem,
 } from '../validate/problems.ts';
-import { settingsOf } from '../resolve-config.ts';
+import { buildSettings } from '../resolve-config.ts';
 import { resolvePaths } from '../resolve-paths.ts';
 
 export interface LoadConfigOptions {
@@ -31,7 +31,7 @@ export interface LoadConfigOptions {
   cwd?: string;
 }
 
-export interface ReadConfigOptions extends LoadConfigOptions {
+export interface LoadPartialConfigOptions extends LoadConfigOptions {
   /** Settings that the caller supplies. They are left out unread, so their `${NAME}` may be unset. */
   omit?: (keyof LeaseholdConfig)[];
 }
@@ -47,20 +47,20 @@ export type PartialConfig = Partial<LeaseholdConfig> &
  * @throws {ProblemsError} `CONFIG_INVALID`, with the file and line, or variable, of every problem.
  */
 export async function loadConfig(options: LoadConfigOptions = {}): Promise<LeaseholdConfig> {
-  const config = await read(options, (whole, report) => settingsOf(whole, '', report));
+  const config = await read(options, (whole, report) => buildSettings(whole, '', report));
   return config as LeaseholdConfig;
 }
 
 /** {@link loadConfig} without the demand that the result be complete, for `leasehold dev`. */
-export function readConfig(options: ReadConfigOptions = {}): Promise<PartialConfig> {
+export function loadPartialConfig(options: LoadPartialConfigOptions = {}): Promise<PartialConfig> {
   return read(options);
 }
 
 async function read(
-  { file: named, env = process.env, cwd = process.cwd(), omit = [] }: ReadConfigOptions,
-  check?: (config: PartialConfig, report: Report) => unknown,
+  { file: named, env = process.env, cwd = process.cwd(), omit = [] }: LoadPartialConfigOptions,
+  check?: (config: PartialConfig, report: ReportProblem) => unknown,
 ): Promise<PartialConfig> {
-  const problems: Problem[] = [];
+  const problems: InputProblem[] = [];
   const failure = (): Error => {
     problems.sort((a, b) => (a.line ?? 0) - (b.line ?? 0));
     return new ProblemsError('CONFIG_INVALID', 'The configuration', problems);
@@ -75,14 +75,14 @@ async function read(
     throw failure();
   }
 
-  const blameFile: Report = (path, message) => {
+  const blameFile: ReportProblem = (path, message) => {
     problems.push({ file, line: document.lineOf?.(path), path: formatPath(path), message });
   };
-  const refused: Path[] = [];
+  const refused: KeyPath[] = [];
   const kept = Object.entries(document.value).filter(
-    ([key]) => !omit.some((name) => foldKey(name) === foldKey(key)),
+    ([key]) => !omit.some((name) => normalizeKey(name) === normalizeKey(key)),
   );
-  const fromFile = conform(configSchema, Object.fromEntries(kept), {
+  const fromFile = applySchema(configSchema, Object.fromEntries(kept), {
     tolerant: true,
     env,
     report(path, message) {
@@ -93,13 +93,13 @@ async function read(
   const baseDir = resolve(file ? dirname(file) : cwd, fromFile.baseDir ?? '');
   resolvePaths(fromFile, baseDir);
 
-  const wasRefused = (path: Path): boolean => refused.some((outer) => isWithin(path, outer));
-  const isSet: IsSet = (path) =>
+  const wasRefused = (path: KeyPath): boolean => refused.some((outer) => isWithin(path, outer));
+  const isSet: IsSetByFile = (path) =>
     omit.some((key) => key === path[0]) ||
     valueAt(fromFile, path) !== undefined ||
     wasRefused(path);
-  const report = withoutConsequences((path, message) => {
-    const variable = variableOf(path, isSet);
+  const report = reportOncePerValue((path, message) => {
+    const variable = variableFor(path, isSet);
     if (variable) problems.push({ path: `${variable} (${formatPath(path)})`, message });
     else if (!wasRefused(path)) blameFile(path, message);
   });
@@ -117,6 +117,13 @@ async function read(
   return config;
 }
 
-function valueAt(value: unknown, path: Path): unknown {
+function valueAt(value: unknown, path: KeyPath): unknown {
   return path.reduce((holder, step) => (isRecord(holder) ? holder[step] : undefined), value);
+}
+
+/** `under` with the values of `over` laid on it. */
+function merge(under: unknown, over: unknown): unknown {
+  if (!isRecord(under) || !isRecord(over)) return over ?? under;
+  const keys = Object.keys({ ...under, ...over });
+  return Object.fromEntries(keys.map((key) => [key, merge(under[key], over[key])]));
 }

@@ -1,7 +1,7 @@
 import { statSync } from 'node:fs';
 import { join } from 'node:path';
 import { parseEnv } from 'node:util';
-import { ProblemsError, type Problem } from '../validate/problems.ts';
+import { ProblemsError, type InputProblem } from '../validate/problems.ts';
 import { readText } from './read-text.ts';
 
 /**
@@ -16,7 +16,7 @@ export async function loadEnv(
 ): Promise<NodeJS.ProcessEnv> {
   const file = join(folder, '.env');
   if (!isFile(file)) return env;
-  const problems: Problem[] = [];
+  const problems: InputProblem[] = [];
   const text = await readText(file, problems);
   if (text === undefined || problems.length > 0) {
     throw new ProblemsError('CONFIG_INVALID', 'The environment file', problems);

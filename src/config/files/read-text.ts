@@ -1,7 +1,7 @@
 import { isUtf8 } from 'node:buffer';
 import { createReadStream } from 'node:fs';
 import { buffer } from 'node:stream/consumers';
-import type { Problem } from '../validate/problems.ts';
+import type { InputProblem } from '../validate/problems.ts';
 
 const MAX_FILE_MIB = 128;
 
@@ -15,7 +15,10 @@ const REASONS: Record<string, string> = {
  * Reads a text file in UTF-8 or UTF-16, with or without a byte-order mark, and gives its lines
  * `\n` endings. Returns undefined after adding to `problems` if there is no text to go on with.
  */
-export async function readText(file: string, problems: Problem[]): Promise<string | undefined> {
+export async function readText(
+  file: string,
+  problems: InputProblem[],
+): Promise<string | undefined> {
   const refuse = (message: string, line?: number): undefined => {
     problems.push({ file, line, path: '', message });
   };

@@ -1,14 +1,15 @@
 import Type from 'typebox';
-import { conform, isRecord } from '../validate/conform.ts';
+import { applySchema } from '../validate/apply-schema.ts';
+import { isRecord } from '../validate/is-record.ts';
 import { readJsonDocument, type JsonDocument } from './json-document.ts';
 import {
   formatPath,
   ProblemsError,
-  type Path,
-  type Problem,
-  type Report,
+  type KeyPath,
+  type InputProblem,
+  type ReportProblem,
 } from '../validate/problems.ts';
-import { settleTenant } from '../settle-tenant.ts';
+import { normalizeTenant } from '../normalize-tenant.ts';
 import { tenantInputSchema, type TenantInput } from '../tenant-input.ts';
 
 export const MAX_TENANTS_PER_FILE = 250_000;
@@ -17,7 +18,7 @@ const listSchema = Type.Array(tenantInputSchema, { maxItems: MAX_TENANTS_PER_FIL
 const fileSchema = Type.Object({ $schema: Type.Optional(Type.String()), tenants: listSchema });
 
 /** A tenant without the fields that failed its schema, or nothing if it was no object. */
-type Draft = Partial<TenantInput> | undefined;
+type PartialTenant = Partial<TenantInput> | undefined;
 
 /**
  * Reads `{ "tenants": [...] }` or a bare list, as people save it: see docs/tenants-file.md.
@@ -29,9 +30,9 @@ export async function readTenantsFile(
   file: string,
   env: NodeJS.ProcessEnv = process.env,
 ): Promise<TenantInput[]> {
-  const problems: Problem[] = [];
+  const problems: InputProblem[] = [];
   const document = await readJsonDocument(file, problems);
-  const report: Report = (path, message) => {
+  const report: ReportProblem = (path, message) => {
     problems.push({ file, line: document?.lineOf(path), path: formatPath(path), message });
   };
   const tenants = document ? tenantsOf(document, env, report) : [];
@@ -45,17 +46,20 @@ export async function readTenantsFile(
 function tenantsOf(
   { value, lineOf }: JsonDocument,
   env: NodeJS.ProcessEnv,
-  report: Report,
-): Draft[] {
+  report: ReportProblem,
+): PartialTenant[] {
   const options = { tolerant: true, env, report };
-  let drafts: Draft[] | undefined;
-  if (Array.isArray(value)) drafts = conform(listSchema, value, options) as Draft[] | undefined;
+  let drafts: PartialTenant[] | undefined;
+  if (Array.isArray(value))
+    drafts = applySchema(listSchema, value, options) as PartialTenant[] | undefined;
   else if (isRecord(value))
-    ({ tenants: drafts } = conform(fileSchema, value, options) as { tenants?: Draft[] });
+    ({ tenants: drafts } = applySchema(fileSchema, value, options) as {
+      tenants?: PartialTenant[];
+    });
   else report([], 'must hold a list of tenants, or { "tenants": [...] }');
 
-  const owners = new Map<string, { name: string; owner: Path; path: Path }>();
-  const claim = (name: string | undefined, owner: Path, ...field: Path): void => {
+  const owners = new Map<string, { name: string; owner: KeyPath; path: KeyPath }>();
+  const claim = (name: string | undefined, owner: KeyPath, ...field: KeyPath): void => {
     if (name === undefined) return;
     const path = [...owner, ...field];
     const first = owners.get(name.toLowerCase());
@@ -72,6 +76,6 @@ function tenantsOf(
     const at = Array.isArray(value) ? [index] : ['tenants', index];
     claim(draft.id, at, 'id');
     draft.aliases?.forEach((alias, position) => claim(alias, at, 'aliases', position));
-    return settleTenant(draft, true, (path, message) => report([...at, ...path], message));
+    return normalizeTenant(draft, true, (path, message) => report([...at, ...path], message));
   });
 }

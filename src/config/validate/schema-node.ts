@@ -22,13 +22,14 @@ export interface SchemaNode {
 }
 
 /** The only values that a schema takes, if it lists them. */
-export function choicesOf(schema: SchemaNode): unknown[] | undefined {
+export function allowedValues(schema: SchemaNode): unknown[] | undefined {
   return schema.enum ?? ('const' in schema ? [schema.const] : undefined);
 }
 
 /** What a schema takes, in words that follow "must be". */
-export function describe(schema: SchemaNode): string {
-  const choices = schema.anyOf?.map(describe) ?? choicesOf(schema)?.map((c) => JSON.stringify(c));
+export function describeSchema(schema: SchemaNode): string {
+  const choices =
+    schema.anyOf?.map(describeSchema) ?? allowedValues(schema)?.map((c) => JSON.stringify(c));
   if (choices) return new Intl.ListFormat('en-GB', { type: 'disjunction' }).format(choices);
   switch (schema.type) {
     case 'integer':

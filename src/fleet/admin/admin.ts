@@ -1,5 +1,5 @@
 import type { Readable, Writable } from 'node:stream';
-import { unlessSecret } from '../../config/connection/holds-password.ts';
+import { maskIfSecret } from '../../config/connection/holds-password.ts';
 import type { TenantInput, TenantPatch } from '../../config/tenant-input.ts';
 import { LeaseholdError } from '../../errors.ts';
 import type { TenantRecord } from '../../registry/records.ts';
@@ -104,7 +104,7 @@ export class Admin {
       if ((error as LeaseholdError).code !== 'NOT_FOUND') throw error;
       throw new LeaseholdError(
         'VALIDATION_FAILED',
-        `canaries names "${unlessSecret(name)}", which is no tenant.`,
+        `canaries names "${maskIfSecret(name)}", which is no tenant.`,
       );
     }
   }

@@ -1,4 +1,4 @@
-import { unlessSecret } from '../../config/connection/holds-password.ts';
+import { maskIfSecret } from '../../config/connection/holds-password.ts';
 import { LeaseholdError, messageOf } from '../../errors.ts';
 import type { Operation } from '../../registry/operations/operation.ts';
 import type { Runtime } from '../../runtime.ts';
@@ -37,7 +37,7 @@ export async function audited<T>(
   work: () => Promise<T>,
   operationOf?: (result: T) => Operation,
 ): Promise<T> {
-  const tenant = named && storableText(unlessSecret(named));
+  const tenant = named && storableText(maskIfSecret(named));
   const [entry] = await control.query<{ id: string }>(
     `with expired as (delete from leasehold.audit where at < now() - interval '${RETENTION}')
      insert into leasehold.audit (actor, issuer, action, tenant, details)
@@ -66,7 +66,7 @@ export async function audited<T>(
 function withoutSecrets<T extends object>(value: T): T {
   const hide = (key: string, item: unknown): unknown => {
     if (typeof item !== 'string') return item;
-    return key === 'connectionString' ? '***' : unlessSecret(item);
+    return key === 'connectionString' ? '***' : maskIfSecret(item);
   };
   return JSON.parse(JSON.stringify(value, hide)) as T;
 }

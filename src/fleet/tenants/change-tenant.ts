@@ -1,4 +1,4 @@
-import { unlessSecret } from '../../config/connection/holds-password.ts';
+import { maskIfSecret } from '../../config/connection/holds-password.ts';
 import type { TenantPatch } from '../../config/tenant-input.ts';
 import { LeaseholdError } from '../../errors.ts';
 import { connectionPurpose } from '../../serving/addresses.ts';
@@ -13,7 +13,7 @@ import { checkOptionalModules, provisioningFailed } from './register-tenant.ts';
 import type { Runtime } from '../../runtime.ts';
 
 export const noSuchTenant = (id: string): LeaseholdError =>
-  new LeaseholdError('NOT_FOUND', `No tenant has the id "${unlessSecret(id)}".`);
+  new LeaseholdError('NOT_FOUND', `No tenant has the id "${maskIfSecret(id)}".`);
 
 /** The active or suspended tenant with that id or alias, straight from the registry. */
 export async function requireTenant({ registry }: Runtime, name: string): Promise<TenantRecord> {

@@ -1,8 +1,7 @@
 import Type from 'typebox';
+import { parseTenantInput, parseTenantPatch } from '../../config/parse-tenant.ts';
 import {
   modeSchema,
-  parseTenantInput,
-  parseTenantPatch,
   tenantIdSchema,
   tenantInputSchema,
   tenantPatchSchema,
@@ -10,13 +9,13 @@ import {
 } from '../../config/tenant-input.ts';
 import { LeaseholdError } from '../../errors.ts';
 import { requireTenant } from '../../fleet/tenants/change-tenant.ts';
-import type { Runtime } from '../../runtime.ts';
 import type { ModuleApp } from '../../modules/define-module.ts';
 import { cursorOf } from '../../registry/registry.ts';
+import type { Runtime } from '../../runtime.ts';
 import { adminFor } from './admin-for.ts';
-import { bodyUnchecked, parseBody } from './parse-body.ts';
 import { accepted, operationSchema } from './operation-view.ts';
 import { limitSchema, page, pageSchema } from './paging.ts';
+import { bodyUnchecked, parseBody } from './parse-body.ts';
 import { tenantViewSchema, viewOf } from './tenant-view.ts';
 
 const tags = ['admin'];

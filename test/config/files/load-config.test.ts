@@ -1,7 +1,7 @@
 import { join } from 'node:path';
 import { inspect } from 'node:util';
 import t from 'tap';
-import { loadConfig, readConfig } from '../../../src/config/files/load-config.ts';
+import { loadConfig, loadPartialConfig } from '../../../src/config/files/load-config.ts';
 import { resolveConfig } from '../../../src/config/resolve-config.ts';
 import { failureOf, folderWith, KEY, pathsOf, SAVED_AS } from '../helpers.ts';
 
@@ -160,10 +160,10 @@ t.test('readConfig demands nothing, and skips what the caller supplies', async (
   const cwd = folderWith(t, {
     'leasehold.config.json': '{ "secretKeys": ["${UNSET}"], "slowQueryMs": 5 }',
   });
-  t.strictSame(await readConfig({ cwd, env: least(), omit: ['servers', 'secretKeys'] }), {
+  t.strictSame(await loadPartialConfig({ cwd, env: least(), omit: ['servers', 'secretKeys'] }), {
     modules: ['leasehold/commerce'],
     slowQueryMs: 5,
     baseDir: cwd,
   });
-  await t.rejects(readConfig({ cwd, env: {} }), /needs UNSET/);
+  await t.rejects(loadPartialConfig({ cwd, env: {} }), /needs UNSET/);
 });

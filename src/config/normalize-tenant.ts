@@ -1,8 +1,9 @@
-import { readConnectionParameters } from './connection/connection-parameters.ts';
-import { ConnectionStringError, expandTenantId } from './connection/connection-syntax.ts';
+import { readConnectionParameters } from './connection/parameters.ts';
+import { expandTenantId } from './connection/syntax.ts';
+import { ConnectionStringError } from './connection/error.ts';
 import { holdsPassword, mayHoldPassword } from './connection/holds-password.ts';
-import type { Report } from './validate/problems.ts';
 import type { TenantInput } from './tenant-input.ts';
+import type { ReportProblem } from './validate/problems.ts';
 
 const MODE_BY_FIELD = {
   connectionString: 'database',
@@ -15,10 +16,10 @@ const STORAGE_FIELDS = ['connectionString', 'database', 'schema'] as const;
  * Applies the rules that a schema cannot state, fills in `{id}` and sets the mode that the storage
  * implies. Fields that failed the schema are absent, so that the others can still be judged.
  */
-export function settleTenant<T extends Partial<TenantInput>>(
+export function normalizeTenant<T extends Partial<TenantInput>>(
   given: T,
   trusted: boolean,
-  report: Report,
+  report: ReportProblem,
 ): T {
   const tenant = { ...given };
 

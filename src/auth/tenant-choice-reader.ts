@@ -1,7 +1,7 @@
-import type { TenantChoice, TenantRequest } from '../config/auth-settings.ts';
+import type { TenantChoice, TenantRequest } from '../config/auth-config.ts';
 
 /** Reads which tenant a request asks for. What it returns is not checked yet. */
-export interface ChoiceReader {
+export interface TenantChoiceReader {
   /** Completes "Choose one with …". */
   readonly source: string;
   read(request: TenantRequest): unknown;
@@ -10,7 +10,7 @@ export interface ChoiceReader {
 const field = (fields: unknown, name: string): unknown =>
   (fields as Record<string, unknown> | null | undefined)?.[name];
 
-export function choiceReader(choice: TenantChoice): ChoiceReader {
+export function createTenantChoiceReader(choice: TenantChoice): TenantChoiceReader {
   const { header, subdomainOf, param, query } = choice;
   if (header) {
     const name = header.toLowerCase();

@@ -1,6 +1,6 @@
 import t from 'tap';
 import { parseConnectionString } from '../../src/config/connection/connection-string.ts';
-import { parseTenantInput, parseTenantPatch } from '../../src/config/tenant-input.ts';
+import { parseTenantInput, parseTenantPatch } from '../../src/config/parse-tenant.ts';
 import { failureOf, pathsOf } from './helpers.ts';
 
 const connectionString = 'postgres://u:p@h/d';

@@ -1,6 +1,7 @@
 import { isIP } from 'node:net';
-import { ConnectionStringError, splitConnectionString } from './connection-syntax.ts';
-import { nearMiss } from '../validate/near-miss.ts';
+import { didYouMean } from '../validate/did-you-mean.ts';
+import { splitConnectionString } from './syntax.ts';
+import { ConnectionStringError } from './error.ts';
 
 export const MAX_CONNECTION_STRING_LENGTH = 8192;
 
@@ -129,7 +130,7 @@ function checkIgnorable(key: string, value: string): void {
   if (SCHEMA_KEYS.includes(key) && value !== 'public') {
     refuse('chooses a schema; give the tenant a "schema" on a configured server instead');
   }
-  const meant = LOOKALIKES.includes(key) ? undefined : nearMiss(key, [...NAMES.keys()]);
+  const meant = LOOKALIKES.includes(key) ? undefined : didYouMean(key, [...NAMES.keys()]);
   if (meant) refuse(`has an unknown parameter; did you mean "${NAMES.get(meant)}"?`);
 }
 

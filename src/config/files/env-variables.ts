@@ -1,14 +1,19 @@
 import { configSchema } from '../config-schema.ts';
 import type { LeaseholdConfig } from '../config.ts';
-import { conform, isRecord } from '../validate/conform.ts';
-import { nearMiss } from '../validate/near-miss.ts';
-import { isWithin, type Path, type Problem, type Report } from '../validate/problems.ts';
+import { applySchema } from '../validate/apply-schema.ts';
+import { didYouMean } from '../validate/did-you-mean.ts';
+import {
+  isWithin,
+  type KeyPath,
+  type InputProblem,
+  type ReportProblem,
+} from '../validate/problems.ts';
 
 const SERVER = ['servers', 'main'];
 const ISSUER = ['auth', 'issuers', 0];
 
 /** The setting that each environment variable stands for. */
-export const VARIABLES: Record<string, Path> = {
+export const ENV_VARIABLES: Record<string, KeyPath> = {
   HOST: ['listen', 'host'],
   PORT: ['listen', 'port'],
   DATABASE_URL: [...SERVER, 'url'],
@@ -44,7 +49,7 @@ export const VARIABLES: Record<string, Path> = {
 const LISTS = /_(SECRET_KEY|ALLOWED_HOSTS|AUDIENCE|CORS_ORIGINS|MODULES)$/;
 
 /** A file that sets one of these owns all of it, so a stray variable cannot alter its servers. */
-const WHOLES: Path[] = [
+const WHOLES: KeyPath[] = [
   ['servers'],
   ['auth', 'issuers'],
   ['auth', 'tenantChoice'],
@@ -52,14 +57,14 @@ const WHOLES: Path[] = [
 ];
 
 /** Whether the file has, or tried to have, a value at a path. */
-export type IsSet = (path: Path) => boolean;
+export type IsSetByFile = (path: KeyPath) => boolean;
 
 /** The variable that supplies the setting at `path`, or would, given what the file sets. */
-export function variableOf(path: Path, isSet: IsSet): string | undefined {
+export function variableFor(path: KeyPath, isSet: IsSetByFile): string | undefined {
   // No servers at all is most simply mended by the variable for one.
   const wanted = path.join() === 'servers' ? [...SERVER, 'url'] : path;
-  const name = Object.entries(VARIABLES).find(([, setting]) => isWithin(wanted, setting))?.[0];
-  const setting = name && VARIABLES[name];
+  const name = Object.entries(ENV_VARIABLES).find(([, setting]) => isWithin(wanted, setting))?.[0];
+  const setting = name && ENV_VARIABLES[name];
   if (!setting) return undefined;
   return isSet(WHOLES.find((whole) => isWithin(setting, whole)) ?? setting) ? undefined : name;
 }
@@ -67,34 +72,28 @@ export function variableOf(path: Path, isSet: IsSet): string | undefined {
 /** The settings that variables give and the file leaves open. An empty variable is not set. */
 export function configFromVariables(
   env: NodeJS.ProcessEnv,
-  isSet: IsSet,
-  report: Report,
+  isSet: IsSetByFile,
+  report: ReportProblem,
 ): Partial<LeaseholdConfig> {
   const config = {};
-  for (const [name, path] of Object.entries(VARIABLES)) {
+  for (const [name, path] of Object.entries(ENV_VARIABLES)) {
     const text = env[name]?.trim();
-    if (text && variableOf(path, isSet)) setAt(config, path, valueOf(name, text));
+    if (text && variableFor(path, isSet)) setAt(config, path, valueOf(name, text));
   }
-  return conform(configSchema, config, { tolerant: true, report }) as Partial<LeaseholdConfig>;
+  return applySchema(configSchema, config, { tolerant: true, report }) as Partial<LeaseholdConfig>;
 }
 
 /** Only near misses are faults: Kubernetes, and users' own `${NAME}`, share the prefix. */
-export function misspelledVariables(env: NodeJS.ProcessEnv): Problem[] {
+export function misspelledVariables(env: NodeJS.ProcessEnv): InputProblem[] {
   // Any short name is two letters away from CA.
-  const known = Object.keys(VARIABLES).filter((name) => /^LEASEHOLD_.{3}/.test(name));
+  const known = Object.keys(ENV_VARIABLES).filter((name) => /^LEASEHOLD_.{3}/.test(name));
   return Object.keys(env).flatMap((name) => {
-    const meant = name.startsWith('LEASEHOLD_') && !(name in VARIABLES) && nearMiss(name, known);
+    const meant =
+      name.startsWith('LEASEHOLD_') && !(name in ENV_VARIABLES) && didYouMean(name, known);
     return meant && !env[meant]
       ? { path: name, message: `is unknown; did you mean ${meant}?` }
       : [];
   });
-}
-
-/** `under` with the values of `over` laid on it. */
-export function merge(under: unknown, over: unknown): unknown {
-  if (!isRecord(under) || !isRecord(over)) return over ?? under;
-  const keys = Object.keys({ ...under, ...over });
-  return Object.fromEntries(keys.map((key) => [key, merge(under[key], over[key])]));
 }
 
 function valueOf(name: string, text: string): unknown {
@@ -103,7 +102,7 @@ function valueOf(name: string, text: string): unknown {
   return LISTS.test(name) ? text.split(',').filter((item) => item.trim() !== '') : text;
 }
 
-function setAt(target: object, [step = '', ...rest]: Path, value: unknown): void {
+function setAt(target: object, [step = '', ...rest]: KeyPath, value: unknown): void {
   const holder = target as Record<string | number, unknown>;
   if (rest.length === 0) holder[step] = value;
   else setAt((holder[step] ??= rest[0] === 0 ? [] : {}), rest, value);

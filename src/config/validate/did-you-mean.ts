@@ -3,7 +3,7 @@ import { distance } from 'fastest-levenshtein';
 const fold = (word: string): string => word.toLowerCase().replace(/[\s_-]/g, '');
 
 /** The candidate that `word` is most likely a misspelling of, if there is one. */
-export function nearMiss(word: string, candidates: readonly string[]): string | undefined {
+export function didYouMean(word: string, candidates: readonly string[]): string | undefined {
   if (word.length > 64) return undefined;
   const typed = fold(word);
   let best: string | undefined;

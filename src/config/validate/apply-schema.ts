@@ -1,12 +1,13 @@
 import type { TSchema } from 'typebox';
 import { Compile, type Validator } from 'typebox/compile';
 import { expandVariables } from './expand-variables.ts';
-import { nearMiss } from './near-miss.ts';
-import type { Path, Report } from './problems.ts';
-import { choicesOf, describe, type SchemaNode } from './schema-node.ts';
+import { isRecord } from './is-record.ts';
+import { didYouMean } from './did-you-mean.ts';
+import type { KeyPath, ReportProblem } from './problems.ts';
+import { allowedValues, describeSchema, type SchemaNode } from './schema-node.ts';
 
-export interface ConformOptions {
-  report: Report;
+export interface ApplySchemaOptions {
+  report: ReportProblem;
   /** Forgive what people type in files: case, stray spaces, quoted numbers, null for "not set". */
   tolerant?: boolean;
   /** Where `${NAME}` is read from. Without it, nothing is expanded. */
@@ -19,18 +20,19 @@ export interface ConformOptions {
  * Copies `value`, leaving out and reporting whatever does not fit `schema`. TypeBox judges each
  * single value. The walk is ours because TypeBox stops at eight errors, by a process-wide setting.
  */
-export function conform(schema: TSchema, value: unknown, options: ConformOptions): unknown {
+export function applySchema(schema: TSchema, value: unknown, options: ApplySchemaOptions): unknown {
   return walk(schema, value, [], options);
 }
 
 /** A key as tolerant reading compares it. */
-export const foldKey = (key: string): string => key.trim().toLowerCase();
+export const normalizeKey = (key: string): string => key.trim().toLowerCase();
 
-export function isRecord(value: unknown): value is Record<string, unknown> {
-  return typeof value === 'object' && value !== null && !Array.isArray(value);
-}
-
-function walk(schema: SchemaNode, value: unknown, path: Path, options: ConformOptions): unknown {
+function walk(
+  schema: SchemaNode,
+  value: unknown,
+  path: KeyPath,
+  options: ApplySchemaOptions,
+): unknown {
   if (schema.anyOf) return walkUnion(schema.anyOf, value, path, options);
   if (schema.type === 'array' && (Array.isArray(value) || (options.tolerant && isText(value)))) {
     return walkList(schema, Array.isArray(value) ? value : [value], path, options);
@@ -42,8 +44,8 @@ function walk(schema: SchemaNode, value: unknown, path: Path, options: ConformOp
 function walkUnion(
   branches: SchemaNode[],
   value: unknown,
-  path: Path,
-  options: ConformOptions,
+  path: KeyPath,
+  options: ApplySchemaOptions,
 ): unknown {
   const kind = value === null ? 'null' : Array.isArray(value) ? 'array' : typeof value;
   const alike = branches.filter(({ type }) => (type === 'integer' ? 'number' : type) === kind);
@@ -60,8 +62,8 @@ function walkUnion(
 function walkList(
   schema: SchemaNode,
   list: unknown[],
-  path: Path,
-  options: ConformOptions,
+  path: KeyPath,
+  options: ApplySchemaOptions,
 ): unknown {
   const { items = {}, minItems = 0, maxItems = Infinity } = schema;
   if (list.length > maxItems) {
@@ -74,8 +76,8 @@ function walkList(
 function walkObject(
   schema: SchemaNode,
   object: Record<string, unknown>,
-  path: Path,
-  options: ConformOptions,
+  path: KeyPath,
+  options: ApplySchemaOptions,
 ): unknown {
   const { properties = {}, required = [] } = schema;
   const known = Object.keys(properties);
@@ -88,11 +90,11 @@ function walkObject(
     if (value === undefined || (options.tolerant && value === null)) continue;
     let key = typed;
     if (options.tolerant && !known.includes(key)) {
-      key = known.find((name) => foldKey(name) === foldKey(typed)) ?? typed.trim();
+      key = known.find((name) => normalizeKey(name) === normalizeKey(typed)) ?? typed.trim();
     }
     const child = known.includes(key) ? properties[key] : anyKey;
     if (!child) {
-      const meant = nearMiss(key, known) ?? known.find((name) => isUnitless(key, name));
+      const meant = didYouMean(key, known) ?? known.find((name) => isUnitless(key, name));
       const hint = meant ? `did you mean "${meant}"?` : `the names here are ${known.join(', ')}`;
       options.report([...path, key], `is unknown; ${hint}`);
       if (meant && !Object.hasOwn(object, meant)) given.add(meant);
@@ -115,7 +117,7 @@ function walkObject(
 }
 
 const isUnitless = (key: string, name: string): boolean =>
-  foldKey(key) === foldKey(name.replace(/(Ms|Bytes|Seconds)$/, ''));
+  normalizeKey(key) === normalizeKey(name.replace(/(Ms|Bytes|Seconds)$/, ''));
 
 const isText = (value: unknown): value is string => typeof value === 'string';
 
@@ -124,8 +126,8 @@ const validators = new WeakMap<SchemaNode, Validator>();
 function walkLeaf(
   schema: SchemaNode,
   given: unknown,
-  path: Path,
-  { report, tolerant, env }: ConformOptions,
+  path: KeyPath,
+  { report, tolerant, env }: ApplySchemaOptions,
 ): unknown {
   let value = given;
   if (env && isText(value) && value.includes('${')) {
@@ -144,16 +146,20 @@ function walkLeaf(
   if (!validator) validators.set(schema, (validator = Compile(schema as TSchema)));
   if (validator.Check(value)) return value;
 
-  const meant = isText(value) && nearMiss(value, choicesOf(schema)?.filter(isText) ?? []);
-  return report(path, `must be ${describe(schema)}${meant ? `; did you mean "${meant}"?` : ''}`);
+  const meant = isText(value) && didYouMean(value, allowedValues(schema)?.filter(isText) ?? []);
+  return report(
+    path,
+    `must be ${describeSchema(schema)}${meant ? `; did you mean "${meant}"?` : ''}`,
+  );
 }
 
 function coerce(schema: SchemaNode, value: unknown): unknown {
   if (typeof value === 'number' && schema.type === 'string') return String(value);
   if (!isText(value)) return value;
   const text = value.trim();
-  const choices = choicesOf(schema) ?? (schema.type === 'boolean' ? [true, false] : undefined);
-  if (choices) return choices.find((choice) => foldKey(String(choice)) === foldKey(text)) ?? text;
+  const choices = allowedValues(schema) ?? (schema.type === 'boolean' ? [true, false] : undefined);
+  if (choices)
+    return choices.find((choice) => normalizeKey(String(choice)) === normalizeKey(text)) ?? text;
   if (schema.type !== 'integer' && schema.type !== 'number') return text;
   // "30.000" is thirty to some and thirty thousand to others.
   if (/^[1-9]\d{0,2}\.\d{3}$/.test(text)) return text;

@@ -1,16 +1,16 @@
 import { readFileSync } from 'node:fs';
 import { resolve } from 'node:path';
 import type { ConnectionOptions } from 'node:tls';
-import type { ConnectionParameters } from './connection-parameters.ts';
-import { ConnectionStringError } from './connection-syntax.ts';
 import type { Address } from '../settings.ts';
+import type { ConnectionParameters } from './parameters.ts';
+import { ConnectionStringError } from './error.ts';
 
 const LOOPBACK = /^(localhost|127(\.\d+){3}|::1)$/;
 
 const acceptAnyName = (): undefined => undefined;
 
 /** Turns `sslmode` and its companions into Node's TLS options, by libpq's rules. */
-export function tlsOf(
+export function tlsOptions(
   parameters: ConnectionParameters & { host: string },
   options: { ca?: string; baseDir?: string },
 ): Pick<Address, 'ssl' | 'sslOptional'> {
