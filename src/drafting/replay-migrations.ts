@@ -5,7 +5,7 @@ import { protectTables } from '../storage/migrate/protect-tables.ts';
 import type { Migration, Module } from '../modules/define-module.ts';
 import type { ModuleSet } from '../modules/module-set.ts';
 import { CATALOG_FORMATS } from '../storage/catalog/formats.ts';
-import { upgradeFormat } from '../postgres/formats.ts';
+import { upgradeFormat } from '../postgres/upgrade-format.ts';
 import { OwnerSession } from '../postgres/owner-session.ts';
 import type { Scratch } from './scratch-database.ts';
 

@@ -37,7 +37,7 @@ const tenantFilter = {
   default: true,
   args: false,
   cond: (_args: unknown, _type: unknown, em: LeaseEntityManager) => ({
-    [TENANT_PROPERTY]: em.link.session.tenancy.key,
+    [TENANT_PROPERTY]: em.link.session.tenantInfo.key,
   }),
 };
 

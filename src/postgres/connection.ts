@@ -90,7 +90,7 @@ export class Connection {
   }
 
   /** Keeps the connection from passing to anyone else. */
-  distrust(): void {
+  preventReuse(): void {
     this.#doubtful = true;
   }
 
@@ -126,7 +126,7 @@ export class Connection {
 
   /** Asks the server to stop what is running. The request may arrive late, hence the distrust. */
   cancel(): void {
-    this.distrust();
+    this.preventReuse();
     const { host, port, processID, secretKey } = this.client;
     const socket = host.startsWith('/') ? connect(`${host}/.s.PGSQL.${port}`) : connect(port, host);
     socket.setTimeout(this.#options.connectTimeoutMs, () => socket.destroy());

@@ -35,7 +35,7 @@ export class OwnerSession {
   }
 
   /** Closes the socket. The server rolls back, and frees the session's locks. */
-  cut(): void {
+  destroy(): void {
     this.client.connection.stream.destroy();
   }
 

@@ -134,7 +134,7 @@ export class PinnedSession extends OwnerSession {
 
   /** Rolls back after an error. If the pooler has let go of the session, nothing more may run. */
   async #recover(): Promise<void> {
-    if (super.inTransaction) await super.query(ROLLBACK).catch(() => this.cut());
-    else this.cut();
+    if (super.inTransaction) await super.query(ROLLBACK).catch(() => this.destroy());
+    else this.destroy();
   }
 }

@@ -1,16 +1,18 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { LeaseholdError } from '../errors.ts';
 import { Interrupt } from '../scheduling/interrupt.ts';
-import { Exchange, type Access, type Borrower, type SessionTenant } from './exchange.ts';
-import { readPosition } from './replicas.ts';
+import type { ContextAccess } from './context-access.ts';
+import type { SessionTenant } from './session-tenant.ts';
+import { StatementSender, type SendingSession } from './statement-sender.ts';
 import { assertAllowed, isRead, type Result, type Row, type Statement } from './statement.ts';
 import { Transaction, type TransactionOptions } from './transaction.ts';
+import { readWalPosition } from './wal-position.ts';
 
 export interface SessionHost {
   readonly waitLimitMs: number;
-  relocate(tenancy: SessionTenant): Promise<SessionTenant>;
-  waited(session: Session, ms: number): void;
-  observe(session: Session, statement: Statement, ms: number): void;
+  reloadTenant(tenantInfo: SessionTenant): Promise<SessionTenant>;
+  recordWait(session: Session, ms: number): void;
+  recordStatement(session: Session, statement: Statement, ms: number): void;
 }
 
 export interface BeginOptions extends TransactionOptions {
@@ -33,29 +35,29 @@ const scopes = new AsyncLocalStorage<Scope>();
  * One lease's use of its tenant's databases, from any number of contexts. It owns the transaction:
  * a statement joins the one whose callback it is made from, or else a lease-wide one.
  */
-export class Session implements Borrower {
-  tenancy: SessionTenant;
+export class Session implements SendingSession {
+  tenantInfo: SessionTenant;
   minPosition = 0n;
   active = true;
   readonly signal = new Interrupt();
   readonly #host: SessionHost;
-  readonly #exchange = new Exchange(this);
+  readonly #exchange = new StatementSender(this);
   #roots: Set<Transaction> | undefined;
   #manual: Transaction | undefined;
   #abandoned = false;
   #cursors = 0;
 
-  constructor(tenancy: SessionTenant, host: SessionHost) {
-    this.tenancy = tenancy;
+  constructor(tenantInfo: SessionTenant, host: SessionHost) {
+    this.tenantInfo = tenantInfo;
     this.#host = host;
   }
 
   get tenant(): string {
-    return this.tenancy.id;
+    return this.tenantInfo.id;
   }
 
   get maxHeld(): number | undefined {
-    return this.tenancy.limits.maxConnections;
+    return this.tenantInfo.limits.maxConnections;
   }
 
   get waitLimitMs(): number {
@@ -80,20 +82,20 @@ export class Session implements Borrower {
     if (this.#abandoned && isRead(statement.text)) throw this.#gone();
   }
 
-  relocate(): Promise<SessionTenant> {
-    return this.#host.relocate(this.tenancy);
+  reloadTenant(): Promise<SessionTenant> {
+    return this.#host.reloadTenant(this.tenantInfo);
   }
 
-  waited(ms: number): void {
-    this.#host.waited(this, ms);
+  recordWait(ms: number): void {
+    this.#host.recordWait(this, ms);
   }
 
-  observe(statement: Statement, ms: number): void {
-    this.#host.observe(this, statement, ms);
+  recordStatement(statement: Statement, ms: number): void {
+    this.#host.recordStatement(this, statement, ms);
   }
 
   /** Throws, rather than rejects, once the lease has ended. */
-  query(statement: Statement, access: Access, within?: Transaction): Promise<Result> {
+  query(statement: Statement, access: ContextAccess, within?: Transaction): Promise<Result> {
     this.assertLive();
     if (!statement.plainRead) assertAllowed(statement.text);
     const transaction = this.#own(within) ?? this.#current();
@@ -103,7 +105,7 @@ export class Session implements Borrower {
   /** Reads through a cursor, in the open transaction or in one that lasts as long as the stream. */
   async *stream(
     statement: Statement,
-    access: Access,
+    access: ContextAccess,
     within: Transaction | undefined,
     chunkSize: number,
   ): AsyncGenerator<Row[]> {
@@ -127,7 +129,7 @@ export class Session implements Borrower {
   }
 
   /** Opens a transaction, or a savepoint, for the caller to commit or roll back. */
-  begin(access: Access, options: BeginOptions): Transaction {
+  begin(access: ContextAccess, options: BeginOptions): Transaction {
     this.assertLive();
     const parent = this.#parentFor(options);
     parent?.assertInnermost();
@@ -138,7 +140,7 @@ export class Session implements Borrower {
 
   /** Opens a transaction, or a savepoint, for `work` to commit. What is left open is rolled back. */
   transact<T>(
-    access: Access,
+    access: ContextAccess,
     options: BeginOptions,
     work: (transaction: Transaction) => Promise<T>,
   ): Promise<T> {
@@ -173,7 +175,7 @@ export class Session implements Borrower {
   /** A WAL position after this session's writes, if they went to a server with replicas. */
   writtenPosition(): Promise<bigint> | undefined {
     const route = this.#exchange.wrote;
-    return route && readPosition(route.endpoint, this, 'pg_current_wal_insert_lsn()');
+    return route && readWalPosition(route.endpoint, this, 'pg_current_wal_insert_lsn()');
   }
 
   /** The caller has gone. Waiting and reading stop; writes may go on until the session ends. */
@@ -201,7 +203,7 @@ export class Session implements Borrower {
     return new LeaseholdError('LEASE_ENDED', message);
   }
 
-  #start(access: Access, options: TransactionOptions): Transaction {
+  #start(access: ContextAccess, options: TransactionOptions): Transaction {
     const transaction = Transaction.begin(this.#exchange, access, options);
     (this.#roots ??= new Set()).add(transaction);
     return transaction;

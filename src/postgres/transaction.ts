@@ -1,6 +1,7 @@
 import { LeaseholdError } from '../errors.ts';
 import { SET_READ_ONLY } from './binding.ts';
-import type { Access, Exchange, Hold } from './exchange.ts';
+import type { ContextAccess } from './context-access.ts';
+import type { BoundConnection, StatementSender } from './statement-sender.ts';
 import type { Result, Statement } from './statement.ts';
 
 export interface TransactionOptions {
@@ -18,12 +19,12 @@ export const invalidTransaction = (message: string): LeaseholdError =>
 
 /** What a transaction and its savepoints have in common. */
 interface Shared {
-  readonly exchange: Exchange;
-  readonly access: Access;
+  readonly exchange: StatementSender;
+  readonly access: ContextAccess;
   readonly begin: Statement;
   /** Savepoint commands that will travel with the next statement. */
   pending: Statement[];
-  hold: Hold | undefined;
+  hold: BoundConnection | undefined;
   /** The first statement failed before a connection was held: nothing more may run. */
   failedBeforeBegin: boolean;
   tail: Promise<unknown>;
@@ -42,7 +43,11 @@ export class Transaction {
   #child: Transaction | undefined;
   #lastSibling: Promise<unknown> = Promise.resolve();
 
-  static begin(exchange: Exchange, access: Access, options: TransactionOptions): Transaction {
+  static begin(
+    exchange: StatementSender,
+    access: ContextAccess,
+    options: TransactionOptions,
+  ): Transaction {
     const { isolationLevel: level, readOnly } = options;
     if (level && !ISOLATION_LEVELS.includes(level)) {
       throw invalidTransaction(`PostgreSQL has no isolation level "${level}".`);
@@ -78,11 +83,11 @@ export class Transaction {
     return this.#shared === other.#shared;
   }
 
-  belongsTo(exchange: Exchange): boolean {
+  belongsTo(exchange: StatementSender): boolean {
     return this.#shared.exchange === exchange;
   }
 
-  savepoint(access: Access): Transaction {
+  savepoint(access: ContextAccess): Transaction {
     this.#assertUsable(access);
     return (this.#child = new Transaction(this.#shared, this));
   }
@@ -102,7 +107,7 @@ export class Transaction {
     return turn;
   }
 
-  async query(statement: Statement, access: Access): Promise<Result> {
+  async query(statement: Statement, access: ContextAccess): Promise<Result> {
     this.#assertUsable(access);
     const shared = this.#shared;
     return this.#inOrder(async () => {
@@ -161,7 +166,7 @@ export class Transaction {
   async #undo(): Promise<void> {
     const { exchange, hold, pending } = this.#shared;
     const name = this.#savepoint;
-    if (!name) return hold && exchange.giveBack(hold);
+    if (!name) return hold && exchange.rollBackAndRelease(hold);
     const unsent = pending.findIndex(({ text }) => text === `savepoint ${name}`);
     if (unsent >= 0) pending.length = unsent;
     else if (hold) {
@@ -170,7 +175,7 @@ export class Transaction {
     }
   }
 
-  #assertUsable(access: Access): void {
+  #assertUsable(access: ContextAccess): void {
     if (this.state !== 'open')
       throw invalidTransaction(`The transaction was already ${this.state}.`);
     const { store } = this.#shared.access;

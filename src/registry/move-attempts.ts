@@ -1,4 +1,4 @@
-import { upgradeFormat } from '../postgres/formats.ts';
+import { upgradeFormat } from '../postgres/upgrade-format.ts';
 import type { Placement } from './records.ts';
 import type { Runtime } from '../runtime.ts';
 

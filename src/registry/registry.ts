@@ -3,7 +3,7 @@ import { EventEmitter } from 'node:events';
 import type { TenantPatch } from '../config/tenant-input.ts';
 import { LeaseholdError } from '../errors.ts';
 import { sqlStateOf } from '../postgres/database-errors.ts';
-import { upgradeFormat } from '../postgres/formats.ts';
+import { upgradeFormat } from '../postgres/upgrade-format.ts';
 import type { RegistryDatabase, Queryable } from './registry-database.ts';
 import type { Placement, TenantRecord } from './records.ts';
 import { REGISTRY_FORMATS } from './registry-schema.ts';

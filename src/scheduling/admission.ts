@@ -33,7 +33,7 @@ export class Admission {
 
   leave(requester: Requester): void {
     this.#inside--;
-    this.#queue.letGo(requester);
+    this.#queue.release(requester);
     if (this.#queue.waiting > 0) this.#admit();
   }
 

@@ -146,7 +146,7 @@ export class Budget<C extends Closable> {
   }
 
   /** Forgets a target's failures, when their cause has just been mended. */
-  forgive(target: Connector<C>): void {
+  resetBackoff(target: Connector<C>): void {
     const group = this.#groups.get(target.key);
     if (group) group.failure = undefined;
   }
@@ -238,7 +238,7 @@ export class Budget<C extends Closable> {
       release: (reusable) => {
         if (released) return;
         released = true;
-        this.#queue.letGo(requester);
+        this.#queue.release(requester);
         if (!this.#lent.has(slot)) return;
         slot.lastClaim = requester;
         if (reusable && this.#clock.now() < slot.retireAt) this.#park(slot);

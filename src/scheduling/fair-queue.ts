@@ -59,7 +59,7 @@ export class FairQueue<Want, Grant> {
     return true;
   }
 
-  letGo(requester: Requester): void {
+  release(requester: Requester): void {
     this.#count(requester, -1);
   }
 

@@ -6,7 +6,7 @@ import type { Context } from '../contexts/context.ts';
 import { Lease, type LeaseHost } from '../contexts/lease.ts';
 import { LeaseholdError } from '../errors.ts';
 import type { ModuleSet } from '../modules/module-set.ts';
-import type { SessionTenant } from '../postgres/exchange.ts';
+import type { SessionTenant } from '../postgres/session-tenant.ts';
 import { Session, type SessionHost } from '../postgres/session.ts';
 import { withoutValues, type Statement } from '../postgres/statement.ts';
 import type { Requester } from '../scheduling/fair-queue.ts';
@@ -148,18 +148,18 @@ export class Leases extends EventEmitter<Events> implements LeaseHost, SessionHo
     return this.#modules.modelOf(definition);
   }
 
-  async relocate({ id, key }: SessionTenant): Promise<SessionTenant> {
+  async reloadTenant({ id, key }: SessionTenant): Promise<SessionTenant> {
     const found = await this.#tenants.refresh(id);
     // A new tenant under the same id is somebody else.
     if (found?.key === key) return found;
     throw unknownTenant(id);
   }
 
-  waited(session: Session, ms: number): void {
+  recordWait(session: Session, ms: number): void {
     this.emit('connectionWait', session.tenant, ms, session);
   }
 
-  observe(session: Session, statement: Statement, ms: number): void {
+  recordStatement(session: Session, statement: Statement, ms: number): void {
     const id = session.tenant;
     this.emit('statement', id, statement, ms, session);
     if (ms < this.#settings.slowQueryMs) return;

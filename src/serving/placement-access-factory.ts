@@ -4,9 +4,9 @@ import type { Log } from '../log.ts';
 import type { Address, Settings } from '../config/settings.ts';
 import { LeaseholdError } from '../errors.ts';
 import type { ModuleSet } from '../modules/module-set.ts';
-import { scopeComment, type PlacementAccess } from '../postgres/binding.ts';
+import { statementSuffixFor, type PlacementAccess } from '../postgres/placement-access.ts';
 import type { Endpoint } from '../postgres/endpoint.ts';
-import { ReplicaWatch, type Replicas } from '../postgres/replicas.ts';
+import { ReplicaWatch, type Replicas } from '../postgres/replica-watch.ts';
 import { replicaName, type Servers } from '../postgres/servers.ts';
 import type { Addresses } from './addresses.ts';
 import { IsolationCheck } from './isolation/isolation-check.ts';
@@ -47,7 +47,7 @@ export class PlacementAccessFactory {
       .update(JSON.stringify([id, migrations]))
       .digest('base64url');
     const route =
-      this.#shared.get(version) ?? this.#build(placement, scopeComment(version.slice(0, 16)));
+      this.#shared.get(version) ?? this.#build(placement, statementSuffixFor(version.slice(0, 16)));
     if (mode === 'shared') this.#shared.set(version, route);
     return route;
   }
@@ -57,7 +57,7 @@ export class PlacementAccessFactory {
     if (subject.startsWith('placement:')) this.#shared.clear();
   }
 
-  #build(placement: Placement, scope: string): PlacementAccess {
+  #build(placement: Placement, statementSuffix: string): PlacementAccess {
     const { addresses, maintain, log } = this.#parts;
     const { schema, managed } = placement;
     const endpoint = addresses.requestEndpoint(placement);
@@ -70,7 +70,7 @@ export class PlacementAccessFactory {
       replicas,
       schema,
       managed,
-      scope,
+      statementSuffix,
       admit: (requester, key) => check?.admit(requester, key),
       recheck: () => check?.expire(),
     };

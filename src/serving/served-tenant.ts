@@ -2,8 +2,8 @@ import type { Settings } from '../config/settings.ts';
 import { LeaseholdError } from '../errors.ts';
 import type { Module, Tenant } from '../modules/define-module.ts';
 import { isManaged } from '../modules/module-set.ts';
-import type { PlacementAccess } from '../postgres/binding.ts';
-import type { SessionTenant } from '../postgres/exchange.ts';
+import type { PlacementAccess } from '../postgres/placement-access.ts';
+import type { SessionTenant } from '../postgres/session-tenant.ts';
 import type { TenantRecord } from '../registry/records.ts';
 import type { PlacementAccessFactory } from './placement-access-factory.ts';
 
@@ -29,7 +29,7 @@ export class ServedTenant implements SessionTenant {
     this.#routes = routes;
   }
 
-  route(store: string): PlacementAccess {
+  placementAccess(store: string): PlacementAccess {
     const known = this.#byStore[store];
     if (known) return known;
     const placement = this.record.placements[store];

@@ -1,6 +1,6 @@
 import pg from 'pg';
 import { CATALOG_FORMATS } from './catalog/formats.ts';
-import { upgradeFormat } from '../postgres/formats.ts';
+import { upgradeFormat } from '../postgres/upgrade-format.ts';
 import type { OwnerSession } from '../postgres/owner-session.ts';
 import {
   extensionsAreClosedTo,

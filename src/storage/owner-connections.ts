@@ -24,7 +24,7 @@ export async function withOwner<T>(
   const abortable: Work<T> = async (client) => {
     began = true;
     signal?.throwIfAborted();
-    const cut = (): void => client.cut();
+    const cut = (): void => client.destroy();
     signal?.addEventListener('abort', cut);
     return work(client).finally(() => signal?.removeEventListener('abort', cut));
   };

@@ -9,7 +9,7 @@ import {
   type Driver,
   type QueryResult,
 } from 'kysely';
-import type { Access } from '../../postgres/exchange.ts';
+import type { ContextAccess } from '../../postgres/context-access.ts';
 import type { Session } from '../../postgres/session.ts';
 import type { Statement } from '../../postgres/statement.ts';
 import type { Transaction } from '../../postgres/transaction.ts';
@@ -27,10 +27,10 @@ const statementOf = ({ sql, parameters }: CompiledQuery): Statement => ({
 /** Stands in for a connection: each statement borrows a real one through the session. */
 class SessionConnection implements DatabaseConnection {
   readonly #session: Session;
-  readonly #access: Access;
+  readonly #access: ContextAccess;
   transaction: Transaction | undefined;
 
-  constructor(session: Session, access: Access, transaction: Transaction | undefined) {
+  constructor(session: Session, access: ContextAccess, transaction: Transaction | undefined) {
     this.#session = session;
     this.#access = access;
     this.transaction = transaction;
@@ -51,7 +51,7 @@ class SessionConnection implements DatabaseConnection {
 /** A Kysely whose statements and transactions are the session's. */
 export function createKysely(
   session: Session,
-  access: Access,
+  access: ContextAccess,
   within?: Transaction,
 ): Kysely<unknown> {
   const finish = (verb: 'commit' | 'rollback') => async (connection: SessionConnection) => {

@@ -13,7 +13,7 @@ import { NativeQueryBuilder, PostgreSqlConnection } from '@mikro-orm/postgresql'
 import type { Kysely } from 'kysely';
 import { LeaseholdError } from '../../errors.ts';
 import { sqlStateOf } from '../../postgres/database-errors.ts';
-import type { Access } from '../../postgres/exchange.ts';
+import type { ContextAccess } from '../../postgres/context-access.ts';
 import type { BeginOptions, Session } from '../../postgres/session.ts';
 import type { Result, Statement } from '../../postgres/statement.ts';
 import type { Transaction } from '../../postgres/transaction.ts';
@@ -27,7 +27,7 @@ import type { Sibling } from './siblings.ts';
 /** What a context is pointed at for the length of one lease. */
 export interface Link {
   readonly session: Session;
-  readonly access: Access;
+  readonly access: ContextAccess;
   /** Unique in the process. The ORM finds a context's transaction forks by it. */
   readonly name: string;
   /** The lease's other writable contexts on the same database. */

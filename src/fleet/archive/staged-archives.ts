@@ -1,7 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import type { Readable } from 'node:stream';
 import { LeaseholdError } from '../../errors.ts';
-import { upgradeFormat } from '../../postgres/formats.ts';
+import { upgradeFormat } from '../../postgres/upgrade-format.ts';
 import { countRows, type RowStream } from '../../storage/copy/rows.ts';
 import type { Runtime } from '../../runtime.ts';
 import { readFrames, unpack } from './frames.ts';

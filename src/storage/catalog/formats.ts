@@ -1,4 +1,5 @@
-import { CURRENT_TENANT, SCRUB_BODY } from '../../postgres/binding.ts';
+import { CURRENT_TENANT } from '../../postgres/binding.ts';
+import { SCRUB_BODY } from '../../postgres/scrub.ts';
 import { CATALOG_FORMAT_2 } from './format-2.ts';
 import { NOT_RESIDENT } from '../../postgres/database-errors.ts';
 import { residentLock } from './resident-lock.ts';

@@ -62,7 +62,7 @@ export async function withCopySessions<T>(
       return runtime.servers.withClient(endpoint, (client) => gather([...clients, client]), waitMs);
     }
     begun = true;
-    const cut = (): void => clients.forEach((client) => client.cut());
+    const cut = (): void => clients.forEach((client) => client.destroy());
     signal?.addEventListener('abort', cut);
     try {
       signal?.throwIfAborted();

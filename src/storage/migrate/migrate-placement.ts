@@ -115,7 +115,7 @@ export async function migratePlacement(
   });
   await mirror(runtime, placement, history, login.user);
   const endpoint = addresses.requestEndpoint(placement);
-  endpoint.budget().forgive(endpoint);
+  endpoint.budget().resetBackoff(endpoint);
   return applied;
 }
 

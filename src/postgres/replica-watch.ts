@@ -1,31 +1,17 @@
-import { borrow, type Endpoint } from './endpoint.ts';
-import type { BudgetRequester } from '../scheduling/budget.ts';
+import type { Endpoint } from './endpoint.ts';
+import { readWalPosition } from './wal-position.ts';
 
 const CLAIM = { tenant: 'replica watch' };
 const POLL_MS = 250;
 /** The first read after a quiet time waits this long to learn how the replicas are. */
 const FIRST_LOOK_MS = 250;
 
-interface Standing {
+interface ReplicaStatus {
   /** The WAL position replayed. */
   position: bigint;
   /** When the primary was last seen at a position that this replica has reached. */
   caughtUpAt: number;
   polling: boolean;
-}
-
-/** Reads a WAL position, such as `pg_current_wal_lsn()`, as a number. */
-export async function readPosition(
-  endpoint: Endpoint,
-  requester: BudgetRequester,
-  call: string,
-): Promise<bigint> {
-  const loan = await borrow(endpoint, requester);
-  const text = `select (${call} - '0/0')::text as position`;
-  const { result, error } = await loan.connection.run([{ text }], 0, 1000);
-  loan.release(loan.connection.reusable);
-  if (error) throw error;
-  return BigInt(result.rows[0]?.position as string);
 }
 
 /**
@@ -34,7 +20,7 @@ export async function readPosition(
  */
 export class ReplicaWatch {
   readonly #maxLagMs: number;
-  readonly #standings: Standing[];
+  readonly #standings: ReplicaStatus[];
   #samples: { at: number; position: bigint }[] = [];
   #polledAt = -Infinity;
   #firstLook: Promise<unknown> | undefined;
@@ -76,7 +62,7 @@ export class ReplicaWatch {
   async #poll(): Promise<void> {
     const at = (this.#polledAt = performance.now());
     this.#samples = this.#samples.filter((sample) => sample.at >= at - this.#maxLagMs);
-    await readPosition(this.#primary, CLAIM, 'pg_current_wal_flush_lsn()').then(
+    await readWalPosition(this.#primary, CLAIM, 'pg_current_wal_flush_lsn()').then(
       (position) => this.#samples.push({ at, position }),
       // Without news of the primary, the replicas age out by themselves.
       () => {},
@@ -89,7 +75,7 @@ export class ReplicaWatch {
     if (!standing || standing.polling) return;
     standing.polling = true;
     try {
-      const replayed = await readPosition(endpoint, CLAIM, 'pg_last_wal_replay_lsn()');
+      const replayed = await readWalPosition(endpoint, CLAIM, 'pg_last_wal_replay_lsn()');
       const reached = this.#samples.findLast((sample) => sample.position <= replayed);
       standing.position = replayed;
       standing.caughtUpAt = reached?.at ?? standing.caughtUpAt;

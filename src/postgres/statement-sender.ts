@@ -1,11 +1,11 @@
 import { randomUUID } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { TenantLimits } from '../config/settings.ts';
 import { LeaseholdError } from '../errors.ts';
 import type { BudgetRequester, Loan } from '../scheduling/budget.ts';
 import { isStalePlan } from './batch.ts';
-import { bindingFor, scopeComment, scrubFor, type PlacementAccess } from './binding.ts';
+import { bindingFor } from './binding.ts';
 import type { Connection, Outcome } from './connection.ts';
+import type { ContextAccess } from './context-access.ts';
 import {
   attachRemedy,
   connectionLost,
@@ -19,28 +19,14 @@ import {
   sqlStateOf,
 } from './database-errors.ts';
 import { borrow } from './endpoint.ts';
+import { statementSuffixFor, type PlacementAccess } from './placement-access.ts';
+import { scrubFor } from './scrub.ts';
+import type { SessionTenant } from './session-tenant.ts';
 import { isRead, looksLikePlainRead, type Result, type Statement } from './statement.ts';
 
-/** A tenant, as far as its statements are concerned. */
-export interface SessionTenant {
-  readonly key: string;
-  readonly id: string;
-  readonly limits: TenantLimits & { statementTimeoutMs: number };
-  /** `store` is `main`, or the name of a module with a private database. */
-  route(store: string): PlacementAccess;
-}
-
-/** How one context uses the tenant's databases. */
-export interface Access {
-  readonly store: string;
-  readonly readOnly: boolean;
-  readonly replica: boolean;
-  readonly timeoutMs: number | undefined;
-}
-
 /** The lease that an exchange works for. */
-export interface Borrower extends BudgetRequester {
-  tenancy: SessionTenant;
+export interface SendingSession extends BudgetRequester {
+  tenantInfo: SessionTenant;
   /** Replicas serve it only once they have replayed this far. */
   readonly minPosition: bigint;
   /** How long it waits for a tenant that is being moved. */
@@ -48,14 +34,14 @@ export interface Borrower extends BudgetRequester {
   /** Throws if the statement must not start any more. */
   assertMaySend(statement: Statement): void;
   /** Reads the tenant anew from the registry. */
-  relocate(): Promise<SessionTenant>;
+  reloadTenant(): Promise<SessionTenant>;
   /** Hears how long a statement waited for a connection, if it had to. */
-  waited(ms: number): void;
-  observe(statement: Statement, ms: number): void;
+  recordWait(ms: number): void;
+  recordStatement(statement: Statement, ms: number): void;
 }
 
 /** A borrowed connection, and what it is bound to. */
-export interface Hold {
+export interface BoundConnection {
   readonly loan: Loan<Connection>;
   readonly route: PlacementAccess;
   readonly timeoutMs: number;
@@ -90,27 +76,27 @@ const CANCEL_AFTER_MS = 20;
  * Sends one lease's statements. It borrows the connection, puts the binding in front and the scrub
  * behind, and repeats a statement only where at most one try can have an effect.
  */
-export class Exchange {
+export class StatementSender {
   /** Where the lease has sent something that may be a write. */
   wrote: PlacementAccess | undefined;
-  readonly #borrower: Borrower;
+  readonly #borrower: SendingSession;
   readonly #running = new Map<Connection, Statement>();
 
-  constructor(borrower: Borrower) {
+  constructor(borrower: SendingSession) {
     this.#borrower = borrower;
   }
 
   /** Runs a statement as a transaction of its own. */
-  single(access: Access, statement: Statement): Promise<Result> {
+  single(access: ContextAccess, statement: Statement): Promise<Result> {
     return this.first(access, undefined, { before: NONE, statement, after: NONE }, undefined);
   }
 
   /** Runs the first step on a new loan. With `begin`, the loan passes to `keep`, even if it fails. */
   async first(
-    access: Access,
+    access: ContextAccess,
     begin: Statement | undefined,
     step: Step,
-    keep: ((hold: Hold) => void) | undefined,
+    keep: ((hold: BoundConnection) => void) | undefined,
   ): Promise<Result> {
     const { before, statement } = step;
     let replica = access.replica && !this.wrote;
@@ -136,7 +122,7 @@ export class Exchange {
       const { error } = outcome;
       if (!error) {
         // Another text makes every connection, and a pooler too, prepare the statements anew.
-        if (planWasStale) hold.route.scope = scopeComment(randomUUID());
+        if (planWasStale) hold.route.statementSuffix = statementSuffixFor(randomUUID());
         if (keep) keep(hold);
         else hold.loan.release(connection.reusable);
         return outcome.result;
@@ -154,7 +140,7 @@ export class Exchange {
       const replicaFailed =
         hold.replica !== undefined && !stale && (again || unbound || isConflict(error));
       if (keep && !again && !unbound && !replicaFailed) keep(hold);
-      else await this.giveBack(hold);
+      else await this.rollBackAndRelease(hold);
       if (replicaFailed) replica = false;
       else if (!again && lostWith && plainRead) throw connectionLost(lostWith);
       else if (!again) throw this.#explain(error, hold, statement);
@@ -170,30 +156,30 @@ export class Exchange {
   }
 
   /** Runs a later step of a transaction. */
-  async next(hold: Hold, { before, statement, after }: Step): Promise<Result> {
+  async next(hold: BoundConnection, { before, statement, after }: Step): Promise<Result> {
     const { result, error } = await this.#send(hold, before, statement, after, 'once');
     if (error) throw this.#explain(error, hold, statement);
     if (!hold.loan.connection.inTransaction) {
-      hold.loan.connection.distrust();
+      hold.loan.connection.preventReuse();
       throw new LeaseholdError('TRANSACTION_INVALID', 'A statement ended the transaction.');
     }
     return result;
   }
 
-  async commit(hold: Hold): Promise<void> {
+  async commit(hold: BoundConnection): Promise<void> {
     const { connection } = hold.loan;
     // A failed COMMIT would hand a pooler's connection on before the scrub, so it must fail earlier.
     const checks = connection.proxied ? [CHECK_CONSTRAINTS] : NONE;
     const statements = [...checks, COMMIT, scrubFor(hold.route)];
     const { result, error } = await connection.run(statements, checks.length, hold.timeoutMs);
-    if (error) await this.giveBack(hold);
+    if (error) await this.rollBackAndRelease(hold);
     else hold.loan.release(connection.reusable);
     if (result.command === 'COMMIT') return;
     if (error) throw connection.lost ? connectionLost(error) : error;
     throw new LeaseholdError('TRANSACTION_INVALID', 'The database rolled the transaction back.');
   }
 
-  async rollbackTo({ loan, timeoutMs }: Hold, savepoint: string): Promise<void> {
+  async rollbackTo({ loan, timeoutMs }: BoundConnection, savepoint: string): Promise<void> {
     const statements = ['rollback to', 'release'].map((verb) => ({
       text: `${verb} savepoint ${savepoint}`,
     }));
@@ -202,12 +188,12 @@ export class Exchange {
   }
 
   /** Rolls back, scrubs and ends the loan. A rollback alone would keep a session's advisory locks. */
-  async giveBack({ loan, route, timeoutMs }: Hold): Promise<void> {
+  async rollBackAndRelease({ loan, route, timeoutMs }: BoundConnection): Promise<void> {
     const { connection } = loan;
     if (!connection.lost) {
       const statements = connection.inTransaction ? [ROLLBACK, scrubFor(route)] : [scrubFor(route)];
       const { error } = await connection.run(statements, 0, timeoutMs);
-      if (error) connection.distrust();
+      if (error) connection.preventReuse();
     }
     loan.release(connection.reusable);
   }
@@ -224,12 +210,12 @@ export class Exchange {
 
   /** What travels before and after the first statement of a loan. */
   #frame(
-    { loan, route, timeoutMs, readOnly }: Hold,
+    { loan, route, timeoutMs, readOnly }: BoundConnection,
     begin: Statement | undefined,
     { before, after }: Step,
     rollsBack: boolean,
   ): { head: readonly Statement[]; tail: readonly Statement[] } {
-    const binding = bindingFor(route, this.#borrower.tenancy.key, timeoutMs, readOnly);
+    const binding = bindingFor(route, this.#borrower.tenantInfo.key, timeoutMs, readOnly);
     if (begin) return { head: [begin, binding, ...before], tail: after };
     if (rollsBack) return { head: [BEGIN, binding], tail: [ROLLBACK, scrubFor(route)] };
     // An error skips the scrub. Only an open transaction then keeps a pooler's connection ours.
@@ -238,18 +224,18 @@ export class Exchange {
   }
 
   async #borrow(
-    access: Access,
+    access: ContextAccess,
     statement: Statement,
     wantsReplica: boolean,
     readOnly: boolean,
-  ): Promise<Hold> {
+  ): Promise<BoundConnection> {
     const borrower = this.#borrower;
-    const route = borrower.tenancy.route(access.store);
-    const timeoutMs = access.timeoutMs ?? borrower.tenancy.limits.statementTimeoutMs;
+    const route = borrower.tenantInfo.placementAccess(access.store);
+    const timeoutMs = access.timeoutMs ?? borrower.tenantInfo.limits.statementTimeoutMs;
     const replicas = wantsReplica ? route.replicas : undefined;
     let replica: number | undefined;
     try {
-      const admitted = route.admit(borrower, borrower.tenancy.key);
+      const admitted = route.admit(borrower, borrower.tenantInfo.key);
       if (admitted) await admitted;
       if (replicas) replica = await replicas.watch.choose(borrower.minPosition);
       borrower.assertMaySend(statement);
@@ -260,7 +246,7 @@ export class Exchange {
         try {
           loan = await loan;
         } finally {
-          borrower.waited(performance.now() - asked);
+          borrower.recordWait(performance.now() - asked);
         }
       }
       return { loan, route, timeoutMs, readOnly, replica };
@@ -274,10 +260,15 @@ export class Exchange {
   }
 
   /** A database that is gone may be one that the tenant has left. Throws if it is not. */
-  async #followFrom(route: PlacementAccess, access: Access, { cause }: Error): Promise<void> {
+  async #followFrom(
+    route: PlacementAccess,
+    access: ContextAccess,
+    { cause }: Error,
+  ): Promise<void> {
     const borrower = this.#borrower;
-    borrower.tenancy = await borrower.relocate();
-    if (borrower.tenancy.route(access.store).endpoint.key !== route.endpoint.key) return;
+    borrower.tenantInfo = await borrower.reloadTenant();
+    if (borrower.tenantInfo.placementAccess(access.store).endpoint.key !== route.endpoint.key)
+      return;
     const remedy = route.managed ? ` ${attachRemedy(borrower.tenant)}` : '';
     const message = `The database cannot be reached: it does not exist.${remedy}`;
     throw new LeaseholdError('TENANT_UNAVAILABLE', message, { cause });
@@ -290,11 +281,11 @@ export class Exchange {
       throw new LeaseholdError('TENANT_UNAVAILABLE', message);
     }
     await sleep(MOVE_POLL_MS);
-    borrower.tenancy = await borrower.relocate();
+    borrower.tenantInfo = await borrower.reloadTenant();
   }
 
   async #send(
-    hold: Hold,
+    hold: BoundConnection,
     head: readonly Statement[],
     statement: Statement,
     tail: readonly Statement[],
@@ -304,7 +295,7 @@ export class Exchange {
     const { connection } = hold.loan;
     this.#borrower.assertMaySend(statement);
     const { text, values, prepare } = statement;
-    const main = prepare ? { text: text + hold.route.scope, values, prepare } : statement;
+    const main = prepare ? { text: text + hold.route.statementSuffix, values, prepare } : statement;
     // After a write, reads must stay off the replicas. A statement that looks like a read may still
     // write, so PostgreSQL is asked whether it did. Any other statement counts as a write.
     const mayWrite = !!hold.route.replicas && !hold.readOnly;
@@ -321,11 +312,11 @@ export class Exchange {
       return outcome;
     } finally {
       this.#running.delete(connection);
-      this.#borrower.observe(statement, performance.now() - started);
+      this.#borrower.recordStatement(statement, performance.now() - started);
     }
   }
 
-  #explain(error: Error, { loan, timeoutMs }: Hold, statement: Statement): Error {
+  #explain(error: Error, { loan, timeoutMs }: BoundConnection, statement: Statement): Error {
     if (loan.connection.lost) return connectionLost(error);
     const code = sqlStateOf(error);
     if (code === READ_ONLY_TRANSACTION) return readOnly(error);
