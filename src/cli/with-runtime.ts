@@ -19,12 +19,13 @@ export function addConfigOptions(command: Command): Command {
  * is given, or when neither a file nor the environment names a server.
  */
 export async function configFor(options: ConfigOptions): Promise<LeaseholdConfig> {
-  const { loadConfig, loadPartialConfig: readConfig } =
-    await import('../config/files/load-config.ts');
+  const { loadConfig, loadPartialConfig } = await import('../config/files/load-config.ts');
   const folder = new DataFolder(options.dataDir);
   const attach =
     options.dataDir !== undefined ||
-    (options.config === undefined && !(await readConfig()).servers && (await folder.running()));
+    (options.config === undefined &&
+      !(await loadPartialConfig()).servers &&
+      (await folder.running()));
   if (!attach) return loadConfig({ file: options.config });
   const { readDevSettings, devConfig } = await import('./dev/dev-config.ts');
   const { project, databaseUrl } = await folder.requireRunning();

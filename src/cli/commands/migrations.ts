@@ -67,12 +67,15 @@ async function modulesOf(options: Options): Promise<[ModuleList, CheckMigrations
   if (options.module) {
     return [options.module.map((name) => (existsSync(name) ? resolve(name) : name)), { url }];
   }
-  const { loadPartialConfig: readConfig } = await import('../../config/files/load-config.ts');
+  const { loadPartialConfig } = await import('../../config/files/load-config.ts');
   const { configSchema } = await import('../../config/config-schema.ts');
   const omit = Object.keys(configSchema.properties).filter(
     (key) => !['modules', 'baseDir'].includes(key),
   );
-  const { modules, baseDir } = await readConfig({ file: options.config, omit: omit as never });
+  const { modules, baseDir } = await loadPartialConfig({
+    file: options.config,
+    omit: omit as never,
+  });
   return [modules as ModuleList, { url, baseDir }];
 }
 

@@ -1,7 +1,7 @@
 import { hostname, userInfo } from 'node:os';
 import { Option, type Command } from 'commander';
 import type { TenantInput } from '../../config/tenant-input.ts';
-import { Admin } from '../../fleet/admin/admin.ts';
+import type { Admin } from '../../fleet/admin/admin.ts';
 import type { Runtime } from '../../runtime.ts';
 import { printableLines, type OutputOptions } from '../output.ts';
 import { addConfigOptions, withRuntime, type ConfigOptions } from '../with-runtime.ts';
