@@ -2,10 +2,16 @@ import pg from 'pg';
 import type { PlacementAccess } from './placement-access.ts';
 import type { Statement } from './statement.ts';
 
-/** The tenant that the current transaction is bound to, as SQL. Null when there is none. */
+/**
+ * An SQL expression for the key of the tenant that the transaction is bound to, or null if there is
+ * none. Its text is part of a released stored format and must not change.
+ */
 export const CURRENT_TENANT = `nullif(current_setting('leasehold.tenant', true), '')::uuid`;
 
-/** PostgreSQL's own defaults, which the ORM's parsers and the lexer depend on. */
+/**
+ * PostgreSQL's default text formats. The ORM's parsers and our lexer depend on them, so every
+ * transaction sets them, whatever the server's configuration says.
+ */
 export const TEXT_FORMATS = {
   datestyle: 'ISO',
   intervalstyle: 'postgres',
@@ -33,7 +39,11 @@ const BIND_UNMANAGED = bindingTexts(
   setLocal('search_path', `coalesce($2, pg_catalog.current_setting('search_path'))`),
 );
 
-/** Binds the rest of the transaction to the tenant. Nothing of it outlives the transaction. */
+/**
+ * The statement that binds the current transaction to a tenant, and sets its search path, timeout
+ * and text formats. All of these settings end with the transaction. An unmanaged placement has no
+ * catalog or policies, so no tenant is set there.
+ */
 export function bindingFor(
   { managed, schema }: PlacementAccess,
   tenantKey: string,

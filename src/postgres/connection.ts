@@ -5,57 +5,53 @@ import type { Address } from '../config/settings.ts';
 import { Batch } from './batch.ts';
 import { NO_SUCH_STATEMENT, sqlStateOf } from './database-errors.ts';
 import { isProxied } from './detect-proxy.ts';
-import { openClient, type ClientOptions } from './open-client.ts';
+import { openClient, whileOpening, type ClientOptions } from './open-client.ts';
 import { StatementCache } from './statement-cache.ts';
 import type { Result, Statement } from './statement.ts';
 
 export interface ConnectionOptions extends ClientOptions {
-  /** 0 sends no named statements. */
+  /** How many prepared statements the connection keeps. With 0 it uses only unnamed ones. */
   maxStatements: number;
-  /** What this instance has learned of the address, should it lead to a proxy. */
-  proxy: { readonly losesStatements: boolean; lostStatement(): void };
+  /**
+   * If the address leads to a proxy: whether that proxy has been seen to lose prepared statements.
+   */
+  proxy: { readonly losesStatements: boolean; reportLostStatement(): void };
 }
 
-/** How a batch ended. It has an error unless every statement ran and the Sync succeeded. */
-export interface Outcome {
+/** How a batch ended. `error` is set unless every statement and the final Sync succeeded. */
+export interface BatchOutcome {
   result: Result;
   completed: number;
   nextTag: string | undefined;
   error: Error | undefined;
 }
 
+/** Node fires a timer with a longer delay at once. */
+const MAX_TIMER_MS = 2 ** 31 - 1;
+
 type Client = pg.Client & { processID: number; secretKey: number };
 
 /** One physical connection. It runs one batch at a time. */
 export class Connection {
   readonly client: Client;
-  /** Whether a proxy is in the way. Each transaction may then get another server connection. */
+  /** Whether it goes through a proxy, which may give each transaction another server connection. */
   readonly proxied: boolean;
   readonly #options: ConnectionOptions;
   readonly #statements: StatementCache | undefined;
   readonly #ended: Promise<void>;
   #running = false;
   #lost = false;
-  #doubtful = false;
+  #reusePrevented = false;
   #timedOut = false;
 
   static async open(
     address: Address,
     options: ConnectionOptions,
-    lost: () => void,
+    onLost: () => void,
   ): Promise<Connection> {
-    const client = (await openClient(address, options, lost)) as Client;
-    let early: Error | undefined;
-    client.once('error', (error: Error) => (early = error));
-    try {
-      const proxied = await isProxied(client, options.connectTimeoutMs);
-      // A backend that is killed can say so in the same packet as its answer.
-      if (early) throw early;
-      return new Connection(client, proxied, options);
-    } catch (error) {
-      client.connection.stream.destroy();
-      throw error;
-    }
+    const client = (await openClient(address, options, onLost)) as Client;
+    const proxied = await whileOpening(client, () => isProxied(client, options.connectTimeoutMs));
+    return new Connection(client, proxied, options);
   }
 
   private constructor(client: Client, proxied: boolean, options: ConnectionOptions) {
@@ -65,7 +61,9 @@ export class Connection {
     if (options.maxStatements > 0)
       this.#statements = new StatementCache(options.maxStatements, !proxied);
     this.#ended = new Promise((resolve) => client.connection.once('end', resolve));
-    client.on('error', () => (this.#lost = true));
+    client.on('error', () => {
+      this.#lost = true;
+    });
   }
 
   get lost(): boolean {
@@ -80,51 +78,64 @@ export class Connection {
     return this.client.getTransactionStatus() !== 'I';
   }
 
-  /** Inside a transaction that can only roll back. */
+  /** Whether the open transaction has failed, so that it can only be rolled back. */
   get failed(): boolean {
     return this.client.getTransactionStatus() === 'E';
   }
 
   get reusable(): boolean {
-    return !this.#lost && !this.#doubtful && !this.#running && !this.inTransaction;
+    return !this.#lost && !this.#reusePrevented && !this.#running && !this.inTransaction;
   }
 
-  /** Keeps the connection from passing to anyone else. */
+  /** Makes `reusable` false, so that the connection is closed when it is released. */
   preventReuse(): void {
-    this.#doubtful = true;
+    this.#reusePrevented = true;
   }
 
   /**
-   * Rejects only if a value cannot be sent. `timeoutMs` is the server's own limit; a server that
-   * stays silent well past it is given up. With 0 there is no limit.
+   * Sends the statements as one batch. A database error is returned in the outcome: the promise
+   * rejects only if a parameter cannot be converted.
    *
-   * `mayRepeat` says that the caller sends the batch again if a prepared statement is missing. Behind
-   * a proxy, only such a batch uses prepared statements.
+   * `timeoutMs` is the statement timeout that the server enforces, or 0 for none. If no answer has
+   * come `connectTimeoutMs` after that, the connection is destroyed.
+   *
+   * `mayRepeat` means that the caller will send the batch again if a prepared statement turns out
+   * to be missing. Behind a proxy, only such a batch uses prepared statements.
    */
   run(
     statements: readonly Statement[],
-    main: number,
+    mainIndex: number,
     timeoutMs: number,
     mayRepeat = false,
-  ): Promise<Outcome> {
+  ): Promise<BatchOutcome> {
     const { proxy } = this.#options;
     const named = !this.proxied || (mayRepeat && !proxy.losesStatements);
     return new Promise((resolve) => {
-      const batch = new Batch(statements, main, named ? this.#statements : undefined, (error) => {
-        if (named && this.proxied && sqlStateOf(error) === NO_SUCH_STATEMENT) proxy.lostStatement();
-        clearTimeout(timer);
-        this.#running = false;
-        const { result, completed, nextTag } = batch;
-        resolve({ result, completed, nextTag, error });
-      });
-      const limitMs = Math.min(timeoutMs + this.#options.connectTimeoutMs, 2 ** 31 - 1);
-      const timer = timeoutMs > 0 ? setTimeout(() => this.#giveUp(), limitMs) : undefined;
+      const batch = new Batch(
+        statements,
+        mainIndex,
+        named ? this.#statements : undefined,
+        (error) => {
+          if (named && this.proxied && sqlStateOf(error) === NO_SUCH_STATEMENT)
+            proxy.reportLostStatement();
+          clearTimeout(timer);
+          this.#running = false;
+          const { result, completed, nextTag } = batch;
+          resolve({ result, completed, nextTag, error });
+        },
+      );
+      const limitMs = Math.min(timeoutMs + this.#options.connectTimeoutMs, MAX_TIMER_MS);
+      const timer =
+        timeoutMs > 0 ? setTimeout(() => this.#abortAfterTimeout(), limitMs) : undefined;
       this.#running = true;
       this.client.query(batch);
     });
   }
 
-  /** Asks the server to stop what is running. The request may arrive late, hence the distrust. */
+  /**
+   * Cancels the running statement. The cancel may arrive late and hit the next statement, so the
+   * connection is not reused.
+   */
   cancel(): void {
     this.preventReuse();
     const { host, port, processID, secretKey } = this.client;
@@ -133,7 +144,10 @@ export class Connection {
     socket.on('error', () => socket.destroy()).write(serialize.cancel(processID, secretKey));
   }
 
-  /** Waits for the server to hang up, which it does only after leaving `pg_stat_activity`. */
+  /**
+   * Closes the connection and waits for the server to close its side. The backend has left
+   * `pg_stat_activity` by then, so the server no longer counts it.
+   */
   async close(): Promise<void> {
     const { connection, readyForQuery } = this.client as Client & { readyForQuery: boolean };
     if (!readyForQuery && !this.#lost) this.cancel();
@@ -143,7 +157,7 @@ export class Connection {
     clearTimeout(timer);
   }
 
-  #giveUp(): void {
+  #abortAfterTimeout(): void {
     this.#timedOut = true;
     this.cancel();
     this.client.connection.stream.destroy(new Error('The database stopped answering.'));

@@ -1,31 +1,46 @@
+import pg from 'pg';
 import { LeaseholdError, messageOf } from '../errors.ts';
 
-/** Raised by the binding when the tenant does not live in the placement, or is fenced off. */
+/**
+ * Raised by the binding when the tenant does not live in the placement, or a move has paused it.
+ */
 export const NOT_RESIDENT = 'LH001';
 /** Raised by the binding when the login may not use the schema that holds the extensions. */
 export const EXTENSIONS_CLOSED = 'LH002';
 export const NO_SUCH_STATEMENT = '26000';
 const NO_SUCH_DATABASE = '3D000';
+const PROTOCOL_VIOLATION = '08P01';
+const ACTIVE_SQL_TRANSACTION = '25001';
+const INVALID_TRANSACTION_TERMINATION = '2D000';
 export const READ_ONLY_TRANSACTION = '25006';
 export const QUERY_CANCELED = '57014';
 
-/** What mends a tenant whose data is not where the registry says, as after a restore of the registry. */
+/** Advice for when a tenant's data is not where the registry says, as after a registry restore. */
 export const attachRemedy = (tenant: string): string =>
   `If the registry was restored, run \`leasehold tenants attach ${tenant}\`. \`leasehold doctor\` shows where its data is.`;
 
-/** PostgreSQL's five-character code, or a system error's name. */
+/** The error's `code`: a five-character SQLSTATE, a system error's name or a Leasehold code. */
 export function sqlStateOf(error: unknown): string | undefined {
   const code = (error as { code?: unknown } | undefined)?.code;
   return typeof code === 'string' ? code : undefined;
 }
 
-/** The statement cannot run in a transaction block, or a procedure in it wants to commit. */
+/** Whether a statement failed because it cannot run in a transaction block, or tried to commit. */
 export const needsNoTransaction = (error: unknown): boolean =>
-  ['25001', '2D000'].includes(sqlStateOf(error) ?? '');
+  [ACTIVE_SQL_TRANSACTION, INVALID_TRANSACTION_TERMINATION].includes(sqlStateOf(error) ?? '');
 
-/** What PgBouncer answers to BEGIN in statement mode. */
+/**
+ * Whether a prepared statement is missing, or a migration has changed its result columns. Either
+ * way it works again once it is prepared again.
+ */
+export function isStalePlan(error: unknown): boolean {
+  if (!(error instanceof pg.DatabaseError)) return false;
+  return error.code === NO_SUCH_STATEMENT || error.routine === 'RevalidateCachedQuery';
+}
+
+/** Whether this is the error with which PgBouncer in statement mode refuses a BEGIN. */
 export const refusesTransactions = (error: unknown): boolean =>
-  sqlStateOf(error) === '08P01' && messageOf(error).includes('statement pooling');
+  sqlStateOf(error) === PROTOCOL_VIOLATION && messageOf(error).includes('statement pooling');
 
 const REASONS: Record<string, string> = {
   '28P01': 'it refused the password',
@@ -38,7 +53,10 @@ const REASONS: Record<string, string> = {
   ENOTFOUND: 'its host name is unknown',
 };
 
-/** The message reaches clients, so it names no host, database or login. `cause` has those. */
+/**
+ * The error for a failed connect. HTTP clients see its message, so the host, database and login
+ * appear only in `cause`.
+ */
 export function unreachable(cause: unknown): LeaseholdError {
   const code = sqlStateOf(cause);
   const reason = REASONS[code ?? ''] ?? (code ? `connecting failed with ${code}` : 'no answer');
@@ -46,11 +64,17 @@ export function unreachable(cause: unknown): LeaseholdError {
   return new LeaseholdError('TENANT_UNAVAILABLE', message, { cause });
 }
 
-/** Whether a connection failed for want of its database. PgBouncer reports that with another code. */
+/**
+ * Whether a connect failed because the database does not exist. PgBouncer reports that as a
+ * protocol violation, so its message is checked.
+ */
 export function isMissingDatabase(error: unknown): boolean {
   const cause = (error as Error | undefined)?.cause ?? error;
   if (sqlStateOf(cause) === NO_SUCH_DATABASE) return true;
-  return sqlStateOf(cause) === '08P01' && /database ".*" does not exist/.test(messageOf(cause));
+  return (
+    sqlStateOf(cause) === PROTOCOL_VIOLATION &&
+    /database ".*" does not exist/.test(messageOf(cause))
+  );
 }
 
 export function connectionLost(cause: unknown): LeaseholdError {

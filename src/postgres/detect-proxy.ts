@@ -5,24 +5,26 @@ import { settlesWithin } from '../scheduling/settles-within.ts';
 
 const NOTIFICATION_WAIT_MS = 500;
 
-async function backendOf(client: pg.Client): Promise<number | undefined> {
+async function backendPid(client: pg.Client): Promise<number | undefined> {
   const { rows } = await client.query<{ pid: number }>('select pg_catalog.pg_backend_pid() as pid');
   return rows[0]?.pid;
 }
 
 /**
- * Whether a pooler or another proxy stands between the client and PostgreSQL. A proxy greets its
- * clients with a process id of its own. One whose pool is full does not answer in time.
+ * Whether the client is connected through a pooler or another proxy. A proxy makes up the process
+ * id that it sends at login, so that id differs from `pg_backend_pid()`. No answer within `waitMs`
+ * also counts as a proxy, because a pooler with a full pool makes the query wait.
  */
 export async function isProxied(client: pg.Client, waitMs: number): Promise<boolean> {
-  const backend = backendOf(client);
+  const backend = backendPid(client);
   if (!(await settlesWithin(waitMs, backend))) return true;
   return (await backend) !== (client as pg.Client & { processID: number }).processID;
 }
 
 /**
- * Whether the client has one session to itself between transactions. Behind a proxy, only a
- * notification that reaches the idle client counts as proof. In doubt the answer is no.
+ * Whether the client keeps the same server session between transactions. Behind a proxy, the only
+ * accepted proof is that a notification reaches the client while it is idle. If the probe does not
+ * finish within `waitMs`, the answer is false.
  */
 export async function keepsSession(
   client: pg.Client,
@@ -32,14 +34,15 @@ export async function keepsSession(
   if (!(await isProxied(client, waitMs))) return true;
   const other = await connectAnother();
   const probe = async (): Promise<boolean> => {
-    // Most poolers give themselves away here, and are spared a LISTEN that stays in their pool.
-    const own = await backendOf(client);
-    if (own === (await backendOf(other)) || own !== (await backendOf(client))) return false;
+    // Most transaction poolers are detected by these process ids. Returning here avoids leaving a
+    // LISTEN on one of their server connections.
+    const own = await backendPid(client);
+    if (own === (await backendPid(other)) || own !== (await backendPid(client))) return false;
     const channel = `leasehold_${randomUUID().replaceAll('-', '')}`;
     await client.query(`listen ${channel}`);
-    const heard = once(client, 'notification');
+    const notified = once(client, 'notification');
     await other.query(`notify ${channel}`);
-    const arrived = await settlesWithin(NOTIFICATION_WAIT_MS, heard);
+    const arrived = await settlesWithin(NOTIFICATION_WAIT_MS, notified);
     await client.query(`unlisten ${channel}`);
     return arrived;
   };

@@ -8,7 +8,7 @@ const OBJECT_IN_USE = '55006';
 /** PostgreSQL waits five seconds in each try for the other sessions to end. */
 const MAX_TRIES = 3;
 
-/** Whether the current role may end the sessions of the role `r`, a row of `pg_roles`. */
+/** An SQL condition: the current role may end the sessions of `r`, a row of `pg_roles`. */
 export const MAY_END_SESSIONS = `(current_setting('is_superuser') = 'on'
   or not r.rolsuper and (pg_has_role(r.oid, 'usage') or pg_has_role('pg_signal_backend', 'usage')))`;
 

@@ -1,30 +1,36 @@
 import type { Budget, BudgetRequester, Loan, Connector } from '../scheduling/budget.ts';
 import type { Connection } from './connection.ts';
 
+/** The shortest timeout there is. `Connection.run` adds `connectTimeoutMs` to it. */
+const PING_TIMEOUT_MS = 1;
+
 /** One login on one database, and the budget that its connections count against. */
 export interface Endpoint extends Connector<Connection> {
   budget(): Budget<Connection>;
   readonly checkAfterIdleMs: number;
 }
 
-/** Borrows a connection, and checks it first if it has lain idle for long. */
+/**
+ * Borrows a connection. One that has been idle for `checkAfterIdleMs` is pinged first, and replaced
+ * if it does not answer. Returns a promise only if the caller has to wait.
+ */
 export function borrow(
   endpoint: Endpoint,
   requester: BudgetRequester,
 ): Loan<Connection> | Promise<Loan<Connection>> {
   const loan = endpoint.budget().acquire(endpoint, requester);
   if (!(loan instanceof Promise) && loan.idleMs < endpoint.checkAfterIdleMs) return loan;
-  return checked(endpoint, requester, loan);
+  return borrowChecked(endpoint, requester, loan);
 }
 
-async function checked(
+async function borrowChecked(
   endpoint: Endpoint,
   requester: BudgetRequester,
   pending: Loan<Connection> | Promise<Loan<Connection>>,
 ): Promise<Loan<Connection>> {
   const loan = await pending;
   if (loan.idleMs < endpoint.checkAfterIdleMs) return loan;
-  const { error } = await loan.connection.run([{ text: '' }], 0, 1);
+  const { error } = await loan.connection.run([{ text: '' }], 0, PING_TIMEOUT_MS);
   if (!error) return loan;
   loan.release(false);
   return borrow(endpoint, requester);

@@ -1,6 +1,8 @@
 import pg from 'pg';
 import type { Address } from '../config/settings.ts';
 
+const KEEP_ALIVE_DELAY_MS = 30_000;
+
 export interface ClientOptions {
   applicationName: string;
   connectTimeoutMs: number;
@@ -20,7 +22,7 @@ export function clientConfig(address: Address, options: ClientOptions): pg.Clien
     application_name: options.applicationName,
     connectionTimeoutMillis: options.connectTimeoutMs,
     keepAlive: true,
-    keepAliveInitialDelayMillis: 30_000,
+    keepAliveInitialDelayMillis: KEEP_ALIVE_DELAY_MS,
   };
 }
 
@@ -28,23 +30,45 @@ export function offersNoTls(error: unknown): boolean {
   return error instanceof Error && error.message.includes('does not support SSL');
 }
 
-/** Connects. `lost` hears of any later error, which would otherwise end the process. */
+/**
+ * Connects a client. `onLost` is called when the connection fails later: without a listener, that
+ * error would end the process. With `sslmode=prefer`, a server without TLS gets a plain connection.
+ */
 export async function openClient(
   address: Address,
   options: ClientOptions,
-  lost: () => void,
+  onLost: () => void,
 ): Promise<pg.Client> {
   const client = new pg.Client(clientConfig(address, options));
-  let early: Error | undefined;
-  client.on('error', (error) => ((early = error), lost()));
+  client.on('error', () => onLost());
   try {
-    await client.connect();
-    // A backend that is killed at once can say so in the same packet as its welcome.
-    if (early) throw early;
+    await whileOpening(client, () => client.connect());
     return client;
   } catch (error) {
-    client.connection.stream.destroy();
     if (!address.sslOptional || !address.ssl || !offersNoTls(error)) throw error;
-    return openClient({ ...address, ssl: false }, options, lost);
+    return openClient({ ...address, ssl: false }, options, onLost);
+  }
+}
+
+/**
+ * Runs one step of opening a connection, and destroys the socket if the step fails. A killed backend
+ * can send its error in the same packet as its answer. `pg` then resolves the step and only emits
+ * the error, so an emitted error counts as a failure too.
+ */
+export async function whileOpening<T>(client: pg.Client, step: () => Promise<T>): Promise<T> {
+  let emitted: Error | undefined;
+  const remember = (error: Error): void => {
+    emitted ??= error;
+  };
+  client.on('error', remember);
+  try {
+    const result = await step();
+    if (emitted) throw emitted;
+    return result;
+  } catch (error) {
+    client.connection.stream.destroy();
+    throw error;
+  } finally {
+    client.off('error', remember);
   }
 }

@@ -7,7 +7,10 @@ export interface QueryResult<R> {
   command: string;
 }
 
-/** A session for work outside leases. Its settings and advisory locks last until it is given back. */
+/**
+ * A database session for work outside leases, such as provisioning and migrations. Its settings and
+ * advisory locks last until its connection is released.
+ */
 export class OwnerSession {
   protected readonly client: pg.Client;
 
@@ -19,17 +22,17 @@ export class OwnerSession {
     return this.client.getTransactionStatus() !== 'I';
   }
 
-  /** Of several statements in one text, it gives the result of the last. */
+  /** If the text has several statements, returns the result of the last. */
   async query<R = Row>(text: string, values?: unknown[]): Promise<QueryResult<R>> {
     try {
       return [await this.client.query(text, values)].flat().at(-1) as QueryResult<R>;
     } catch (error) {
-      if (error instanceof pg.DatabaseError) await this.#statusAfterError();
+      if (error instanceof pg.DatabaseError) await this.#awaitTransactionStatus();
       throw error;
     }
   }
 
-  /** Starts a COPY. The caller has a transaction open. */
+  /** Starts a COPY. The caller must have a transaction open. */
   copy<T extends pg.Submittable>(stream: T): T {
     return this.client.query(stream);
   }
@@ -39,7 +42,7 @@ export class OwnerSession {
     this.client.connection.stream.destroy();
   }
 
-  /** Discards all that the work has left. False if the connection must not be used again. */
+  /** Clears all session state. Returns false if the connection must not be used again. */
   async reset(): Promise<boolean> {
     if (this.inTransaction) return false;
     return this.client.query('discard all').then(
@@ -48,8 +51,11 @@ export class OwnerSession {
     );
   }
 
-  /** `pg` reports an error before the message that tells what became of the transaction. */
-  #statusAfterError(): Promise<void> {
+  /**
+   * Waits until `inTransaction` is up to date. `pg` reports an error before it has read the
+   * ReadyForQuery message that carries the transaction status.
+   */
+  #awaitTransactionStatus(): Promise<void> {
     const { connection, readyForQuery } = this.client as pg.Client & { readyForQuery: boolean };
     if (readyForQuery || connection.stream.destroyed) return Promise.resolve();
     return new Promise((resolve) => {

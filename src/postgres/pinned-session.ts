@@ -8,14 +8,21 @@ import { codeOf } from './sql-lexer.ts';
 import { transactionCommand, type Row } from './statement.ts';
 import { UnsyncedStatement } from './unsynced-statement.ts';
 
+/**
+ * Opens the transaction that holds the server connection, with the timeouts that would end it
+ * turned off. `transaction_timeout` exists from PostgreSQL 17 on.
+ */
 const PIN = `begin; set idle_in_transaction_session_timeout = 0;
   select pg_catalog.set_config('transaction_timeout', '0', false)
   where pg_catalog.current_setting('transaction_timeout', true) is not null;
   commit; begin`;
-/** A COMMIT that failed would skip the BEGIN, so deferred constraints are checked before it. */
+/** A failed COMMIT would skip the BEGIN after it, so deferred constraints are checked first. */
 const COMMIT = 'set constraints all immediate; commit; begin';
 const ROLLBACK = 'rollback; begin';
-/** What `discard all` does, which cannot share a message with the rollback. It spares the pooler's own prepared statements. */
+/**
+ * Does the work of `discard all`, which cannot be sent in one message with the rollback. Only
+ * statements made with SQL's PREPARE are deallocated, because the pooler relies on the others.
+ */
 const RESET = `rollback; close all; reset role; reset all; set client_encoding = 'UTF8'; unlisten *;
   select pg_catalog.pg_advisory_unlock_all(); discard temp; discard sequences;
   do $$ declare kept text; begin
@@ -30,14 +37,17 @@ export function needsDirectAddress(problem: string): LeaseholdError {
 }
 
 /**
- * A session through a pooler in transaction mode. A pooler takes its server connection back when it
- * sees it outside a transaction, so every message here ends inside one: a commit is sent as
- * `commit; begin`. If the client dies, the pooler closes that connection and its state goes with it.
+ * An owner session through a pooler in transaction mode. The pooler takes its server connection
+ * back as soon as no transaction is open, so every message sent here leaves one open: a commit is
+ * sent as `commit; begin`. If the client dies, the pooler closes that server connection, which
+ * discards its settings and locks.
  */
 export class PinnedSession extends OwnerSession {
-  /** Whether the open transaction is the caller's. Otherwise it only holds the connection. */
+  /**
+   * Whether the caller began the open transaction. If not, it is open only to keep the connection.
+   */
   #callersTransaction = false;
-  #tail: Promise<unknown> = Promise.resolve();
+  #lastQuery: Promise<unknown> = Promise.resolve();
   readonly #waitMs: number;
 
   static async open(client: pg.Client, waitMs: number): Promise<PinnedSession> {
@@ -66,8 +76,8 @@ export class PinnedSession extends OwnerSession {
   }
 
   override query<R = Row>(text: string, values?: unknown[]): Promise<QueryResult<R>> {
-    const result = this.#tail.then(() => this.#script(text, values));
-    this.#tail = result.catch(() => {});
+    const result = this.#lastQuery.then(() => this.#runScript(text, values));
+    this.#lastQuery = result.catch(() => {});
     return result as Promise<QueryResult<R>>;
   }
 
@@ -78,23 +88,25 @@ export class PinnedSession extends OwnerSession {
     );
   }
 
-  async #script(text: string, values: unknown[] | undefined): Promise<QueryResult<Row>> {
+  async #runScript(text: string, values: unknown[] | undefined): Promise<QueryResult<Row>> {
     const statements = splitStatements(text);
     if (!statements.some(transactionCommand))
       return this.#run(text, values, statements.length === 1);
     let result: QueryResult<Row> | undefined;
     for (const statement of statements) {
       const command = transactionCommand(statement);
-      result = await (command ? this.#control(command, statement) : this.#run(statement, [], true));
+      result = await (command
+        ? this.#runTransactionCommand(command, statement)
+        : this.#run(statement, [], true));
     }
     return result as QueryResult<Row>;
   }
 
-  /** Outside the caller's transaction the text commits by itself, as on a direct connection. */
+  /** Outside the caller's transaction, the text is committed at once, as on a direct connection. */
   async #run(
     text: string,
     values: unknown[] | undefined,
-    single: boolean,
+    isSingleStatement: boolean,
   ): Promise<QueryResult<Row>> {
     if (this.#callersTransaction) return super.query(text, values);
     try {
@@ -103,14 +115,14 @@ export class PinnedSession extends OwnerSession {
       return result;
     } catch (error) {
       await this.#recover();
-      if (!single || !needsNoTransaction(error)) throw error;
+      if (!isSingleStatement || !needsNoTransaction(error)) throw error;
       return UnsyncedStatement.run(this.client, text, values, this.#waitMs, () =>
         needsDirectAddress('This pooler cannot run a statement outside a transaction.'),
       );
     }
   }
 
-  async #control(
+  async #runTransactionCommand(
     command: 'begin' | 'commit' | 'rollback',
     text: string,
   ): Promise<QueryResult<Row>> {
@@ -132,7 +144,10 @@ export class PinnedSession extends OwnerSession {
     return rollsBack ? { ...result, command: 'ROLLBACK' } : result;
   }
 
-  /** Rolls back after an error. If the pooler has let go of the session, nothing more may run. */
+  /**
+   * Rolls back after an error. If no transaction is open, the pooler has taken the server
+   * connection back. The socket is then destroyed, so that nothing runs on a different session.
+   */
   async #recover(): Promise<void> {
     if (super.inTransaction) await super.query(ROLLBACK).catch(() => this.destroy());
     else this.destroy();

@@ -2,20 +2,29 @@ import type { Requester } from '../scheduling/fair-queue.ts';
 import type { Endpoint } from './endpoint.ts';
 import type { Replicas } from './replica-watch.ts';
 
-/** All that a session needs to reach one placement. Its residents share it. */
+/** Everything that a session needs to reach one placement. All of its tenants share one. */
 export interface PlacementAccess {
   readonly endpoint: Endpoint;
   readonly replicas: Replicas | undefined;
   readonly schema: string | null;
   /** Whether Leasehold's catalog and policies are installed there. */
   readonly managed: boolean;
-  /** A comment for the end of prepared statements. It differs wherever a text could mean other tables. */
+  /**
+   * An SQL comment that is appended to each prepared statement. It differs between placements and
+   * changes with their tables, so that the same SQL is prepared separately for each.
+   */
   statementSuffix: string;
-  /** Throws or rejects if the placement must not serve that tenant. Returns a promise only while unknown. */
+  /**
+   * Throws or rejects if the placement must not serve that tenant. Returns a promise only if the
+   * caller has to wait for a check.
+   */
   admit(requester: Requester, tenantKey: string): Promise<void> | undefined;
   /** Makes the next `admit` check the placement again. */
   recheck(): void;
 }
 
-/** A pooler may share prepared statements by their text, so the scope has to be part of it. */
+/**
+ * Builds a `statementSuffix`. A pooler may share prepared statements by their text, so a different
+ * name would not keep two statements apart: their texts have to differ.
+ */
 export const statementSuffixFor = (statementSuffix: string): string => `\n/* ${statementSuffix} */`;

@@ -1,29 +1,33 @@
 import type { Endpoint } from './endpoint.ts';
 import { readWalPosition } from './wal-position.ts';
 
-const CLAIM = { tenant: 'replica watch' };
+const REQUESTER = { tenant: 'replica watch' };
 const POLL_MS = 250;
-/** The first read after a quiet time waits this long to learn how the replicas are. */
-const FIRST_LOOK_MS = 250;
+/**
+ * After a quiet period the replicas' state is out of date, so a read waits up to this long for a
+ * poll.
+ */
+const FIRST_POLL_WAIT_MS = 250;
 
 interface ReplicaStatus {
-  /** The WAL position replayed. */
+  /** The WAL position that the replica has replayed. */
   position: bigint;
-  /** When the primary was last seen at a position that this replica has reached. */
+  /** The time of the latest sample of the primary whose position this replica has reached. */
   caughtUpAt: number;
   polling: boolean;
 }
 
 /**
- * Knows how far the replicas of one server have replayed. It looks only while reads ask for them.
- * Lag is measured against the primary, so a replica that lost its stream counts as lagging.
+ * Tracks how far the replicas of one server have replayed. It polls only while reads ask for a
+ * replica. Lag is measured against the primary's position, so a replica whose stream has stopped
+ * counts as lagging.
  */
 export class ReplicaWatch {
   readonly #maxLagMs: number;
-  readonly #standings: ReplicaStatus[];
-  #samples: { at: number; position: bigint }[] = [];
+  readonly #statuses: ReplicaStatus[];
+  #primarySamples: { at: number; position: bigint }[] = [];
   #polledAt = -Infinity;
-  #firstLook: Promise<unknown> | undefined;
+  #firstPoll: Promise<unknown> | undefined;
   #next = 0;
 
   readonly #primary: Endpoint;
@@ -33,7 +37,7 @@ export class ReplicaWatch {
     this.#primary = primary;
     this.#replicas = replicas;
     this.#maxLagMs = maxLagMs;
-    this.#standings = replicas.map(() => ({ position: 0n, caughtUpAt: -Infinity, polling: false }));
+    this.#statuses = replicas.map(() => ({ position: 0n, caughtUpAt: -Infinity, polling: false }));
   }
 
   /** The index of a healthy replica that has replayed `position`, if there is one. */
@@ -42,52 +46,61 @@ export class ReplicaWatch {
     if (age >= Math.min(POLL_MS, this.#maxLagMs / 2)) {
       const poll = this.#poll();
       if (age >= this.#maxLagMs / 2) {
-        const patience = new Promise((resolve) => setTimeout(resolve, FIRST_LOOK_MS).unref());
-        this.#firstLook = Promise.race([poll, patience]);
+        const timeout = new Promise((resolve) => setTimeout(resolve, FIRST_POLL_WAIT_MS).unref());
+        this.#firstPoll = Promise.race([poll, timeout]);
       }
     }
-    await this.#firstLook;
+    await this.#firstPoll;
     const freshAfter = performance.now() - this.#maxLagMs;
-    const fit = [...this.#standings.entries()].filter(
-      ([, standing]) => standing.caughtUpAt >= freshAfter && standing.position >= position,
+    const usable = [...this.#statuses.entries()].filter(
+      ([, status]) => status.caughtUpAt >= freshAfter && status.position >= position,
     );
-    return fit[this.#next++ % fit.length]?.[0];
+    const chosen = usable[this.#next % usable.length];
+    this.#next++;
+    return chosen?.[0];
   }
 
   markDown(index: number): void {
-    const standing = this.#standings[index];
-    if (standing) standing.caughtUpAt = -Infinity;
+    const status = this.#statuses[index];
+    if (status) status.caughtUpAt = -Infinity;
   }
 
   async #poll(): Promise<void> {
-    const at = (this.#polledAt = performance.now());
-    this.#samples = this.#samples.filter((sample) => sample.at >= at - this.#maxLagMs);
-    await readWalPosition(this.#primary, CLAIM, 'pg_current_wal_flush_lsn()').then(
-      (position) => this.#samples.push({ at, position }),
-      // Without news of the primary, the replicas age out by themselves.
+    const at = performance.now();
+    this.#polledAt = at;
+    this.#primarySamples = this.#primarySamples.filter(
+      (sample) => sample.at >= at - this.#maxLagMs,
+    );
+    await readWalPosition(this.#primary, REQUESTER, 'pg_current_wal_flush_lsn()').then(
+      (position) => this.#primarySamples.push({ at, position }),
+      // Ignored: if the primary cannot be polled, the replicas soon count as lagging and get no
+      // reads.
       () => {},
     );
     await Promise.all(this.#replicas.map((endpoint, index) => this.#pollOne(endpoint, index)));
   }
 
   async #pollOne(endpoint: Endpoint, index: number): Promise<void> {
-    const standing = this.#standings[index];
-    if (!standing || standing.polling) return;
-    standing.polling = true;
+    const status = this.#statuses[index];
+    if (!status || status.polling) return;
+    status.polling = true;
     try {
-      const replayed = await readWalPosition(endpoint, CLAIM, 'pg_last_wal_replay_lsn()');
-      const reached = this.#samples.findLast((sample) => sample.position <= replayed);
-      standing.position = replayed;
-      standing.caughtUpAt = reached?.at ?? standing.caughtUpAt;
+      const replayed = await readWalPosition(endpoint, REQUESTER, 'pg_last_wal_replay_lsn()');
+      const reached = this.#primarySamples.findLast((sample) => sample.position <= replayed);
+      status.position = replayed;
+      status.caughtUpAt = reached?.at ?? status.caughtUpAt;
     } catch {
       this.markDown(index);
     } finally {
-      standing.polling = false;
+      status.polling = false;
     }
   }
 }
 
-/** A placement's database on each replica of its server, in the watch's order. */
+/**
+ * A placement's database on each replica of its server. `watch.choose` gives an index in
+ * `endpoints`.
+ */
 export interface Replicas {
   readonly watch: ReplicaWatch;
   readonly endpoints: Endpoint[];

@@ -2,9 +2,12 @@ import type { PlacementAccess } from './placement-access.ts';
 import type { Statement } from './statement.ts';
 
 /**
- * Undoes whatever a statement can leave on a connection. It runs before the Sync that ends the
- * transaction, so that behind PgBouncer it reaches the same server connection. Deferred triggers
- * fire first, while the tenant is still bound.
+ * The scrub clears the session state that a statement can leave on a connection, before another
+ * lease gets that connection. It is sent ahead of the Sync that ends the transaction, so behind
+ * PgBouncer it reaches the same server connection. Its first line fires the deferred triggers,
+ * because they must run while the tenant is still bound.
+ *
+ * This text is part of a released stored format and must not change.
  */
 export const SCRUB_BODY = `begin
   set constraints all immediate;
@@ -17,7 +20,10 @@ export const SCRUB_BODY = `begin
   reset all;
 end`;
 
-/** `reset all` goes back to the database's encoding, which a pooler then takes for the client's. */
+/**
+ * `reset all` switches to the database's encoding, which a pooler would then remember as this
+ * client's choice. So UTF-8 is set again.
+ */
 const KEEP_ENCODING = `pg_catalog.set_config('client_encoding', 'UTF8', false)`;
 
 const SCRUB: Statement = {
@@ -29,5 +35,5 @@ const SCRUB_UNMANAGED: Statement = {
   prepare: true,
 };
 
-export const scrubFor = (route: PlacementAccess): Statement =>
-  route.managed ? SCRUB : SCRUB_UNMANAGED;
+export const scrubFor = (placement: PlacementAccess): Statement =>
+  placement.managed ? SCRUB : SCRUB_UNMANAGED;

@@ -12,10 +12,14 @@ import { OwnerSession } from './owner-session.ts';
 import { PinnedSession } from './pinned-session.ts';
 
 const TOO_MANY_CONNECTIONS = '53300';
-/** All work on owner connections takes its turns as one tenant. No tenant id has a space. */
+/**
+ * All work on owner connections queues under this one tenant name. It cannot clash with a real
+ * tenant, because ids have no spaces.
+ */
 const MAINTENANCE = 'fleet maintenance';
-/** How long such work waits for a pooler to give it a server connection. */
+/** How long an owner session waits for a pooler to give it a server connection. */
 const POOLER_WAIT_MS = 60_000;
+const MAX_REMEMBERED_POOLERS = 10_000;
 
 export const hostOf = ({ host, port }: Address): string => `${host.toLowerCase()}:${port}`;
 
@@ -24,26 +28,29 @@ export class Servers {
   readonly #settings: Settings;
   readonly #log: Log;
   readonly #budgets = new Map<string, Budget<Connection>>();
-  /** The budgets of configured servers and replicas. The others come and go. */
-  readonly #sizes = new Map<string, number>();
+  /**
+   * The budget sizes of the configured servers and replicas. A budget for any other host is created
+   * on demand, and dropped once it is unused.
+   */
+  readonly #configuredSizes = new Map<string, number>();
   readonly #namesByHost = new Map<string, string>();
   /** The hosts of poolers that do not keep a client's prepared statements. */
-  readonly #losingStatements = new LRUCache<string, true>({ max: 10_000 });
+  readonly #hostsLosingStatements = new LRUCache<string, true>({ max: MAX_REMEMBERED_POOLERS });
   #closedBy: Error | undefined;
 
   constructor(settings: Settings, log: Log) {
     this.#settings = settings;
     this.#log = log;
     for (const [name, server] of Object.entries(settings.servers)) {
-      this.#sizes.set(name, server.maxConnections);
+      this.#configuredSizes.set(name, server.maxConnections);
       for (const address of [server.owner, server.request ?? server.owner]) {
         if (!this.#namesByHost.has(hostOf(address))) this.#namesByHost.set(hostOf(address), name);
       }
       server.replicas.forEach((_, index) => {
-        this.#sizes.set(replicaName(name, index), server.maxConnections);
+        this.#configuredSizes.set(replicaName(name, index), server.maxConnections);
       });
     }
-    for (const name of this.#sizes.keys()) this.#budget(name);
+    for (const name of this.#configuredSizes.keys()) this.#budget(name);
   }
 
   get stats(): Record<string, BudgetStats> {
@@ -55,7 +62,9 @@ export class Servers {
     return this.#namesByHost.get(hostOf(address));
   }
 
-  /** `server` names the budget; without it the host and port do. */
+  /**
+   * `server` names the budget to count against. Without it, the host and port choose the budget.
+   */
   endpoint(address: Address, use: 'request' | 'owner', server?: string): Endpoint {
     const { connections, servers } = this.#settings;
     const name = server ?? this.nameAt(address) ?? hostOf(address);
@@ -67,14 +76,15 @@ export class Servers {
       proxy: this.#proxyAt(hostOf(address)),
     };
     return {
-      // The password is part of the key, so that a wrong one never rides on another's connection.
+      // The password is part of the key, so an address with a wrong password never gets a
+      // connection that was opened with the right one.
       key: createHash('sha256')
         .update(JSON.stringify([use, address]))
         .digest('base64url'),
       budget: () => this.#budget(name),
       checkAfterIdleMs: connections.checkAfterIdleMs,
-      open: (lost) =>
-        Connection.open(address, options, lost).catch((error: unknown) => {
+      open: (onLost) =>
+        Connection.open(address, options, onLost).catch((error: unknown) => {
           const { database, user } = address;
           this.#log.warn(
             { server: name, database, user, cause: messageOf(error) },
@@ -86,8 +96,9 @@ export class Servers {
   }
 
   /**
-   * Lends a session from the budget, for provisioning, migrations and moves. Together these hold at
-   * most half of a budget. Whatever `work` leaves on the session is discarded.
+   * Runs `work` on an owner session, for provisioning, migrations and moves. All such sessions
+   * together hold at most half of a server's budget. Whatever `work` leaves on the session is
+   * discarded.
    */
   async withClient<T>(
     endpoint: Endpoint,
@@ -116,15 +127,18 @@ export class Servers {
   }
 
   #proxyAt(host: string): ConnectionOptions['proxy'] {
-    const hosts = this.#losingStatements;
+    const hosts = this.#hostsLosingStatements;
     const log = this.#log;
     return {
       get losesStatements() {
         return hosts.has(host);
       },
-      lostStatement() {
+      reportLostStatement() {
         if (!hosts.has(host))
-          log.info({ host }, 'a pooler does not keep prepared statements, so it is sent no more');
+          log.info(
+            { host },
+            'a pooler does not keep prepared statements, so only unnamed statements are sent to it from now on',
+          );
         hosts.set(host, true);
       },
     };
@@ -135,12 +149,13 @@ export class Servers {
     const known = this.#budgets.get(name);
     if (known) return known;
     for (const [other, budget] of this.#budgets) {
-      if (budget.unused && !this.#sizes.has(other)) this.#budgets.delete(other);
+      if (budget.unused && !this.#configuredSizes.has(other)) this.#budgets.delete(other);
     }
     const { connections, pool } = this.#settings;
     const budget = new Budget<Connection>({
-      max: this.#sizes.get(name) ?? connections.maxPerHost,
-      // Whoever holds a context was admitted, and must be able to wait for a connection.
+      max: this.#configuredSizes.get(name) ?? connections.maxPerHost,
+      // Every caller who holds a context has been admitted already, so the queue has extra room for
+      // them to wait for connections.
       maxWaiting: pool.maxWaiting + 2 * pool.maxContexts,
       timeoutMs: pool.acquireTimeoutMs,
       idleTimeoutMs: connections.idleTimeoutMs,
@@ -156,7 +171,10 @@ export class Servers {
 export const replicaName = (server: string, index: number): string =>
   `${server}/replica-${index + 1}`;
 
-/** A limit on one database or role has the same code, but is that tenant's trouble alone. */
+/**
+ * Whether the whole server is out of connections. The limit of one database or role has the same
+ * code, but affects only that tenant. Its message differs by quoting the database or role.
+ */
 function isServerFull(error: unknown): boolean {
   return sqlStateOf(error) === TOO_MANY_CONNECTIONS && !/"/.test(messageOf(error));
 }

@@ -1,7 +1,7 @@
 import type { TenantLimits } from '../config/settings.ts';
 import type { PlacementAccess } from './placement-access.ts';
 
-/** A tenant, as far as its statements are concerned. */
+/** What a session needs to know about its tenant in order to send statements. */
 export interface SessionTenant {
   readonly key: string;
   readonly id: string;

@@ -8,6 +8,7 @@ import { assertAllowed, isRead, type Result, type Row, type Statement } from './
 import { Transaction, type TransactionOptions } from './transaction.ts';
 import { readWalPosition } from './wal-position.ts';
 
+/** What a session needs from the layer that created it. `SendingSession` describes the members. */
 export interface SessionHost {
   readonly waitLimitMs: number;
   reloadTenant(tenantInfo: SessionTenant): Promise<SessionTenant>;
@@ -16,24 +17,29 @@ export interface SessionHost {
 }
 
 export interface BeginOptions extends TransactionOptions {
-  /** The transaction to nest in, if the caller knows one. `null` asks for a separate one. */
+  /**
+   * The transaction to nest in, if the caller has one. `null` asks for an independent transaction.
+   */
   within?: Transaction | null | undefined;
-  /** For `begin`: everything on the lease joins it, and not only statements that name it. */
+  /**
+   * For `begin`: every statement of the lease joins the transaction, not only those that name it.
+   */
   leaseWide?: boolean | undefined;
 }
 
-interface Scope {
+interface CallbackFrame {
   session: Session;
   transaction: Transaction | undefined;
-  outer: Scope | undefined;
+  outer: CallbackFrame | undefined;
 }
 
-/** Tells which callback a statement comes from. It never decides which tenant it is for. */
-const scopes = new AsyncLocalStorage<Scope>();
+/** Tracks which transaction callback a statement is made from. It never decides the tenant. */
+const callbackFrames = new AsyncLocalStorage<CallbackFrame>();
 
 /**
- * One lease's use of its tenant's databases, from any number of contexts. It owns the transaction:
- * a statement joins the one whose callback it is made from, or else a lease-wide one.
+ * One lease's use of its tenant's databases, shared by all of the lease's contexts. It decides
+ * which transaction a statement joins: the one that the statement names, else the one whose
+ * callback it is made from, else the lease-wide one from `begin`.
  */
 export class Session implements SendingSession {
   tenantInfo: SessionTenant;
@@ -41,9 +47,10 @@ export class Session implements SendingSession {
   active = true;
   readonly signal = new Interrupt();
   readonly #host: SessionHost;
-  readonly #exchange = new StatementSender(this);
+  readonly #sender = new StatementSender(this);
+  /** The top-level transactions that have not ended. Created with the first transaction. */
   #roots: Set<Transaction> | undefined;
-  #manual: Transaction | undefined;
+  #leaseWide: Transaction | undefined;
   #abandoned = false;
   #cursors = 0;
 
@@ -79,7 +86,7 @@ export class Session implements SendingSession {
 
   assertMaySend(statement: Statement): void {
     this.assertLive();
-    if (this.#abandoned && isRead(statement.text)) throw this.#gone();
+    if (this.#abandoned && isRead(statement.text)) throw this.#abandonedError();
   }
 
   reloadTenant(): Promise<SessionTenant> {
@@ -98,8 +105,8 @@ export class Session implements SendingSession {
   query(statement: Statement, access: ContextAccess, within?: Transaction): Promise<Result> {
     this.assertLive();
     if (!statement.plainRead) assertAllowed(statement.text);
-    const transaction = this.#own(within) ?? this.#current();
-    return transaction?.query(statement, access) ?? this.#exchange.single(access, statement);
+    const transaction = this.#assertOwn(within) ?? this.#current();
+    return transaction?.query(statement, access) ?? this.#sender.runAlone(access, statement);
   }
 
   /** Reads through a cursor, in the open transaction or in one that lasts as long as the stream. */
@@ -109,22 +116,26 @@ export class Session implements SendingSession {
     within: Transaction | undefined,
     chunkSize: number,
   ): AsyncGenerator<Row[]> {
-    const joined = this.#own(within) ?? this.#current();
-    const transaction = joined ?? this.#start(access, {});
+    const existing = this.#assertOwn(within) ?? this.#current();
+    const transaction = existing ?? this.#start(access, {});
     const run = (text: string, more?: Partial<Statement>): Promise<Result> =>
       this.query({ ...more, text }, access, transaction);
-    const cursor = `leasehold_cursor_${++this.#cursors}`;
+    this.#cursors++;
+    const cursor = `leasehold_cursor_${this.#cursors}`;
     try {
       await run(`declare ${cursor} no scroll cursor for ${statement.text}`, {
         values: statement.values,
         label: statement.label,
       });
       const fetch = `fetch ${Math.max(1, Math.trunc(chunkSize))} from ${cursor}`;
-      for (let { rows } = await run(fetch); rows.length > 0; { rows } = await run(fetch))
+      while (true) {
+        const { rows } = await run(fetch);
+        if (rows.length === 0) break;
         yield rows;
-      await (joined ? run(`close ${cursor}`) : this.commit(transaction));
+      }
+      await (existing ? run(`close ${cursor}`) : this.commit(transaction));
     } finally {
-      if (!joined) await this.rollback(transaction);
+      if (!existing) await this.rollback(transaction);
     }
   }
 
@@ -134,11 +145,14 @@ export class Session implements SendingSession {
     const parent = this.#parentFor(options);
     parent?.assertInnermost();
     const transaction = parent?.savepoint(access) ?? this.#start(access, options);
-    if (options.leaseWide) this.#manual = transaction;
+    if (options.leaseWide) this.#leaseWide = transaction;
     return transaction;
   }
 
-  /** Opens a transaction, or a savepoint, for `work` to commit. What is left open is rolled back. */
+  /**
+   * Opens a transaction, or a savepoint, for `work` to commit. If `work` does not, it is rolled
+   * back.
+   */
   transact<T>(
     access: ContextAccess,
     options: BeginOptions,
@@ -154,12 +168,15 @@ export class Session implements SendingSession {
         await this.rollback(transaction);
       }
     };
-    return parent ? parent.takeTurn(run) : run();
+    return parent ? parent.queueChild(run) : run();
   }
 
-  /** Statements made from `work` join the transaction, or with `undefined` join none. */
+  /** Statements made from `work` join the given transaction. With `undefined` they join none. */
   within<T>(transaction: Transaction | undefined, work: () => T): T {
-    return scopes.run({ session: this, transaction, outer: scopes.getStore() }, work);
+    return callbackFrames.run(
+      { session: this, transaction, outer: callbackFrames.getStore() },
+      work,
+    );
   }
 
   async commit(transaction: Transaction): Promise<void> {
@@ -172,19 +189,25 @@ export class Session implements SendingSession {
     this.#forget(transaction);
   }
 
-  /** A WAL position after this session's writes, if they went to a server with replicas. */
+  /** A WAL position that includes this session's writes, if it wrote to a server with replicas. */
   writtenPosition(): Promise<bigint> | undefined {
-    const route = this.#exchange.wrote;
-    return route && readWalPosition(route.endpoint, this, 'pg_current_wal_insert_lsn()');
+    const placement = this.#sender.wroteTo;
+    return placement && readWalPosition(placement.endpoint, this, 'pg_current_wal_insert_lsn()');
   }
 
-  /** The caller has gone. Waiting and reading stop; writes may go on until the session ends. */
+  /**
+   * Called when the caller has gone, such as a client that disconnected. Waits for a connection and
+   * reads are stopped. Writes may go on until the session ends.
+   */
   abandon(): void {
     this.#abandoned = true;
     this.#interrupt();
   }
 
-  /** Returns whether a transaction was left open. It is rolled back in the background. */
+  /**
+   * Ends the session. Returns whether a transaction was left open; it is rolled back in the
+   * background.
+   */
   end(): boolean {
     this.active = false;
     this.#interrupt();
@@ -194,45 +217,50 @@ export class Session implements SendingSession {
   }
 
   #interrupt(): void {
-    this.signal.fire(() => this.#gone());
-    this.#exchange.cancelReads();
+    this.signal.fire(() => this.#abandonedError());
+    this.#sender.cancelReads();
   }
 
-  #gone(): Error {
-    const message = `Nobody waits for this work of tenant ${this.tenant} any more.`;
+  #abandonedError(): Error {
+    const message = `This work for tenant ${this.tenant} was stopped, because its caller has gone or its lease has ended.`;
     return new LeaseholdError('LEASE_ENDED', message);
   }
 
   #start(access: ContextAccess, options: TransactionOptions): Transaction {
-    const transaction = Transaction.begin(this.#exchange, access, options);
-    (this.#roots ??= new Set()).add(transaction);
+    const transaction = Transaction.begin(this.#sender, access, options);
+    this.#roots ??= new Set();
+    this.#roots.add(transaction);
     return transaction;
   }
 
   #forget(transaction: Transaction): void {
     if (transaction.state !== 'open') this.#roots?.delete(transaction);
-    while (this.#manual && this.#manual.state !== 'open') this.#manual = this.#manual.parent;
+    while (this.#leaseWide && this.#leaseWide.state !== 'open')
+      this.#leaseWide = this.#leaseWide.parent;
   }
 
-  #own(transaction: Transaction | undefined): Transaction | undefined {
-    if (!transaction || transaction.belongsTo(this.#exchange)) return transaction;
+  #assertOwn(transaction: Transaction | undefined): Transaction | undefined {
+    if (!transaction || transaction.belongsTo(this.#sender)) return transaction;
     throw new LeaseholdError('TRANSACTION_INVALID', 'That transaction belongs to another lease.');
   }
 
   #parentFor({ within }: BeginOptions): Transaction | undefined {
     if (within === null) return undefined;
-    const named = this.#own(within);
+    const named = this.#assertOwn(within);
     const current = this.#current();
     return named && !current?.sharesConnectionWith(named) ? named : current;
   }
 
-  /** A transaction that rolled back stays current for its stragglers, so that they fail. */
+  /**
+   * The transaction that a statement joins if it names none. One that was rolled back stays current
+   * inside its callback, so that late statements fail instead of being committed on their own.
+   */
   #current(): Transaction | undefined {
     if (!this.#roots) return undefined;
-    for (let scope = scopes.getStore(); scope; scope = scope.outer) {
-      if (scope.session === this && scope.transaction?.state !== 'committed')
-        return scope.transaction;
+    for (let frame = callbackFrames.getStore(); frame; frame = frame.outer) {
+      if (frame.session === this && frame.transaction?.state !== 'committed')
+        return frame.transaction;
     }
-    return this.#manual;
+    return this.#leaseWide;
   }
 }

@@ -13,7 +13,7 @@ const NUMBER = /\.?\d[\w.]*/y;
 const PARAMETER = /\$\d+/y;
 const DOLLAR_QUOTE = /\$(?:[A-Za-z_\u0080-\uffff][\w\u0080-\uffff]*)?\$/y;
 const QUOTE_OR_BACKSLASH = /['\\]/g;
-/** A string goes on in the next one if only white space with a line break lies between them. */
+/** SQL joins two string literals if only white space with a line break lies between them. */
 const CONTINUATION = /[ \t\f\v]*(?:--[^\n\r]*)?[\n\r](?:[ \t\n\r\f\v]|--[^\n\r]*[\n\r])*'/y;
 
 /**
@@ -29,7 +29,9 @@ export function* tokensOf(text: string): Generator<Token> {
   }
 }
 
-/** The code without its comments. Words are in lower case, and any string reads as `'`. */
+/**
+ * The tokens without the comments. Words are in lower case, and the text of every string is `'`.
+ */
 export function* codeOf(text: string): Generator<Token & { text: string }> {
   for (const { kind, start, end } of tokensOf(text)) {
     if (kind === 'comment') continue;
@@ -38,7 +40,7 @@ export function* codeOf(text: string): Generator<Token & { text: string }> {
   }
 }
 
-/** The first words of a statement, in lower case. Brackets and semicolons are passed over. */
+/** The first words of a statement, in lower case. All other tokens are skipped. */
 export function firstWords(text: string, count: number): string[] {
   const words: string[] = [];
   for (const token of codeOf(text)) {
@@ -60,7 +62,7 @@ function tokenAt(text: string, start: number): Token {
     return token('string', endOfEscapeString(text, start));
   if (first === '$') {
     const tag = text.slice(start, endOf(DOLLAR_QUOTE, text, start));
-    if (tag) return token('string', after(text, tag, start + tag.length));
+    if (tag) return token('string', indexAfter(text, tag, start + tag.length));
     return token('parameter', Math.max(start + 1, endOf(PARAMETER, text, start)));
   }
   const wordEnd = endOf(WORD, text, start);
@@ -75,14 +77,14 @@ function endOf(pattern: RegExp, text: string, start: number): number {
   return pattern.test(text) ? pattern.lastIndex : start;
 }
 
-function after(text: string, mark: string, from: number): number {
+function indexAfter(text: string, mark: string, from: number): number {
   const found = text.indexOf(mark, from);
   return found < 0 ? text.length : found + mark.length;
 }
 
 function endOfQuoted(text: string, start: number, quote: string): number {
-  let end = after(text, quote, start + 1);
-  while (text[end] === quote) end = after(text, quote, end + 1);
+  let end = indexAfter(text, quote, start + 1);
+  while (text[end] === quote) end = indexAfter(text, quote, end + 1);
   return end;
 }
 
@@ -91,9 +93,9 @@ function endOfEscapeString(text: string, start: number): number {
   while (QUOTE_OR_BACKSLASH.test(text)) {
     const end = QUOTE_OR_BACKSLASH.lastIndex;
     const escapesNext = text[end - 1] === '\\' || text[end] === "'";
-    const goesOnAt = escapesNext ? end + 1 : endOf(CONTINUATION, text, end);
-    if (goesOnAt === end) return end;
-    QUOTE_OR_BACKSLASH.lastIndex = goesOnAt;
+    const continuesAt = escapesNext ? end + 1 : endOf(CONTINUATION, text, end);
+    if (continuesAt === end) return end;
+    QUOTE_OR_BACKSLASH.lastIndex = continuesAt;
   }
   return text.length;
 }

@@ -1,39 +1,49 @@
 import { hash } from 'node:crypto';
 import { LRUCache } from 'lru-cache';
-import type { Columns } from './batch.ts';
+import type { ResultColumn } from './result-column.ts';
 
-export interface Prepared {
+export interface PreparedStatement {
   readonly name: string;
-  /** The server is known to have it. */
+  /** True once the statement has run under this name, so that the server must have it. */
   ready: boolean;
-  columns?: Columns;
+  columns?: ResultColumn[];
 }
 
-/** The statements that one connection keeps prepared, by text. It holds no values and no rows. */
+/**
+ * The prepared statements of one connection, by their text. It stores no parameters and no rows.
+ */
 export class StatementCache {
-  /** False behind a proxy, where another client may have prepared the name for newer tables. */
+  /**
+   * Whether a statement's result columns may be remembered. False behind a proxy, where another
+   * client may have prepared the same name again after a migration changed the columns.
+   */
   readonly keepsColumns: boolean;
-  readonly #entries: LRUCache<string, Prepared>;
-  #evicted: Prepared[] = [];
+  readonly #entries: LRUCache<string, PreparedStatement>;
+  #evicted: PreparedStatement[] = [];
 
   constructor(max: number, keepsColumns: boolean) {
     this.keepsColumns = keepsColumns;
     this.#entries = new LRUCache({ max, dispose: (prepared) => this.#evicted.push(prepared) });
   }
 
-  get(text: string): Prepared {
+  get(text: string): PreparedStatement {
     let prepared = this.#entries.get(text);
     if (!prepared) {
-      // A pooler mixes the names of all its clients, so a name must stand for one text everywhere.
+      // A pooler's clients share server connections, so the name is derived from the text. It then
+      // means the same statement for every client.
       prepared = { name: `leasehold_${hash('sha256', text, 'base64url')}`, ready: false };
       this.#entries.set(text, prepared);
     }
     return prepared;
   }
 
-  /** What a batch should close on the server. One that it uses itself waits for the next. */
-  takeEvicted(inUse: readonly (Prepared | undefined)[]): Prepared[] {
-    const isInUse = ({ name }: Prepared): boolean => inUse.some((used) => used?.name === name);
+  /**
+   * Returns the evicted statements that a batch should close on the server. Any that this batch
+   * uses are held back for a later batch.
+   */
+  takeEvicted(inUse: readonly (PreparedStatement | undefined)[]): PreparedStatement[] {
+    const isInUse = ({ name }: PreparedStatement): boolean =>
+      inUse.some((used) => used?.name === name);
     const evicted = this.#evicted;
     this.#evicted = evicted.filter(isInUse);
     return evicted.filter((prepared) => !isInUse(prepared));

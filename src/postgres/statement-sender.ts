@@ -2,15 +2,15 @@ import { randomUUID } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { LeaseholdError } from '../errors.ts';
 import type { BudgetRequester, Loan } from '../scheduling/budget.ts';
-import { isStalePlan } from './batch.ts';
 import { bindingFor } from './binding.ts';
-import type { Connection, Outcome } from './connection.ts';
+import type { Connection, BatchOutcome } from './connection.ts';
 import type { ContextAccess } from './context-access.ts';
 import {
   attachRemedy,
   connectionLost,
   EXTENSIONS_CLOSED,
   isMissingDatabase,
+  isStalePlan,
   NO_SUCH_STATEMENT,
   NOT_RESIDENT,
   QUERY_CANCELED,
@@ -24,32 +24,35 @@ import { scrubFor } from './scrub.ts';
 import type { SessionTenant } from './session-tenant.ts';
 import { isRead, looksLikePlainRead, type Result, type Statement } from './statement.ts';
 
-/** The lease that an exchange works for. */
+/** The session that a `StatementSender` sends for. */
 export interface SendingSession extends BudgetRequester {
   tenantInfo: SessionTenant;
-  /** Replicas serve it only once they have replayed this far. */
+  /** A replica may serve the session only once it has replayed this WAL position. */
   readonly minPosition: bigint;
-  /** How long it waits for a tenant that is being moved. */
+  /** How long a statement waits for a tenant that is being moved. */
   readonly waitLimitMs: number;
-  /** Throws if the statement must not start any more. */
+  /** Throws if the lease has ended, or if the statement is a read and its caller has gone. */
   assertMaySend(statement: Statement): void;
-  /** Reads the tenant anew from the registry. */
+  /** Reads the tenant from the registry again, to learn where it lives now. */
   reloadTenant(): Promise<SessionTenant>;
-  /** Hears how long a statement waited for a connection, if it had to. */
+  /** Reports how long a statement waited for a connection. Called only if it had to wait. */
   recordWait(ms: number): void;
+  /** Reports how long a statement took, whether it succeeded or not. */
   recordStatement(statement: Statement, ms: number): void;
 }
 
 /** A borrowed connection, and what it is bound to. */
 export interface BoundConnection {
   readonly loan: Loan<Connection>;
-  readonly route: PlacementAccess;
+  readonly placement: PlacementAccess;
   readonly timeoutMs: number;
   readonly readOnly: boolean;
+  /** The index of the replica, or undefined on the primary. */
   readonly replica: number | undefined;
 }
 
-export interface Step {
+/** A statement, with the savepoint commands that are sent before and after it. */
+export interface TransactionStep {
   readonly before: readonly Statement[];
   readonly statement: Statement;
   readonly after: readonly Statement[];
@@ -65,115 +68,145 @@ const HAS_WRITTEN: Statement = {
   text: 'select where pg_catalog.pg_current_xact_id_if_assigned() is not null',
   prepare: true,
 };
-/** A prepared statement keeps the types of its parameters, also when a column's type changes. */
+/**
+ * The errors that a prepared statement can give after a migration has changed a column's type,
+ * because it keeps the parameter types that it was prepared with.
+ */
 const WRONG_TYPE = /^(?:22003|22P02|22007|42804|42846|42883)$/;
+/** How often a statement is sent again after a lost connection or a closed extensions schema. */
 const MAX_RETRIES = 2;
+/**
+ * Errors that a replica gives and its primary would not: replay has cancelled the read, or has not
+ * yet applied the migration that adds a table or column.
+ */
+const REPLICA_CONFLICTS = new Set(['40001', '42P01', '42809', '42703']);
 const MOVE_POLL_MS = 25;
-/** Most reads end by themselves within this time, which spares them a cancel and a new connection. */
+/**
+ * How long a read may go on before it is cancelled. Most finish within this time, which saves the
+ * cancel request and a new connection.
+ */
 const CANCEL_AFTER_MS = 20;
 
 /**
- * Sends one lease's statements. It borrows the connection, puts the binding in front and the scrub
- * behind, and repeats a statement only where at most one try can have an effect.
+ * Sends one lease's statements. It borrows a connection, and sends the binding before the statement
+ * and the scrub after it. It retries a statement only when at most one of the tries can have an
+ * effect.
  */
 export class StatementSender {
-  /** Where the lease has sent something that may be a write. */
-  wrote: PlacementAccess | undefined;
-  readonly #borrower: SendingSession;
+  /**
+   * A placement with replicas that the lease may have written to. Once set, reads use the primary.
+   */
+  wroteTo: PlacementAccess | undefined;
+  readonly #session: SendingSession;
   readonly #running = new Map<Connection, Statement>();
 
-  constructor(borrower: SendingSession) {
-    this.#borrower = borrower;
+  constructor(session: SendingSession) {
+    this.#session = session;
   }
 
   /** Runs a statement as a transaction of its own. */
-  single(access: ContextAccess, statement: Statement): Promise<Result> {
-    return this.first(access, undefined, { before: NONE, statement, after: NONE }, undefined);
+  runAlone(access: ContextAccess, statement: Statement): Promise<Result> {
+    return this.runFirst(access, undefined, { before: NONE, statement, after: NONE }, undefined);
   }
 
-  /** Runs the first step on a new loan. With `begin`, the loan passes to `keep`, even if it fails. */
-  async first(
+  /**
+   * Borrows a connection and runs the first step of a transaction, retrying where that is safe.
+   * Without `begin`, the step is the whole transaction and the connection is released. With
+   * `begin`, the connection is passed to `keep` once the tenant is bound, even if the statement
+   * then fails.
+   */
+  async runFirst(
     access: ContextAccess,
     begin: Statement | undefined,
-    step: Step,
-    keep: ((hold: BoundConnection) => void) | undefined,
+    step: TransactionStep,
+    keep: ((bound: BoundConnection) => void) | undefined,
   ): Promise<Result> {
     const { before, statement } = step;
-    let replica = access.replica && !this.wrote;
-    const plainRead = !begin && !access.readOnly && looksHarmless(statement);
-    // Set once a try may have been committed unseen. Later tries run read-only and are rolled back,
-    // so PostgreSQL refuses a statement that only looked like a read.
-    let lostWith: Error | undefined;
+    let replica = access.replica && !this.wroteTo;
+    const plainRead = !begin && !access.readOnly && isPlainRead(statement);
+    // Set when the connection was lost during a try, which may therefore have been committed. Later
+    // tries run read-only and are rolled back, so a statement that only looked like a read cannot
+    // write twice.
+    let lostError: Error | undefined;
     let prepare = true;
     let planWasStale = false;
     let moveDeadline: number | undefined;
-    for (let retries = 0; ;) {
-      const hold = await this.#borrow(access, statement, replica, access.readOnly || !!lostWith);
-      const { connection } = hold.loan;
-      const { head, tail } = this.#frame(hold, begin, step, !!lostWith);
-      let outcome: Outcome;
+    let retries = 0;
+    while (true) {
+      const bound = await this.#borrow(access, statement, replica, access.readOnly || !!lostError);
+      const { connection } = bound.loan;
+      const { head, tail } = this.#surround(bound, begin, step, !!lostError);
+      let outcome: BatchOutcome;
       try {
         const sending = prepare ? 'repeatable' : 'unnamed';
-        outcome = await this.#send(hold, head, statement, tail, sending, plainRead);
+        outcome = await this.#send(bound, head, statement, tail, sending, plainRead);
       } catch (error) {
-        hold.loan.release(connection.reusable);
+        bound.loan.release(connection.reusable);
         throw error;
       }
       const { error } = outcome;
       if (!error) {
-        // Another text makes every connection, and a pooler too, prepare the statements anew.
-        if (planWasStale) hold.route.statementSuffix = statementSuffixFor(randomUUID());
-        if (keep) keep(hold);
-        else hold.loan.release(connection.reusable);
+        // A new suffix changes the texts, so every connection and pooler prepares them again.
+        if (planWasStale) bound.placement.statementSuffix = statementSuffixFor(randomUUID());
+        if (keep) keep(bound);
+        else bound.loan.release(connection.reusable);
         return outcome.result;
       }
       const code = sqlStateOf(error) ?? '';
-      const unbound = outcome.completed < head.length - before.length;
-      const moved = unbound && code === NOT_RESIDENT;
-      const closed = unbound && code === EXTENSIONS_CLOSED;
+      const bindingFailed = outcome.completed < head.length - before.length;
+      const moved = bindingFailed && code === NOT_RESIDENT;
+      const extensionsClosed = bindingFailed && code === EXTENSIONS_CLOSED;
       const stale: boolean =
         prepare && (isStalePlan(error) || (!!statement.prepare && WRONG_TYPE.test(code)));
-      const repeatable = begin !== undefined || hold.readOnly || plainRead;
+      const repeatable = begin !== undefined || bound.readOnly || plainRead;
       const lost = connection.lost && repeatable && !connection.timedOut;
-      const again = moved || stale || ((closed || lost) && retries++ < MAX_RETRIES);
-      if (lost && !begin) lostWith ??= error;
+      const countsAsRetry = !moved && !stale && (extensionsClosed || lost);
+      const tryAgain = moved || stale || (countsAsRetry && retries < MAX_RETRIES);
+      if (countsAsRetry) retries++;
+      if (lost && !begin) lostError ??= error;
       const replicaFailed =
-        hold.replica !== undefined && !stale && (again || unbound || isConflict(error));
-      if (keep && !again && !unbound && !replicaFailed) keep(hold);
-      else await this.rollBackAndRelease(hold);
+        bound.replica !== undefined &&
+        !stale &&
+        (tryAgain || bindingFailed || isReplicaConflict(error));
+      if (keep && !tryAgain && !bindingFailed && !replicaFailed) keep(bound);
+      else await this.rollBackAndRelease(bound);
       if (replicaFailed) replica = false;
-      else if (!again && lostWith && plainRead) throw connectionLost(lostWith);
-      else if (!again) throw this.#explain(error, hold, statement);
-      else if (closed) hold.route.recheck();
+      else if (!tryAgain && lostError && plainRead) throw connectionLost(lostError);
+      else if (!tryAgain) throw this.#translateError(error, bound, statement);
+      else if (extensionsClosed) bound.placement.recheck();
       else if (stale) {
         prepare = false;
         planWasStale = code !== NO_SUCH_STATEMENT;
       } else if (moved) {
-        moveDeadline ??= performance.now() + this.#borrower.waitLimitMs;
+        moveDeadline ??= performance.now() + this.#session.waitLimitMs;
         await this.#awaitMove(moveDeadline);
       }
     }
   }
 
   /** Runs a later step of a transaction. */
-  async next(hold: BoundConnection, { before, statement, after }: Step): Promise<Result> {
-    const { result, error } = await this.#send(hold, before, statement, after, 'once');
-    if (error) throw this.#explain(error, hold, statement);
-    if (!hold.loan.connection.inTransaction) {
-      hold.loan.connection.preventReuse();
+  async runNext(
+    bound: BoundConnection,
+    { before, statement, after }: TransactionStep,
+  ): Promise<Result> {
+    const { result, error } = await this.#send(bound, before, statement, after, 'once');
+    if (error) throw this.#translateError(error, bound, statement);
+    if (!bound.loan.connection.inTransaction) {
+      bound.loan.connection.preventReuse();
       throw new LeaseholdError('TRANSACTION_INVALID', 'A statement ended the transaction.');
     }
     return result;
   }
 
-  async commit(hold: BoundConnection): Promise<void> {
-    const { connection } = hold.loan;
-    // A failed COMMIT would hand a pooler's connection on before the scrub, so it must fail earlier.
+  async commit(bound: BoundConnection): Promise<void> {
+    const { connection } = bound.loan;
+    // After a failed COMMIT a pooler would pass the server connection on, unscrubbed. Checking the
+    // deferred constraints first makes them fail while the transaction is still open.
     const checks = connection.proxied ? [CHECK_CONSTRAINTS] : NONE;
-    const statements = [...checks, COMMIT, scrubFor(hold.route)];
-    const { result, error } = await connection.run(statements, checks.length, hold.timeoutMs);
-    if (error) await this.rollBackAndRelease(hold);
-    else hold.loan.release(connection.reusable);
+    const statements = [...checks, COMMIT, scrubFor(bound.placement)];
+    const { result, error } = await connection.run(statements, checks.length, bound.timeoutMs);
+    if (error) await this.rollBackAndRelease(bound);
+    else bound.loan.release(connection.reusable);
     if (result.command === 'COMMIT') return;
     if (error) throw connection.lost ? connectionLost(error) : error;
     throw new LeaseholdError('TRANSACTION_INVALID', 'The database rolled the transaction back.');
@@ -183,15 +216,17 @@ export class StatementSender {
     const statements = ['rollback to', 'release'].map((verb) => ({
       text: `${verb} savepoint ${savepoint}`,
     }));
-    // If this fails the transaction is left failed or cut off, and cannot commit.
+    // An error is ignored: it leaves the transaction failed or disconnected, so it cannot commit.
     await loan.connection.run(statements, 0, timeoutMs);
   }
 
-  /** Rolls back, scrubs and ends the loan. A rollback alone would keep a session's advisory locks. */
-  async rollBackAndRelease({ loan, route, timeoutMs }: BoundConnection): Promise<void> {
+  /** Rolls back, scrubs and releases the connection. A rollback alone would keep advisory locks. */
+  async rollBackAndRelease({ loan, placement, timeoutMs }: BoundConnection): Promise<void> {
     const { connection } = loan;
     if (!connection.lost) {
-      const statements = connection.inTransaction ? [ROLLBACK, scrubFor(route)] : [scrubFor(route)];
+      const statements = connection.inTransaction
+        ? [ROLLBACK, scrubFor(placement)]
+        : [scrubFor(placement)];
       const { error } = await connection.run(statements, 0, timeoutMs);
       if (error) connection.preventReuse();
     }
@@ -208,19 +243,21 @@ export class StatementSender {
     }
   }
 
-  /** What travels before and after the first statement of a loan. */
-  #frame(
-    { loan, route, timeoutMs, readOnly }: BoundConnection,
+  /** The statements that are sent before and after the first statement on a borrowed connection. */
+  #surround(
+    { loan, placement, timeoutMs, readOnly }: BoundConnection,
     begin: Statement | undefined,
-    { before, after }: Step,
+    { before, after }: TransactionStep,
     rollsBack: boolean,
   ): { head: readonly Statement[]; tail: readonly Statement[] } {
-    const binding = bindingFor(route, this.#borrower.tenantInfo.key, timeoutMs, readOnly);
+    const binding = bindingFor(placement, this.#session.tenantInfo.key, timeoutMs, readOnly);
     if (begin) return { head: [begin, binding, ...before], tail: after };
-    if (rollsBack) return { head: [BEGIN, binding], tail: [ROLLBACK, scrubFor(route)] };
-    // An error skips the scrub. Only an open transaction then keeps a pooler's connection ours.
-    if (loan.connection.proxied) return { head: [BEGIN, binding], tail: [scrubFor(route), COMMIT] };
-    return { head: [binding], tail: [scrubFor(route)] };
+    if (rollsBack) return { head: [BEGIN, binding], tail: [ROLLBACK, scrubFor(placement)] };
+    // An error skips the scrub, which is then sent separately. An explicit transaction keeps the
+    // pooler from passing the server connection on in between.
+    if (loan.connection.proxied)
+      return { head: [BEGIN, binding], tail: [scrubFor(placement), COMMIT] };
+    return { head: [binding], tail: [scrubFor(placement)] };
   }
 
   async #borrow(
@@ -229,94 +266,104 @@ export class StatementSender {
     wantsReplica: boolean,
     readOnly: boolean,
   ): Promise<BoundConnection> {
-    const borrower = this.#borrower;
-    const route = borrower.tenantInfo.placementAccess(access.store);
-    const timeoutMs = access.timeoutMs ?? borrower.tenantInfo.limits.statementTimeoutMs;
-    const replicas = wantsReplica ? route.replicas : undefined;
+    const session = this.#session;
+    const placement = session.tenantInfo.placementAccess(access.store);
+    const timeoutMs = access.timeoutMs ?? session.tenantInfo.limits.statementTimeoutMs;
+    const replicas = wantsReplica ? placement.replicas : undefined;
     let replica: number | undefined;
     try {
-      const admitted = route.admit(borrower, borrower.tenantInfo.key);
+      const admitted = placement.admit(session, session.tenantInfo.key);
       if (admitted) await admitted;
-      if (replicas) replica = await replicas.watch.choose(borrower.minPosition);
-      borrower.assertMaySend(statement);
-      const endpoint = (replica !== undefined && replicas?.endpoints[replica]) || route.endpoint;
-      let loan = borrow(endpoint, borrower);
+      if (replicas) replica = await replicas.watch.choose(session.minPosition);
+      session.assertMaySend(statement);
+      const endpoint =
+        (replica !== undefined && replicas?.endpoints[replica]) || placement.endpoint;
+      let loan = borrow(endpoint, session);
       if (!('release' in loan)) {
-        const asked = performance.now();
+        const waitStarted = performance.now();
         try {
           loan = await loan;
         } finally {
-          borrower.recordWait(performance.now() - asked);
+          session.recordWait(performance.now() - waitStarted);
         }
       }
-      return { loan, route, timeoutMs, readOnly, replica };
+      return { loan, placement, timeoutMs, readOnly, replica };
     } catch (error) {
       if (sqlStateOf(error) !== 'TENANT_UNAVAILABLE') throw error;
       if (replica !== undefined) replicas?.watch.markDown(replica);
-      else if (isMissingDatabase(error)) await this.#followFrom(route, access, error as Error);
+      else if (isMissingDatabase(error))
+        await this.#followMovedTenant(placement, access, error as Error);
       else throw error;
       return this.#borrow(access, statement, false, readOnly);
     }
   }
 
-  /** A database that is gone may be one that the tenant has left. Throws if it is not. */
-  async #followFrom(
-    route: PlacementAccess,
+  /**
+   * Called when a database does not exist, which may be because the tenant has moved. Reloads the
+   * tenant, and throws if the registry still names that database.
+   */
+  async #followMovedTenant(
+    placement: PlacementAccess,
     access: ContextAccess,
     { cause }: Error,
   ): Promise<void> {
-    const borrower = this.#borrower;
-    borrower.tenantInfo = await borrower.reloadTenant();
-    if (borrower.tenantInfo.placementAccess(access.store).endpoint.key !== route.endpoint.key)
+    const session = this.#session;
+    session.tenantInfo = await session.reloadTenant();
+    if (session.tenantInfo.placementAccess(access.store).endpoint.key !== placement.endpoint.key)
       return;
-    const remedy = route.managed ? ` ${attachRemedy(borrower.tenant)}` : '';
+    const remedy = placement.managed ? ` ${attachRemedy(session.tenant)}` : '';
     const message = `The database cannot be reached: it does not exist.${remedy}`;
     throw new LeaseholdError('TENANT_UNAVAILABLE', message, { cause });
   }
 
   async #awaitMove(deadline: number): Promise<void> {
-    const borrower = this.#borrower;
+    const session = this.#session;
     if (performance.now() >= deadline) {
-      const message = `Tenant ${borrower.tenant} is being moved, or does not live where the registry says. ${attachRemedy(borrower.tenant)}`;
+      const message = `Tenant ${session.tenant} is being moved, or does not live where the registry says. ${attachRemedy(session.tenant)}`;
       throw new LeaseholdError('TENANT_UNAVAILABLE', message);
     }
     await sleep(MOVE_POLL_MS);
-    borrower.tenantInfo = await borrower.reloadTenant();
+    session.tenantInfo = await session.reloadTenant();
   }
 
   async #send(
-    hold: BoundConnection,
+    bound: BoundConnection,
     head: readonly Statement[],
     statement: Statement,
     tail: readonly Statement[],
     sending: 'once' | 'repeatable' | 'unnamed',
     plainRead = false,
-  ): Promise<Outcome> {
-    const { connection } = hold.loan;
-    this.#borrower.assertMaySend(statement);
+  ): Promise<BatchOutcome> {
+    const { connection } = bound.loan;
+    this.#session.assertMaySend(statement);
     const { text, values, prepare } = statement;
-    const main = prepare ? { text: text + hold.route.statementSuffix, values, prepare } : statement;
+    const main = prepare
+      ? { text: text + bound.placement.statementSuffix, values, prepare }
+      : statement;
     // After a write, reads must stay off the replicas. A statement that looks like a read may still
     // write, so PostgreSQL is asked whether it did. Any other statement counts as a write.
-    const mayWrite = !!hold.route.replicas && !hold.readOnly;
-    const asks = mayWrite && plainRead;
-    if (mayWrite && !asks) this.wrote ??= hold.route;
-    let statements = asks ? [...head, main, HAS_WRITTEN, ...tail] : [...head, main, ...tail];
+    const mayWrite = !!bound.placement.replicas && !bound.readOnly;
+    const asksIfWritten = mayWrite && plainRead;
+    if (mayWrite && !asksIfWritten) this.wroteTo ??= bound.placement;
+    let statements = asksIfWritten
+      ? [...head, main, HAS_WRITTEN, ...tail]
+      : [...head, main, ...tail];
     if (sending === 'unnamed') statements = statements.map((each) => ({ ...each, prepare: false }));
     const started = performance.now();
     this.#running.set(connection, statement);
     try {
       const mayRepeat = sending === 'repeatable';
-      const outcome = await connection.run(statements, head.length, hold.timeoutMs, mayRepeat);
-      if (asks && (outcome.nextTag === 'SELECT 1' || connection.lost)) this.wrote ??= hold.route;
+      const outcome = await connection.run(statements, head.length, bound.timeoutMs, mayRepeat);
+      if (asksIfWritten && (outcome.nextTag === 'SELECT 1' || connection.lost))
+        this.wroteTo ??= bound.placement;
       return outcome;
     } finally {
       this.#running.delete(connection);
-      this.#borrower.recordStatement(statement, performance.now() - started);
+      this.#session.recordStatement(statement, performance.now() - started);
     }
   }
 
-  #explain(error: Error, { loan, timeoutMs }: BoundConnection, statement: Statement): Error {
+  #translateError(error: Error, { loan, timeoutMs }: BoundConnection, statement: Statement): Error {
     if (loan.connection.lost) return connectionLost(error);
     const code = sqlStateOf(error);
     if (code === READ_ONLY_TRANSACTION) return readOnly(error);
@@ -326,15 +373,13 @@ export class StatementSender {
       return new LeaseholdError('TENANT_UNAVAILABLE', message, { cause: error });
     }
     if (code !== QUERY_CANCELED) return error;
-    this.#borrower.assertMaySend(statement);
+    this.#session.assertMaySend(statement);
     const message = `A statement was cancelled, or ran past its limit of ${timeoutMs} ms.`;
     return new LeaseholdError('TIMEOUT', message, { cause: error });
   }
 }
 
-const looksHarmless = ({ plainRead, text }: Statement): boolean =>
+const isPlainRead = ({ plainRead, text }: Statement): boolean =>
   plainRead ?? looksLikePlainRead(text);
 
-/** On a replica, replay can cancel a read, or have yet to bring a migration's tables and columns. */
-const isConflict = (error: Error): boolean =>
-  ['40001', '42P01', '42809', '42703'].includes(sqlStateOf(error) ?? '');
+const isReplicaConflict = (error: Error): boolean => REPLICA_CONFLICTS.has(sqlStateOf(error) ?? '');

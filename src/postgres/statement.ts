@@ -10,7 +10,9 @@ export interface Statement {
   readonly prepare?: boolean;
   /** The text without inlined values, for logs. */
   readonly label?: string;
-  /** The answer of `looksLikePlainRead`, from a caller that keeps it for a text it sends often. */
+  /**
+   * The result of `looksLikePlainRead`, if the caller has cached it for a text that it sends often.
+   */
   readonly plainRead?: boolean;
 }
 
@@ -26,8 +28,8 @@ const UNSUPPORTED = new Set(['prepare', 'deallocate', 'discard', 'copy']);
 const QUERIES = new Set(['select', 'with', 'values', 'table', 'show']);
 const CURSOR_COMMANDS = new Set(['fetch', 'declare', 'close']);
 const WRITES = new Set(['insert', 'update', 'delete', 'merge', 'into', 'share']);
-/** Keywords that a bracket may follow, and functions that only compute. */
-const BEFORE_BRACKET = new Set(
+/** Keywords that a parenthesis may follow, and built-in functions without side effects. */
+const HARMLESS_BEFORE_PARENTHESIS = new Set(
   (
     'select from where and or not in any all as on join exists by over filter case when then else ' +
     'lateral limit offset count sum min max avg coalesce nullif lower upper cast array_agg ' +
@@ -44,7 +46,9 @@ export function transactionCommand(text: string): 'begin' | 'commit' | 'rollback
   return firstWords(text, 3).includes('to') ? undefined : 'rollback';
 }
 
-/** Refuses SQL that would take the transaction or the connection out of the lease's hands. */
+/**
+ * Refuses SQL that would begin or end a transaction, or disturb a connection that tenants share.
+ */
 export function assertAllowed(text: string): void {
   const [word = ''] = firstWords(text, 1);
   if (QUERIES.has(word)) return;
@@ -71,8 +75,9 @@ export function isRead(text: string): boolean {
 }
 
 /**
- * Whether the statement is a query that calls only well-known functions. This is a guess, since a
- * view or an operator can hide any function. So PostgreSQL has the last word: see `Exchange`.
+ * Whether the statement is a query that calls only well-known functions. This is a guess, because a
+ * view or an operator can hide any function. `StatementSender` therefore has PostgreSQL confirm it
+ * wherever a hidden write would matter.
  */
 export function looksLikePlainRead(text: string): boolean {
   if (!QUERIES.has(firstWords(text, 1)[0] ?? '')) return false;
@@ -81,7 +86,8 @@ export function looksLikePlainRead(text: string): boolean {
   let previous = '';
   for (const token of codeOf(text)) {
     if (WRITES.has(token.text)) return false;
-    if (token.text === '(' && name && (qualified || !BEFORE_BRACKET.has(name))) return false;
+    if (token.text === '(' && name && (qualified || !HARMLESS_BEFORE_PARENTHESIS.has(name)))
+      return false;
     const isName = token.kind === 'word' || token.kind === 'quoted';
     name = isName ? token.text : undefined;
     qualified = isName && previous === '.';

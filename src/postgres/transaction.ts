@@ -17,34 +17,36 @@ const LEAVE_READ_ONLY = [{ text: 'release savepoint leasehold_read' }];
 export const invalidTransaction = (message: string): LeaseholdError =>
   new LeaseholdError('TRANSACTION_INVALID', message);
 
-/** What a transaction and its savepoints have in common. */
-interface Shared {
-  readonly exchange: StatementSender;
+/** The state that a transaction shares with all of its savepoints. */
+interface SharedState {
+  readonly sender: StatementSender;
   readonly access: ContextAccess;
   readonly begin: Statement;
-  /** Savepoint commands that will travel with the next statement. */
+  /** Savepoint commands that will be sent together with the next statement. */
   pending: Statement[];
-  hold: BoundConnection | undefined;
-  /** The first statement failed before a connection was held: nothing more may run. */
+  bound: BoundConnection | undefined;
+  /** The first statement failed and left no connection held, so no later statement may run. */
   failedBeforeBegin: boolean;
-  tail: Promise<unknown>;
+  /** Settles when the last queued step has finished. It never rejects. */
+  lastStep: Promise<unknown>;
   savepoints: number;
 }
 
 /**
- * A transaction, or a savepoint in one. It sends nothing and holds no connection until its first
- * statement, with which `BEGIN` and the binding travel. Its statements run one after another.
+ * A transaction, or a savepoint in one. It holds no connection until its first statement, and
+ * `BEGIN` and the binding are sent together with that statement. Its statements run one after
+ * another.
  */
 export class Transaction {
   readonly parent: Transaction | undefined;
   state: 'open' | 'committed' | 'rolled back' = 'open';
-  readonly #shared: Shared;
+  readonly #shared: SharedState;
   readonly #savepoint: string | undefined;
   #child: Transaction | undefined;
-  #lastSibling: Promise<unknown> = Promise.resolve();
+  #lastChildTurn: Promise<unknown> = Promise.resolve();
 
   static begin(
-    exchange: StatementSender,
+    sender: StatementSender,
     access: ContextAccess,
     options: TransactionOptions,
   ): Transaction {
@@ -60,22 +62,24 @@ export class Transaction {
       .filter(Boolean)
       .join(' ');
     return new Transaction({
-      exchange,
+      sender,
       access,
       begin: { text, prepare: true },
       pending: [],
-      hold: undefined,
+      bound: undefined,
       failedBeforeBegin: false,
-      tail: Promise.resolve(),
+      lastStep: Promise.resolve(),
       savepoints: 0,
     });
   }
 
-  private constructor(shared: Shared, parent?: Transaction) {
+  private constructor(shared: SharedState, parent?: Transaction) {
     this.#shared = shared;
     this.parent = parent;
     if (!parent) return;
-    const name = (this.#savepoint = `leasehold_${++shared.savepoints}`);
+    shared.savepoints++;
+    const name = `leasehold_${shared.savepoints}`;
+    this.#savepoint = name;
     void this.#inOrder(() => shared.pending.push({ text: `savepoint ${name}` }));
   }
 
@@ -83,16 +87,20 @@ export class Transaction {
     return this.#shared === other.#shared;
   }
 
-  belongsTo(exchange: StatementSender): boolean {
-    return this.#shared.exchange === exchange;
+  belongsTo(sender: StatementSender): boolean {
+    return this.#shared.sender === sender;
   }
 
   savepoint(access: ContextAccess): Transaction {
     this.#assertUsable(access);
-    return (this.#child = new Transaction(this.#shared, this));
+    this.#child = new Transaction(this.#shared, this);
+    return this.#child;
   }
 
-  /** Of two savepoints side by side, the first one's rollback would undo the second's commit. */
+  /**
+   * Throws if a savepoint is still open inside this one. With two overlapping savepoints, rolling
+   * back the first would undo what the second has committed.
+   */
   assertInnermost(): void {
     if (this.#child?.state !== 'open') return;
     throw invalidTransaction(
@@ -100,10 +108,10 @@ export class Transaction {
     );
   }
 
-  /** Savepoints cannot overlap, so those that are asked for together take turns. */
-  takeTurn<T>(work: () => Promise<T>): Promise<T> {
-    const turn = this.#lastSibling.then(work);
-    this.#lastSibling = turn.catch(() => {});
+  /** Runs `work` after the work that was queued before it, because savepoints must not overlap. */
+  queueChild<T>(work: () => Promise<T>): Promise<T> {
+    const turn = this.#lastChildTurn.then(work);
+    this.#lastChildTurn = turn.catch(() => {});
     return turn;
   }
 
@@ -113,17 +121,18 @@ export class Transaction {
     return this.#inOrder(async () => {
       if (shared.failedBeforeBegin)
         throw invalidTransaction('An earlier statement of the transaction failed.');
-      // A savepoint undoes the switch to read-only when it is released.
-      const fenced = access.readOnly && !shared.access.readOnly;
-      const before = [...shared.pending.splice(0), ...(fenced ? ENTER_READ_ONLY : [])];
-      const step = { before, statement, after: fenced ? LEAVE_READ_ONLY : [] };
-      if (shared.hold) return shared.exchange.next(shared.hold, step);
+      // A read-only context's statement in a read-write transaction runs in a savepoint. Releasing
+      // that savepoint switches the transaction back to read-write.
+      const switchesToReadOnly = access.readOnly && !shared.access.readOnly;
+      const before = [...shared.pending.splice(0), ...(switchesToReadOnly ? ENTER_READ_ONLY : [])];
+      const step = { before, statement, after: switchesToReadOnly ? LEAVE_READ_ONLY : [] };
+      if (shared.bound) return shared.sender.runNext(shared.bound, step);
       try {
-        return await shared.exchange.first(shared.access, shared.begin, step, (hold) => {
-          shared.hold = hold;
+        return await shared.sender.runFirst(shared.access, shared.begin, step, (bound) => {
+          shared.bound = bound;
         });
       } finally {
-        shared.failedBeforeBegin = !shared.hold;
+        shared.failedBeforeBegin = !shared.bound;
       }
     });
   }
@@ -136,14 +145,16 @@ export class Transaction {
     this.state = 'committed';
     const shared = this.#shared;
     await this.#inOrder(async () => {
-      const failed = shared.failedBeforeBegin || shared.hold?.loan.connection.failed;
+      const failed = shared.failedBeforeBegin || shared.bound?.loan.connection.failed;
       if (this.#savepoint && !failed) {
         shared.pending.push({ text: `release savepoint ${this.#savepoint}` });
       } else if (failed) {
         await this.#undo();
-        throw invalidTransaction('Nothing was committed, because a statement failed on the way.');
-      } else if (shared.hold) {
-        await shared.exchange.commit(shared.hold);
+        throw invalidTransaction(
+          'Nothing was committed, because a statement of the transaction failed.',
+        );
+      } else if (shared.bound) {
+        await shared.sender.commit(shared.bound);
       }
     }).catch((error: unknown) => {
       this.state = 'rolled back';
@@ -154,24 +165,24 @@ export class Transaction {
   /** Never rejects, and does nothing once the transaction has ended. */
   async rollback(): Promise<void> {
     if (this.state !== 'open') return;
-    this.#abandon();
+    this.#markRolledBack();
     await this.#inOrder(() => this.#undo());
   }
 
-  #abandon(): void {
-    if (this.#child?.state === 'open') this.#child.#abandon();
+  #markRolledBack(): void {
+    if (this.#child?.state === 'open') this.#child.#markRolledBack();
     this.state = 'rolled back';
   }
 
   async #undo(): Promise<void> {
-    const { exchange, hold, pending } = this.#shared;
+    const { sender, bound, pending } = this.#shared;
     const name = this.#savepoint;
-    if (!name) return hold && exchange.rollBackAndRelease(hold);
+    if (!name) return bound && sender.rollBackAndRelease(bound);
     const unsent = pending.findIndex(({ text }) => text === `savepoint ${name}`);
     if (unsent >= 0) pending.length = unsent;
-    else if (hold) {
+    else if (bound) {
       pending.length = 0;
-      await exchange.rollbackTo(hold, name);
+      await sender.rollbackTo(bound, name);
     }
   }
 
@@ -182,14 +193,14 @@ export class Transaction {
     if (access.store !== store) {
       throw invalidTransaction(
         `A transaction cannot span two databases: it is open on "${store}", and this is for ` +
-          `"${access.store}". Finish the one before you use the other.`,
+          `"${access.store}". Commit or roll it back before you use the other database.`,
       );
     }
   }
 
   #inOrder<T>(step: () => T | Promise<T>): Promise<T> {
-    const done = this.#shared.tail.then(step);
-    this.#shared.tail = done.catch(() => {});
+    const done = this.#shared.lastStep.then(step);
+    this.#shared.lastStep = done.catch(() => {});
     return done;
   }
 }

@@ -1,10 +1,12 @@
 import pg from 'pg';
 import { serialize } from 'pg-protocol';
-import { prepareValue } from './batch.ts';
+import { prepareValue } from './prepare-value.ts';
 import type { QueryResult } from './owner-session.ts';
 import type { Row } from './statement.ts';
 
 const FLUSH = serialize.flush();
+/** The COMMIT completes first, and the caller's statement second. */
+const COMPLETED_AFTER_STATEMENT = 2;
 const parserFor = pg.types.getTypeParser as (oid: number) => (text: string) => unknown;
 
 const messagesFor = (text: string, values: unknown[] = []): Buffer[] => [
@@ -15,10 +17,13 @@ const messagesFor = (text: string, values: unknown[] = []): Buffer[] => [
 ];
 
 /**
- * Runs a statement such as `create index concurrently` between a COMMIT and a BEGIN, with no Sync
- * until the end. The server reports its state only at a Sync, so a pooler never sees it outside a
- * transaction. Going on after an error would take a Sync, so an error closes the connection.
- * `pg` drives the `handle…` methods.
+ * Runs a statement that cannot be in a transaction, such as `create index concurrently`, without
+ * losing a pooler's server connection. It sends COMMIT, the statement and BEGIN, with no Sync until
+ * the end. The server reports its transaction status only at a Sync, so the pooler never sees the
+ * session outside a transaction.
+ *
+ * Recovering from an error would need a Sync, so an error closes the connection. `pg` calls the
+ * `handle…` methods as the replies arrive.
  */
 export class UnsyncedStatement implements pg.Submittable {
   readonly #outcome = Promise.withResolvers<QueryResult<Row>>();
@@ -27,17 +32,20 @@ export class UnsyncedStatement implements pg.Submittable {
   #fields: pg.FieldDef[] = [];
   #completed = 0;
 
-  /** `ignored` gives the error for a pooler that passes nothing on before a Sync. */
+  /**
+   * Rejects with `timeoutError()` if the COMMIT gets no answer within `waitMs`, as happens with a
+   * pooler that forwards nothing until it sees a Sync.
+   */
   static run(
     client: pg.Client,
     text: string,
     values: unknown[] | undefined,
     waitMs: number,
-    ignored: () => Error,
+    timeoutError: () => Error,
   ): Promise<QueryResult<Row>> {
     const statement = client.query(new UnsyncedStatement(text, values));
     const timer = setTimeout(() => {
-      if (statement.#completed === 0) statement.handleError(ignored(), client.connection);
+      if (statement.#completed === 0) statement.handleError(timeoutError(), client.connection);
     }, waitMs);
     return statement.#outcome.promise.finally(() => clearTimeout(timer));
   }
@@ -69,7 +77,8 @@ export class UnsyncedStatement implements pg.Submittable {
 
   handleCommandComplete({ text }: { text: string }, connection: pg.Connection): void {
     this.#completed++;
-    if (this.#completed === 2) this.#result.command = text.split(' ')[0] ?? '';
+    if (this.#completed === COMPLETED_AFTER_STATEMENT)
+      this.#result.command = text.split(' ')[0] ?? '';
     this.submit(connection);
   }
 

@@ -5,9 +5,12 @@ interface Client {
 }
 
 /**
- * Creates or upgrades a schema of Leasehold's own, in the caller's transaction and under a lock
- * that lasts as long. Step n brings it to format n, and a released step never changes. Each format
- * records the oldest one whose code can still work with it, which is what allows a rolling deploy.
+ * Creates or upgrades one of Leasehold's own schemas. It runs in the caller's transaction, and
+ * holds an advisory lock until that ends. Step n brings the schema to format n, and a released step
+ * never changes.
+ *
+ * Each format records its `oldest_reader`: the oldest format whose code can still use the schema.
+ * That lets the previous version keep running during a rolling deploy.
  */
 export async function upgradeFormat(
   client: Client,

@@ -1,6 +1,6 @@
 import { FairQueue, type Requester, type FairQueueOptions } from './fair-queue.ts';
 
-/** Lets at most `max` callers in at once, in turn by tenant. */
+/** Admits at most `max` callers at once. Tenants with waiting callers take turns. */
 export class Admission {
   readonly #max: number;
   readonly #queue: FairQueue<undefined, undefined>;

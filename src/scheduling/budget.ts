@@ -3,22 +3,25 @@ import type { Clock } from './clock.ts';
 import { FairQueue, type Requester, type Waiter } from './fair-queue.ts';
 
 export interface Closable {
-  /** Never rejects. Resolves once the other side no longer counts the connection. */
+  /** Never rejects. Resolves once the server no longer counts the connection. */
   close(): Promise<void>;
 }
 
-/** Somewhere to connect to. Connections to targets with one key are interchangeable. */
+/** Opens connections to one database. Connectors with the same key share their connections. */
 export interface Connector<C> {
   readonly key: string;
-  /** Settles in bounded time. `lost` is for a connection that dies later. */
-  open(lost: () => void): Promise<C>;
+  /** Must settle within a bounded time. It calls `onLost` if the connection dies later. */
+  open(onLost: () => void): Promise<C>;
 }
 
 export interface Loan<C> {
   readonly connection: C;
-  /** How long the connection lay unused before this loan. */
+  /** How long the connection was idle before it was borrowed. */
   readonly idleMs: number;
-  /** Gives the connection back, to be closed unless reusable. A second call does nothing. */
+  /**
+   * Returns the connection to the budget, or closes it if not `reusable`. A second call does
+   * nothing.
+   */
   release(reusable: boolean): void;
 }
 
@@ -34,7 +37,7 @@ export interface BudgetOptions {
   idleTimeoutMs: number;
   maxLifetimeMs: number;
   clock: Clock;
-  /** Whether a failed open means that the server as a whole has no room. */
+  /** Whether a connect failed because the whole server is out of connections. */
   isServerFull(error: unknown): boolean;
 }
 
@@ -47,45 +50,63 @@ export interface BudgetStats {
   evicted: number;
 }
 
-/** What a connect costs, and so how long it pays to wait for a connection that exists. */
+/** Roughly how long a connect takes, and so how long it is worth waiting for an open connection. */
 const CONNECT_COST_MS = 20;
-/** After this long a waiter takes a connection whoever else wants it. */
+/**
+ * After waiting this long, a caller may evict a connection even if its own database has waiters.
+ */
 const OVERDUE_MS = 200;
-/** A new connection serves its own target's waiters for this long, to repay the connect. */
-const TENURE_MS = 100;
+/**
+ * Connecting is slow, so a new connection keeps serving its own database's waiters for this long.
+ */
+const MIN_TENURE_MS = 100;
+/** How long no connection is opened after the server has said that it is full. */
 const SERVER_FULL_MS = 250;
 const FIRST_BACKOFF_MS = 100;
 const MAX_BACKOFF_MS = 2000;
 const SWEEP_MS = 1000;
-/** Per sweep: use counts halve in half a minute. */
-const COOLING = 0.977;
+/** Each sweep multiplies the use counts by this, which halves them in half a minute. */
+const USE_DECAY = 0.977;
+/** A group without connections or waiters is forgotten once its recent uses fall below this. */
+const MIN_RECENT_USES = 0.25;
+/** Outweighs any use count, so that a connection whose borrower will be back is evicted last. */
+const BETWEEN_STATEMENTS_WORTH = 1e9;
+/** While a connection is opening, none is evicted that is worth over this many times the new one. */
+const MAX_EVICTION_RATIO = 2;
+/** The share of the budget that may be spent on connects to databases whose last connect failed. */
+const MAX_PROBING_SHARE = 0.25;
+/** A connection's lifetime is cut by up to this share, so that they do not all retire together. */
+const LIFETIME_JITTER = 0.1;
 
+/** The connections of one connector's database. */
 interface Group<C> {
-  readonly target: Connector<C>;
-  /** The most recently used is last. */
+  readonly connector: Connector<C>;
+  /** The most recently used connection is last. */
   readonly idle: Slot<C>[];
   open: number;
   opening: boolean;
-  /** Recent uses. */
-  heat: number;
+  /** How many connections were asked for lately. The count decays by `USE_DECAY`. */
+  recentUses: number;
   failure: { error: Error; backoffMs: number; retryAt: number } | undefined;
 }
 
+/** An open connection, with what the budget records about it. */
 interface Slot<C> {
   readonly connection: C;
   readonly group: Group<C>;
   readonly openedAt: number;
   retireAt: number;
   idleSince: number;
-  lastClaim: BudgetRequester | undefined;
+  lastRequester: BudgetRequester | undefined;
 }
 
 /**
- * A hard cap on the connections to one server, shared by all its targets.
+ * A hard cap on the connections to one server, shared by all of its databases.
  *
- * `#size` counts every connection that is opening, idle, lent or closing, and never passes `max`.
- * A target opens one connection at a time, so a burst does not open more than it turns out to need
- * and a target that never answers ties up one place. Waiters stay queued until they are served.
+ * `#size` counts every connection that is opening, idle, in use or closing, and never exceeds
+ * `max`. Each database opens one connection at a time. So a burst opens no more than it turns out
+ * to need, and a database that never answers takes up only one place. Waiters stay in the queue
+ * until they are served.
  */
 export class Budget<C extends Closable> {
   readonly #options: BudgetOptions;
@@ -93,14 +114,14 @@ export class Budget<C extends Closable> {
   readonly #queue: FairQueue<Group<C>, Loan<C>>;
   readonly #groups = new Map<string, Group<C>>();
   readonly #idle = new Set<Slot<C>>();
-  readonly #lent = new Set<Slot<C>>();
+  readonly #inUse = new Set<Slot<C>>();
   #size = 0;
   #opening = 0;
   #probing = 0;
   #opened = 0;
   #evicted = 0;
   #serverFullUntil = -Infinity;
-  #cancelWake: (() => void) | undefined;
+  #cancelRedispatch: (() => void) | undefined;
   #cancelSweep: (() => void) | undefined;
   #closed: PromiseWithResolvers<void> | undefined;
 
@@ -110,7 +131,7 @@ export class Budget<C extends Closable> {
     this.#queue = new FairQueue({
       ...options,
       resource: 'connections',
-      explain: (group) => this.#whyUnserved(group),
+      explain: (group) => this.#explainTimeout(group),
     });
   }
 
@@ -125,17 +146,17 @@ export class Budget<C extends Closable> {
     };
   }
 
-  /** True once nothing is open and nothing is remembered. */
+  /** True once no connection is open and every group has been forgotten. */
   get unused(): boolean {
     return this.#groups.size === 0 && this.#size === 0;
   }
 
   /** Returns a promise only if the caller has to wait. */
-  acquire(target: Connector<C>, requester: BudgetRequester): Loan<C> | Promise<Loan<C>> {
-    const group = this.#groups.get(target.key) ?? this.#addGroup(target);
-    group.heat++;
+  acquire(connector: Connector<C>, requester: BudgetRequester): Loan<C> | Promise<Loan<C>> {
+    const group = this.#groups.get(connector.key) ?? this.#addGroup(connector);
+    group.recentUses++;
     const slot = group.idle.at(-1);
-    if (slot && this.#queue.tryHold(requester)) return this.#lend(slot, requester);
+    if (slot && this.#queue.tryHold(requester)) return this.#checkOut(slot, requester);
     if (group.failure && group.open === 0 && !this.#mayOpen(group)) {
       return Promise.reject(group.failure.error);
     }
@@ -145,28 +166,35 @@ export class Budget<C extends Closable> {
     return turn;
   }
 
-  /** Forgets a target's failures, when their cause has just been mended. */
-  resetBackoff(target: Connector<C>): void {
-    const group = this.#groups.get(target.key);
+  /** Forgets a connector's failed connects. Call it when their cause has just been fixed. */
+  resetBackoff(connector: Connector<C>): void {
+    const group = this.#groups.get(connector.key);
     if (group) group.failure = undefined;
   }
 
-  /** Answers the waiters and closes every connection, lent ones too. */
+  /** Rejects the waiters and closes every connection, including those in use. */
   close(error: Error): Promise<void> {
     if (!this.#closed) {
       this.#closed = Promise.withResolvers();
       this.#queue.close(error);
       this.#cancelSweep?.();
-      this.#cancelWake?.();
-      for (const slot of [...this.#idle, ...this.#lent]) this.#discard(slot);
+      this.#cancelRedispatch?.();
+      for (const slot of [...this.#idle, ...this.#inUse]) this.#discard(slot);
       this.#dispatch();
     }
     return this.#closed.promise;
   }
 
-  #addGroup(target: Connector<C>): Group<C> {
-    const group = { target, idle: [], open: 0, opening: false, heat: 0, failure: undefined };
-    this.#groups.set(target.key, group);
+  #addGroup(connector: Connector<C>): Group<C> {
+    const group = {
+      connector,
+      idle: [],
+      open: 0,
+      opening: false,
+      recentUses: 0,
+      failure: undefined,
+    };
+    this.#groups.set(connector.key, group);
     if (!this.#closed) this.#cancelSweep ??= this.#clock.after(SWEEP_MS, () => this.#sweep());
     return group;
   }
@@ -176,26 +204,26 @@ export class Budget<C extends Closable> {
     if (this.#queue.waiting === 0) return;
     const now = this.#clock.now();
     const hasRoom = (): boolean => this.#size < this.#options.max && now >= this.#serverFullUntil;
-    // Idle connections go to their own target's waiters first. Only what is left is given away,
-    // except to a waiter who is overdue.
-    for (const leftovers of [false, true]) {
+    // The first pass gives idle connections to waiters for the same database, and evicts only for
+    // overdue waiters. The second pass may evict whichever idle connections are left over.
+    for (const mayTakeLeftovers of [false, true]) {
       for (const waiter of this.#queue.turns()) {
         if (this.#idle.size === 0 && !hasRoom()) break;
-        const group = waiter.want;
+        const group = waiter.need;
         const slot = group.idle.at(-1);
-        if (slot) this.#queue.serve(waiter, this.#lend(slot, waiter.requester));
+        if (slot) this.#queue.serve(waiter, this.#checkOut(slot, waiter.requester));
         else if (!this.#mayOpen(group)) continue;
         else if (hasRoom()) void this.#open(group);
         else {
-          const victim = this.#victimFor(waiter, leftovers, now);
+          const victim = this.#victimFor(waiter, mayTakeLeftovers, now);
           if (victim) void this.#open(group, victim);
         }
       }
     }
     if (this.#queue.waiting > 0 && (this.#idle.size > 0 || this.#size < this.#options.max)) {
-      // Someone is held back by time alone.
-      this.#cancelWake ??= this.#clock.after(CONNECT_COST_MS / 2, () => {
-        this.#cancelWake = undefined;
+      // There is capacity, so a waiter may be held back only by a delay. Try again shortly.
+      this.#cancelRedispatch ??= this.#clock.after(CONNECT_COST_MS / 2, () => {
+        this.#cancelRedispatch = undefined;
         this.#dispatch();
       });
     }
@@ -203,34 +231,47 @@ export class Budget<C extends Closable> {
 
   #mayOpen({ opening, failure }: Group<C>): boolean {
     if (opening || !failure) return !opening;
-    return this.#clock.now() >= failure.retryAt && this.#probing < this.#options.max / 4;
+    return (
+      this.#clock.now() >= failure.retryAt && this.#probing < this.#options.max * MAX_PROBING_SHARE
+    );
   }
 
+  /**
+   * Chooses an idle connection to close, to make room for a connection to the waiter's database.
+   */
   #victimFor(
-    { want, since }: Waiter<Group<C>, Loan<C>>,
-    leftovers: boolean,
+    { need: group, since }: Waiter<Group<C>, Loan<C>>,
+    mayTakeLeftovers: boolean,
     now: number,
   ): Slot<C> | undefined {
     const overdue = now - since >= OVERDUE_MS;
-    if (!overdue && (!leftovers || (want.open > 0 && now - since < CONNECT_COST_MS))) return;
+    if (!overdue && (!mayTakeLeftovers || (group.open > 0 && now - since < CONNECT_COST_MS)))
+      return;
     let victim: Slot<C> | undefined;
     let lowest = Infinity;
     for (const slot of this.#idle) {
-      const betweenStatements = slot.lastClaim?.active && now - slot.idleSince < CONNECT_COST_MS;
-      const mustYield = overdue && now - slot.openedAt >= TENURE_MS;
-      if (!mustYield && (!leftovers || betweenStatements)) continue;
-      // A target's second connection saves far fewer connects than its first.
-      const worth = slot.group.heat / slot.group.open ** 2 + (betweenStatements ? 1e9 : 0);
-      if (worth < lowest) [victim, lowest] = [slot, worth];
+      const betweenStatements =
+        slot.lastRequester?.active && now - slot.idleSince < CONNECT_COST_MS;
+      const mustYield = overdue && now - slot.openedAt >= MIN_TENURE_MS;
+      if (!mustYield && (!mayTakeLeftovers || betweenStatements)) continue;
+      // A database's second connection saves far fewer connects than its first, hence the square.
+      const worth =
+        slot.group.recentUses / slot.group.open ** 2 +
+        (betweenStatements ? BETWEEN_STATEMENTS_WORTH : 0);
+      if (worth < lowest) {
+        victim = slot;
+        lowest = worth;
+      }
     }
-    // A connection that is opening now will soon be a cheaper one to take.
-    const notWorthEvicting = !overdue && this.#opening > 0 && lowest > 2 * want.heat;
+    // Rather than evict a busy database's connection, wait for the one that is opening now.
+    const notWorthEvicting =
+      !overdue && this.#opening > 0 && lowest > MAX_EVICTION_RATIO * group.recentUses;
     return notWorthEvicting ? undefined : victim;
   }
 
-  #lend(slot: Slot<C>, requester: BudgetRequester): Loan<C> {
-    this.#takeOut(slot);
-    this.#lent.add(slot);
+  #checkOut(slot: Slot<C>, requester: BudgetRequester): Loan<C> {
+    this.#untrack(slot);
+    this.#inUse.add(slot);
     let released = false;
     return {
       connection: slot.connection,
@@ -239,37 +280,39 @@ export class Budget<C extends Closable> {
         if (released) return;
         released = true;
         this.#queue.release(requester);
-        if (!this.#lent.has(slot)) return;
-        slot.lastClaim = requester;
-        if (reusable && this.#clock.now() < slot.retireAt) this.#park(slot);
+        if (!this.#inUse.has(slot)) return;
+        slot.lastRequester = requester;
+        if (reusable && this.#clock.now() < slot.retireAt) this.#makeIdle(slot);
         else this.#discard(slot);
         this.#dispatch();
       },
     };
   }
 
-  #park(slot: Slot<C>): void {
-    this.#lent.delete(slot);
+  #makeIdle(slot: Slot<C>): void {
+    this.#inUse.delete(slot);
     slot.idleSince = this.#clock.now();
     slot.group.idle.push(slot);
     this.#idle.add(slot);
   }
 
-  #takeOut(slot: Slot<C>): void {
+  #untrack(slot: Slot<C>): void {
     const { idle } = slot.group;
     if (this.#idle.delete(slot)) idle.splice(idle.lastIndexOf(slot), 1);
-    else this.#lent.delete(slot);
+    else this.#inUse.delete(slot);
   }
 
-  /** The slot's place in `#size` stays taken: the caller frees or reuses it. */
-  #shut(slot: Slot<C>): Promise<void> {
-    this.#takeOut(slot);
+  /**
+   * Closes the connection but leaves `#size` unchanged: the caller frees that place or reuses it.
+   */
+  #closeSlot(slot: Slot<C>): Promise<void> {
+    this.#untrack(slot);
     slot.group.open--;
     return slot.connection.close();
   }
 
   #discard(slot: Slot<C>): void {
-    void this.#shut(slot).then(() => {
+    void this.#closeSlot(slot).then(() => {
       this.#size--;
       this.#dispatch();
     });
@@ -283,12 +326,12 @@ export class Budget<C extends Closable> {
     try {
       if (victim) {
         this.#evicted++;
-        await this.#shut(victim);
+        await this.#closeSlot(victim);
       } else this.#size++;
       await this.#connect(group);
     } catch (error) {
       this.#size--;
-      this.#failed(group, error as Error);
+      this.#onConnectFailed(group, error as Error);
     }
     group.opening = false;
     this.#opening--;
@@ -297,20 +340,19 @@ export class Budget<C extends Closable> {
   }
 
   async #connect(group: Group<C>): Promise<void> {
-    let lost = (): void => {};
-    const connection = await group.target.open(() => lost());
+    let onLost = (): void => {};
+    const connection = await group.connector.open(() => onLost());
     const now = this.#clock.now();
-    // Jitter keeps connections that opened together from retiring together.
-    const retireAt = now + this.#options.maxLifetimeMs * (1 - Math.random() / 10);
+    const retireAt = now + this.#options.maxLifetimeMs * (1 - Math.random() * LIFETIME_JITTER);
     const slot: Slot<C> = {
       connection,
       group,
       openedAt: now,
       retireAt,
       idleSince: now,
-      lastClaim: undefined,
+      lastRequester: undefined,
     };
-    lost = () => {
+    onLost = () => {
       slot.retireAt = -Infinity;
       if (this.#idle.has(slot)) this.#discard(slot);
     };
@@ -318,10 +360,10 @@ export class Budget<C extends Closable> {
     group.failure = undefined;
     this.#opened++;
     if (this.#closed) this.#discard(slot);
-    else this.#park(slot);
+    else this.#makeIdle(slot);
   }
 
-  #failed(group: Group<C>, error: Error): void {
+  #onConnectFailed(group: Group<C>, error: Error): void {
     const now = this.#clock.now();
     if (this.#options.isServerFull(error)) {
       this.#serverFullUntil = now + SERVER_FULL_MS;
@@ -330,11 +372,11 @@ export class Budget<C extends Closable> {
     }
     const backoffMs = Math.min(MAX_BACKOFF_MS, (group.failure?.backoffMs ?? FIRST_BACKOFF_MS) * 2);
     group.failure = { error, backoffMs, retryAt: now + backoffMs / 2 };
-    // Connections that are open still work, and will serve the waiters.
-    if (group.open === 0) this.#queue.rejectWhere((want) => want === group, error);
+    // If the database has open connections, they will serve its waiters.
+    if (group.open === 0) this.#queue.rejectWhere((needed) => needed === group, error);
   }
 
-  #whyUnserved(group: Group<C>): Error | undefined {
+  #explainTimeout(group: Group<C>): Error | undefined {
     if (this.#clock.now() < this.#serverFullUntil + SERVER_FULL_MS) {
       const message = 'The database server has too many clients. Raise its max_connections.';
       return new LeaseholdError('POOL_EXHAUSTED', message);
@@ -349,11 +391,11 @@ export class Budget<C extends Closable> {
       const expired = now >= slot.retireAt || now - slot.idleSince >= this.#options.idleTimeoutMs;
       if (expired) this.#discard(slot);
     }
-    const wanted = this.#queue.wants();
+    const awaited = this.#queue.needs();
     for (const [key, group] of this.#groups) {
-      group.heat *= COOLING;
-      const inUse = group.open > 0 || group.opening || wanted.has(group);
-      if (group.heat < 0.25 && !inUse) this.#groups.delete(key);
+      group.recentUses *= USE_DECAY;
+      const inUse = group.open > 0 || group.opening || awaited.has(group);
+      if (group.recentUses < MIN_RECENT_USES && !inUse) this.#groups.delete(key);
     }
     this.#cancelSweep =
       this.#groups.size > 0 ? this.#clock.after(SWEEP_MS, () => this.#sweep()) : undefined;

@@ -1,4 +1,4 @@
-/** Time as the schedulers see it, so that their tests can step it. */
+/** The time source of the schedulers. Their tests pass a fake one. */
 export interface Clock {
   now(): number;
   /** Returns a function that cancels the call. */

@@ -5,46 +5,48 @@ import type { Interrupt } from './interrupt.ts';
 /** Who asks for a resource, and how much of it they may have. */
 export interface Requester {
   readonly tenant: string;
-  /** How many the tenant may hold at once. Half of all, when unset. */
+  /** How many of the resources the tenant may hold at once. The default is half of them. */
   readonly maxHeld?: number | undefined;
-  /** How many of the tenant's callers may wait. Half of the queue, when unset. */
+  /** How many of the tenant's callers may wait. The default is half of the queue. */
   readonly maxWaiting?: number | undefined;
-  /** Read only when the caller has to wait, so it can be made lazily. */
+  /** Read only when the caller has to wait, so a getter can create it lazily. */
   readonly signal?: AbortSignal | Interrupt | undefined;
 }
 
-export interface Waiter<Want, Grant> {
+/** A caller in the queue. `Need` says what it waits for, and `Grant` is what it gets. */
+export interface Waiter<Need, Grant> {
   readonly requester: Requester;
-  readonly want: Want;
+  readonly need: Need;
   readonly since: number;
   resolve(grant: Grant): void;
   reject(error: Error): void;
 }
 
-export interface FairQueueOptions<Want> {
-  /** What is handed out, in the plural, for messages. */
+export interface FairQueueOptions<Need> {
+  /** The name of the resource, in the plural, for error messages. */
   resource: string;
   max: number;
   maxWaiting: number;
   timeoutMs: number;
   clock: Clock;
-  /** A better reason for a missed deadline than "all are in use", if there is one. */
-  explain?(want: Want): Error | undefined;
+  /** May give a more exact error for a timeout than "all are in use". */
+  explain?(need: Need): Error | undefined;
 }
 
 /**
- * Callers who wait for a resource, one line per tenant, served in turn. It counts what each tenant
- * holds; whether anything is free is for its owner to know.
+ * A queue of callers who wait for a resource. Each tenant has its own line, and the lines take
+ * turns. The queue counts what each tenant holds, but only its owner knows whether a resource is
+ * free.
  */
-export class FairQueue<Want, Grant> {
-  readonly #options: FairQueueOptions<Want>;
+export class FairQueue<Need, Grant> {
+  readonly #options: FairQueueOptions<Need>;
   readonly #held = new Map<string, number>();
-  /** In the order of their turns. No line is empty. */
-  readonly #lines = new Map<string, Waiter<Want, Grant>[]>();
+  /** The waiters of each tenant. The first line has the next turn, and no line is empty. */
+  readonly #lines = new Map<string, Waiter<Need, Grant>[]>();
   #waiting = 0;
   #closedBy: Error | undefined;
 
-  constructor(options: FairQueueOptions<Want>) {
+  constructor(options: FairQueueOptions<Need>) {
     this.#options = options;
   }
 
@@ -52,7 +54,10 @@ export class FairQueue<Want, Grant> {
     return this.#waiting;
   }
 
-  /** Counts one more for the tenant, unless that would pass its cap or jump its own line. */
+  /**
+   * Counts one more resource as held by the tenant. Returns false instead if the tenant is at its
+   * cap, if it has callers waiting already, or if the queue is closed.
+   */
   tryHold(requester: Requester): boolean {
     if (this.#closedBy || this.#lines.has(requester.tenant) || this.#atCap(requester)) return false;
     this.#count(requester, 1);
@@ -63,8 +68,8 @@ export class FairQueue<Want, Grant> {
     this.#count(requester, -1);
   }
 
-  /** Settles when the owner serves the caller, or on abort, overflow or the deadline. */
-  wait(requester: Requester, want: Want): Promise<Grant> {
+  /** Resolves when the owner serves the caller. Rejects on abort, overflow or timeout. */
+  wait(requester: Requester, need: Need): Promise<Grant> {
     const { clock, timeoutMs } = this.#options;
     const { signal } = requester;
     return new Promise((resolve, reject) => {
@@ -78,15 +83,23 @@ export class FairQueue<Want, Grant> {
         if (line.length === 0) this.#lines.delete(requester.tenant);
         this.#waiting--;
       };
-      const waiter: Waiter<Want, Grant> = {
+      const waiter: Waiter<Need, Grant> = {
         requester,
-        want,
+        need,
         since: clock.now(),
-        resolve: (grant) => (leave(), resolve(grant)),
-        reject: (error) => (leave(), reject(error)),
+        resolve: (grant) => {
+          leave();
+          resolve(grant);
+        },
+        reject: (error) => {
+          leave();
+          reject(error);
+        },
       };
       const abort = (): void => waiter.reject(signal?.reason as Error);
-      const cancelDeadline = clock.after(timeoutMs, () => waiter.reject(this.#tooLate(waiter)));
+      const cancelDeadline = clock.after(timeoutMs, () =>
+        waiter.reject(this.#timeoutError(waiter)),
+      );
       signal?.addEventListener('abort', abort);
       const line = this.#lines.get(requester.tenant);
       if (line) line.push(waiter);
@@ -95,47 +108,60 @@ export class FairQueue<Want, Grant> {
     });
   }
 
-  /** Refuses what is over the queue's lengths. Call it after `wait`, once all who can are served. */
+  /**
+   * Rejects one waiter if the tenant's line or the whole queue is too long. Call it after `wait`,
+   * once every waiter who can be served has been.
+   */
   trim(requester: Requester): void {
     const { maxWaiting, resource } = this.#options;
     const line = this.#lines.get(requester.tenant) ?? [];
-    const ownLength = requester.maxWaiting ?? Math.ceil(maxWaiting / 2);
-    if (line.length > ownLength && (this.#atCap(requester) || requester.maxWaiting !== undefined)) {
-      const message = `Tenant ${requester.tenant} already has ${ownLength} callers waiting for ${resource}.`;
+    const maxLineLength = requester.maxWaiting ?? Math.ceil(maxWaiting / 2);
+    if (
+      line.length > maxLineLength &&
+      (this.#atCap(requester) || requester.maxWaiting !== undefined)
+    ) {
+      const message = `Tenant ${requester.tenant} already has ${maxLineLength} callers waiting for ${resource}.`;
       line.at(-1)?.reject(new LeaseholdError('TENANT_BUSY', message));
     } else if (this.#waiting > maxWaiting) {
-      // The longest line pays, so that a flood cannot keep a quiet tenant out of the queue.
+      // The longest line loses a waiter, so that one tenant's flood cannot keep others out of the
+      // queue.
       let longest = line;
       for (const other of this.#lines.values()) if (other.length > longest.length) longest = other;
       longest.at(-1)?.reject(this.#exhausted('The queue is full'));
     }
   }
 
-  /** The first waiter of each tenant under its cap, in turn. A served tenant comes round again. */
-  *turns(): Generator<Waiter<Want, Grant>> {
+  /**
+   * Yields the first waiter of each tenant that is under its cap. A tenant that is served during
+   * the iteration moves to the back, and is yielded again if it has more waiters.
+   */
+  *turns(): Generator<Waiter<Need, Grant>> {
     for (const [first] of this.#lines.values())
       if (first && !this.#atCap(first.requester)) yield first;
   }
 
-  serve(waiter: Waiter<Want, Grant>, grant: Grant): void {
+  serve(waiter: Waiter<Need, Grant>, grant: Grant): void {
     const { tenant } = waiter.requester;
     this.#count(waiter.requester, 1);
     waiter.resolve(grant);
     const line = this.#lines.get(tenant);
-    if (line && this.#lines.delete(tenant)) this.#lines.set(tenant, line);
+    if (!line) return;
+    // Inserting the line again moves it to the end of the map's order.
+    this.#lines.delete(tenant);
+    this.#lines.set(tenant, line);
   }
 
-  wants(): Set<Want> {
-    return new Set([...this.#lines.values()].flat().map((waiter) => waiter.want));
+  needs(): Set<Need> {
+    return new Set([...this.#lines.values()].flat().map((waiter) => waiter.need));
   }
 
-  rejectWhere(matches: (want: Want) => boolean, error: Error): void {
+  rejectWhere(matches: (need: Need) => boolean, error: Error): void {
     for (const waiter of [...this.#lines.values()].flat()) {
-      if (matches(waiter.want)) waiter.reject(error);
+      if (matches(waiter.need)) waiter.reject(error);
     }
   }
 
-  /** Answers everyone who waits, and everyone who comes later, with the error. */
+  /** Rejects all current and future waiters with the error. */
   close(error: Error): void {
     this.#closedBy = error;
     this.rejectWhere(() => true, error);
@@ -155,10 +181,10 @@ export class FairQueue<Want, Grant> {
     else this.#held.delete(tenant);
   }
 
-  #tooLate({ requester, want }: Waiter<Want, Grant>): Error {
+  #timeoutError({ requester, need }: Waiter<Need, Grant>): Error {
     const { resource, timeoutMs, max } = this.#options;
     if (!this.#atCap(requester) || this.#capOf(requester) >= max) {
-      return this.#options.explain?.(want) ?? this.#exhausted(`Waited ${timeoutMs} ms`);
+      return this.#options.explain?.(need) ?? this.#exhausted(`Waited ${timeoutMs} ms`);
     }
     return new LeaseholdError(
       'TENANT_BUSY',

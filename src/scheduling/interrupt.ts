@@ -1,6 +1,7 @@
 /**
- * The part of an `AbortSignal` that a queue needs, for callers who wait on nearly every request. It
- * costs far less, and interrupts only those who wait at the time.
+ * A cheap stand-in for `AbortSignal`, with only the members that `FairQueue` uses, because nearly
+ * every request needs one. Unlike a signal it does not stay aborted: it interrupts only the callers
+ * who are waiting when it fires.
  */
 export class Interrupt {
   reason: Error | undefined;
@@ -16,7 +17,7 @@ export class Interrupt {
     this.#listeners = this.#listeners.filter((other) => other !== listener);
   }
 
-  /** `reason` is asked for only if somebody waits. */
+  /** `reason` is called only if somebody is waiting, because creating an error is slow. */
   fire(reason: () => Error): void {
     if (this.#listeners.length === 0) return;
     this.reason = reason();

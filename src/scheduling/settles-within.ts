@@ -1,4 +1,4 @@
-/** Whether the work ends, well or not, within that time. It goes on either way. */
+/** Whether `work` resolves or rejects within `ms`. The work is not cancelled if it takes longer. */
 export function settlesWithin(ms: number, work: Promise<unknown>): Promise<boolean> {
   return new Promise((resolve) => {
     const timer = setTimeout(resolve, ms, false);

@@ -45,13 +45,13 @@ t.test('a database that always has waiters cannot keep its connection for ever',
 
 t.test('a connection stays with a borrower between two of its statements', async (t) => {
   const server = fakeServer({ max: 1 });
-  const claim = { tenant: 'a', active: true };
+  const requester = { tenant: 'a', active: true };
   const request = (async () => {
     for (let statement = 0; statement < 3; statement++) {
-      await server.use('a', 2, claim);
+      await server.use('a', 2, requester);
       await server.sleep(3);
     }
-    claim.active = false;
+    requester.active = false;
   })();
   const other = server.use('b', 1);
   await server.clock.advance(200);

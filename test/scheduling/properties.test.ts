@@ -28,7 +28,7 @@ async function play(server, max, steps, acquire) {
     acquire(index, database) {
       const tenant = `t${index}`;
       const controller = new AbortController();
-      const claim = { tenant, maxHeld: index === 0 ? 1 : undefined, signal: controller.signal };
+      const requester = { tenant, maxHeld: index === 0 ? 1 : undefined, signal: controller.signal };
       const served = (loan) => {
         loans.push({ ...loan, tenant });
         if (loans.length > max) faults.push('more loans than the maximum');
@@ -40,7 +40,7 @@ async function play(server, max, steps, acquire) {
           faults.push('lent twice');
       };
       waiting.add(controller);
-      acquire(DATABASES[database], claim)
+      acquire(DATABASES[database], requester)
         .then(served, (error) => refusals.push(error.message))
         .finally(() => waiting.delete(controller));
     },
@@ -98,9 +98,9 @@ t.test('admission holds its caps, starves nobody and loses no slot', (t) =>
           timeoutMs: 60_000,
           clock,
         });
-        await play(server, max, steps, async (_, claim) => {
-          await admission.enter(claim);
-          return { release: () => admission.leave(claim) };
+        await play(server, max, steps, async (_, requester) => {
+          await admission.enter(requester);
+          return { release: () => admission.leave(requester) };
         });
         assert.deepEqual([admission.inside, admission.waiting], [0, 0]);
       }),

@@ -17,11 +17,11 @@ export function fakeServer(options = {}) {
       isServerFull: (error) => error.message === 'full',
       ...options,
     }),
-    acquire: async (database, claim = { tenant: database }) =>
-      server.budget.acquire({ key: database, open: (lost) => open(database, lost) }, claim),
+    acquire: async (database, requester = { tenant: database }) =>
+      server.budget.acquire({ key: database, open: (lost) => open(database, lost) }, requester),
     /** Borrows a connection for `ms`. */
-    async use(database, ms, claim?) {
-      const loan = await server.acquire(database, claim);
+    async use(database, ms, requester?) {
+      const loan = await server.acquire(database, requester);
       await sleep(ms);
       loan.release(true);
     },

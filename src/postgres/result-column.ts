@@ -1,0 +1,27 @@
+import pg from 'pg';
+
+type Parser = (text: string) => unknown;
+
+/** A column of a result, with the function that converts its text to a JavaScript value. */
+export interface ResultColumn {
+  name: string;
+  parse: Parser;
+}
+
+const defaultParser = pg.types.getTypeParser as (oid: number) => Parser;
+const TEXT_OID = 25;
+const TEXT_ARRAY_OID = 1009;
+/** The types `date`, `timestamp`, `timestamptz` and `interval`. */
+const DATE_OIDS = new Set([1082, 1114, 1184, 1186]);
+const DATE_ARRAY_OIDS = new Set([1182, 1115, 1185, 1187]);
+
+export function resultColumn({ name, dataTypeID }: pg.FieldDef): ResultColumn {
+  return { name, parse: parserFor(dataTypeID) };
+}
+
+/** Dates and intervals are left as text, because the ORM converts them itself. */
+function parserFor(oid: number): Parser {
+  if (DATE_OIDS.has(oid)) return defaultParser(TEXT_OID);
+  if (DATE_ARRAY_OIDS.has(oid)) return defaultParser(TEXT_ARRAY_OID);
+  return defaultParser(oid);
+}
