@@ -1,4 +1,4 @@
-/** Every error code, with the HTTP status that it is answered with. */
+/** Every error code, with the HTTP status of its reply. */
 export const STATUS_BY_CODE = {
   VALIDATION_FAILED: 400,
   TOKEN_MISSING: 401,
@@ -30,13 +30,14 @@ export const STATUS_BY_CODE = {
 export type ErrorCode = keyof typeof STATUS_BY_CODE;
 
 export interface LeaseholdErrorOptions extends ErrorOptions {
-  /** When a refused caller should try again. Sent as `Retry-After` with 429 and 503. */
+  /** How long the client should wait before it retries. Sent as `Retry-After` with 429 and 503. */
   retryAfterMs?: number;
 }
 
 /**
- * An error with a stable `code`. Thrown from a handler, it is answered as a problem document with
- * that code's status. The message reaches the client unless the status is 500; `cause` never does.
+ * An error with a stable `code`. When a handler throws it, the reply is a problem document with the
+ * HTTP status of that code. The message is sent to the client unless the status is 500. `cause` is
+ * never sent.
  */
 export class LeaseholdError extends Error {
   override readonly name: string = 'LeaseholdError';
@@ -52,7 +53,10 @@ export class LeaseholdError extends Error {
   }
 }
 
-/** The message of whatever was thrown. A failed dual-stack connect has only inner messages. */
+/**
+ * The message of any thrown value. When a connect fails over both IPv4 and IPv6, Node throws an
+ * `AggregateError` with an empty message, so the first inner error's message is used.
+ */
 export function messageOf(error: unknown): string {
   if (error instanceof AggregateError && !error.message) return messageOf(error.errors[0]);
   return error instanceof Error ? error.message : String(error);

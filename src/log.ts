@@ -1,4 +1,4 @@
 import type { BaseLogger } from 'pino';
 
-/** The part of pino that Fastify's logger has too. */
+/** The logging methods that both a pino logger and Fastify's logger have. */
 export type Log = Pick<BaseLogger, 'error' | 'warn' | 'info' | 'debug'>;

@@ -14,9 +14,13 @@ import { buildCaller, readTenantNames } from './claims.ts';
 import { invalidToken, Issuer } from './issuer.ts';
 
 const TENANT_NAME = /^[A-Za-z0-9][\w.:-]{0,127}$/;
+const CACHE_KEY_LENGTH = 32;
 
-/** The end of the signature tells tokens apart, and spares the map from hashing all of one. */
-const cacheKey = (authorization: string): string => authorization.slice(-32);
+/**
+ * Tokens are cached by the end of their signature, which is faster to hash than a whole token. A
+ * cache hit is still compared with the whole header.
+ */
+const cacheKey = (authorization: string): string => authorization.slice(-CACHE_KEY_LENGTH);
 
 interface CachedToken {
   authorization: string;
@@ -24,7 +28,7 @@ interface CachedToken {
   validUntil: number;
 }
 
-/** What a caller's token says about tenants, worked out once. */
+/** The tenants that a caller's token lists, and its issuer. Computed when the token is verified. */
 interface TokenTenants {
   issuer: IssuerSettings;
   tenants: ReturnType<typeof readTenantNames>;
@@ -56,7 +60,7 @@ export class Authenticator {
   }
 
   /**
-   * Verifies the value of an `Authorization` header. A cached token is answered without a promise.
+   * Verifies the value of an `Authorization` header. Returns synchronously for a cached token.
    * Throws or rejects with `TOKEN_MISSING`, `TOKEN_INVALID` or `KEYS_UNAVAILABLE`.
    */
   authenticate(authorization: string | undefined): Caller | Promise<Caller> {
@@ -69,9 +73,10 @@ export class Authenticator {
   }
 
   /**
-   * The id or alias to look up. A promise only when the configured `resolve` function returns one.
-   * Throws or rejects with `TENANT_CLAIM_INVALID`, with `FORBIDDEN` for a choice outside the token,
-   * or with `VALIDATION_FAILED` for a choice that cannot be a tenant's name.
+   * Returns the id or alias of the tenant that the request is for. Returns a promise only when the
+   * configured `resolve` function does. Throws or rejects with `TENANT_CLAIM_INVALID`, with
+   * `FORBIDDEN` if the request chooses a tenant that the token does not list, or with
+   * `VALIDATION_FAILED` if the choice is not a valid id or alias.
    */
   chooseTenant(caller: Caller, request: TenantRequest): string | Promise<string> {
     const { issuer, tenants } = this.#tokenTenantsOf(caller);
@@ -82,14 +87,16 @@ export class Authenticator {
       : this.#choose(issuer, tenants, choice);
   }
 
-  /** Whether the token lists this tenant and its issuer may sign for it, by id or by an alias. */
+  /** Whether the token lists this tenant, by id or alias, and the issuer's `tenants` allow it. */
   permits(caller: Caller, tenant: { id: string; aliases: readonly string[] }): boolean {
     const { issuer, tenants } = this.#tokenTenantsOf(caller);
-    if ('problem' in tenants || !lists(tenants, tenant)) return false;
-    return !issuer.tenants || lists(issuer.tenants, tenant);
+    if ('problem' in tenants || !includesTenant(tenants, tenant)) return false;
+    return !issuer.tenants || includesTenant(issuer.tenants, tenant);
   }
 
-  /** The issuers whose keys cannot be fetched, each with the reason. */
+  /**
+   * Fetches every issuer's keys, and returns the issuers for which that failed, with the reason.
+   */
   async checkKeys(): Promise<{ issuer: string; error: string }[]> {
     const checks = this.#issuers.map(({ keys, settings: { issuer } }) =>
       keys.latest().then(
@@ -133,20 +140,20 @@ export class Authenticator {
   }
 
   #tokenTenantsOf(caller: Caller): TokenTenants {
-    const grant = this.#tokenTenants.get(caller);
-    if (grant) return grant;
+    const found = this.#tokenTenants.get(caller);
+    if (found) return found;
     throw new LeaseholdError('INTERNAL', 'This caller did not come from authenticate().');
   }
 
   #choose(issuer: IssuerSettings, tenants: readonly string[], choice: unknown): string {
     if (choice === undefined || choice === null || choice === '') {
       if (tenants.length > 1) {
-        const next = this.#choiceReader
+        const advice = this.#choiceReader
           ? `Choose one with ${this.#choiceReader.source}.`
-          : 'Send a token for one, or configure auth.tenantChoice.';
+          : 'Send a token for a single tenant, or configure auth.tenantChoice.';
         throw new LeaseholdError(
           'TENANT_CLAIM_INVALID',
-          `The token lists several tenants. ${next}`,
+          `The token lists several tenants. ${advice}`,
         );
       }
       const only = tenants[0];
@@ -154,7 +161,7 @@ export class Authenticator {
       throw invalidClaim(issuer, 'is not a valid tenant id or alias');
     }
     if (typeof choice !== 'string' || !TENANT_NAME.test(choice)) {
-      const message = `The choice from ${this.#choiceReader?.source} must be one tenant id or alias.`;
+      const message = `The tenant chosen by ${this.#choiceReader?.source} must be one tenant id or alias.`;
       throw new LeaseholdError('VALIDATION_FAILED', message);
     }
     if (tenants.includes(choice) || this.#settings.tenantChoice?.matchAliases) return choice;
@@ -162,7 +169,7 @@ export class Authenticator {
   }
 }
 
-function lists(
+function includesTenant(
   names: readonly string[],
   tenant: { id: string; aliases: readonly string[] },
 ): boolean {

@@ -4,9 +4,11 @@ export interface Caller {
   readonly subject: string | undefined;
   /** The token's `iss`. */
   readonly issuer: string;
-  /** Scopes, permissions and roles together. Holds the admin scope only when `admin` is true. */
+  /**
+   * The token's scopes, permissions and roles. Includes the admin scope only if `admin` is true.
+   */
   readonly scopes: readonly string[];
-  /** The verified payload as it was signed. Decide on rights from `scopes` and `admin` instead. */
+  /** The token's payload, unfiltered. For access decisions, use `scopes` and `admin` instead. */
   readonly claims: Readonly<Record<string, unknown>>;
   /** Whether an issuer with `admin: true` granted the admin scope. */
   readonly admin: boolean;

@@ -7,7 +7,10 @@ type Claims = Caller['claims'];
 const isMap = (value: unknown): value is Claims =>
   typeof value === 'object' && value !== null && !Array.isArray(value);
 
-/** A flat key wins over a dotted path, since Auth0's claim names are URLs. */
+/**
+ * Reads a claim. A string is tried as a literal key first and as a dotted path second, because
+ * Auth0's claim names are URLs and so contain dots.
+ */
 export function readClaim(claims: Claims, path: ClaimPath): unknown {
   if (typeof path === 'string') {
     return Object.hasOwn(claims, path) ? claims[path] : readClaim(claims, path.split('.'));
@@ -18,7 +21,7 @@ export function readClaim(claims: Claims, path: ClaimPath): unknown {
   );
 }
 
-/** The ids or aliases that a token lists, or else what is wrong with its claim. */
+/** The tenant ids or aliases that a token lists, or what is wrong with its tenant claim. */
 export function readTenantNames(
   claims: Claims,
   issuer: IssuerSettings,
@@ -26,7 +29,7 @@ export function readTenantNames(
   if (issuer.tenantClaim === false) return issuer.tenants ?? [];
   const value = readClaim(claims, issuer.tenantClaim);
   if (value === undefined) return { problem: 'is missing' };
-  // Requiring objects as values keeps `{ id: 'acme' }` from naming a tenant called `id`.
+  // A map's values must be objects. Otherwise `{ id: 'acme' }` would name a tenant called `id`.
   const keyedByName = isMap(value) && Object.values(value).every(isMap);
   const names: unknown[] = keyedByName ? Object.keys(value) : [value].flat();
   if (!names.every((name) => typeof name === 'string')) {
@@ -35,7 +38,7 @@ export function readTenantNames(
   return names.length === 0 || names.includes('') ? { problem: 'is empty' } : [...new Set(names)];
 }
 
-/** Builds the caller from verified claims, which it freezes. */
+/** Builds the caller from verified claims. Freezes `claims` too. */
 export function buildCaller(claims: Claims, issuer: IssuerSettings, adminScope: string): Caller {
   const { scopeClaims, tenantClaim } = issuer;
   const namesTenant = tenantClaim === false || readClaim(claims, tenantClaim) !== undefined;
@@ -54,7 +57,7 @@ export function buildCaller(claims: Claims, issuer: IssuerSettings, adminScope: 
 const isOAuthScope = (path: ClaimPath): boolean => path === 'scope' || path === 'scp';
 
 function scopesIn(claims: Claims, paths: ClaimPath[]): string[] {
-  // The items of a list stay whole: a role named "not leasehold:admin" is one role.
+  // Only a string claim is split at spaces. In a list, "not leasehold:admin" is a single role.
   const scopes = paths
     .map((path) => readClaim(claims, path))
     .flatMap((value) => (typeof value === 'string' ? value.split(' ') : value));
@@ -64,7 +67,7 @@ function scopesIn(claims: Claims, paths: ClaimPath[]): string[] {
 }
 
 function deepFreeze<T extends object>(root: T): T {
-  // A list instead of recursion, because the issuer decides how deep claims nest.
+  // A loop instead of recursion, so that deeply nested claims cannot overflow the stack.
   const values: unknown[] = [root];
   for (const value of values) {
     if (typeof value !== 'object' || value === null) continue;

@@ -5,7 +5,7 @@ import { messageOf } from '../errors.ts';
 
 const MAX_DOCUMENT_BYTES = 1024 * 1024;
 
-/** Fetches an issuer's key set. Discovery is repeated each time, so `jwks_uri` may move. */
+/** Fetches an issuer's key set. Discovery is repeated each time, in case `jwks_uri` has changed. */
 export async function fetchKeys(
   issuer: IssuerSettings,
   timeoutMs: number,
@@ -13,7 +13,8 @@ export async function fetchKeys(
   const signal = AbortSignal.timeout(timeoutMs);
   const url = issuer.jwksUrl ?? (await discover(issuer, signal));
   const document = await fetchJson(url, signal);
-  if (!Array.isArray(document?.keys)) throw new Error(`${shown(url)} is not a JSON Web Key Set`);
+  if (!Array.isArray(document?.keys))
+    throw new Error(`${withoutQuery(url)} is not a JSON Web Key Set`);
   return createLocalJWKSet({ keys: document.keys as JSONWebKeySet['keys'] });
 }
 
@@ -23,11 +24,11 @@ async function discover(settings: IssuerSettings, signal: AbortSignal): Promise<
   const document = await fetchJson(url, signal);
   if (document?.issuer !== issuer) {
     const named = JSON.stringify(document?.issuer ?? null).slice(0, 200);
-    throw new Error(`${shown(url)} is for the issuer ${named}, not "${issuer}"`);
+    throw new Error(`${withoutQuery(url)} is for the issuer ${named}, not "${issuer}"`);
   }
   const jwksUrl = typeof document.jwks_uri === 'string' ? document.jwks_uri : '';
   const problem = keyUrlProblem(jwksUrl, allowHttp);
-  if (problem) throw new Error(`The jwks_uri in ${shown(url)} ${problem}`);
+  if (problem) throw new Error(`The jwks_uri in ${withoutQuery(url)} ${problem}`);
   return jwksUrl;
 }
 
@@ -36,7 +37,7 @@ async function fetchJson(
   signal: AbortSignal,
 ): Promise<Record<string, unknown> | null> {
   try {
-    // A redirect could lead away from TLS.
+    // Redirects are not followed, because one could lead to a URL without TLS.
     const response = await fetch(url, { signal, redirect: 'manual' });
     if (response.status !== 200 || !response.body) {
       await response.body?.cancel();
@@ -51,7 +52,7 @@ async function fetchJson(
     }
     return JSON.parse(new TextDecoder().decode(Buffer.concat(chunks))) as Record<string, unknown>;
   } catch (error) {
-    throw new Error(`Cannot read ${shown(url)}: ${reasonOf(error)}`, { cause: error });
+    throw new Error(`Cannot read ${withoutQuery(url)}: ${reasonOf(error)}`, { cause: error });
   }
 }
 
@@ -61,5 +62,5 @@ function reasonOf(error: unknown): string {
   return messageOf((error instanceof Error && error.cause) || error);
 }
 
-/** Some providers put an API key in the query. */
-const shown = (url: string): string => url.replace(/[?#].*/s, '');
+/** Strips the query from a URL for messages, because some providers put an API key there. */
+const withoutQuery = (url: string): string => url.replace(/[?#].*/s, '');

@@ -14,11 +14,11 @@ import { RemoteKeys } from './remote-keys.ts';
 
 export interface VerifiedToken {
   claims: JWTPayload;
-  /** How long the verdict holds, in epoch milliseconds. */
+  /** When the token must be verified again, in epoch milliseconds. */
   validUntil: number;
 }
 
-/** Takes no cause on purpose: jose's errors carry the token's claims, and would be logged. */
+/** Sets no `cause` on purpose: jose's errors contain the token's claims, which would be logged. */
 export const invalidToken = (reason: string): LeaseholdError =>
   new LeaseholdError('TOKEN_INVALID', `The token ${reason}.`);
 
@@ -39,7 +39,7 @@ export class Issuer {
     };
   }
 
-  /** Whether `iss` is this issuer's name with the token's own tenant in the placeholder. */
+  /** Whether `iss` equals the `issuer` setting with `{tenantid}` replaced by the token's tenant. */
   matchesTemplate(claims: JWTPayload): boolean {
     const { issuer, tenantClaim } = this.settings;
     if (tenantClaim === false || !issuer.includes(TENANT_PLACEHOLDER)) return false;
@@ -49,11 +49,11 @@ export class Issuer {
     );
   }
 
-  /** Checks all but `iss`, by which the issuer was picked. */
+  /** Verifies the signature, validity period and audience. The caller has already matched `iss`. */
   async verify(token: string): Promise<VerifiedToken> {
-    const { claims, validUntil } = await this.#verifySignature(token).catch(refuse);
+    const { claims, validUntil } = await this.#verifySignature(token).catch(rethrowAsTokenError);
     const expiresAt = (claims.exp ?? 0) * 1000;
-    // jose stretches expiry by the clock tolerance.
+    // jose applies the clock tolerance to `exp` too, so check the expiry again without it.
     if (expiresAt <= Date.now()) throw invalidToken('has expired');
     const { audience, audienceClaim } = this.settings;
     if (audience !== false) {
@@ -67,7 +67,7 @@ export class Issuer {
 
   async #verifySignature(token: string): Promise<VerifiedToken> {
     let validUntil = 0;
-    // jose asks for a key only once the header is sound, so a malformed token causes no fetch.
+    // jose asks for a key only after validating the header, so a malformed token causes no fetch.
     const find: KeySet['find'] = async (header, jws) => {
       const findIn = async (keys: KeySet): Promise<Awaited<ReturnType<KeySet['find']>>> => {
         validUntil = keys.recheckAt;
@@ -96,7 +96,7 @@ export class Issuer {
   }
 }
 
-function refuse(error: unknown): never {
+function rethrowAsTokenError(error: unknown): never {
   throw error instanceof LeaseholdError ? error : invalidToken(reasonOf(error));
 }
 

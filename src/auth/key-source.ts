@@ -2,21 +2,28 @@ import { createPublicKey, createSecretKey } from 'node:crypto';
 import { createLocalJWKSet, type JWTVerifyGetKey } from 'jose';
 import type { IssuerSettings } from '../config/auth-settings.ts';
 
-/** An issuer's keys at one moment. */
+/** A snapshot of an issuer's keys. */
 export interface KeySet {
   readonly find: JWTVerifyGetKey;
   /** When a token verified with these keys must be verified again, in epoch milliseconds. */
   readonly recheckAt: number;
 }
 
-/** Both methods reject with `KEYS_UNAVAILABLE` when the issuer cannot be asked. */
+/**
+ * Supplies an issuer's keys. Both methods reject with `KEYS_UNAVAILABLE` if a fetch that they need
+ * fails.
+ */
 export interface KeySource {
+  /** The cached keys, or newly fetched ones if there are none or they have expired. */
   current(): Promise<KeySet>;
-  /** The newest keys that can be had, for a token that `current` has no key for. */
+  /**
+   * Fetches the keys again, unless the last fetch was too recent. Used when `current` has no key
+   * for a token.
+   */
   latest(): Promise<KeySet>;
 }
 
-/** The keys that the configuration itself holds, if it holds any. */
+/** A source for keys that are written in the configuration. Undefined if they must be fetched. */
 export function staticKeys({ jwks, publicKey, secret }: IssuerSettings): KeySource | undefined {
   const key = secret ? createSecretKey(secret, 'utf8') : publicKey && createPublicKey(publicKey);
   const find = key ? () => key : jwks && createLocalJWKSet(jwks);

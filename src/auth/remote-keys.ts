@@ -6,11 +6,12 @@ import { fetchKeys } from './fetch-keys.ts';
 import type { KeySet, KeySource } from './key-source.ts';
 
 /**
- * The keys that an issuer publishes. They are never used beyond `keysMaxAgeMs`, and are renewed in
- * the background from half that age, so a short outage goes unnoticed. One fetch runs at a time.
+ * Fetches and caches the keys that an issuer publishes. Keys older than `keysMaxAgeMs` are never
+ * used. They are renewed in the background once they reach half that age, so known keys keep
+ * working through a short outage of the issuer. Only one fetch runs at a time.
  *
- * jose's remote key set is not used: it pauses only after a success, so during an outage every
- * request would cause a fetch.
+ * jose's remote key set is not used: its cooldown applies only after a successful fetch, so during
+ * an outage every request would cause a fetch.
  */
 export class RemoteKeys implements KeySource {
   readonly #issuer: IssuerSettings;
@@ -19,7 +20,7 @@ export class RemoteKeys implements KeySource {
   #fetched: { find: JWTVerifyGetKey; renewAt: number; expiresAt: number } | undefined;
   /** Why the last fetch failed, if it did. */
   #failure: string | undefined;
-  #pausedUntil = 0;
+  #cooldownUntil = 0;
   #fetching: Promise<void> | undefined;
 
   constructor(issuer: IssuerSettings, settings: AuthSettings, log: Log) {
@@ -44,28 +45,32 @@ export class RemoteKeys implements KeySource {
   #keys(): KeySet {
     if (!this.#fetched) throw this.#unavailable();
     const { find, renewAt, expiresAt } = this.#fetched;
-    // Cached tokens come back when a renewal is due, and so set it off.
+    // A cached token is verified again when the keys are due for renewal, which starts the renewal.
     const nextRenewalAt = Math.max(renewAt, Date.now() + this.#settings.keysCooldownMs);
     return { find, recheckAt: Math.min(nextRenewalAt, expiresAt) };
   }
 
   async #refresh(): Promise<void> {
-    if (Date.now() < this.#pausedUntil) return;
-    await (this.#fetching ??= this.#fetch().finally(() => (this.#fetching = undefined)));
+    if (Date.now() < this.#cooldownUntil) return;
+    this.#fetching ??= this.#fetch().finally(() => {
+      this.#fetching = undefined;
+    });
+    await this.#fetching;
   }
 
   async #fetch(): Promise<void> {
     const { keysMaxAgeMs, keysCooldownMs, keysTimeoutMs } = this.#settings;
-    // Age counts from the request, since a key may be removed while the reply travels.
+    // Count the age from before the fetch: the issuer may remove a key while its reply is in
+    // transit.
     const renewAt = Date.now() + keysMaxAgeMs / 2;
     const expiresAt = Date.now() + keysMaxAgeMs;
     try {
       this.#fetched = { find: await fetchKeys(this.#issuer, keysTimeoutMs), renewAt, expiresAt };
       this.#failure = undefined;
-      this.#pausedUntil = Math.min(Date.now() + keysCooldownMs, renewAt);
+      this.#cooldownUntil = Math.min(Date.now() + keysCooldownMs, renewAt);
     } catch (error) {
       this.#failure = messageOf(error);
-      this.#pausedUntil = Date.now() + keysCooldownMs;
+      this.#cooldownUntil = Date.now() + keysCooldownMs;
       const { issuer } = this.#issuer;
       this.#log.warn({ issuer, reason: this.#failure }, 'Cannot fetch the signing keys');
     }
@@ -75,7 +80,7 @@ export class RemoteKeys implements KeySource {
     return new LeaseholdError(
       'KEYS_UNAVAILABLE',
       "The signing keys of the token's issuer cannot be fetched. Try again shortly.",
-      { cause: this.#failure, retryAfterMs: Math.max(1, this.#pausedUntil - Date.now()) },
+      { cause: this.#failure, retryAfterMs: Math.max(1, this.#cooldownUntil - Date.now()) },
     );
   }
 }

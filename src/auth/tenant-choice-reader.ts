@@ -1,8 +1,8 @@
 import type { TenantChoice, TenantRequest } from '../config/auth-config.ts';
 
-/** Reads which tenant a request asks for. What it returns is not checked yet. */
+/** Reads which tenant a request asks for. The result is not validated. */
 export interface TenantChoiceReader {
-  /** Completes "Choose one with …". */
+  /** Where the choice is read from, for error messages: "the x-tenant header", for example. */
   readonly source: string;
   read(request: TenantRequest): unknown;
 }

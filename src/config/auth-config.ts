@@ -1,6 +1,6 @@
 import type { JSONWebKeySet } from 'jose';
 
-/** What a choice of tenant may be read from. A Fastify request fits. */
+/** The parts of a request that can name a tenant. A Fastify request satisfies this type. */
 export interface TenantRequest {
   readonly headers: Readonly<Record<string, string | string[] | undefined>>;
   readonly hostname: string;
@@ -8,7 +8,10 @@ export interface TenantRequest {
   readonly query: unknown;
 }
 
-/** Where a request says which of its token's tenants it means. Give exactly one source. */
+/**
+ * Where a request names the tenant that it is for, among the tenants that its token lists. Set
+ * exactly one of `header`, `subdomainOf`, `param`, `query` and `resolve`.
+ */
 export interface TenantChoice {
   /** The name of a header, such as `x-tenant`. */
   header?: string;
@@ -18,12 +21,16 @@ export interface TenantChoice {
   param?: string;
   /** The name of a query parameter. */
   query?: string;
-  /** Your own rule. Return `undefined` for no choice. The result is checked against the token. */
+  /**
+   * Your own function to read the tenant from a request. Return `undefined` if the request names
+   * none. The result is checked against the token.
+   */
   resolve?(request: TenantRequest): string | undefined | Promise<string | undefined>;
   /**
-   * Lets the request and the token use different names of one tenant: `acme` in the subdomain, its
-   * alias `org_9ybs` in the token. The check then follows the registry lookup, so a caller with a
-   * valid token can tell which tenants exist. Default false.
+   * Lets the request and the token use different names for the same tenant, such as `acme` in the
+   * subdomain and its alias `org_9ybs` in the token. The token is then checked only after the
+   * registry lookup, so a caller with a valid token can find out which tenants exist. Default
+   * false.
    */
   matchAliases?: boolean;
 }
@@ -33,17 +40,19 @@ export type ClaimPath = string | string[];
 
 /**
  * An identity provider whose tokens are accepted. Its keys come from one of `discoveryUrl`,
- * `jwksUrl`, `jwks`, `publicKey` and `secret`; with none of them, from OpenID discovery at `issuer`.
+ * `jwksUrl`, `jwks`, `publicKey` and `secret`. If none is set, they come from OpenID discovery at
+ * `issuer`.
  */
 export interface IssuerConfig {
-  /** The exact `iss` of its tokens. `{tenantid}` in it stands for the value of the tenant claim. */
+  /** The exact `iss` of its tokens. `{tenantid}` is a placeholder for the tenant claim's value. */
   issuer: string;
-  /** A token must be meant for one of these. `false` skips the check. */
+  /** A token's audience must include one of these. `false` skips the check. */
   audience: string | string[] | false;
   /** The claim that holds the audience: `client_id` for Cognito, `azp` for Clerk. Default `aud`. */
   audienceClaim?: string;
-  /** The OpenID discovery document, when it is not at the usual place under `issuer`. */
+  /** The URL of the OpenID discovery document, if it is not at the usual path under `issuer`. */
   discoveryUrl?: string;
+  /** The URL of the issuer's JSON Web Key Set. */
   jwksUrl?: string;
   /** An inline set of public keys. */
   jwks?: JSONWebKeySet;
@@ -53,44 +62,54 @@ export interface IssuerConfig {
   secret?: string;
   /** Lets keys be fetched without TLS from a host other than loopback. Default false. */
   allowHttp?: boolean;
-  /** Narrows the accepted algorithms. By default, all that suit the keys. */
+  /** The accepted signature algorithms. Default: all that suit the keys. */
   algorithms?: string[];
   /**
-   * The claim with the tenant's id or alias: a string, a list, or a map keyed by name. With `false`,
-   * every token is for the issuer's `tenants`. Default `tenant_id`.
+   * The claim that holds the tenant's id or alias, as a string, a list, or a map keyed by name.
+   * With `false`, every token is valid for all of the issuer's `tenants`. Default `tenant_id`.
    */
   tenantClaim?: ClaimPath | false;
-  /** The only tenants, by id or alias, that this issuer may sign for. Any, when unset. */
+  /** Limits this issuer's tokens to these tenants, by id or alias. Default: any tenant. */
   tenants?: string[];
-  /** Default `scope`, `scp`, `permissions`, `roles` and `realm_access.roles`. */
+  /**
+   * The claims that scopes are read from. Default `scope`, `scp`, `permissions`, `roles` and
+   * `realm_access.roles`.
+   */
   scopeClaims?: ClaimPath[];
   /** Lets this issuer grant `adminScope`. Default false. */
   admin?: boolean;
   /**
-   * A token that names a tenant gets `adminScope` only from `scope` or `scp`, because customers can
-   * often hand out roles within their own organisation. This lifts that rule. Default false.
+   * Lets any of `scopeClaims` grant `adminScope` in a token that names a tenant. Normally only
+   * `scope` and `scp` can, because customers can often assign roles within their own organisation.
+   * Default false.
    */
   adminFromTenantRoles?: boolean;
 }
 
 /** The `auth` key of the configuration. */
 export interface AuthConfig {
-  /** With none, every token is refused. */
+  /** The accepted identity providers. If there are none, every token is refused. */
   issuers?: IssuerConfig[];
-  /** The scope that opens the admin API. Default `leasehold:admin`. */
+  /** The scope that the admin API requires. Default `leasehold:admin`. */
   adminScope?: string;
-  /** Without it, a token that lists several tenants is refused. */
+  /** How a request chooses a tenant. If unset, a token that lists several tenants is refused. */
   tenantChoice?: TenantChoice;
-  /** Default 16,384. */
+  /** A longer token is refused. Default 16,384. */
   maxTokenBytes?: number;
-  /** Verified tokens kept in memory. Default 10,000. */
+  /** How many verified tokens are cached in memory. Default 10,000. */
   maxCachedTokens?: number;
-  /** How far `nbf` may lie in the future. Expiry is never stretched. Default 5,000. */
+  /** How far a token's `nbf` may be in the future. It does not apply to `exp`. Default 5,000. */
   clockToleranceMs?: number;
-  /** A key that its issuer removes stops working within this time. Default 600,000. */
+  /**
+   * How long fetched keys are used, and so how long a key may still work after its issuer removes
+   * it. Default 600,000.
+   */
   keysMaxAgeMs?: number;
-  /** The pause after a fetch before an unknown key id or a failure causes another. Default 5,000. */
+  /**
+   * How long to wait after fetching keys before an unknown key id or a failure causes another
+   * fetch. Default 5,000.
+   */
   keysCooldownMs?: number;
-  /** The time for one fetch of keys, discovery included. Default 5,000. */
+  /** The time limit for one fetch of keys, including discovery. Default 5,000. */
   keysTimeoutMs?: number;
 }

@@ -33,7 +33,7 @@ const issuerSchema = Type.Object(
   closed,
 );
 
-const choiceSchema = Type.Object(
+const tenantChoiceSchema = Type.Object(
   {
     header: Type.Optional(text),
     subdomainOf: Type.Optional(Type.String({ pattern: '^[\\w-]+(\\.[\\w-]+)*$' })),
@@ -45,12 +45,12 @@ const choiceSchema = Type.Object(
   closed,
 );
 
-/** The shape of {@link AuthSettings}. Apply its defaults before checking a value against it. */
+/** The schema of `AuthSettings`. Fill in its defaults before checking a value against it. */
 export const authSchema = Type.Object(
   {
     issuers: Type.Array(issuerSchema, { default: [] }),
     adminScope: Type.String({ pattern: '^\\S+$', default: 'leasehold:admin' }),
-    tenantChoice: Type.Optional(choiceSchema),
+    tenantChoice: Type.Optional(tenantChoiceSchema),
     maxTokenBytes: integer(256, 65_536, 16_384),
     maxCachedTokens: integer(1, 1_000_000, 10_000),
     clockToleranceMs: integer(0, 300_000, 5_000),

@@ -1,5 +1,6 @@
 import type { AuthConfig, IssuerConfig, TenantChoice } from './auth-config.ts';
 
+/** {@link IssuerConfig} with its defaults filled in. */
 export type IssuerSettings = IssuerConfig &
   Required<Pick<IssuerConfig, 'audienceClaim' | 'tenantClaim' | 'scopeClaims' | 'admin'>>;
 
@@ -9,7 +10,7 @@ export interface AuthSettings extends Required<Omit<AuthConfig, 'issuers' | 'ten
   tenantChoice?: TenantChoice;
 }
 
-/** Spelled as in Microsoft Entra's own discovery document. */
+/** Stands for the tenant in `issuer`. Spelled as in Microsoft Entra's discovery document. */
 export const TENANT_PLACEHOLDER = '{tenantid}';
 export const SECRET_ALGORITHMS = ['HS256', 'HS384', 'HS512'];
 export const PUBLIC_KEY_ALGORITHMS = [

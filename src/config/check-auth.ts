@@ -8,12 +8,19 @@ import {
   type IssuerSettings,
 } from './auth-settings.ts';
 
+const MIN_SECRET_BYTES = 32;
+const MIN_RSA_BITS = 2048;
+
 interface AuthProblem {
+  /** The path of the setting, relative to `auth`. */
   path: (string | number)[];
   message: string;
 }
 
-/** What the schema cannot see. Paths start below `auth`, and no message repeats a value. */
+/**
+ * Checks the rules that `authSchema` cannot express. Messages never quote a setting's value, which
+ * could be a secret.
+ */
 export function checkAuth({ issuers, tenantChoice }: AuthSettings): AuthProblem[] {
   const problems: AuthProblem[] = [];
   for (const [index, entry] of issuers.entries()) {
@@ -35,7 +42,7 @@ export function checkAuth({ issuers, tenantChoice }: AuthSettings): AuthProblem[
   return problems;
 }
 
-/** Why keys may not be fetched from this URL, if there is a reason. */
+/** Why keys must not be fetched from this URL, or undefined if the URL is acceptable. */
 export function keyUrlProblem(value: string, allowHttp = false): string | undefined {
   const url = URL.parse(value);
   if (!url || !/^https?:$/.test(url.protocol)) return 'must be an https URL';
@@ -45,6 +52,7 @@ export function keyUrlProblem(value: string, allowHttp = false): string | undefi
   return 'must use https; set allowHttp if the network to that host is trusted';
 }
 
+/** The problems of one issuer, each with the setting that it is about. */
 type IssuerProblems = Generator<[setting: keyof IssuerConfig, message: string]>;
 
 function* issuerProblems({ issuer, admin, tenants, tenantClaim }: IssuerSettings): IssuerProblems {
@@ -53,7 +61,10 @@ function* issuerProblems({ issuer, admin, tenants, tenantClaim }: IssuerSettings
     yield ['issuer', `may hold one placeholder, spelled ${TENANT_PLACEHOLDER}`];
   }
   if (admin && templated) {
-    yield ['admin', 'would let every customer grant it; add an entry for your own exact issuer'];
+    yield [
+      'admin',
+      'would let every customer grant the admin scope; set it on a separate entry for your own issuer, without a placeholder',
+    ];
   }
   if (admin && tenants) {
     yield ['admin', 'cannot go with tenants, because the admin API reaches every tenant'];
@@ -77,8 +88,8 @@ function* keyProblems(entry: IssuerSettings): IssuerProblems {
     const problem = entry[name] && keyUrlProblem(entry[name], entry.allowHttp);
     if (problem) yield [name, problem];
   }
-  if (entry.secret && Buffer.byteLength(entry.secret) < 32) {
-    yield ['secret', 'must be at least 32 bytes long'];
+  if (entry.secret && Buffer.byteLength(entry.secret) < MIN_SECRET_BYTES) {
+    yield ['secret', `must be at least ${MIN_SECRET_BYTES} bytes long`];
   }
   if (entry.secret?.includes('-----BEGIN')) yield ['secret', 'is PEM text; give it as publicKey'];
   const unusable = entry.publicKey && publicKeyProblem(entry.publicKey);
@@ -95,11 +106,11 @@ function* keyProblems(entry: IssuerSettings): IssuerProblems {
 
 function publicKeyProblem(input: string | JsonWebKeyInput): string | undefined {
   if (typeof input === 'string' ? input.includes('PRIVATE KEY') : 'd' in input.key) {
-    return 'is a private key; give only the public half';
+    return 'is a private key; give only the public key';
   }
   try {
     const bits = createPublicKey(input).asymmetricKeyDetails?.modulusLength;
-    return bits && bits < 2048 ? 'must have at least 2048 bits' : undefined;
+    return bits && bits < MIN_RSA_BITS ? `must have at least ${MIN_RSA_BITS} bits` : undefined;
   } catch {
     return `is not a public key in ${typeof input === 'string' ? 'PEM' : 'JWK'} form`;
   }

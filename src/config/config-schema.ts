@@ -2,13 +2,16 @@ import Type, { type TInteger, type TObject, type TProperties } from 'typebox';
 import { authSchema } from './auth-schema.ts';
 import { logLevelSchema, tenantLimitsSchema, wholeNumber } from './limits-schema.ts';
 
+/** The highest value that PostgreSQL accepts for `max_connections`. */
+const POSTGRES_MAX_CONNECTIONS = 262_143;
+
 const { Optional } = Type;
 const closed = { additionalProperties: false };
 const text = Type.String({ minLength: 1 });
 const texts = Type.Array(text);
 const passwordSource = Optional(Type.Function([], Type.Unknown()));
 
-const whole = (fallback: number, minimum: number, maximum?: number): TInteger =>
+const integerSetting = (fallback: number, minimum: number, maximum?: number): TInteger =>
   Type.Integer({ ...wholeNumber(minimum, maximum), default: fallback });
 const section = <T extends TProperties>(properties: T): TObject<T> =>
   Type.Object(properties, { ...closed, default: {} });
@@ -21,7 +24,7 @@ const serverSchema = Type.Object(
     password: passwordSource,
     requestPassword: passwordSource,
     ca: Optional(text),
-    maxConnections: whole(20, 1, 262_143),
+    maxConnections: integerSetting(20, 1, POSTGRES_MAX_CONNECTIONS),
     preparedStatements: Type.Boolean({ default: true }),
   },
   closed,
@@ -58,13 +61,16 @@ const contextConfigurationSchema = Type.Object(
   closed,
 );
 
-/** Every setting, its range and its default. What `leasehold dev` can supply is optional here. */
+/**
+ * Every setting, with its range and default. `servers` and `secretKeys` are optional here because
+ * `leasehold dev` supplies its own. `resolveConfig` requires them.
+ */
 export const configSchema = Type.Object(
   {
     $schema: Optional(text),
     listen: section({
       host: Type.String({ minLength: 1, default: '127.0.0.1' }),
-      port: whole(3000, 0, 65_535),
+      port: integerSetting(3000, 0, 65_535),
     }),
     controlUrl: Optional(text),
     controlPassword: passwordSource,
@@ -80,38 +86,41 @@ export const configSchema = Type.Object(
     servers: Optional(Type.Record(Type.String(), serverSchema)),
     auth: authSchema,
     connections: section({
-      connectTimeoutMs: whole(3000, 1),
-      idleTimeoutMs: whole(60_000, 1),
-      maxLifetimeMs: whole(1_800_000, 1),
-      checkAfterIdleMs: whole(5000, 0),
-      maxStatements: whole(256, 1),
-      maxPerHost: whole(10, 1),
-      maxReplicaLagMs: whole(5000, 0),
+      connectTimeoutMs: integerSetting(3000, 1),
+      idleTimeoutMs: integerSetting(60_000, 1),
+      maxLifetimeMs: integerSetting(1_800_000, 1),
+      checkAfterIdleMs: integerSetting(5000, 0),
+      maxStatements: integerSetting(256, 1),
+      maxPerHost: integerSetting(10, 1),
+      maxReplicaLagMs: integerSetting(5000, 0),
       allowedHosts: Optional(Type.Array(allowedHost)),
       ca: Optional(text),
       password: passwordSource,
     }),
     pool: section({
-      maxContexts: whole(1024, 1),
-      maxWaiting: whole(4096, 0),
-      acquireTimeoutMs: whole(5000, 1),
-      leakWarningMs: whole(30_000, 1),
+      maxContexts: integerSetting(1024, 1),
+      maxWaiting: integerSetting(4096, 0),
+      acquireTimeoutMs: integerSetting(5000, 1),
+      leakWarningMs: integerSetting(30_000, 1),
     }),
-    limits: section({ ...tenantLimitsSchema.properties, statementTimeoutMs: whole(30_000, 1) }),
+    limits: section({
+      ...tenantLimitsSchema.properties,
+      statementTimeoutMs: integerSetting(30_000, 1),
+    }),
     registry: section({
-      maxCachedTenants: whole(50_000, 1, 10_000_000),
-      maxStaleMs: whole(300_000, 0),
+      maxCachedTenants: integerSetting(50_000, 1, 10_000_000),
+      maxStaleMs: integerSetting(300_000, 0),
     }),
     http: section({
-      bodyLimitBytes: whole(2 ** 20, 1),
-      maxJsonDepth: whole(32, 1, 1000),
-      requestTimeoutMs: whole(60_000, 1),
+      bodyLimitBytes: integerSetting(2 ** 20, 1),
+      maxJsonDepth: integerSetting(32, 1, 1000),
+      requestTimeoutMs: integerSetting(60_000, 1),
       cors: Optional(Type.Union([corsSchema, Type.Literal(false)])),
     }),
     configurations: Type.Record(Type.String(), contextConfigurationSchema, { default: {} }),
     logLevel: Type.Enum(logLevelSchema.enum, { default: 'info' }),
-    slowQueryMs: whole(1000, 0),
-    shutdownTimeoutMs: whole(10_000, 0),
+    slowQueryMs: integerSetting(1000, 0),
+    shutdownTimeoutMs: integerSetting(10_000, 0),
     modules: Type.Array(Type.Union([text, Type.Object({}), Type.Array(Type.Object({}))]), {
       default: [],
     }),

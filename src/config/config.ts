@@ -10,29 +10,38 @@ import type {
 /** A PostgreSQL server that holds tenants. */
 export interface ServerConfig {
   /**
-   * An owner's login to the existing database that holds the `shared` and `schema` tenants.
-   * `database` tenants get a database beside it.
+   * The connection string of an existing database, with the login that creates tenants' storage and
+   * runs migrations. This database holds the `shared` and `schema` tenants. `database` tenants get
+   * their own database on the same server.
    */
   url: string;
-  /** A restricted login for requests, perhaps behind PgBouncer. Without it, Leasehold makes one. */
+  /**
+   * The connection string that requests use: a restricted login, possibly through PgBouncer. If
+   * unset, Leasehold creates a restricted role itself.
+   */
   requestUrl?: string;
   /** Connection strings of streaming replicas, for read-only contexts. */
   replicas?: string[];
-  /** Replaces the password of `url` at each connect, for credentials that rotate. */
+  /** Supplies the password of `url` for each new connection, for credentials that rotate. */
   password?: PasswordSource;
-  /** The same for `requestUrl`. */
+  /** Supplies the password of `requestUrl` for each new connection. */
   requestPassword?: PasswordSource;
-  /** PEM text or the path of a PEM file, for `url`, `requestUrl` and `replicas`. */
+  /** The CA certificate for `url`, `requestUrl` and `replicas`: PEM text or a PEM file's path. */
   ca?: string;
-  /** The budget: this instance's connections to the server, across all databases. Default 20. */
+  /**
+   * The most connections that this instance opens to the server, across all databases. Default 20.
+   */
   maxConnections?: number;
-  /** False sends no named statements. A pooler that cannot keep them is found out. Default true. */
+  /**
+   * Set to false to send no named prepared statements. A pooler that does not support them is
+   * detected automatically. Default true.
+   */
   preparedStatements?: boolean;
 }
 
 /** How physical connections are opened and kept. */
 export interface ConnectionsConfig {
-  /** The time to open a connection and log in. Default 3,000. */
+  /** The time limit for opening a connection and logging in. Default 3,000. */
   connectTimeoutMs?: number;
   /** A connection that is idle for this long is closed. Default 60,000. */
   idleTimeoutMs?: number;
@@ -40,17 +49,26 @@ export interface ConnectionsConfig {
   maxLifetimeMs?: number;
   /** A connection that was idle for this long is checked before use. Default 5,000. */
   checkAfterIdleMs?: number;
-  /** Prepared statements kept per connection. Default 256. */
+  /** How many prepared statements each connection keeps. Default 256. */
   maxStatements?: number;
-  /** The budget of a host that only tenants' connection strings name. Default 10. */
+  /**
+   * The most connections to a host that is not in `servers` and appears only in tenants' connection
+   * strings. Default 10.
+   */
   maxPerHost?: number;
-  /** A replica that is further behind gets no reads. Default 5,000. */
+  /** A replica that lags by more than this gets no reads. Default 5,000. */
   maxReplicaLagMs?: number;
-  /** What a tenant's connection string may name: `host`, `*.domain`, `host:port`. Default: any. */
+  /**
+   * The hosts that a tenant's connection string may name, each as `host`, `*.domain` or
+   * `host:port`. Default: any host.
+   */
   allowedHosts?: string[];
-  /** PEM text or the path of a PEM file, for any address that has no CA, tenants' included. */
+  /**
+   * The CA certificate for every connection string that has none of its own, including those of
+   * tenants: PEM text or a PEM file's path.
+   */
   ca?: string;
-  /** For tenants' connection strings that have no password. Needs `allowedHosts`. */
+  /** Supplies the password for tenants' connection strings that have none. Needs `allowedHosts`. */
   password?: PasswordSource;
 }
 
@@ -63,13 +81,19 @@ export interface LeaseholdConfig {
     /** Default 3000. With 0, the system picks one. */
     port?: number;
   };
-  /** The database of the registry. Default: the first server's `url`, with its `password` and `ca`. */
+  /**
+   * The connection string of the registry's database. Default: the first server's `url`, with its
+   * `password` and `ca`.
+   */
   controlUrl?: string;
-  /** Replaces the password of `controlUrl` at each connect. */
+  /** Supplies the password of `controlUrl` for each new connection. */
   controlPassword?: PasswordSource;
-  /** Keys of 32 bytes in base64, for stored secrets. The first encrypts; all decrypt. */
+  /**
+   * The keys that encrypt stored secrets, each 32 bytes in base64. The first key encrypts, and any
+   * of them can decrypt.
+   */
   secretKeys: string[];
-  /** The servers by name. A tenant that names none goes to the first. */
+  /** The servers by name. A tenant that names no server is placed on the first. */
   servers: Record<string, ServerConfig>;
   /** Whose tokens are accepted, and how they name a tenant. */
   auth?: AuthConfig;
@@ -77,47 +101,53 @@ export interface LeaseholdConfig {
   connections?: ConnectionsConfig;
   /** The one pool of contexts that all tenants share. */
   pool?: {
-    /** Leases at one time. Default 1,024. */
+    /** How many contexts may be leased at once. Default 1,024. */
     maxContexts?: number;
-    /** Callers that may queue for a context. Default 4,096. */
+    /** How many callers may wait for a context. Default 4,096. */
     maxWaiting?: number;
-    /** The longest wait in that queue. Default 5,000. */
+    /** How long a caller may wait for a context. Default 5,000. */
     acquireTimeoutMs?: number;
-    /** A lease that lasts longer is logged with its borrower. Default 30,000. */
+    /** A lease that is held for longer is logged, along with who holds it. Default 30,000. */
     leakWarningMs?: number;
   };
-  /** For tenants that set none of their own. `statementTimeoutMs` defaults to 30,000. */
+  /** The limits of tenants that set none of their own. `statementTimeoutMs` defaults to 30,000. */
   limits?: TenantLimits;
   /** The cache of the registry. */
   registry?: {
-    /** Tenants kept in memory. Default 50,000. */
+    /** How many tenants are cached in memory. Default 50,000. */
     maxCachedTenants?: number;
     /** How long cached tenants are served while the registry is unreachable. Default 300,000. */
     maxStaleMs?: number;
   };
-  /** What a request may bring. */
+  /** Limits on HTTP requests, and CORS. */
   http?: {
-    /** Default 1,048,576. */
+    /** The size limit of a request body. Default 1,048,576. */
     bodyLimitBytes?: number;
-    /** Levels of nesting in a JSON body. Default 32. */
+    /** How deeply a JSON body may be nested. Default 32. */
     maxJsonDepth?: number;
     /** The time limit of one request. Default 60,000. */
     requestTimeoutMs?: number;
     /** Lets browsers call from other origins. Off by default. */
     cors?: CorsSettings | false;
   };
-  /** Named ways to use a context. `read-only` is always there. */
+  /** Named sets of options for a context. `read-only` is always defined. */
   configurations?: Record<string, ContextConfiguration>;
   /** Default `info`. */
   logLevel?: LogLevel;
   /** A statement that takes longer is logged. Default 1,000. */
   slowQueryMs?: number;
-  /** How long closing waits for work in flight. Default 10,000. */
+  /** How long shutdown waits for running work to finish. Default 10,000. */
   shutdownTimeoutMs?: number;
-  /** Paths, package names or module objects. The commands default to `["leasehold/commerce"]`. */
+  /**
+   * The modules to load, as paths, package names or module objects. The CLI defaults to
+   * `["leasehold/commerce"]`.
+   */
   modules?: (string | object)[];
-  /** A file of tenants. Those that were never registered are created at start. */
+  /** The path of a tenants file. Its tenants that were never registered are created at start-up. */
   tenantsFile?: string;
-  /** Where relative paths start. Default: the folder of the file, or else the working folder. */
+  /**
+   * The folder that relative paths are resolved from. Default: the folder of the configuration
+   * file, or else the working folder.
+   */
   baseDir?: string;
 }

@@ -1,9 +1,9 @@
 import Type, { type TInteger } from 'typebox';
 
-/** The most that a PostgreSQL integer holds, and the longest delay of a Node timer. */
+/** The largest PostgreSQL `integer`, which is also the longest delay of a Node timer. */
 const MAX_INT32 = 2 ** 31 - 1;
 
-/** A count or a duration. */
+/** The schema of a count or a duration. */
 export const wholeNumber = (minimum: number, maximum = MAX_INT32): TInteger =>
   Type.Integer({ minimum, maximum });
 
@@ -17,7 +17,7 @@ export const logLevelSchema = Type.Enum([
   'silent',
 ]);
 
-/** One tenant's limits, and the defaults for them in the configuration. */
+/** The schema of a tenant's `limits`, and of their defaults in the configuration. */
 export const tenantLimitsSchema = Type.Object(
   {
     maxContexts: Type.Optional(wholeNumber(1)),

@@ -1,4 +1,4 @@
-import { readConnectionParameters } from './connection/parameters.ts';
+import { MAX_IDENTIFIER_BYTES, readConnectionParameters } from './connection/parameters.ts';
 import { expandTenantId } from './connection/syntax.ts';
 import { ConnectionStringError } from './connection/error.ts';
 import { holdsPassword, mayHoldPassword } from './connection/holds-password.ts';
@@ -13,8 +13,9 @@ const MODE_BY_FIELD = {
 const STORAGE_FIELDS = ['connectionString', 'database', 'schema'] as const;
 
 /**
- * Applies the rules that a schema cannot state, fills in `{id}` and sets the mode that the storage
- * implies. Fields that failed the schema are absent, so that the others can still be judged.
+ * Checks the rules that the schema cannot express, and returns a copy of the tenant with `{id}`
+ * replaced and with the `mode` that its `connectionString`, `database` or `schema` implies. Any
+ * field may be missing: those that failed the schema were removed so that the rest can be checked.
  */
 export function normalizeTenant<T extends Partial<TenantInput>>(
   given: T,
@@ -29,7 +30,7 @@ export function normalizeTenant<T extends Partial<TenantInput>>(
     if (values.some((value) => value !== undefined && isSecret(value)))
       report(
         [field],
-        'looks like a connection string with a password; give that as connectionString',
+        'looks like a connection string with a password; put it in connectionString instead',
       );
   }
 
@@ -47,12 +48,15 @@ export function normalizeTenant<T extends Partial<TenantInput>>(
   }
 
   for (const field of ['database', 'schema'] as const) {
-    if (Buffer.byteLength(tenant[field] ?? '') > 63) {
-      report([field], 'is longer than the 63 bytes that PostgreSQL keeps of a name');
+    if (Buffer.byteLength(tenant[field] ?? '') > MAX_IDENTIFIER_BYTES) {
+      report(
+        [field],
+        `is longer than PostgreSQL's limit of ${MAX_IDENTIFIER_BYTES} bytes for a name`,
+      );
     }
   }
   if (/^(pg_|information_schema$)/.test(tenant.schema ?? '')) {
-    report(['schema'], 'is a name that PostgreSQL keeps for itself');
+    report(['schema'], 'is a name that PostgreSQL reserves');
   }
 
   const names = new Set([tenant.id?.toLowerCase()]);

@@ -15,15 +15,16 @@ import {
 } from './validate/problems.ts';
 
 export interface TenantParseOptions {
-  /** Lets the connection string name files and sockets. Never for what came over HTTP. */
+  /** Lets the connection string name files and sockets. Never set it for input from HTTP. */
   trusted?: boolean;
 }
 
 /**
- * Checks a tenant as it arrived over HTTP: nothing is coerced, and `${NAME}` is plain text. The
- * result has `{id}` filled in, and a `mode` only if one was given or the storage implies one.
+ * Checks a tenant from a request body. Nothing is coerced, and `${NAME}` is not expanded. In the
+ * result, `{id}` is replaced by the id, and `mode` is set only if it was given or is implied by
+ * `connectionString`, `database` or `schema`.
  *
- * @throws `VALIDATION_FAILED`, naming each field at fault.
+ * @throws `VALIDATION_FAILED`, listing every invalid field.
  */
 export function parseTenantInput(value: unknown, options: TenantParseOptions = {}): TenantInput {
   return parse<TenantInput>(tenantInputSchema, value, (tenant, report) =>
@@ -32,8 +33,8 @@ export function parseTenantInput(value: unknown, options: TenantParseOptions = {
 }
 
 /**
- * Checks a change to a tenant, by the rules of {@link parseTenantInput}. `options.id` is what
- * `{id}` in a connection string stands for.
+ * Checks a change to a tenant, by the rules of {@link parseTenantInput}. `options.id` replaces
+ * `{id}` in a connection string.
  */
 export function parseTenantPatch(
   value: unknown,
@@ -41,7 +42,7 @@ export function parseTenantPatch(
 ): TenantPatch {
   return parse<TenantPatch>(tenantPatchSchema, value, (patch, report) => {
     if (options.id === undefined && patch.connectionString?.includes('{id}')) {
-      report(['connectionString'], 'cannot contain {id} here; write the id out');
+      report(['connectionString'], 'cannot contain {id} here; write the id itself instead');
     }
     const { connectionString } = normalizeTenant(
       { ...patch, limits: undefined, id: options.id },
@@ -55,14 +56,14 @@ export function parseTenantPatch(
 function parse<T>(
   schema: TSchema,
   value: unknown,
-  settle: (value: T, report: ReportProblem) => T,
+  normalize: (value: T, report: ReportProblem) => T,
 ): T {
   const problems: InputProblem[] = [];
   const report: ReportProblem = (path, message) => {
     problems.push({ path: formatPath(path) || 'the body', message });
   };
-  const conformed = applySchema(schema, value, { report }) as T | undefined;
-  const result = conformed && settle(conformed, report);
+  const validFields = applySchema(schema, value, { report }) as T | undefined;
+  const result = validFields && normalize(validFields, report);
   if (!result || problems.length > 0)
     throw new ProblemsError('VALIDATION_FAILED', 'The tenant', problems);
   return result;

@@ -7,7 +7,7 @@ import { isPem } from './resolve-paths.ts';
 import type { Address, PasswordSource } from './settings.ts';
 import type { KeyPath, ReportProblem } from './validate/problems.ts';
 
-/** Absent parts were reported. */
+/** The parsed connection strings. An invalid one has been reported, and is undefined here. */
 export interface ResolvedAddresses {
   control: Address | undefined;
   servers: Record<string, object>;
@@ -33,25 +33,32 @@ export function resolveAddresses(
       return password ? { ...address, password } : address;
     } catch (error) {
       if (!(error instanceof ConnectionStringError)) throw error;
-      return void report(path, error.reason);
+      report(path, error.reason);
+      return undefined;
     }
   };
 
-  const commonCa = readCa(['connections', 'ca'], config.connections?.ca, report);
+  const defaultCa = readCa(['connections', 'ca'], config.connections?.ca, report);
   const servers = Object.entries(config.servers ?? {}).map(([name, server]) => {
-    const at = ['servers', name];
-    // JavaScript sorts keys that are numbers, which would change which server is the first.
+    const serverPath = ['servers', name];
+    // A name must start with a letter: JavaScript moves numeric keys to the front of an object,
+    // which would change which server is the first.
     if (!/^[A-Za-z][\w.:-]{0,62}$/.test(name)) {
-      report(at, 'must be named with 1 to 63 of A-Z a-z 0-9 . _ : -, starting with a letter');
+      report(
+        serverPath,
+        'must be named with 1 to 63 of A-Z a-z 0-9 . _ : -, starting with a letter',
+      );
     }
     if (server.requestPassword && server.requestUrl === undefined) {
-      report([...at, 'requestPassword'], 'needs requestUrl');
+      report([...serverPath, 'requestPassword'], 'needs requestUrl');
     }
-    const ca = readCa([...at, 'ca'], server.ca, report) ?? commonCa;
+    const ca = readCa([...serverPath, 'ca'], server.ca, report) ?? defaultCa;
     const settings = {
-      owner: parse([...at, 'url'], server.url, ca, server.password),
-      request: parse([...at, 'requestUrl'], server.requestUrl, ca, server.requestPassword),
-      replicas: server.replicas?.map((text, index) => parse([...at, 'replicas', index], text, ca)),
+      owner: parse([...serverPath, 'url'], server.url, ca, server.password),
+      request: parse([...serverPath, 'requestUrl'], server.requestUrl, ca, server.requestPassword),
+      replicas: server.replicas?.map((text, index) =>
+        parse([...serverPath, 'replicas', index], text, ca),
+      ),
       maxConnections: server.maxConnections,
       preparedStatements: server.preparedStatements,
     };
@@ -59,12 +66,12 @@ export function resolveAddresses(
   });
 
   const control = config.controlUrl
-    ? parse(['controlUrl'], config.controlUrl, commonCa)
+    ? parse(['controlUrl'], config.controlUrl, defaultCa)
     : servers[0]?.[1].owner;
   return {
     control: control && { ...control, password: config.controlPassword ?? control.password },
     servers: Object.fromEntries(servers),
-    ca: commonCa,
+    ca: defaultCa,
   };
 }
 
@@ -75,7 +82,7 @@ function readCa(
 ): string | undefined {
   if (setting === undefined) return undefined;
   try {
-    // Variables often hold PEM text on one line.
+    // Environment variables often hold PEM text on one line, with `\n` for each line break.
     const pem = isPem(setting) ? setting.replaceAll('\\n', '\n') : readFileSync(setting, 'utf8');
     new X509Certificate(pem);
     return pem;
@@ -85,7 +92,7 @@ function readCa(
       path,
       syscall ? `names a file that cannot be read (${code})` : 'must be a certificate in PEM form',
     );
-    // Still a CA, so that the strings which need one are not blamed as well.
+    // Return a value anyway, so that connection strings that need a CA are not reported as well.
     return setting;
   }
 }

@@ -17,9 +17,10 @@ import {
 
 /**
  * Checks a {@link LeaseholdConfig} and fills in its defaults. Nothing is coerced or read from the
- * environment. Relative paths start from `config.baseDir`, `options.baseDir` or the working folder.
+ * environment. Relative paths are resolved from `config.baseDir`, `options.baseDir` or the working
+ * folder.
  *
- * @throws {ProblemsError} `CONFIG_INVALID`, naming every setting at fault.
+ * @throws {ProblemsError} `CONFIG_INVALID`, listing every invalid setting.
  */
 export function resolveConfig(config: unknown, options: { baseDir?: string } = {}): Settings {
   const problems: InputProblem[] = [];
@@ -30,15 +31,18 @@ export function resolveConfig(config: unknown, options: { baseDir?: string } = {
   return settings;
 }
 
-/** {@link resolveConfig} for a caller that words the problems. Undefined if there are any. */
+/**
+ * Like {@link resolveConfig}, but passes each problem to `onProblem` instead of throwing. Returns
+ * undefined if there was a problem.
+ */
 export function buildSettings(
   given: unknown,
   folder: string,
   onProblem: ReportProblem,
 ): Settings | undefined {
-  const faulty = new Set<unknown>();
+  const invalidKeys = new Set<unknown>();
   const report = reportOncePerValue((path, message) => {
-    faulty.add(path[0]);
+    invalidKeys.add(path[0]);
     onProblem(path, message);
   });
   const config = applySchema(configSchema, given, { report, defaults: true }) as
@@ -47,16 +51,16 @@ export function buildSettings(
 
   const baseDir = resolve(folder, config.baseDir ?? '');
   resolvePaths(config, baseDir);
-  if (!faulty.has('servers') && Object.keys(config.servers ?? {}).length === 0) {
-    report(['servers'], 'is required, to name at least one server');
+  if (!invalidKeys.has('servers') && Object.keys(config.servers ?? {}).length === 0) {
+    report(['servers'], 'is required and must list at least one server');
   }
   checkCombinations(config, report);
   const { control, servers, ca } = resolveAddresses(config, baseDir, report);
-  if (!faulty.has('auth')) {
+  if (!invalidKeys.has('auth')) {
     for (const { path, message } of checkAuth(config.auth as AuthSettings))
       report(['auth', ...path], message);
   }
-  if (faulty.size > 0) return undefined;
+  if (invalidKeys.size > 0) return undefined;
 
   const { listen, auth, connections, pool, limits, registry, http, configurations } = config;
   return {
@@ -83,28 +87,29 @@ export function buildSettings(
   } as Settings;
 }
 
+/** Checks the rules that `configSchema` cannot express, most of which involve two settings. */
 function checkCombinations(config: Partial<LeaseholdConfig>, report: ReportProblem): void {
   const { secretKeys, connections, configurations = {}, http } = config;
   if (!secretKeys) report(['secretKeys'], 'is required; make a key with `openssl rand -base64 32`');
   if (connections?.password && !connections.allowedHosts) {
     report(
       ['connections', 'password'],
-      'needs connections.allowedHosts, or any host could collect it',
+      'needs connections.allowedHosts, because otherwise the password is sent to any host that a tenant names',
     );
   }
-  for (const [name, { readOnly = name === 'read-only', replica }] of Object.entries(
-    configurations,
-  )) {
-    if (name === 'read-only' && !readOnly)
-      report(['configurations', name, 'readOnly'], 'cannot be false');
-    else if (replica && !readOnly) report(['configurations', name, 'replica'], 'needs readOnly');
+  for (const [name, configuration] of Object.entries(configurations)) {
+    const isBuiltIn = name === 'read-only';
+    const { readOnly = isBuiltIn, replica } = configuration;
+    if (readOnly) continue;
+    if (isBuiltIn) report(['configurations', name, 'readOnly'], 'cannot be false');
+    else if (replica) report(['configurations', name, 'replica'], 'needs readOnly');
   }
   if (http?.cors) {
     const { origin, credentials } = http.cors;
     if (credentials && [origin].flat().some((entry) => entry === true || entry === '*')) {
       report(
         ['http', 'cors', 'credentials'],
-        'needs named origins, or any site could act for a user',
+        'needs named origins, because otherwise any site could send requests as a signed-in user',
       );
     }
   }

@@ -4,7 +4,7 @@ import type { LeaseholdConfig } from './config.ts';
 
 export const isPem = (text: string): boolean => text.includes('-----BEGIN');
 
-/** Makes the paths of a configuration absolute, in place. Package names and PEM text stay. */
+/** Makes the paths in `config` absolute, in place. Package names and PEM text are not changed. */
 export function resolvePaths(config: Partial<LeaseholdConfig>, baseDir: string): void {
   if (config.tenantsFile) config.tenantsFile = resolve(baseDir, config.tenantsFile);
   if (config.modules) {
@@ -12,13 +12,13 @@ export function resolvePaths(config: Partial<LeaseholdConfig>, baseDir: string):
       typeof entry === 'string' ? resolveModule(entry, baseDir) : entry,
     );
   }
-  for (const holder of [config.connections, ...Object.values(config.servers ?? {})]) {
-    if (holder?.ca && !isPem(holder.ca)) holder.ca = resolve(baseDir, holder.ca);
+  for (const section of [config.connections, ...Object.values(config.servers ?? {})]) {
+    if (section?.ca && !isPem(section.ca)) section.ca = resolve(baseDir, section.ca);
   }
 }
 
 function resolveModule(entry: string, baseDir: string): string {
   const path = resolve(baseDir, entry);
-  // "notes.js" could be a package, so it is a path only if the file is there.
+  // "notes.js" could be a package name, so it counts as a path only if that file exists.
   return entry.startsWith('.') || (/\.[cm]?[jt]s$/.test(entry) && existsSync(path)) ? path : entry;
 }

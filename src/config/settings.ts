@@ -3,7 +3,7 @@ import type { AuthSettings } from './auth-settings.ts';
 
 export type LogLevel = 'fatal' | 'error' | 'warn' | 'info' | 'debug' | 'trace' | 'silent';
 
-/** Asked at each connect, for credentials that rotate. */
+/** Returns the password for a login. Called for each new connection, so passwords can rotate. */
 export type PasswordSource = (login: {
   host: string;
   port: number;
@@ -11,14 +11,17 @@ export type PasswordSource = (login: {
   user: string;
 }) => string | Promise<string>;
 
-/** A parsed connection string. Nothing in it falls back to the environment. */
+/** A parsed connection string. No field falls back to an environment variable. */
 export interface Address {
   /** A host name, an IP address without brackets, or the folder of a socket. */
   host: string;
   port: number;
   database: string;
   user: string;
-  /** Empty when there is none. Give `pg` a function then, or it reads `PGPASSWORD` and `.pgpass`. */
+  /**
+   * Empty when there is no password. In that case pass `pg` a function, because with an empty
+   * string it reads `PGPASSWORD` and `.pgpass`.
+   */
   password: string | PasswordSource;
   ssl: false | ConnectionOptions;
   /** `sslmode=prefer`: connect without TLS when the server offers none. */
@@ -30,7 +33,7 @@ export interface ServerSettings {
   owner: Address;
   /** From `requestUrl`: a restricted login for requests, perhaps behind PgBouncer. */
   request: Address | undefined;
-  /** Where the streaming replicas are. Requests use their own login there. */
+  /** The streaming replicas. Requests connect to them with the request login. */
   replicas: Address[];
   maxConnections: number;
   preparedStatements: boolean;
@@ -45,9 +48,11 @@ export interface TenantLimits {
   logLevel?: LogLevel;
 }
 
-/** A named way to use a context. */
+/** A named set of options for a context. */
 export interface ContextConfiguration {
-  /** No change tracking, every write throws `READ_ONLY`, and reads may go to a replica. */
+  /**
+   * Turns off change tracking, makes every write throw `READ_ONLY`, and lets reads use a replica.
+   */
   readOnly?: boolean;
   /** Set to false to keep a read-only context on the primary. */
   replica?: boolean;
@@ -59,20 +64,20 @@ export interface ConnectionSettings {
   idleTimeoutMs: number;
   maxLifetimeMs: number;
   checkAfterIdleMs: number;
-  /** Prepared statements kept per connection. */
+  /** How many prepared statements each connection keeps. */
   maxStatements: number;
-  /** The budget of a host that only tenants' connection strings name. */
+  /** The most connections to a host that appears only in tenants' connection strings. */
   maxPerHost: number;
   maxReplicaLagMs: number;
-  /** Hosts that a tenant's connection string may name. Any, when unset. */
+  /** The hosts that a tenant's connection string may name. If unset, any host is allowed. */
   allowedHosts: string[] | undefined;
   /** PEM text of the certificate authorities for any address that has none of its own. */
   ca?: string;
-  /** For tenants' connection strings that have no password. Only set with `allowedHosts`. */
+  /** The password for tenants' connection strings that have none. Only set with `allowedHosts`. */
   password?: PasswordSource;
 }
 
-/** The options of `@fastify/cors` that JSON can hold. */
+/** The options of `@fastify/cors` that can be written in JSON. */
 export interface CorsSettings {
   /** Origins such as `https://app.example.com`. `"*"` or `true` allows any. */
   origin: string | string[] | true;
@@ -82,9 +87,9 @@ export interface CorsSettings {
   allowedHeaders?: string[];
   /** Reply headers that scripts may read. */
   exposedHeaders?: string[];
-  /** Lets browsers send cookies. Needs named origins. */
+  /** Lets browsers send cookies. `origin` must then list the origins, not allow any. */
   credentials?: boolean;
-  /** Seconds for which a browser may keep a preflight's answer. */
+  /** How many seconds a browser may cache the reply to a preflight request. */
   maxAge?: number;
 }
 
@@ -103,7 +108,7 @@ export interface Settings {
   servers: Record<string, ServerSettings>;
   connections: ConnectionSettings;
   pool: PoolSettings;
-  /** For tenants that set none of their own. */
+  /** The limits of tenants that set none of their own. */
   limits: TenantLimits & { statementTimeoutMs: number };
   registry: { maxCachedTenants: number; maxStaleMs: number };
   http: {
@@ -113,14 +118,14 @@ export interface Settings {
     cors?: CorsSettings;
   };
   auth: AuthSettings;
-  /** Always has `read-only`. */
+  /** Always includes `read-only`. */
   configurations: Record<string, ContextConfiguration>;
   logLevel: LogLevel;
   slowQueryMs: number;
   shutdownTimeoutMs: number;
   /** Absolute paths, package names or module objects. */
   modules: unknown[];
-  /** The absolute path of a file of tenants to create at start. */
+  /** The absolute path of the file that lists tenants to create at start-up. */
   tenantsFile: string | undefined;
   /** The folder that package names in `modules` are resolved from. */
   baseDir: string;

@@ -6,14 +6,14 @@ export { tenantLimitsSchema };
 
 const closed = { additionalProperties: false };
 
-/** An id or an alias. */
+/** A tenant's id or alias. */
 export const tenantIdSchema = Type.String({
   pattern: '^[A-Za-z0-9][A-Za-z0-9._:-]{0,127}$',
   description:
     'text of 1 to 128 characters from A-Z a-z 0-9 . _ : - that starts with a letter or digit',
 });
 
-/** A tenant's key, which never changes and is never used again. */
+/** A tenant's `uid`, which never changes and is never reused. */
 export const uidSchema = Type.String({
   pattern: '^[0-9a-fA-F]{8}(-[0-9a-fA-F]{4}){3}-[0-9a-fA-F]{12}$',
   description: 'a UUID',
@@ -47,7 +47,7 @@ export const tenantInputSchema = Type.Object(
   closed,
 );
 
-// Null comes first, or a validator that coerces would make it 0.
+// Null comes first in the union. Otherwise a validator that coerces types would turn null into 0.
 const clearable = <T extends TSchema>(schema: T): TOptional<TUnion<[TNull, T]>> =>
   Type.Optional(Type.Union([Type.Null(), schema]));
 const limits = tenantLimitsSchema.properties;
@@ -74,7 +74,7 @@ export const tenantPatchSchema = Type.Object(
   closed,
 );
 
-/** Where a tenant's rows live: in common tables, in its own schema or in its own database. */
+/** Where a tenant's rows are stored: in shared tables, in its own schema or in its own database. */
 export type Mode = Static<typeof modeSchema>;
 export type TenantInput = Static<typeof tenantInputSchema>;
 export type TenantPatch = Static<typeof tenantPatchSchema>;

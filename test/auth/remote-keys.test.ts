@@ -70,7 +70,11 @@ t.test('an outage is a 503, costs one fetch per cooldown, and ends by itself', a
   const { site, publish, advance, callerOf, logged } = await published(t);
   const token = await old.token('acme');
   publish(undefined);
-  await t.rejects(callerOf(token), { statusCode: 503, retryAfterMs: COOLDOWN_MS });
+  await t.rejects(callerOf(token), {
+    code: 'KEYS_UNAVAILABLE',
+    statusCode: 503,
+    retryAfterMs: COOLDOWN_MS,
+  });
   t.same(await codesOf(20, () => callerOf(token)), ['KEYS_UNAVAILABLE']);
   t.same([site.requests, logged.length], [1, 1]);
   t.notMatch(logged[0], 'hunter2');

@@ -29,7 +29,7 @@ export const request = (parts = {}) => ({
   ...parts,
 });
 
-/** Stops `Date.now` for one test, and returns the function that moves it on. */
+/** Freezes `Date.now` for one test, and returns a function that advances it. */
 export function stopClock(t) {
   const real = Date.now;
   let now = real();

@@ -24,12 +24,12 @@ export async function failureOf(work) {
   } catch (error) {
     return error;
   }
-  throw new Error('It did not fail');
+  throw new Error('Expected an error, but none was thrown');
 }
 
 export const pathsOf = (error) => error.problems.map(({ path }) => path);
 
-/** The same text as editors, shells and web pages leave it. */
+/** The encodings and line endings in which editors and shells save the same text. */
 export const SAVED_AS = {
   'a byte-order mark': (text) => `\uFEFF${text}`,
   'UTF-16 LE': (text) => Buffer.from(`\uFEFF${text}`, 'utf16le'),

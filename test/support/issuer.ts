@@ -2,8 +2,9 @@ import { randomUUID } from 'node:crypto';
 import { exportJWK, generateKeyPair, SignJWT } from 'jose';
 
 /**
- * An identity provider with a fresh key. `config` is its entry for `auth.issuers`. Tokens are
- * promises, last an hour, and take claims that replace the usual ones; `undefined` drops a claim.
+ * A fake identity provider with a new key pair. `config` is its entry for `auth.issuers`. The
+ * signing functions return a promise of a token that lasts an hour. The claims that they are given
+ * override the default claims, and `undefined` removes a claim.
  */
 export async function createIssuer({ issuer = 'https://issuer.test/', alg = 'ES256' } = {}) {
   const { publicKey, privateKey } = await generateKeyPair(alg);

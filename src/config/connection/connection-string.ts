@@ -4,24 +4,33 @@ import { readConnectionParameters } from './parameters.ts';
 import { tlsOptions } from './tls-options.ts';
 import { ConnectionStringError } from './error.ts';
 
-/** For a tenant's string, pass `{ ...settings.connections, trusted }`. */
+/** For a tenant's connection string, pass `{ ...settings.connections, trusted }`. */
 export interface ConnectionStringOptions {
-  /** False for a string that came over HTTP: it must name its host and user, and no file or socket. */
+  /**
+   * Pass false for a string that came over HTTP. It must then name its host and user, and must not
+   * name a file or socket.
+   */
   trusted: boolean;
-  /** PEM text, used unless the string has `sslrootcert`. */
+  /** The CA certificate as PEM text. Ignored if the string has `sslrootcert`. */
   ca?: string;
-  /** `host`, `*.domain` or a socket's folder, each with an optional `:port`. Any, when unset. */
+  /**
+   * The hosts that the string may name: `host`, `*.domain` or a socket's folder, each with an
+   * optional `:port`. If unset, any host is allowed.
+   */
   allowedHosts?: string[];
-  /** For a string without a password. Honoured only with `allowedHosts`, as the host receives it. */
+  /**
+   * The password for a string that has none. Used only if `allowedHosts` is set, because the
+   * password is sent to whichever host the string names.
+   */
   password?: PasswordSource;
-  /** The folder that relative certificate paths start from. */
+  /** The folder that relative certificate paths are resolved from. */
   baseDir?: string;
 }
 
 /**
  * Parses a `postgres://` URL, a libpq `key=value` string or a .NET `Key=Value;` string. `PG*`
- * variables and `.pgpass` are never read. A trusted string defaults to `localhost` and the name of
- * the system user, and any string to the database named like its user.
+ * variables and `.pgpass` are never read. In a trusted string, the host defaults to `localhost` and
+ * the user to the system user. The database always defaults to the user's name.
  *
  * @throws `VALIDATION_FAILED`, with a message that quotes no part of the string.
  */
@@ -29,7 +38,7 @@ export function parseConnectionString(text: string, options: ConnectionStringOpt
   const parameters = readConnectionParameters(text, options.trusted);
   const { host = 'localhost', port, user = systemUser() } = parameters;
   const { allowedHosts } = options;
-  if (allowedHosts && !allowedHosts.some((entry) => allows(entry, host, port))) {
+  if (allowedHosts && !allowedHosts.some((entry) => matchesAllowedHost(entry, host, port))) {
     throw new ConnectionStringError('names a host or port that is not in connections.allowedHosts');
   }
   return {
@@ -42,7 +51,10 @@ export function parseConnectionString(text: string, options: ConnectionStringOpt
   };
 }
 
-/** The string as a URL that is safe to show: `***` for its password, or for all of a bad string. */
+/**
+ * Formats a connection string as a URL that is safe to show, with `***` for the password. Returns
+ * only `***` if the string is invalid.
+ */
 export function maskConnectionString(text: string): string {
   try {
     const {
@@ -54,15 +66,15 @@ export function maskConnectionString(text: string): string {
       sslmode,
     } = readConnectionParameters(text, true);
     const login = encodeURIComponent(user) + (password === undefined ? '' : ':***');
-    const place = host.includes(':') ? `[${host}]` : encodeURIComponent(host);
+    const hostPart = host.includes(':') ? `[${host}]` : encodeURIComponent(host);
     const query = sslmode ? `?sslmode=${sslmode}` : '';
-    return `postgres://${login && `${login}@`}${place}:${port}/${encodeURIComponent(dbname)}${query}`;
+    return `postgres://${login && `${login}@`}${hostPart}:${port}/${encodeURIComponent(dbname)}${query}`;
   } catch {
     return '***';
   }
 }
 
-function allows(entry: string, host: string, port: number): boolean {
+function matchesAllowedHost(entry: string, host: string, port: number): boolean {
   const [, name = entry, onlyPort] = /^(\[.+\]|[^:]+):(\d+)$/.exec(entry) ?? [];
   if (onlyPort !== undefined && Number(onlyPort) !== port) return false;
   if (host.startsWith('/')) return host === name;

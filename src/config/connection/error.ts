@@ -1,6 +1,9 @@
 import { LeaseholdError } from '../../errors.ts';
 
-/** A refusal. `reason` never quotes the string: any part of a malformed one may be its password. */
+/**
+ * An invalid connection string. `reason` never quotes the string, because any part of a malformed
+ * string could be its password.
+ */
 export class ConnectionStringError extends LeaseholdError {
   readonly reason: string;
 

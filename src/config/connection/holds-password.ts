@@ -11,7 +11,10 @@ const CONNECTION_STRINGS = [
   /['"](?:password|pwd)['"]\s*:/i,
 ];
 
-/** These could be a display name, but hardly the name of a server, a database or a schema. */
+/**
+ * Forms that a tenant's display name could match by chance, but a server, database or schema name
+ * hardly could.
+ */
 const SHORT_FORMS = [
   // user:password@host
   /^[^\s/:]+:[^\s/]\S*@\S+$/,
@@ -19,7 +22,9 @@ const SHORT_FORMS = [
   /^[^\s:]+:(?:[56]\d{3}|\*):[^\s:]+:[^\s:]+:./,
 ];
 
-/** A web address with a port, which would pass for `user:password` if an `@` follows. */
+/**
+ * A web URL with a port. Removed before matching, as `host:port/…@` looks like `user:password@`.
+ */
 const WEB_ORIGIN = /https?:\/\/[\w.-]+:\d+\//g;
 
 function matchesAny(forms: RegExp[], text: string): boolean {
@@ -27,12 +32,15 @@ function matchesAny(forms: RegExp[], text: string): boolean {
   return forms.some((form) => form.test(decoded));
 }
 
-/** Whether the text is plainly a connection string with a password, in any of the usual forms. */
+/** Whether the text is clearly a connection string with a password, in any of the usual forms. */
 export const holdsPassword = (text: string): boolean => matchesAny(CONNECTION_STRINGS, text);
 
 /** Like `holdsPassword`, but it also matches `SHORT_FORMS`, and so may match a harmless display name. */
 export const mayHoldPassword = (text: string): boolean =>
   matchesAny([...CONNECTION_STRINGS, ...SHORT_FORMS], text);
 
-/** For a user's text that is about to be shown or stored, and may have been pasted in the wrong place. */
+/**
+ * Returns `***` if the text may hold a password, and otherwise the text. Use it before showing or
+ * storing user input, in case a connection string was pasted into the wrong field.
+ */
 export const maskIfSecret = (text: string): string => (mayHoldPassword(text) ? '***' : text);

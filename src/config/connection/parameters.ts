@@ -5,6 +5,12 @@ import { ConnectionStringError } from './error.ts';
 
 export const MAX_CONNECTION_STRING_LENGTH = 8192;
 
+/** PostgreSQL truncates the name of a database, schema or role to this length. */
+export const MAX_IDENTIFIER_BYTES = 63;
+
+const DEFAULT_PORT = '5432';
+const MAX_PORT = 65_535;
+
 const SSL_MODES = [
   'disable',
   'allow',
@@ -15,7 +21,7 @@ const SSL_MODES = [
   'no-verify',
 ] as const;
 
-/** libpq's names, each with its other spellings in lower case and without separators. */
+/** libpq's parameter names, each with its other spellings in lower case and without separators. */
 const SPELLINGS = {
   host: ['server', 'datasource'],
   port: [],
@@ -29,15 +35,18 @@ const SPELLINGS = {
   sslkey: [],
   sslpassword: [],
 };
-type Name = keyof typeof SPELLINGS;
+type ParameterName = keyof typeof SPELLINGS;
 
-const NAMES = new Map(
+const NAME_BY_SPELLING = new Map(
   Object.entries(SPELLINGS).flatMap(([name, others]) =>
-    [name, ...others].map((spelling) => [spelling, name as Name] as const),
+    [name, ...others].map((spelling) => [spelling, name as ParameterName] as const),
   ),
 );
 
-/** To ignore one of these would be to connect elsewhere, or less safely, than the string asks. */
+/**
+ * Parameters that are refused, because ignoring one could connect to another server, or less
+ * securely, than the string asks for.
+ */
 const UNSUPPORTED = [
   'hostaddr',
   'passfile',
@@ -50,35 +59,37 @@ const UNSUPPORTED = [
   'replication',
 ];
 const SCHEMA_KEYS = ['schema', 'searchpath', 'currentschema'];
-/** Real parameters of other drivers that look like a misspelling of ours. */
+/** Real parameters of other drivers, which must not be mistaken for misspellings of ours. */
 const LOOKALIKES = ['sslsni', 'pool'];
 
-/** What a connection string says, under libpq's names. */
-export interface ConnectionParameters extends Partial<Record<Exclude<Name, 'port'>, string>> {
+/** The parameters of a connection string, under libpq's names. */
+export interface ConnectionParameters extends Partial<
+  Record<Exclude<ParameterName, 'port'>, string>
+> {
   port: number;
   sslmode?: (typeof SSL_MODES)[number];
 }
 
-/** Reads and checks a connection string in any syntax, without touching a file. */
+/** Parses and checks a connection string in any supported syntax. Opens no files. */
 export function readConnectionParameters(text: string, trusted: boolean): ConnectionParameters {
   if (text.length > MAX_CONNECTION_STRING_LENGTH) {
     refuse(`is longer than ${MAX_CONNECTION_STRING_LENGTH} characters`);
   }
-  const given: Partial<Record<Name, string>> = {};
+  const given: Partial<Record<ParameterName, string>> = {};
   for (const [typed, value] of splitConnectionString(text)) {
     if (value.includes('\0')) refuse('holds a NUL character');
     const key = fold(typed);
-    const name = NAMES.get(key);
+    const name = NAME_BY_SPELLING.get(key);
     if (!name) checkIgnorable(key, value);
     else if (value !== '') given[name] = value;
   }
 
-  // Npgsql takes the port after the host.
-  const [, host = given.host, port = given.port ?? '5432'] =
+  // Npgsql allows `Host=name:port`.
+  const [, host = given.host, port = given.port ?? DEFAULT_PORT] =
     /^(\[.+\]|[^:/]+):(\d+)$/.exec(given.host ?? '') ?? [];
   if (host?.includes(',')) refuse('must name only one host');
-  if (!/^\d+$/.test(port) || Number(port) < 1 || Number(port) > 65535) {
-    refuse('must have a port from 1 to 65535');
+  if (!/^\d+$/.test(port) || Number(port) < 1 || Number(port) > MAX_PORT) {
+    refuse(`must have a port from 1 to ${MAX_PORT}`);
   }
   const parameters = {
     ...given,
@@ -87,13 +98,15 @@ export function readConnectionParameters(text: string, trusted: boolean): Connec
     sslmode: readSslMode(given),
   };
   for (const name of ['dbname', 'user'] as const) {
-    // Names are shown in messages and logs.
+    // These names appear in messages and logs, so a password must not end up inside one.
     if (/(password|pwd)\s*=/i.test(given[name] ?? ''))
       refuse('lacks a separator before its password');
-    // PostgreSQL would cut it short, so two tenants' names could lead to one database.
-    if (Buffer.byteLength(given[name] ?? '') > 63) refuse(`has a ${name} longer than 63 bytes`);
+    // PostgreSQL truncates longer names, so two tenants could end up in the same database.
+    if (Buffer.byteLength(given[name] ?? '') > MAX_IDENTIFIER_BYTES) {
+      refuse(`has a ${name} longer than ${MAX_IDENTIFIER_BYTES} bytes`);
+    }
   }
-  if (!trusted) checkSelfContained(parameters);
+  if (!trusted) checkUntrusted(parameters);
   return parameters;
 }
 
@@ -109,7 +122,7 @@ function readHost(host: string | undefined): string | undefined {
 function readSslMode({
   sslmode,
   ssl,
-}: Partial<Record<Name, string>>): ConnectionParameters['sslmode'] {
+}: Partial<Record<ParameterName, string>>): ConnectionParameters['sslmode'] {
   // node-postgres and JDBC both check the certificate for ssl=true.
   const typed = fold(
     sslmode ?? ssl?.replace(/^(true|1)$/i, 'verify-full').replace(/^(false|0)$/i, 'disable') ?? '',
@@ -121,26 +134,24 @@ function readSslMode({
   );
 }
 
+/** Throws unless an unknown parameter is safe to ignore. */
 function checkIgnorable(key: string, value: string): void {
   if (UNSUPPORTED.includes(key)) refuse(`sets ${key}, which is not supported`);
-  // Neon's endpoint option repeats what TLS tells the server anyway.
+  // Neon's `endpoint` option is safe to ignore: TLS sends the server the same name through SNI.
   if (key === 'options' && !/^((endpoint|project)=[\w-]+)?$/.test(value)) {
     refuse('sets options, which is not supported; use ALTER ROLE … SET');
   }
   if (SCHEMA_KEYS.includes(key) && value !== 'public') {
     refuse('chooses a schema; give the tenant a "schema" on a configured server instead');
   }
-  const meant = LOOKALIKES.includes(key) ? undefined : didYouMean(key, [...NAMES.keys()]);
-  if (meant) refuse(`has an unknown parameter; did you mean "${NAMES.get(meant)}"?`);
+  const meant = LOOKALIKES.includes(key)
+    ? undefined
+    : didYouMean(key, [...NAME_BY_SPELLING.keys()]);
+  if (meant) refuse(`has an unknown parameter; did you mean "${NAME_BY_SPELLING.get(meant)}"?`);
 }
 
-function checkSelfContained({
-  host,
-  user,
-  sslrootcert,
-  sslcert,
-  sslkey,
-}: ConnectionParameters): void {
+/** An untrusted string must not use this machine's defaults, sockets or files. */
+function checkUntrusted({ host, user, sslrootcert, sslcert, sslkey }: ConnectionParameters): void {
   if (host === undefined || user === undefined) refuse('must name a host and a user');
   if (host.startsWith('/')) refuse('cannot name a socket when it arrives over HTTP');
   if (sslcert ?? sslkey ?? (sslrootcert !== undefined && sslrootcert !== 'system')) {

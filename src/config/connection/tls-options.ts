@@ -9,7 +9,7 @@ const LOOPBACK = /^(localhost|127(\.\d+){3}|::1)$/;
 
 const acceptAnyName = (): undefined => undefined;
 
-/** Turns `sslmode` and its companions into Node's TLS options, by libpq's rules. */
+/** Converts `sslmode` and the other `ssl*` parameters to Node's TLS options, by libpq's rules. */
 export function tlsOptions(
   parameters: ConnectionParameters & { host: string },
   options: { ca?: string; baseDir?: string },
@@ -30,7 +30,7 @@ export function tlsOptions(
   if (sslcert) ssl.cert = read('sslcert', sslcert);
   if (sslkey) ssl.key = read('sslkey', sslkey);
   if (sslpassword) ssl.passphrase = sslpassword;
-  // Anyone can get a certificate from a public CA, so the name is always checked.
+  // Anyone can get a certificate from a public CA, so the host name is checked in every mode.
   if (sslrootcert === 'system') return { ssl };
 
   const ca = sslrootcert ? read('sslrootcert', sslrootcert) : options.ca;
@@ -50,8 +50,9 @@ function defaultMode(
   { host = '', sslrootcert, sslcert }: ConnectionParameters,
   ca: string | undefined,
 ): NonNullable<ConnectionParameters['sslmode']> {
-  // Whoever gives a CA expects it to be used.
+  // A user who configures a CA expects the certificate to be verified.
   if (ca ?? sslrootcert) return 'verify-full';
-  // A refused TLS attempt costs a second connection, and on loopback it protects nothing.
+  // Skip TLS on loopback: it protects nothing there, and a refused attempt costs a second
+  // connection.
   return LOOPBACK.test(host) && !sslcert ? 'disable' : 'prefer';
 }

@@ -6,10 +6,10 @@ import { readJsonDocument, type JsonDocument } from './json-document.ts';
 import type { InputProblem } from '../validate/problems.ts';
 
 const DEFAULT_NAMES = ['json', 'jsonc', 'js', 'mjs', 'ts', 'mts'].map(
-  (end) => `leasehold.config.${end}`,
+  (extension) => `leasehold.config.${extension}`,
 );
 
-/** The named file, or the one with a default name in `cwd`, if there is any. */
+/** The path of the `named` file, or else of the file in `cwd` that has a default name, if any. */
 export function findConfigFile(
   named: string | undefined,
   cwd: string,
@@ -26,13 +26,18 @@ export function findConfigFile(
   return found[0] && resolve(cwd, found[0]);
 }
 
-/** What a JSON file holds or a script exports, unchecked. Undefined after adding to `problems`. */
+/**
+ * Reads a JSON file, or a script's default export, without validating the settings. If the file
+ * cannot be read, adds the reason to `problems` and returns undefined.
+ */
 export async function readConfigFile(
   file: string,
   problems: InputProblem[],
 ): Promise<Partial<JsonDocument> | undefined> {
   if (!/\.[cm]?[jt]s$/.test(file)) return readJsonDocument(file, problems);
-  const refuse = (message: string): undefined => void problems.push({ file, path: '', message });
+  const refuse = (message: string): undefined => {
+    problems.push({ file, path: '', message });
+  };
   if (!existsSync(file)) return refuse('does not exist');
   try {
     const exported = (await import(pathToFileURL(file).href)) as { default?: unknown };
@@ -40,7 +45,7 @@ export async function readConfigFile(
       ? refuse('has no default export')
       : { value: exported.default };
   } catch (error) {
-    // Further lines, and the stack, can quote the source with its secrets.
+    // Keep only the first line: later lines and the stack may quote source code that holds secrets.
     return refuse(`could not be loaded: ${messageOf(error).split('\n')[0]}`);
   }
 }

@@ -12,7 +12,7 @@ import {
 const SERVER = ['servers', 'main'];
 const ISSUER = ['auth', 'issuers', 0];
 
-/** The setting that each environment variable stands for. */
+/** The setting that each environment variable supplies. */
 export const ENV_VARIABLES: Record<string, KeyPath> = {
   HOST: ['listen', 'host'],
   PORT: ['listen', 'port'],
@@ -46,30 +46,38 @@ export const ENV_VARIABLES: Record<string, KeyPath> = {
   LEASEHOLD_LOG_LEVEL: ['logLevel'],
 };
 
-const LISTS = /_(SECRET_KEY|ALLOWED_HOSTS|AUDIENCE|CORS_ORIGINS|MODULES)$/;
+/** The variables that hold a comma-separated list. */
+const LIST_VARIABLES = /_(SECRET_KEY|ALLOWED_HOSTS|AUDIENCE|CORS_ORIGINS|MODULES)$/;
 
-/** A file that sets one of these owns all of it, so a stray variable cannot alter its servers. */
-const WHOLES: KeyPath[] = [
+/**
+ * Sections that come either from the file or from variables, never from both. This keeps a stray
+ * variable such as `DATABASE_URL` from changing the servers that the file lists.
+ */
+const UNMERGED_SECTIONS: KeyPath[] = [
   ['servers'],
   ['auth', 'issuers'],
   ['auth', 'tenantChoice'],
   ['http', 'cors'],
 ];
 
-/** Whether the file has, or tried to have, a value at a path. */
+/** Whether the configuration file gives a value at `path`, even an invalid one. */
 export type IsSetByFile = (path: KeyPath) => boolean;
 
-/** The variable that supplies the setting at `path`, or would, given what the file sets. */
+/**
+ * The name of the variable that can supply the setting at `path`. Undefined if there is no such
+ * variable, or if the file sets that setting and so overrides the variable.
+ */
 export function variableFor(path: KeyPath, isSet: IsSetByFile): string | undefined {
-  // No servers at all is most simply mended by the variable for one.
+  // If `servers` is missing altogether, the simplest fix is to set `DATABASE_URL`.
   const wanted = path.join() === 'servers' ? [...SERVER, 'url'] : path;
   const name = Object.entries(ENV_VARIABLES).find(([, setting]) => isWithin(wanted, setting))?.[0];
   const setting = name && ENV_VARIABLES[name];
   if (!setting) return undefined;
-  return isSet(WHOLES.find((whole) => isWithin(setting, whole)) ?? setting) ? undefined : name;
+  const section = UNMERGED_SECTIONS.find((candidate) => isWithin(setting, candidate));
+  return isSet(section ?? setting) ? undefined : name;
 }
 
-/** The settings that variables give and the file leaves open. An empty variable is not set. */
+/** Reads from `env` the settings that the file does not set. An empty variable counts as unset. */
 export function configFromVariables(
   env: NodeJS.ProcessEnv,
   isSet: IsSetByFile,
@@ -78,14 +86,17 @@ export function configFromVariables(
   const config = {};
   for (const [name, path] of Object.entries(ENV_VARIABLES)) {
     const text = env[name]?.trim();
-    if (text && variableFor(path, isSet)) setAt(config, path, valueOf(name, text));
+    if (text && variableFor(path, isSet)) setAt(config, path, parseVariable(name, text));
   }
   return applySchema(configSchema, config, { tolerant: true, report }) as Partial<LeaseholdConfig>;
 }
 
-/** Only near misses are faults: Kubernetes, and users' own `${NAME}`, share the prefix. */
+/**
+ * Finds `LEASEHOLD_*` variables that look like a misspelling of a known one. Other unknown names
+ * are allowed, because Kubernetes and users' own `${NAME}` references use the same prefix.
+ */
 export function misspelledVariables(env: NodeJS.ProcessEnv): InputProblem[] {
-  // Any short name is two letters away from CA.
+  // Leave out `LEASEHOLD_CA`: any other short name would count as a misspelling of it.
   const known = Object.keys(ENV_VARIABLES).filter((name) => /^LEASEHOLD_.{3}/.test(name));
   return Object.keys(env).flatMap((name) => {
     const meant =
@@ -96,14 +107,18 @@ export function misspelledVariables(env: NodeJS.ProcessEnv): InputProblem[] {
   });
 }
 
-function valueOf(name: string, text: string): unknown {
+function parseVariable(name: string, text: string): unknown {
   if (name === 'LEASEHOLD_AUDIENCE' && text.toLowerCase() === 'false') return false;
   if (name === 'LEASEHOLD_PUBLIC_KEY') return text.replaceAll('\\n', '\n');
-  return LISTS.test(name) ? text.split(',').filter((item) => item.trim() !== '') : text;
+  return LIST_VARIABLES.test(name) ? text.split(',').filter((item) => item.trim() !== '') : text;
 }
 
 function setAt(target: object, [step = '', ...rest]: KeyPath, value: unknown): void {
-  const holder = target as Record<string | number, unknown>;
-  if (rest.length === 0) holder[step] = value;
-  else setAt((holder[step] ??= rest[0] === 0 ? [] : {}), rest, value);
+  const parent = target as Record<string | number, unknown>;
+  if (rest.length === 0) {
+    parent[step] = value;
+    return;
+  }
+  parent[step] ??= rest[0] === 0 ? [] : {};
+  setAt(parent[step] as object, rest, value);
 }

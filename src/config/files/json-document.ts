@@ -3,29 +3,32 @@ import { normalizeKey } from '../validate/apply-schema.ts';
 import { formatPath, type KeyPath, type InputProblem } from '../validate/problems.ts';
 import { readText } from './read-text.ts';
 
-/** A parsed file that remembers where each value stood. */
+/** A parsed JSON file, with the line number of each value. */
 export interface JsonDocument {
   value: unknown;
-  /** The line of the value at `path` or, if there is none, of the nearest one around it. */
+  /** The line of the value at `path`. If there is no such value, the line of its nearest parent. */
   lineOf: (path: KeyPath) => number;
 }
 
-interface Position {
+/** The line of a value, and the positions of the values inside it. */
+interface ValuePosition {
   line: number;
-  children?: Map<string | number, Position>;
+  children?: Map<string | number, ValuePosition>;
 }
 
-interface Container {
+/** An object or array whose closing bracket the parser has not reached yet. */
+interface OpenContainer {
   value: unknown[] | Record<string, unknown>;
-  children: Map<string | number, Position>;
-  /** The key or index being read, and the line of that key. */
+  children: Map<string | number, ValuePosition>;
+  /** The key or index of the value that is being read. */
   step: string | number;
+  /** The line of that key, in an object. */
   keyLine?: number;
 }
 
 const MAX_DEPTH = 32;
 
-const CAUSES: Partial<Record<ReturnType<typeof printParseErrorCode>, string>> = {
+const SYNTAX_ERROR_MESSAGES: Partial<Record<ReturnType<typeof printParseErrorCode>, string>> = {
   InvalidSymbol:
     'this is not JSON; names and text need straight double quotes, and comments start with //',
   InvalidEscapeCharacter: 'a backslash in text must be doubled',
@@ -34,12 +37,14 @@ const CAUSES: Partial<Record<ReturnType<typeof printParseErrorCode>, string>> = 
   CommaExpected: 'a comma is missing before this',
   CloseBraceExpected: 'a closing } is missing',
   CloseBracketExpected: 'a closing ] is missing',
-  EndOfFileExpected: 'more follows the end of the JSON; a file holds one object or list',
+  EndOfFileExpected:
+    'there is more text after the end of the JSON; a file holds one object or list',
 };
 
 /**
- * Reads JSON with comments and trailing commas, adding what is wrong to `problems`. Returns
- * undefined after a syntax error, as the parser's guess at the rest would give false reports.
+ * Reads a JSON file that may have comments and trailing commas, and adds its errors to `problems`.
+ * Returns undefined after a syntax error, because validating the parser's guess at the rest of the
+ * file would report problems that are not there.
  */
 export async function readJsonDocument(
   file: string,
@@ -47,23 +52,28 @@ export async function readJsonDocument(
 ): Promise<JsonDocument | undefined> {
   const text = await readText(file, problems);
   if (text === undefined) return undefined;
-  if (text.trim() === '') return void problems.push({ file, path: '', message: 'is empty' });
+  if (text.trim() === '') {
+    problems.push({ file, path: '', message: 'is empty' });
+    return undefined;
+  }
 
-  const root: Container = { value: [], children: new Map(), step: 0 };
+  const root: OpenContainer = { value: [], children: new Map(), step: 0 };
   const open = [root];
-  const brokenLines = new Set<number>();
-  // Until the parser has read another value, its errors follow from the last one.
+  const errorLines = new Set<number>();
+  // True from a syntax error until the next value. Errors in between are caused by the first one,
+  // so they are not reported.
   let recovering = false;
-  const broken = (line: number, message: string): void => {
-    if (!recovering && !brokenLines.has(line)) problems.push({ file, line, path: '', message });
-    brokenLines.add(line);
+  const reportSyntaxError = (line: number, message: string): void => {
+    if (!recovering && !errorLines.has(line)) problems.push({ file, line, path: '', message });
+    errorLines.add(line);
     recovering = true;
   };
-  const add = (value: unknown, line: number, children?: Position['children']): void => {
+  const add = (value: unknown, line: number, children?: ValuePosition['children']): void => {
     recovering = false;
     const parent = open.at(-1) ?? root;
     if (Array.isArray(parent.value)) {
-      parent.step = parent.value.push(value) - 1;
+      parent.step = parent.value.length;
+      parent.value.push(value);
       parent.children.set(parent.step, { line, children });
     } else {
       parent.value[parent.step] = value;
@@ -73,12 +83,13 @@ export async function readJsonDocument(
       });
     }
   };
-  const begin = (value: Container['value'], line: number): void => {
+  const begin = (value: OpenContainer['value'], line: number): void => {
     if (open.length > MAX_DEPTH) {
-      broken(line, `is nested more than ${MAX_DEPTH} levels deep`);
+      reportSyntaxError(line, `is nested more than ${MAX_DEPTH} levels deep`);
+      // Throwing is the only way to stop the parser. The error is caught below.
       throw new RangeError();
     }
-    const children = new Map<string | number, Position>();
+    const children = new Map<string | number, ValuePosition>();
     add(value, line, children);
     open.push({ value, children, step: 0 });
   };
@@ -95,7 +106,9 @@ export async function readJsonDocument(
         onObjectEnd: () => void open.pop(),
         onArrayEnd: () => void open.pop(),
         onObjectProperty(key, _offset, _length, row) {
-          const parent = Object.assign(open.at(-1) ?? root, { step: key, keyLine: row + 1 });
+          const parent = open.at(-1) ?? root;
+          parent.step = key;
+          parent.keyLine = row + 1;
           const first = parent.children.get(normalizeKey(key));
           if (!first) return;
           const path = formatPath(open.slice(1).map(({ step }) => step));
@@ -107,14 +120,16 @@ export async function readJsonDocument(
           });
         },
         onLiteralValue(value: unknown, offset, length, row) {
-          // A number stays as it was written, so that a long numeric id keeps every digit.
+          // Keep a number as its source text, so that a long numeric id loses no digits.
           add(typeof value === 'number' ? source.slice(offset, offset + length) : value, row + 1);
         },
         onError(code, offset, _length, row, column) {
-          if (offset >= source.length) return broken(row + 1, 'ends before its last ] or }');
+          if (offset >= source.length)
+            return reportSyntaxError(row + 1, 'ends before its last ] or }');
           const name = printParseErrorCode(code);
-          const cause = CAUSES[name] ?? name.replace(/\B[A-Z]/g, ' $&').toLowerCase();
-          broken(row + 1, `column ${column + 1}: ${cause}`);
+          const cause =
+            SYNTAX_ERROR_MESSAGES[name] ?? name.replace(/\B[A-Z]/g, ' $&').toLowerCase();
+          reportSyntaxError(row + 1, `column ${column + 1}: ${cause}`);
         },
       },
       { allowTrailingComma: true },
@@ -122,7 +137,7 @@ export async function readJsonDocument(
   } catch (error) {
     if (!(error instanceof RangeError)) throw error;
   }
-  if (brokenLines.size > 0) return undefined;
+  if (errorLines.size > 0) return undefined;
 
   return {
     value: (root.value as unknown[])[0],
@@ -138,7 +153,8 @@ export async function readJsonDocument(
   };
 }
 
-// Text copied from a web page is often indented with no-break spaces.
+// Replaces unusual whitespace outside strings with plain spaces, because text copied from a web
+// page is often indented with no-break spaces.
 function withPlainSpaces(text: string): string {
   if (!/[^\S \t\n]|\u200B/.test(text)) return text;
   return text.replace(

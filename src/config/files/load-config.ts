@@ -26,42 +26,55 @@ import { resolvePaths } from '../resolve-paths.ts';
 export interface LoadConfigOptions {
   /** Default: `leasehold.config.json`, `.js` or `.ts` in `cwd`, if there is one. */
   file?: string;
-  /** Gains the variables of `.env`, for scripts and tenants files too. Default `process.env`. */
+  /**
+   * The environment to read. The variables of `.env` are added to this object, so configuration
+   * scripts and tenants files see them too. Default `process.env`.
+   */
   env?: NodeJS.ProcessEnv;
   cwd?: string;
 }
 
 export interface LoadPartialConfigOptions extends LoadConfigOptions {
-  /** Settings that the caller supplies. They are left out unread, so their `${NAME}` may be unset. */
+  /**
+   * Settings that the caller supplies itself. They are skipped in the file, so a `${NAME}` in them
+   * need not be set.
+   */
   omit?: (keyof LeaseholdConfig)[];
 }
 
-/** A configuration that may lack what is required. */
+/** A configuration in which required settings may be missing. */
 export type PartialConfig = Partial<LeaseholdConfig> &
   Required<Pick<LeaseholdConfig, 'modules' | 'baseDir'>>;
 
 /**
- * The configuration of the commands: the file's settings, then environment variables for what it
- * leaves open. The result has absolute paths, and has passed `resolveConfig`.
+ * Loads the configuration for the CLI: the settings in the file, and environment variables for
+ * those that the file does not set. The result has absolute paths, and passes the checks of
+ * `resolveConfig`.
  *
- * @throws {ProblemsError} `CONFIG_INVALID`, with the file and line, or variable, of every problem.
+ * @throws {ProblemsError} `CONFIG_INVALID`, listing every problem with its file and line, or with
+ * its variable.
  */
 export async function loadConfig(options: LoadConfigOptions = {}): Promise<LeaseholdConfig> {
-  const config = await read(options, (whole, report) => buildSettings(whole, '', report));
+  const config = await loadFromFileAndEnv(options, (merged, report) =>
+    buildSettings(merged, '', report),
+  );
   return config as LeaseholdConfig;
 }
 
-/** {@link loadConfig} without the demand that the result be complete, for `leasehold dev`. */
+/**
+ * Like {@link loadConfig}, but checks only against the schema, so `servers` and `secretKeys` may be
+ * missing. For commands such as `leasehold dev` that supply them or do not need them.
+ */
 export function loadPartialConfig(options: LoadPartialConfigOptions = {}): Promise<PartialConfig> {
-  return read(options);
+  return loadFromFileAndEnv(options);
 }
 
-async function read(
+async function loadFromFileAndEnv(
   { file: named, env = process.env, cwd = process.cwd(), omit = [] }: LoadPartialConfigOptions,
   check?: (config: PartialConfig, report: ReportProblem) => unknown,
 ): Promise<PartialConfig> {
   const problems: InputProblem[] = [];
-  const failure = (): Error => {
+  const configError = (): Error => {
     problems.sort((a, b) => (a.line ?? 0) - (b.line ?? 0));
     return new ProblemsError('CONFIG_INVALID', 'The configuration', problems);
   };
@@ -69,13 +82,13 @@ async function read(
   await loadEnv(cwd, env);
   if (file) await loadEnv(dirname(file), env);
   const document = file ? await readConfigFile(file, problems) : { value: {} };
-  if (!document) throw failure();
+  if (!document) throw configError();
   if (!isRecord(document.value)) {
     problems.push({ file, path: '', message: 'must hold an object of settings' });
-    throw failure();
+    throw configError();
   }
 
-  const blameFile: ReportProblem = (path, message) => {
+  const reportInFile: ReportProblem = (path, message) => {
     problems.push({ file, line: document.lineOf?.(path), path: formatPath(path), message });
   };
   const refused: KeyPath[] = [];
@@ -87,7 +100,7 @@ async function read(
     env,
     report(path, message) {
       refused.push(path);
-      blameFile(path, message);
+      reportInFile(path, message);
     },
   }) as Partial<LeaseholdConfig>;
   const baseDir = resolve(file ? dirname(file) : cwd, fromFile.baseDir ?? '');
@@ -101,7 +114,7 @@ async function read(
   const report = reportOncePerValue((path, message) => {
     const variable = variableFor(path, isSet);
     if (variable) problems.push({ path: `${variable} (${formatPath(path)})`, message });
-    else if (!wasRefused(path)) blameFile(path, message);
+    else if (!wasRefused(path)) reportInFile(path, message);
   });
   const fromVariables = configFromVariables(env, isSet, report);
   resolvePaths(fromVariables, cwd);
@@ -113,15 +126,15 @@ async function read(
     baseDir,
   };
   check?.(config, report);
-  if (problems.length > 0) throw failure();
+  if (problems.length > 0) throw configError();
   return config;
 }
 
 function valueAt(value: unknown, path: KeyPath): unknown {
-  return path.reduce((holder, step) => (isRecord(holder) ? holder[step] : undefined), value);
+  return path.reduce((parent, step) => (isRecord(parent) ? parent[step] : undefined), value);
 }
 
-/** `under` with the values of `over` laid on it. */
+/** Merges two objects recursively. Where both have a value, `over` wins. */
 function merge(under: unknown, over: unknown): unknown {
   if (!isRecord(under) || !isRecord(over)) return over ?? under;
   const keys = Object.keys({ ...under, ...over });

@@ -5,10 +5,11 @@ import { ProblemsError, type InputProblem } from '../validate/problems.ts';
 import { readText } from './read-text.ts';
 
 /**
- * Adds the variables of the `.env` file in `folder` to `env`, and returns `env`. Variables that
- * are set already stay. Unlike `process.loadEnvFile`, it reads what Windows tools save.
+ * Adds the variables of the `.env` file in `folder` to `env`, and returns `env`. Variables that are
+ * already set keep their values. Unlike `process.loadEnvFile`, this also reads UTF-16 and
+ * byte-order marks, which Windows tools write.
  *
- * @throws {ProblemsError} `CONFIG_INVALID` if the file is there and cannot be read.
+ * @throws {ProblemsError} `CONFIG_INVALID` if the file exists but cannot be read.
  */
 export async function loadEnv(
   folder = process.cwd(),
@@ -25,7 +26,8 @@ export async function loadEnv(
   return env;
 }
 
-// Python users name a folder .env, and a service's user may be unable to enter its working folder.
+// Two cases count as having no `.env` file: `.env` is a folder, as Python virtual environments
+// often are, or the process has no permission to look in the folder.
 function isFile(path: string): boolean {
   try {
     return !statSync(path).isDirectory();

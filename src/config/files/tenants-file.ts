@@ -17,12 +17,13 @@ export const MAX_TENANTS_PER_FILE = 250_000;
 const listSchema = Type.Array(tenantInputSchema, { maxItems: MAX_TENANTS_PER_FILE });
 const fileSchema = Type.Object({ $schema: Type.Optional(Type.String()), tenants: listSchema });
 
-/** A tenant without the fields that failed its schema, or nothing if it was no object. */
+/** A tenant without the fields that failed the schema. Undefined if the entry was not an object. */
 type PartialTenant = Partial<TenantInput> | undefined;
 
 /**
- * Reads `{ "tenants": [...] }` or a bare list, as people save it: see docs/tenants-file.md.
- * `${NAME}` is read from `env`. The file is the operator's, so its connection strings are trusted.
+ * Reads a file that holds `{ "tenants": [...] }` or a bare list. docs/tenants-file.md lists the
+ * encodings and typing slips that are tolerated. `${NAME}` is read from `env`. The operator wrote
+ * the file, so its connection strings are trusted.
  *
  * @throws {ProblemsError} `VALIDATION_FAILED`, with the line and cause of every problem.
  */
@@ -35,7 +36,7 @@ export async function readTenantsFile(
   const report: ReportProblem = (path, message) => {
     problems.push({ file, line: document?.lineOf(path), path: formatPath(path), message });
   };
-  const tenants = document ? tenantsOf(document, env, report) : [];
+  const tenants = document ? checkTenants(document, env, report) : [];
   if (problems.length > 0) {
     problems.sort((a, b) => (a.line ?? 0) - (b.line ?? 0));
     throw new ProblemsError('VALIDATION_FAILED', 'The tenants file', problems);
@@ -43,27 +44,29 @@ export async function readTenantsFile(
   return tenants as TenantInput[];
 }
 
-function tenantsOf(
+function checkTenants(
   { value, lineOf }: JsonDocument,
   env: NodeJS.ProcessEnv,
   report: ReportProblem,
 ): PartialTenant[] {
   const options = { tolerant: true, env, report };
-  let drafts: PartialTenant[] | undefined;
-  if (Array.isArray(value))
-    drafts = applySchema(listSchema, value, options) as PartialTenant[] | undefined;
-  else if (isRecord(value))
-    ({ tenants: drafts } = applySchema(fileSchema, value, options) as {
-      tenants?: PartialTenant[];
-    });
-  else report([], 'must hold a list of tenants, or { "tenants": [...] }');
+  let tenants: PartialTenant[] | undefined;
+  if (Array.isArray(value)) {
+    tenants = applySchema(listSchema, value, options) as PartialTenant[] | undefined;
+  } else if (isRecord(value)) {
+    const content = applySchema(fileSchema, value, options) as { tenants?: PartialTenant[] };
+    tenants = content.tenants;
+  } else {
+    report([], 'must hold a list of tenants, or { "tenants": [...] }');
+  }
 
-  const owners = new Map<string, { name: string; owner: KeyPath; path: KeyPath }>();
-  const claim = (name: string | undefined, owner: KeyPath, ...field: KeyPath): void => {
+  // The first use of each id or alias, in lower case. `owner` is the path of the tenant that has it.
+  const firstUses = new Map<string, { name: string; owner: KeyPath; path: KeyPath }>();
+  const checkUnique = (name: string | undefined, owner: KeyPath, ...field: KeyPath): void => {
     if (name === undefined) return;
     const path = [...owner, ...field];
-    const first = owners.get(name.toLowerCase());
-    if (!first) owners.set(name.toLowerCase(), { name, owner, path });
+    const first = firstUses.get(name.toLowerCase());
+    if (!first) firstUses.set(name.toLowerCase(), { name, owner, path });
     else if (first.owner !== owner) {
       const relation =
         first.name === name ? 'is already used' : `differs only by case from "${first.name}"`;
@@ -71,11 +74,15 @@ function tenantsOf(
     }
   };
 
-  return (drafts ?? []).map((draft, index) => {
-    if (!draft) return undefined;
-    const at = Array.isArray(value) ? [index] : ['tenants', index];
-    claim(draft.id, at, 'id');
-    draft.aliases?.forEach((alias, position) => claim(alias, at, 'aliases', position));
-    return normalizeTenant(draft, true, (path, message) => report([...at, ...path], message));
+  return (tenants ?? []).map((tenant, index) => {
+    if (!tenant) return undefined;
+    const tenantPath = Array.isArray(value) ? [index] : ['tenants', index];
+    checkUnique(tenant.id, tenantPath, 'id');
+    tenant.aliases?.forEach((alias, position) =>
+      checkUnique(alias, tenantPath, 'aliases', position),
+    );
+    return normalizeTenant(tenant, true, (path, message) =>
+      report([...tenantPath, ...path], message),
+    );
   });
 }

@@ -8,23 +8,24 @@ import { allowedValues, describeSchema, type SchemaNode } from './schema-node.ts
 
 export interface ApplySchemaOptions {
   report: ReportProblem;
-  /** Forgive what people type in files: case, stray spaces, quoted numbers, null for "not set". */
+  /** Accept what people type in files: wrong case, stray spaces, quoted numbers, null for unset. */
   tolerant?: boolean;
-  /** Where `${NAME}` is read from. Without it, nothing is expanded. */
+  /** The variables that `${NAME}` is read from. If unset, nothing is expanded. */
   env?: NodeJS.ProcessEnv;
   /** Fill in the schema's defaults. */
   defaults?: boolean;
 }
 
 /**
- * Copies `value`, leaving out and reporting whatever does not fit `schema`. TypeBox judges each
- * single value. The walk is ours because TypeBox stops at eight errors, by a process-wide setting.
+ * Returns a copy of `value` without the parts that do not match `schema`, and reports each of those
+ * parts. TypeBox checks only the leaf values. Objects and arrays are walked here because TypeBox
+ * stops after eight errors, and that limit can only be changed for the whole process.
  */
 export function applySchema(schema: TSchema, value: unknown, options: ApplySchemaOptions): unknown {
   return walk(schema, value, [], options);
 }
 
-/** A key as tolerant reading compares it. */
+/** Trims and lower-cases a key, for comparing keys in tolerant mode. */
 export const normalizeKey = (key: string): string => key.trim().toLowerCase();
 
 function walk(
@@ -48,13 +49,19 @@ function walkUnion(
   options: ApplySchemaOptions,
 ): unknown {
   const kind = value === null ? 'null' : Array.isArray(value) ? 'array' : typeof value;
-  const alike = branches.filter(({ type }) => (type === 'integer' ? 'number' : type) === kind);
-  const fitting = [...alike, ...branches].find((branch) => {
+  const sameType = branches.filter(({ type }) => (type === 'integer' ? 'number' : type) === kind);
+  const fitting = [...sameType, ...branches].find((branch) => {
     let fits = true;
-    walk(branch, value, path, { ...options, report: () => (fits = false) });
+    walk(branch, value, path, {
+      ...options,
+      report() {
+        fits = false;
+      },
+    });
     return fits;
   });
-  const chosen = fitting ?? (alike.length === 1 ? alike[0] : undefined);
+  // If no branch matches but exactly one has the value's type, report that branch's errors.
+  const chosen = fitting ?? (sameType.length === 1 ? sameType[0] : undefined);
   if (chosen) return walk(chosen, value, path, options);
   return walkLeaf({ anyOf: branches }, value, path, options);
 }
@@ -81,8 +88,8 @@ function walkObject(
 ): unknown {
   const { properties = {}, required = [] } = schema;
   const known = Object.keys(properties);
-  const anyKey = Object.values(schema.patternProperties ?? {})[0];
-  if (known.length === 0 && !anyKey) return object;
+  const anyKeySchema = Object.values(schema.patternProperties ?? {})[0];
+  if (known.length === 0 && !anyKeySchema) return object;
 
   const entries: [string, unknown][] = [];
   const given = new Set<string>();
@@ -92,11 +99,12 @@ function walkObject(
     if (options.tolerant && !known.includes(key)) {
       key = known.find((name) => normalizeKey(name) === normalizeKey(typed)) ?? typed.trim();
     }
-    const child = known.includes(key) ? properties[key] : anyKey;
+    const child = known.includes(key) ? properties[key] : anyKeySchema;
     if (!child) {
-      const meant = didYouMean(key, known) ?? known.find((name) => isUnitless(key, name));
-      const hint = meant ? `did you mean "${meant}"?` : `the names here are ${known.join(', ')}`;
+      const meant = didYouMean(key, known) ?? known.find((name) => lacksUnit(key, name));
+      const hint = meant ? `did you mean "${meant}"?` : `the valid names are ${known.join(', ')}`;
       options.report([...path, key], `is unknown; ${hint}`);
+      // Do not also report the intended key as missing.
       if (meant && !Object.hasOwn(object, meant)) given.add(meant);
       continue;
     }
@@ -116,7 +124,8 @@ function walkObject(
   return Object.fromEntries(entries);
 }
 
-const isUnitless = (key: string, name: string): boolean =>
+/** Whether `key` is `name` without its unit, such as `acquireTimeout` for `acquireTimeoutMs`. */
+const lacksUnit = (key: string, name: string): boolean =>
   normalizeKey(key) === normalizeKey(name.replace(/(Ms|Bytes|Seconds)$/, ''));
 
 const isText = (value: unknown): value is string => typeof value === 'string';
@@ -143,7 +152,10 @@ function walkLeaf(
   }
 
   let validator = validators.get(schema);
-  if (!validator) validators.set(schema, (validator = Compile(schema as TSchema)));
+  if (!validator) {
+    validator = Compile(schema as TSchema);
+    validators.set(schema, validator);
+  }
   if (validator.Check(value)) return value;
 
   const meant = isText(value) && didYouMean(value, allowedValues(schema)?.filter(isText) ?? []);
@@ -161,7 +173,7 @@ function coerce(schema: SchemaNode, value: unknown): unknown {
   if (choices)
     return choices.find((choice) => normalizeKey(String(choice)) === normalizeKey(text)) ?? text;
   if (schema.type !== 'integer' && schema.type !== 'number') return text;
-  // "30.000" is thirty to some and thirty thousand to others.
+  // Do not convert "30.000": it means thirty in some countries and thirty thousand in others.
   if (/^[1-9]\d{0,2}\.\d{3}$/.test(text)) return text;
   return /^[+-]?\d+(\.\d+)?(e[+-]?\d+)?$/i.test(text) ? Number(text) : text;
 }

@@ -2,8 +2,9 @@ const REFERENCE = /\$(\$?)\{([A-Za-z_]\w*)(?::-([^}]*))?\}/g;
 const BEFORE_URL_PASSWORD = /^\s*postgres(ql)?:\/\/[^:@/]*:$/i;
 
 /**
- * Replaces `${NAME}` and `${NAME:-fallback}` from `env`; `$${NAME}` stands for the text itself.
- * Values are not expanded again. `unset` lists the names that had neither value nor fallback.
+ * Replaces `${NAME}` and `${NAME:-fallback}` with values from `env`. `$${NAME}` is the escape for a
+ * literal `${NAME}`. Inserted values are not expanded again. `unset` lists the names that had
+ * neither a value nor a fallback.
  */
 export function expandVariables(
   text: string,
@@ -28,7 +29,8 @@ export function expandVariables(
   return { text: expanded, unset };
 }
 
-// Generated passwords hold slashes, and people who know that have encoded theirs already.
+// Percent-encodes a password for a URL, since generated passwords often contain slashes. It is
+// decoded first because some users have encoded theirs already.
 function encodeOnce(password: string): string {
   try {
     return encodeURIComponent(decodeURIComponent(password));

@@ -3,12 +3,18 @@ import { LeaseholdError, type ErrorCode } from '../../errors.ts';
 /** The keys and indexes that lead to a value. */
 export type KeyPath = readonly (string | number)[];
 
-/** Takes note of a fault. The message continues a sentence that starts with the path. */
+/**
+ * Records a problem with the value at `path`. The message is shown after the path, so it reads like
+ * "is required" or "must be a list".
+ */
 export type ReportProblem = (path: KeyPath, message: string) => void;
 
-/** One fault in a configuration, a tenants file or a tenant. It never quotes a secret. */
+/**
+ * One thing that is wrong with a configuration, a tenants file or other input. It never quotes a
+ * secret.
+ */
 export interface InputProblem {
-  /** The setting or field, such as `servers.main.url`. Empty when the whole input is at fault. */
+  /** The setting or field, such as `servers.main.url`. Empty for a problem with the whole input. */
   path: string;
   message: string;
   file?: string;
@@ -17,7 +23,7 @@ export interface InputProblem {
 
 const MAX_LISTED = 200;
 
-/** Every problem of one input. The message lists the first 200, and `problems` has them all. */
+/** An error with all problems of one input. The message lists the first 200; `problems` has all. */
 export class ProblemsError extends LeaseholdError {
   readonly problems: InputProblem[];
 
@@ -26,8 +32,8 @@ export class ProblemsError extends LeaseholdError {
     if (problems.length > MAX_LISTED) lines.push(`and ${problems.length - MAX_LISTED} more`);
     const count = problems.length === 1 ? 'a problem' : `${problems.length} problems`;
     super(code, [`${subject} has ${count}:`, ...lines].join(lines.length > 1 ? '\n  ' : ' '));
-    // Not enumerable, or a logger would print every problem twice.
     this.problems = problems;
+    // Not enumerable, or a logger would print every problem twice.
     Object.defineProperty(this, 'problems', { enumerable: false });
   }
 }
@@ -36,26 +42,30 @@ export class ProblemsError extends LeaseholdError {
 export function formatPath(path: KeyPath): string {
   const steps = path.map((step) => {
     if (typeof step === 'number') return `[${step}]`;
-    // A misplaced quote can turn a connection string into a key.
+    // Hide unusual keys: a misplaced quote can turn a connection string and its password into a
+    // key.
     return /^[\p{L}\p{N}_$ .-]{1,64}$/u.test(step) ? `.${step}` : '.(name not shown)';
   });
   return steps.join('').replace(/^\./, '');
 }
 
-/** Whether `path` is `outer` or leads through it. */
+/** Whether `path` equals `outer` or starts with it. */
 export function isWithin(path: KeyPath, outer: KeyPath): boolean {
   return outer.every((step, index) => step === path[index]);
 }
 
-/** Drops reports about a value that was refused already: they are only its consequences. */
+/**
+ * Wraps `report` so that, once a value has been reported, later problems with that value or with
+ * anything inside it are dropped. They are only consequences of the first problem.
+ */
 export function reportOncePerValue(report: ReportProblem): ReportProblem {
-  const refused = new Set<string>();
+  const reported = new Set<string>();
   return (path, message) => {
     const keys = [[], ...path.map((_, index) => path.slice(0, index + 1))].map((outer) =>
       JSON.stringify(outer),
     );
-    if (keys.some((key) => refused.has(key))) return;
-    refused.add(JSON.stringify(path));
+    if (keys.some((key) => reported.has(key))) return;
+    reported.add(JSON.stringify(path));
     report(path, message);
   };
 }

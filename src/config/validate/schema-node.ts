@@ -17,16 +17,16 @@ export interface SchemaNode {
   minLength?: number;
   maxLength?: number;
   pattern?: string;
-  /** Of a string with a `pattern`: the rule in words, to follow "must be". */
+  /** For a string with a `pattern`: the rule in words. Messages put it after "must be". */
   description?: string;
 }
 
-/** The only values that a schema takes, if it lists them. */
+/** The values that an `enum` or `const` schema allows. Undefined for other schemas. */
 export function allowedValues(schema: SchemaNode): unknown[] | undefined {
   return schema.enum ?? ('const' in schema ? [schema.const] : undefined);
 }
 
-/** What a schema takes, in words that follow "must be". */
+/** Describes the values that a schema allows, in words that can follow "must be". */
 export function describeSchema(schema: SchemaNode): string {
   const choices =
     schema.anyOf?.map(describeSchema) ?? allowedValues(schema)?.map((c) => JSON.stringify(c));
