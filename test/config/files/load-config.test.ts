@@ -156,7 +156,7 @@ t.test('a file that cannot be used says why', async (t) => {
   t.notMatch(inspect(error), /hunter2/);
 });
 
-t.test('readConfig demands nothing, and skips what the caller supplies', async (t) => {
+t.test('loadPartialConfig needs no setting, and skips what the caller supplies', async (t) => {
   const cwd = folderWith(t, {
     'leasehold.config.json': '{ "secretKeys": ["${UNSET}"], "slowQueryMs": 5 }',
   });
