@@ -1,65 +1,74 @@
 import { randomBytes } from 'node:crypto';
 import { SingleBar } from 'cli-progress';
 import { printError, printJson, printTable } from '../output.ts';
-import { fire, type Figures } from './fire.ts';
+import { sendLoad, type TrafficReport } from './send-load.ts';
 import { Fixtures } from './fixtures.ts';
 import type { LoadOptions } from './load-options.ts';
-import { Ownership } from './ownership.ts';
-import { findTarget } from './target.ts';
-import { watchPool, type PoolFigures } from './watch-pool.ts';
+import { IsolationCheck } from './isolation-check.ts';
+import { findServer } from './find-server.ts';
+import { watchPool, type PoolReport } from './watch-pool.ts';
 
-interface Report extends Figures {
+interface LoadReport extends TrafficReport {
   tenants: number;
   foreignReplies: number;
   /** Null without an admin token. */
-  pool: PoolFigures | null;
+  pool: PoolReport | null;
 }
 
 export async function runLoad(options: LoadOptions): Promise<void> {
   const runId = `load-${randomBytes(4).toString('hex')}`;
-  const target = await findTarget(options, runId);
-  const fixtures = new Fixtures(target, runId);
+  const server = await findServer(options, runId);
+  const fixtures = new Fixtures(server, runId);
   const { tenants } = fixtures;
-  const ownership = new Ownership(tenants, runId);
-  if (tenants.length === 1) printError('With one tenant, no mix of tenants can be seen.');
-  const signal = interruption();
+  const isolation = new IsolationCheck(tenants, runId);
+  if (tenants.length === 1)
+    printError('With only one tenant, the run cannot detect a leak between tenants.');
+  const signal = interruptSignal();
 
-  let report: Report;
+  let report: LoadReport;
   try {
     await withProgress('Preparing', tenants.length, 'tenants', (bar) =>
       fixtures.create(options.mode, signal, () => bar.increment()),
     );
     signal.throwIfAborted();
-    await ownership.askForOthers();
-    const stopWatching = target.admin && (await watchPool(target.admin));
+    await isolation.requestOtherTenantsProducts();
+    const stopWatching = server.admin && (await watchPool(server.admin));
     signal.throwIfAborted();
-    const figures = await withProgress('Loading', options.duration, 's', (bar) => {
-      const onSecond = (requests: number): void =>
+    const traffic = await withProgress('Loading', options.duration, 's', (bar) => {
+      const onProgress = (requests: number): void =>
         bar.increment(bar.getProgress() < 1 ? 1 : 0, { note: `, ${requests} requests` });
-      return fire({ url: target.url, tenants, ownership, signal, onSecond }, options);
+      return sendLoad({ url: server.url, tenants, isolation, signal, onProgress }, options);
     });
     const pool = (await stopWatching?.()) ?? null;
-    report = { tenants: tenants.length, ...figures, foreignReplies: ownership.foreign, pool };
+    report = {
+      tenants: tenants.length,
+      ...traffic,
+      foreignReplies: isolation.foreignReplies,
+      pool,
+    };
     if (options.json) printJson(report);
     else printTable(rowsOf(report));
   } finally {
     await fixtures.remove();
   }
 
-  if (ownership.foreign > 0) {
+  if (isolation.foreignReplies > 0) {
     throw new Error(
-      `The server mixes tenants: ${ownership.foreign} replies were not their tenant's. ` +
-        `In the first, ${ownership.example}.`,
+      `The server mixes tenants: ${isolation.foreignReplies} replies were not their tenant's. ` +
+        `In the first, ${isolation.firstProblem}.`,
     );
   }
-  const refused = Object.entries(report.errors).filter(([code]) => /^\d/.test(code));
-  if (refused.reduce((sum, [, count]) => sum + count, 0) === report.requests) {
-    throw new Error('No request succeeded.');
-  }
+  if (countErrorReplies(report) === report.requests) throw new Error('No request succeeded.');
+}
+
+/** Counts the errors that have an HTTP status. Socket errors are not among `requests`. */
+function countErrorReplies({ errors }: LoadReport): number {
+  const withStatus = Object.entries(errors).filter(([code]) => /^\d/.test(code));
+  return withStatus.reduce((sum, [, count]) => sum + count, 0);
 }
 
 /** The first Ctrl-C ends the run early and cleans up. The second ends the process. */
-function interruption(): AbortSignal {
+function interruptSignal(): AbortSignal {
   const controller = new AbortController();
   const abort = (): void => controller.abort(new Error('Interrupted.'));
   process.once('SIGINT', abort).once('SIGTERM', abort);
@@ -82,7 +91,7 @@ async function withProgress<T>(
   }
 }
 
-function rowsOf({ latencyMs, errors, pool, ...report }: Report): object[] {
+function rowsOf({ latencyMs, errors, pool, ...report }: LoadReport): object[] {
   const errorRows = Object.entries(errors).map(([code, count]) => [`Errors: ${code}`, count]);
   return [
     ['Tenants', report.tenants],

@@ -1,47 +1,50 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { Api } from './api.ts';
+import type { ApiClient } from './api-client.ts';
 
-const SAMPLE_MS = 100;
+const SAMPLE_INTERVAL_MS = 100;
 
-interface Sample {
+interface PoolSample {
   contexts: { waiting: number };
   servers: Record<string, { waiting: number; opened: number }>;
 }
 
-export interface PoolFigures {
-  /** The longest queues among the samples. */
+export interface PoolReport {
+  /** The peaks are the longest queues that any sample showed. */
   peakWaitingForContext: number;
   peakWaitingForConnection: number;
   connectionsOpened: number;
 }
 
-/** Samples `/admin/pool` until the function that it returns is called. */
-export async function watchPool(admin: Api): Promise<() => Promise<PoolFigures>> {
-  const sum = ({ servers }: Sample, field: 'waiting' | 'opened'): number =>
+/** Starts sampling `/admin/pool`. Returns a function that stops the sampling and reports. */
+export async function watchPool(admin: ApiClient): Promise<() => Promise<PoolReport>> {
+  const sum = ({ servers }: PoolSample, field: 'waiting' | 'opened'): number =>
     Object.values(servers).reduce((total, server) => total + server[field], 0);
-  const read = (): Promise<Sample> => admin.expect('GET', '/admin/pool');
+  const read = (): Promise<PoolSample> => admin.expect('GET', '/admin/pool');
   const openedBefore = sum(await read(), 'opened');
-  let figures = { peakWaitingForContext: 0, peakWaitingForConnection: 0, connectionsOpened: 0 };
+  let report = { peakWaitingForContext: 0, peakWaitingForConnection: 0, connectionsOpened: 0 };
   let watching = true;
 
   async function sample(): Promise<void> {
     const now = await read();
-    figures = {
-      peakWaitingForContext: Math.max(figures.peakWaitingForContext, now.contexts.waiting),
-      peakWaitingForConnection: Math.max(figures.peakWaitingForConnection, sum(now, 'waiting')),
+    report = {
+      peakWaitingForContext: Math.max(report.peakWaitingForContext, now.contexts.waiting),
+      peakWaitingForConnection: Math.max(report.peakWaitingForConnection, sum(now, 'waiting')),
       connectionsOpened: sum(now, 'opened') - openedBefore,
     };
   }
-  const sampling = (async () => {
-    // A server that fails here fails the load's requests too, and those are reported.
-    while (watching)
-      await sleep(SAMPLE_MS)
-        .then(sample)
-        .catch(() => {});
-  })();
+
+  async function keepSampling(): Promise<void> {
+    while (watching) {
+      await sleep(SAMPLE_INTERVAL_MS);
+      // Ignored: a server that fails here also fails the load's requests, which are reported.
+      await sample().catch(() => {});
+    }
+  }
+
+  const sampling = keepSampling();
   return async () => {
     watching = false;
     await sampling;
-    return figures;
+    return report;
   };
 }

@@ -1,12 +1,20 @@
-/** Maps a number in [0, 1) to one of `items`, the nth with a weight of 1 / n^skew. */
+/**
+ * Returns a function that maps a random number in [0, 1) to one of `items`. The nth item has a
+ * weight of 1 / n^skew.
+ */
 export function zipf<T>(items: readonly T[], skew: number): (random: number) => T {
   let total = 0;
-  const bounds = items.map((_, at) => (total += (at + 1) ** -skew));
+  const cumulativeWeights: number[] = [];
+  for (let rank = 1; rank <= items.length; rank++) {
+    total += rank ** -skew;
+    cumulativeWeights.push(total);
+  }
   return (random) => {
-    let [low, high] = [0, items.length - 1];
+    let low = 0;
+    let high = items.length - 1;
     while (low < high) {
       const middle = (low + high) >> 1;
-      if (random * total < (bounds[middle] ?? 0)) high = middle;
+      if (random * total < (cumulativeWeights[middle] ?? 0)) high = middle;
       else low = middle + 1;
     }
     return items[low] as T;

@@ -1,3 +1,4 @@
+import { fetch } from 'undici';
 import { messageOf } from '../../errors.ts';
 
 const TIMEOUT_MS = 60_000;
@@ -7,8 +8,8 @@ export interface Reply {
   text: string;
 }
 
-/** The server as one token sees it, for the requests before and after the load. */
-export class Api {
+/** Calls the server with one token. Used to set up, monitor and clean up, not for the load. */
+export class ApiClient {
   readonly url: string;
   readonly authorization: string;
 
@@ -36,7 +37,7 @@ export class Api {
     }
   }
 
-  /** The body of a reply that must be a success. */
+  /** Returns the parsed body of a successful reply, and throws for any other status. */
   async expect<T>(method: string, path: string, body?: object): Promise<T> {
     const reply = await this.send(method, path, body);
     if (reply.status < 300) return parse(reply.text) as T;
@@ -45,7 +46,7 @@ export class Api {
   }
 }
 
-/** Such as `503 POOL_EXHAUSTED`. */
+/** A reply's status and error code, such as `503 POOL_EXHAUSTED`. */
 export function codeOf({ status, text }: Reply): string {
   const code = /"code":"([A-Z_]{1,40})"/.exec(text)?.[1];
   return code ? `${status} ${code}` : String(status);
