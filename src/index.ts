@@ -13,7 +13,7 @@ export { leasehold, type LeaseholdOptions } from './http/plugin.ts';
 export { tenantRoutes } from './http/request/request-path.ts';
 export type { ForEachTenantOptions, Leasehold } from './http/leasehold-api.ts';
 export type { RouteOptions, TenantScope } from './http/types.ts';
-export { nextNumber } from './modules/counters.ts';
+export { nextNumber } from './modules/next-number.ts';
 export { defineModel } from './modules/define-model.ts';
 export {
   defineModule,

@@ -15,20 +15,23 @@ export interface ContextStats {
 }
 
 /**
- * The one pool of contexts that all tenants share. Callers wait in the fair queue in front of it,
- * so generic-pool is only ever asked for what it has room to give.
+ * The pool of contexts that all tenants share. Callers wait in a fair queue in front of it, so
+ * generic-pool is only asked for a context when it has one to give, and its own queue stays empty.
  */
 export class ContextPool {
   readonly #pool: Pool<Context>;
   readonly #admission: Admission;
   #created = 0;
-  #drained: (() => void) | undefined;
+  #onDrained: (() => void) | undefined;
 
   constructor({ maxContexts: max, maxWaiting, acquireTimeoutMs: timeoutMs }: PoolSettings) {
     const clock = systemClock;
     this.#admission = new Admission({ resource: 'contexts', max, maxWaiting, timeoutMs, clock });
-    // generic-pool retries a failed `create` without end, so it does nothing that can fail.
-    const create = async (): Promise<Context> => (this.#created++, new Context());
+    // generic-pool retries a failed `create` for ever, so `create` must do nothing that can fail.
+    const create = async (): Promise<Context> => {
+      this.#created++;
+      return new Context();
+    };
     this.#pool = createPool({ create, destroy: async () => {} }, { max, fifo: false });
   }
 
@@ -44,17 +47,22 @@ export class ContextPool {
   }
 
   release(requester: Requester, context: Context): void {
-    void (context.reset() ? this.#pool.release(context) : this.#pool.destroy(context));
+    const reusable = context.reset();
+    if (reusable) void this.#pool.release(context);
+    else void this.#pool.destroy(context);
     this.#admission.leave(requester);
-    if (this.#admission.inside === 0) this.#drained?.();
+    if (this.#admission.inside === 0) this.#onDrained?.();
   }
 
-  /** Refuses waiters and newcomers. Resolves when the last lease has ended. */
+  /** Rejects the callers that are waiting and all later ones. Resolves when the last lease has ended. */
   drain(): Promise<void> {
     this.#admission.close(new LeaseholdError('POOL_EXHAUSTED', 'This instance is shutting down.'));
-    const earlier = this.#drained;
+    const earlier = this.#onDrained;
     return new Promise((resolve) => {
-      this.#drained = () => (earlier?.(), resolve());
+      this.#onDrained = () => {
+        earlier?.();
+        resolve();
+      };
       if (this.#admission.inside === 0) resolve();
     });
   }

@@ -3,63 +3,78 @@ import type { ContextConfiguration } from '../config/settings.ts';
 import type { Session } from '../postgres/session.ts';
 import type { Model } from './model.ts';
 import { PooledManager } from './orm/pooled-manager.ts';
-import type { Sibling } from './orm/siblings.ts';
+import type { SiblingManager } from './orm/sibling-managers.ts';
 
-interface Entry {
+/** The EntityManager that a context keeps for one model and one configuration. */
+interface CachedManager {
   readonly manager: PooledManager;
-  /** The store, unless it is read-only. */
+  /** The model's store, or undefined if the configuration is read-only. */
   readonly writesTo: string | undefined;
-  handle: EntityManager | undefined;
+  /** What the current lease was given for this manager, if it has asked for it. */
+  proxy: EntityManager | undefined;
 }
 
-/** Bounds what a context keeps, should code define models as it runs. */
+/**
+ * A context that has more managers than this is not reused. Otherwise code that defines a new model
+ * for each request would make every context grow without limit.
+ */
 const MAX_MANAGERS = 64;
 
-let links = 0;
+/** Counts the attachments of a manager to a lease, to give each a unique name. */
+let attachments = 0;
 
 /**
- * What the pool lends: an EntityManager for each model and configuration that its leases have
- * used. They come together, so that a lease never waits for a second place in the pool.
+ * The object that the pool holds: an EntityManager for each model and configuration that its leases
+ * have used. They are pooled as one, so a lease that needs a second EntityManager does not queue
+ * again, which could deadlock a full pool.
  */
 export class Context {
-  readonly #entries = new Map<Model, Map<ContextConfiguration, Entry>>();
-  readonly #attached: Entry[] = [];
-  #managers = 0;
+  readonly #cache = new Map<Model, Map<ContextConfiguration, CachedManager>>();
+  /** The managers that the current lease has asked for. */
+  readonly #attached: CachedManager[] = [];
+  #managerCount = 0;
 
   emFor(session: Session, model: Model, configuration: ContextConfiguration): EntityManager {
-    const entry = this.#entry(model, configuration);
-    if (entry.handle) return entry.handle;
+    const cached = this.#managerFor(model, configuration);
+    if (cached.proxy) return cached.proxy;
     const { readOnly = false, replica = true, statementTimeoutMs: timeoutMs } = configuration;
     const access = { store: model.store, readOnly, replica: readOnly && replica, timeoutMs };
-    this.#attached.push(entry);
-    const siblings = (): Sibling[] =>
+    this.#attached.push(cached);
+    // Once the session has ended, `#attached` may hold the managers of the next lease.
+    const siblings = (): SiblingManager[] =>
       this.#attached
-        .filter((other) => session.active && other !== entry && other.writesTo === model.store)
-        .map(({ manager }) => manager.sibling);
-    const link = { session, access, name: `lease ${++links}`, siblings };
-    return (entry.handle = entry.manager.attach(link));
+        .filter((other) => session.active && other !== cached && other.writesTo === model.store)
+        .map(({ manager }) => manager.asSibling);
+    attachments++;
+    const name = `lease ${attachments}`;
+    cached.proxy = cached.manager.attach({ session, access, name, siblings });
+    return cached.proxy;
   }
 
-  /** Returns whether the context is fit for another lease. */
+  /** Detaches the managers from the lease. Returns whether another lease may use the context. */
   reset(): boolean {
-    let fit = this.#managers <= MAX_MANAGERS;
-    for (let entry; (entry = this.#attached.pop());) {
-      entry.handle = undefined;
-      fit = entry.manager.reset() && fit;
+    let reusable = this.#managerCount <= MAX_MANAGERS;
+    while (this.#attached.length > 0) {
+      const cached = this.#attached.pop() as CachedManager;
+      cached.proxy = undefined;
+      if (!cached.manager.reset()) reusable = false;
     }
-    return fit;
+    return reusable;
   }
 
-  #entry(model: Model, configuration: ContextConfiguration): Entry {
-    let entries = this.#entries.get(model);
-    if (!entries) this.#entries.set(model, (entries = new Map<ContextConfiguration, Entry>()));
-    let entry = entries.get(configuration);
-    if (!entry) {
-      const writesTo = configuration.readOnly ? undefined : model.store;
-      entry = { manager: new PooledManager(model), writesTo, handle: undefined };
-      entries.set(configuration, entry);
-      this.#managers++;
+  #managerFor(model: Model, configuration: ContextConfiguration): CachedManager {
+    let ofModel = this.#cache.get(model);
+    if (!ofModel) {
+      ofModel = new Map();
+      this.#cache.set(model, ofModel);
     }
-    return entry;
+    let cached = ofModel.get(configuration);
+    if (!cached) {
+      const writesTo = configuration.readOnly ? undefined : model.store;
+      cached = { manager: new PooledManager(model.compiled), writesTo, proxy: undefined };
+      ofModel.set(configuration, cached);
+      this.#managerCount++;
+    }
+    return cached;
   }
 }

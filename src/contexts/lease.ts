@@ -5,13 +5,14 @@ import type { Session } from '../postgres/session.ts';
 import type { Context } from './context.ts';
 import type { Model } from './model.ts';
 
-/** What all leases of one instance have in common. */
+/** What a lease needs from its instance: the named configurations and the models. */
 export interface LeaseHost {
   readonly configurations: Readonly<Record<string, ContextConfiguration>>;
-  /** The model of a definition, or the main one. */
+  /** The model for a module or a narrow model. Without either, the main store's model. */
   modelOf(definition: object | undefined): Model;
 }
 
+/** The configuration of an EntityManager for which none is named. */
 const READ_WRITE: ContextConfiguration = {};
 
 export function configurationNamed(
@@ -28,11 +29,12 @@ export function configurationNamed(
   );
 }
 
-/** One use of one context for one tenant. */
+/** One tenant's use of one pooled context, from the start of a request or job to its end. */
 export class Lease {
   readonly session: Session;
   readonly #context: Context;
   readonly #host: LeaseHost;
+  /** Returns the context to the pool. `leftOpen` says that a transaction had to be rolled back. */
   readonly #release: (leftOpen: boolean) => void;
 
   constructor(
@@ -55,6 +57,8 @@ export class Lease {
 
   /** Ending a lease twice does nothing. */
   end(): void {
-    if (this.session.active) this.#release(this.session.end());
+    if (!this.session.active) return;
+    const leftOpen = this.session.end();
+    this.#release(leftOpen);
   }
 }

@@ -31,7 +31,10 @@ import type {
 } from '@mikro-orm/core';
 import type { EntityManager, QueryBuilder, SqlEntityRepository } from '@mikro-orm/postgresql';
 
-/** A definition is told by its name and its property names: far cheaper than by its whole type. */
+/**
+ * Accepts an entity only if it is one of `Definitions`. It compares the entity's name and property
+ * names, which costs the compiler far less than comparing the whole types.
+ */
 type Among<Definitions, Entity> = EntityName<Entity> & NoInfer<Named<Definitions, keyof Entity>>;
 type Named<Definition, Keys> = Definition extends { name: infer Name }
   ? [Keys] extends [keyof InferEntity<Definition>]
@@ -46,12 +49,12 @@ type OneOrMany<T extends object> = T | Reference<T> | Iterable<T | Reference<T>>
 
 /**
  * The EntityManager of a narrow model. `Readable` and `Writable` are unions of entity definitions,
- * and each method that is listed here takes only those. It is a type alone, and can be passed
- * wherever an `EntityManager` is wanted.
+ * and the methods listed here accept only those entities. It exists only as a type, and can be
+ * passed wherever an `EntityManager` is expected.
  */
 export interface NarrowEntityManager<Readable, Writable> extends EntityManager {
-  // The overloads without parameters are not for calling. With them the compiler sees at once that
-  // this is an EntityManager, where comparing the generic signatures would take it many seconds.
+  // Do not call the overloads without parameters. They let the compiler see at once that this type
+  // extends EntityManager. Comparing the generic signatures instead would take it many seconds.
   find(): never;
   find<
     Entity extends object,

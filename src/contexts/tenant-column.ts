@@ -1,6 +1,7 @@
 import type { EntityMetadata } from '@mikro-orm/core';
 
 export const TENANT_COLUMN = 'tenant_id';
+/** The hidden property that maps the tenant column. */
 export const TENANT_PROPERTY = 'tenantKey';
 /** The name of the global filter on tenant entities. */
 export const TENANT_FILTER = 'tenant';

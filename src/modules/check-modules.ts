@@ -44,7 +44,7 @@ const MIGRATION_RULES: Record<keyof Migration, Rule> = {
   transaction: FLAG,
 };
 
-/** What would have Leasehold create something, or promise what only its own tables can keep. */
+/** Keys that an unmanaged module cannot use, since Leasehold creates and protects nothing for it. */
 const MANAGED_ONLY = [
   'migrations',
   'seed',
@@ -53,7 +53,7 @@ const MANAGED_ONLY = [
   'privateDatabase',
 ] as const;
 
-/** Checks the shape of what was loaded as modules, before anything of them is used. */
+/** Checks that each loaded value is a valid module, and throws one error that lists all faults. */
 export function checkModules(loaded: readonly unknown[]): Module[] {
   const modules = [...new Set(loaded)];
   const taken = new Set<string>();

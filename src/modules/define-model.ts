@@ -4,9 +4,9 @@ import type { Module } from './define-module.ts';
 import { storeOf } from './module-traits.ts';
 
 /**
- * A narrow model over tables or views that a module owns: fewer columns, other names, some
- * entities read-only. It has no migrations and is compiled on first use. Define it once, at the
- * top of a file, and get its context with `request.emFor(model)`.
+ * Defines a narrow model: a second mapping of tables or views that a module owns, with fewer
+ * columns, other names or read-only entities. It has no migrations and is compiled on first use.
+ * Define it once, at the top of a file, and get its EntityManager with `request.emFor(model)`.
  *
  * ```ts
  * const Label = defineTenantEntity({ name: 'Label', tableName: 'products', properties: { sku: p.text() } });
@@ -19,7 +19,7 @@ export function defineModel<
 >(definition: {
   entities?: readonly Writable[];
   readOnlyEntities?: readonly ReadOnly[];
-  /** The owner of the tables. Needed only if it has a private database. */
+  /** The module that owns the tables. Needed only if it has a private database. */
   module?: Module;
 }): Model<Writable, ReadOnly> {
   const { entities = [], readOnlyEntities = [], module, ...rest } = definition;

@@ -15,25 +15,26 @@ export interface Tenant {
   readonly id: string;
   readonly name: string;
   readonly mode: Mode;
-  /** The optional modules that are switched on for it. */
+  /** The optional modules that are switched on for this tenant. */
   readonly modules: readonly string[];
 }
 
+/** What a migration's `up` function is given. */
 export interface MigrationContext {
   /**
-   * Runs SQL as the owner, with `$1` parameters. Unqualified names mean the placement's tables,
-   * and the rows of all its tenants are visible.
+   * Runs SQL with `$1` parameters, as the role that owns the tables. Unqualified names refer to the
+   * placement being migrated, and the rows of all its tenants are visible.
    */
   query: <Row = Record<string, unknown>>(sql: string, values?: unknown[]) => Promise<Row[]>;
 }
 
-/** One step in the history of a module's tables. It names no schema, and never changes once run. */
+/** One change to a module's tables. It must not name a schema, or be edited once it has run. */
 export interface Migration {
-  /** Unique in its module. It is what each placement records. */
+  /** Unique in its module. Each placement records the names of the migrations that it has run. */
   name: string;
   /** SQL, which may be several statements, or a function. */
   up: string | ((context: MigrationContext) => Promise<unknown>);
-  /** Set to false for what cannot run in a transaction. It must then be safe to run twice. */
+  /** Set to false for SQL that cannot run in a transaction. It must then be safe to run twice. */
   transaction?: boolean;
 }
 
@@ -46,14 +47,15 @@ export type ModuleApp = FastifyInstance<
   TypeBoxTypeProvider
 >;
 
+/** A part of an application: its entities, migrations and routes. */
 export interface Module {
   /** Up to 40 lower-case letters, digits, `-` and `_`, starting with a letter. */
   name: string;
-  /** Modules whose migrations and seeds come first, and whose entities it may refer to. */
+  /** Modules whose migrations and seeds run first, and whose entities this module may refer to. */
   dependsOn?: readonly string[];
   /** PostgreSQL extensions to create before the migrations. */
   extensions?: readonly string[];
-  /** From `defineTenantEntity`, or from `defineEntity` in an unmanaged module. */
+  /** Entities from `defineTenantEntity`, or from `defineEntity` in an unmanaged module. */
   entities?: readonly Entity[];
   /** Entities without a tenant column, which all tenants read and only migrations change. */
   globalEntities?: readonly Entity[];
@@ -62,16 +64,17 @@ export interface Module {
    * relation to the entity that it extends. `withExtraFields` reads them.
    */
   extraFields?: readonly Entity[];
+  /** Run in this order, once in each placement. */
   migrations?: readonly Migration[];
   /** Runs once per tenant, in a transaction, before the tenant is served by this module. */
   seed?(scope: { em: EntityManager; tenant: Tenant }): Promise<void> | void;
-  /** Mounted under `/v1`. Each route needs a tenant's token, unless it says it is public. */
+  /** Adds routes under `/v1`. Each needs a tenant's token, unless it is marked as public. */
   routes?(app: ModuleApp): Promise<void> | void;
-  /** Set to false to map tables that exist already. Leasehold then changes nothing there. */
+  /** Set to false to map tables that already exist. Leasehold then never creates or alters them. */
   managed?: boolean;
-  /** Serves only the tenants that list it in their `modules`. */
+  /** If true, the module serves only the tenants that list it in their `modules`. */
   optional?: boolean;
-  /** Keeps the tables in a database of their own, reached with `emFor(module)`. */
+  /** If true, the module's tables have their own database. Query them with `emFor(module)`. */
   privateDatabase?: boolean;
 }
 

@@ -7,6 +7,7 @@ import {
   type InferEntityFromProperties,
 } from '@mikro-orm/core';
 import { v7 as uuidv7 } from 'uuid';
+import { isPrimary } from '../contexts/orm/entity-internals.ts';
 import type { LeaseEntityManager } from '../contexts/orm/lease-entity-manager.ts';
 import { TENANT_COLUMN, TENANT_FILTER, TENANT_PROPERTY } from '../contexts/tenant-column.ts';
 import { LeaseholdError } from '../errors.ts';
@@ -21,7 +22,8 @@ export const hasGeneratedId = (meta: EntityMetadata): boolean =>
 
 type Primary = { '~options': { primary: true } };
 
-// Functions are not looked into, here or at run time: they may refer to an entity that comes later.
+// A property that is given as a function does not count as a key, here or at run time. The function
+// cannot be called yet, because it may refer to an entity that is defined later.
 type OwnKeys<Properties> = {
   [K in keyof Properties]: Properties[K] extends Primary ? K : never;
 }[keyof Properties];
@@ -37,7 +39,7 @@ const tenantFilter = {
   default: true,
   args: false,
   cond: (_args: unknown, _type: unknown, em: LeaseEntityManager) => ({
-    [TENANT_PROPERTY]: em.link.session.tenantInfo.key,
+    [TENANT_PROPERTY]: em.lease.session.tenantInfo.key,
   }),
 };
 
@@ -88,21 +90,17 @@ export function defineTenantEntity<
   if (TENANT_PROPERTY in own || 'tenantId' in own || TENANT_COLUMN in own) {
     refuse(`cannot declare the column ${TENANT_COLUMN}, which Leasehold adds.`);
   }
-  const keyed = !!primaryKeys || Object.values(own).some(isPrimary);
-  if (!keyed && 'id' in own) refuse('has an id of its own, but no primary key. Add .primary().');
+  const hasOwnKey = !!primaryKeys || Object.values(own).some(isPrimary);
+  if (!hasOwnKey && 'id' in own)
+    refuse('has an id of its own, but no primary key. Add .primary().');
   const tenant = p.uuid().fieldName(TENANT_COLUMN).defaultRaw(CURRENT_TENANT).hidden().lazy();
   return defineEntity({
     ...(definition as { name: string }),
     properties: {
       ...(!view && { [TENANT_PROPERTY]: tenant }),
-      ...(!keyed && { id: idProperty() }),
+      ...(!hasOwnKey && { id: idProperty() }),
       ...own,
     },
     filters: { ...filters, ...(!view && { [TENANT_FILTER]: tenantFilter }) },
   }) as never;
-}
-
-function isPrimary(property: unknown): boolean {
-  const { '~options': options = property } = (property ?? {}) as { '~options'?: unknown };
-  return (options as { primary?: unknown } | undefined)?.primary === true;
 }

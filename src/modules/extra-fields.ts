@@ -9,6 +9,7 @@ import {
   type MetadataStorage,
 } from '@mikro-orm/core';
 import type { EntityManager } from '@mikro-orm/postgresql';
+import { primaryKeyOf } from '../contexts/orm/entity-internals.ts';
 import type { Module, Tenant } from './define-module.ts';
 
 type Fields = Record<string, unknown>;
@@ -17,15 +18,18 @@ interface SideTable {
   module: Module;
   meta: EntityMetadata<Fields>;
   /** The property that is both the primary key and the relation to the extended entity. */
-  link: string;
+  relation: string;
   fields: string[];
 }
 
 /** For each compiled model, the side tables by the class of the entity that they extend. */
 const sideTables = new WeakMap<MetadataStorage, Map<unknown, SideTable[]>>();
 
-/** Takes note of the modules' `extraFields`, and returns what is wrong with them. */
-export function linkExtraFields(modules: readonly Module[], metadata: MetadataStorage): string[] {
+/** Records the modules' `extraFields` for `withExtraFields`. Returns a sentence for each mistake. */
+export function registerExtraFields(
+  modules: readonly Module[],
+  metadata: MetadataStorage,
+): string[] {
   const byTarget = new Map<unknown, SideTable[]>();
   const faults: string[] = [];
   sideTables.set(metadata, byTarget);
@@ -33,37 +37,38 @@ export function linkExtraFields(modules: readonly Module[], metadata: MetadataSt
     for (const entity of module.extraFields ?? []) {
       const meta = metadata.get(entity as EntitySchema<Fields>);
       const subject = `Module ${module.name}: ${meta.className}`;
-      const [link] = meta.getPrimaryProps();
-      const target = link?.targetMeta;
+      const [key] = meta.getPrimaryProps();
+      const target = key?.targetMeta;
       if (
         !target ||
         meta.compositePK ||
         target.compositePK ||
-        link.kind !== ReferenceKind.ONE_TO_ONE
+        key.kind !== ReferenceKind.ONE_TO_ONE
       ) {
         faults.push(
           `${subject} is among extraFields, so its primary key must be a one-to-one relation to an entity with a single key.`,
         );
         continue;
       }
-      const siblings = byTarget.get(target.class) ?? [];
+      const earlier = byTarget.get(target.class) ?? [];
       const shown = meta.props.filter((prop) => !prop.primary && !prop.hidden && !prop.embedded);
       const fields = shown.map(({ name }) => name as string);
       for (const field of fields) {
-        const rival = siblings.find((side) => side.fields.includes(field))?.module.name;
-        if (!rival && !(field in target.properties)) continue;
-        const whence = rival ? ` from module ${rival}` : '';
-        faults.push(`${subject} adds ${field}, which ${target.className} has already${whence}.`);
+        const addedBy = earlier.find((side) => side.fields.includes(field))?.module.name;
+        if (!addedBy && !(field in target.properties)) continue;
+        const origin = addedBy ? ` from module ${addedBy}` : '';
+        faults.push(`${subject} adds ${field}, which ${target.className} has already${origin}.`);
       }
-      byTarget.set(target.class, [...siblings, { module, meta, link: link.name, fields }]);
+      byTarget.set(target.class, [...earlier, { module, meta, relation: key.name, fields }]);
     }
   }
   return faults;
 }
 
 /**
- * Plain copies of an entity's rows, with the `extraFields` that the tenant's modules add to it. A
- * field without a value is null. It costs one query per side table, and none for other tenants.
+ * Returns plain copies of an entity's rows, with the `extraFields` that the tenant's modules add. A
+ * field without a value is null. It runs one query per side table, and skips the side tables of
+ * optional modules that the tenant does not have.
  *
  * ```ts
  * app.get('/notes', async (request) => withExtraFields(request, Note, await request.em.findAll(Note)));
@@ -79,16 +84,11 @@ export async function withExtraFields<Row extends object>(
   const target = em.getMetadata(entity);
   const copies = rows.map((row) => ({ ...(Utils.isEntity(row) ? plain(row) : row) }) as Fields);
   const sides = sideTables.get(em.getMetadata())?.get(target.class) ?? [];
-  for (const { module, meta, link, fields } of rows.length > 0 ? sides : []) {
+  for (const { module, meta, relation, fields } of rows.length > 0 ? sides : []) {
     if (module.optional && !tenant.modules.includes(module.name)) continue;
     const ids = rows.map((row) => (row as Fields)[target.primaryKeys[0] as string]);
-    const found = await em.find<Fields>(meta.class, { [link]: { $in: ids } });
-    const byId = new Map(
-      found.map((side) => [
-        String(wrap(side, true).getPrimaryKey() as unknown as string),
-        plain(side),
-      ]),
-    );
+    const found = await em.find<Fields>(meta.class, { [relation]: { $in: ids } });
+    const byId = new Map(found.map((side) => [String(primaryKeyOf(side)), plain(side)]));
     copies.forEach((copy, index) => {
       const side = byId.get(String(ids[index]));
       for (const field of fields) copy[field] = side?.[field] ?? null;

@@ -8,28 +8,28 @@ const SCRIPT = /\.[cm]?[jt]s$/;
 const NOT_A_MODULE = /^[._]|^node_modules$|\.(d|test|spec)\.[cm]?[jt]s$/;
 const INDEXES = ['index.js', 'index.mjs', 'index.cjs', 'index.ts', 'index.mts'];
 
-/** Turns the `modules` setting into module objects, which are not checked yet. */
+/** Imports what the `modules` setting names. `checkModules` validates the result. */
 export async function loadModules(
   entries: readonly unknown[],
   baseDir: string,
 ): Promise<unknown[]> {
   const modules: unknown[] = [];
   for (const entry of entries) {
-    if (typeof entry !== 'string') modules.push(entry);
-    else {
-      for (const url of await explained(entry, () => locate(entry, baseDir))) {
-        modules.push(
-          await explained(url.startsWith('file:') ? fileURLToPath(url) : url, () =>
-            importDefault(url),
-          ),
-        );
-      }
+    if (typeof entry !== 'string') {
+      modules.push(entry);
+      continue;
+    }
+    const urls = await namingFailures(entry, () => locate(entry, baseDir));
+    for (const url of urls) {
+      const name = url.startsWith('file:') ? fileURLToPath(url) : url;
+      modules.push(await namingFailures(name, () => importDefault(url)));
     }
   }
   return modules.flat();
 }
 
-async function explained<T>(name: string, load: () => T | Promise<T>): Promise<T> {
+/** Runs `load`, and adds the module's name to any error. */
+async function namingFailures<T>(name: string, load: () => T | Promise<T>): Promise<T> {
   try {
     return await load();
   } catch (cause) {
@@ -44,18 +44,19 @@ async function importDefault(url: string): Promise<unknown> {
   throw new Error('it has no default export');
 }
 
+/** The URLs to import for one name in the setting: a package, a file or a folder of modules. */
 function locate(name: string, baseDir: string): string[] {
   if (name.startsWith('leasehold/')) return [name];
   if (!isAbsolute(name) && !name.startsWith('.')) return [resolvePackage(name, baseDir)];
   const path = resolve(baseDir, name);
   if (!existsSync(path)) throw new Error('there is no such file or folder');
-  const single = entryOf(path);
-  const files = single ? [single] : folderEntries(path);
+  const single = mainFileOf(path);
+  const files = single ? [single] : moduleFilesIn(path);
   return files.map((file) => pathToFileURL(file).href);
 }
 
-/** The file itself, or the main file of a folder that is one module. */
-function entryOf(path: string): string | undefined {
+/** For a file, its path. For a folder, its index or its package's main file, if it has one. */
+function mainFileOf(path: string): string | undefined {
   if (!statSync(path).isDirectory()) return path;
   const index = INDEXES.map((name) => join(path, name)).find((file) => existsSync(file));
   if (index || !existsSync(join(path, 'package.json'))) return index;
@@ -65,17 +66,20 @@ function entryOf(path: string): string | undefined {
   return main && require.resolve(resolve(path, main));
 }
 
-function folderEntries(folder: string): string[] {
+function moduleFilesIn(folder: string): string[] {
   const files = readdirSync(folder)
     .filter((name) => !NOT_A_MODULE.test(name))
     .sort()
-    .flatMap((name) => entryOf(join(folder, name)) ?? [])
+    .flatMap((name) => mainFileOf(join(folder, name)) ?? [])
     .filter((file) => SCRIPT.test(file));
   if (files.length === 0) throw new Error('the folder holds no module');
   return files;
 }
 
-/** Resolves as an `import` in that folder would. `import.meta.resolve` takes no parent by itself. */
+/**
+ * Resolves a package as an `import` in that folder would. `import.meta.resolve` always starts from
+ * this file, so a temporary hook replaces the parent URL.
+ */
 function resolvePackage(name: string, folder: string): string {
   const parentURL = pathToFileURL(join(folder, 'package.json')).href;
   const hooks = registerHooks({

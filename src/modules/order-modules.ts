@@ -1,7 +1,7 @@
 import { LeaseholdError } from '../errors.ts';
 import type { Module } from './define-module.ts';
 
-/** Each module after those that it depends on, and otherwise as they were listed. */
+/** Sorts each module after those that it depends on, and otherwise keeps the listed order. */
 export function orderModules(modules: readonly Module[]): Module[] {
   const byName = new Map(modules.map((module) => [module.name, module]));
   const ordered = new Set<Module>();

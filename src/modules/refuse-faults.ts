@@ -1,6 +1,6 @@
 import { ProblemsError } from '../config/validate/problems.ts';
 
-/** Stops start-up with every fault at once, if there is any. Each fault is a sentence. */
+/** If there are faults, throws one error that lists them all. Each fault is a full sentence. */
 export function refuseFaults(faults: readonly string[]): void {
   if (faults.length === 0) return;
   const problems = [...new Set(faults)].map((message) => ({ path: '', message }));

@@ -2,56 +2,57 @@ import {
   ARRAY_OPERATORS,
   ArrayType,
   JSON_KEY_OPERATORS,
-  QueryHelper,
   QueryOperator,
   type EntityProperty,
   type Platform,
 } from '@mikro-orm/core';
-import { convertNull, Literals, refuseSql, withIds, type Place } from './literals.ts';
-import { fill, isRecord, placeholdersIn, refuseValue } from './placeholder.ts';
-import type { Params, Slot } from './template.ts';
+import { convertOperand, withIds } from '../orm/value-conversions.ts';
+import { fill, isRecord, placeholdersIn } from './placeholder.ts';
+import { refuseValue } from './refusals.ts';
+import type { DynamicSql, ParamValues } from './sql-template.ts';
+import { convertNull, refuseSql, ValueEncoder, type SqlTypeKind } from './value-encoder.ts';
 
 /** The left side of a comparison. */
-export interface Subject {
-  /** Its type converts the parameters. An `sql` key and a path into JSON have none. */
+export interface LeftSide {
+  /** The property whose type converts the parameters. An `sql` key and a JSON path have none. */
   readonly property?: EntityProperty | undefined;
-  readonly place: Place;
+  readonly typeKind: SqlTypeKind;
   readonly isJsonPath?: boolean;
 }
 
 type Convert = (value: unknown) => unknown;
 
-/** The right side of one comparison: a placeholder, or a JSON document that holds some. */
+/** The right side of one comparison: a placeholder, or a JSON document with placeholders in it. */
 export class Comparison {
-  readonly #subject: Subject;
+  readonly #left: LeftSide;
   readonly #operand: unknown;
   readonly #platform: Platform;
   readonly #name: string;
-  readonly #literals: Literals;
+  readonly #encoder: ValueEncoder;
 
-  constructor(subject: Subject, operand: unknown, platform: Platform) {
-    this.#subject = subject;
+  constructor(left: LeftSide, operand: unknown, platform: Platform) {
+    this.#left = left;
     this.#operand = operand;
     this.#platform = platform;
     this.#name = placeholdersIn(operand)
       .map(({ name }) => name)
       .join('" or "');
-    this.#literals = new Literals(this.#name, subject.place, platform);
+    this.#encoder = new ValueEncoder(this.#name, left.typeKind, platform);
   }
 
-  /** The SQL that follows the subject. There is no operator in `{ property: parameter }`. */
-  slot(operator: string | undefined): Slot {
+  /** The SQL that follows the left side. `operator` is undefined for `{ property: parameter }`. */
+  operatorAndValue(operator: string | undefined): DynamicSql {
     const compare = this.#comparer(operator);
     return (params, values) => compare(this.#read(params), values);
   }
 
-  /** The value alone, for a place where the ORM writes the operator. */
-  valueSlot(operator: string): Slot {
+  /** The SQL of the value alone, for operators that MikroORM writes itself. */
+  valueOnly(operator: string): DynamicSql {
     const convert = this.#conversion(operator);
-    return (params, values) => this.#literals.one(convert(this.#read(params)), values);
+    return (params, values) => this.#encoder.one(convert(this.#read(params)), values);
   }
 
-  #read(params: Params): unknown {
+  #read(params: ParamValues): unknown {
     const given = fill(this.#operand, params);
     refuseSql(this.#name, given);
     return withIds(given);
@@ -71,24 +72,25 @@ export class Comparison {
       case '$ne':
         return (given, values) => {
           const value = convert(given);
-          return value === null ? 'is not null' : `!= ${this.#literals.one(value, values)}`;
+          return value === null ? 'is not null' : `!= ${this.#encoder.one(value, values)}`;
         };
       default: {
         const sign = operator === '$re' ? '~' : QueryOperator[operator as '$gt'];
-        return (given, values) => `${sign} ${this.#literals.one(convert(given), values)}`;
+        return (given, values) => `${sign} ${this.#encoder.one(convert(given), values)}`;
       }
     }
   }
 
-  /** As in the ORM, a list means `$in`. Any other value means `$eq`. */
+  /** With no operator, an array means `$in` and any other value means `$eq`, as in MikroORM. */
   #shorthand(): (given: unknown, values: unknown[]) => string {
-    const { property, isJsonPath } = this.#subject;
+    const { property, isJsonPath } = this.#left;
     const convert = this.#conversion(undefined);
     const convertWhole = this.#conversion('$eq');
     const holdsArrays = property?.customType instanceof ArrayType;
     return (given, values) => {
       if (Array.isArray(given)) {
-        // The ORM fails on `$in` for an array column, unless the list is empty.
+        // An array column is compared with the whole array. MikroORM would try `$in`, which fails
+        // unless the array is empty.
         if (holdsArrays && given.length > 0) return this.#equal(given, convertWhole, values);
         return this.#inList('$in', given, convert, values);
       }
@@ -99,33 +101,34 @@ export class Comparison {
     };
   }
 
-  /** Unlike the ORM, it never reads a null parameter as `is null`. The manual promises that. */
+  /** A null parameter is equal to nothing, as the manual promises. MikroORM would write `is null`. */
   #equal(given: unknown, convert: Convert, values: unknown[]): string {
-    if (given === null) return `= ${this.#literals.one(null, values)}`;
+    if (given === null) return `= ${this.#encoder.one(null, values)}`;
     const value = convert(given);
     if (value === null) return 'is null';
-    if (this.#subject.property?.targetMeta && isRecord(value)) {
+    if (this.#left.property?.targetMeta && isRecord(value)) {
       refuseValue(this.#name, 'is a plain object. Pass an id, an entity or a reference');
     }
-    return `= ${this.#literals.one(value, values)}`;
+    return `= ${this.#encoder.one(value, values)}`;
   }
 
   #inList(operator: string, given: unknown, convert: Convert, values: unknown[]): string {
     const quantifier = operator === '$in' ? '= any' : '!= all';
-    if (given === null) return `${quantifier}(${this.#literals.one(null, values)})`;
-    if (!Array.isArray(given)) refuseValue(this.#name, `must be an array, as ${operator} takes it`);
-    if (this.#subject.place !== 'array') {
-      return `${quantifier}(${this.#literals.list(convert(given) as unknown[], values)})`;
+    if (given === null) return `${quantifier}(${this.#encoder.one(null, values)})`;
+    if (!Array.isArray(given)) refuseValue(this.#name, `must be an array for ${operator}`);
+    if (this.#left.typeKind !== 'array') {
+      return `${quantifier}(${this.#encoder.list(convert(given) as unknown[], values)})`;
     }
     // PostgreSQL has no array of arrays, so `any` cannot be used here.
     if (given.length > 0) refuseValue(this.#name, `cannot be used with ${operator} on an array`);
-    // A test for null is never null itself, so these are always false and always true.
+    // For an empty list, `$in` is always false and `$nin` always true. So are these two, because
+    // the result of `x is null` is never null.
     return operator === '$in' ? 'is null is null' : 'is null is not null';
   }
 
-  /** What the ORM does to a value before it writes it as a literal. */
+  /** Returns the conversion that MikroORM applies to a value before it inlines it. */
   #conversion(operator: string | undefined): Convert {
-    const { property, isJsonPath } = this.#subject;
+    const { property, isJsonPath } = this.#left;
     const platform = this.#platform;
     const takesWholeList = ARRAY_OPERATORS.includes(operator ?? '');
     if (isJsonPath && takesWholeList) {
@@ -135,13 +138,12 @@ export class Comparison {
     if (!type) return (value) => value;
 
     const convertsItems = !takesWholeList && !JSON_KEY_OPERATORS.includes(operator ?? '');
-    const byOrm: Convert = (value) =>
-      QueryHelper.processCustomType(property, value as never, platform, operator, true);
+    const byOrm: Convert = (value) => convertOperand(value, property, operator, platform);
     const convert: Convert = (value) => {
       if (value === null) return convertNull(byOrm);
       if (convertsItems && Array.isArray(value)) return value.map(convert);
       if (!isRecord(value)) return byOrm(value);
-      // The ORM would search a plain object for operators, which a parameter must never bring.
+      // MikroORM would look for operators in a plain object, and a parameter must never supply one.
       return type.convertToDatabaseValue(value, platform, { fromQuery: true, mode: 'query' });
     };
     return convert;

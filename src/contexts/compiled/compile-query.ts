@@ -1,16 +1,19 @@
 import type { Collection, Primary, RawQueryFragment, Reference, Scalar } from '@mikro-orm/core';
 import type { EntityManager, QueryBuilder, SelectQueryBuilder } from '@mikro-orm/postgresql';
 import type { Transaction } from '../../postgres/transaction.ts';
-import { planQuery, type Plan, type QuerySource } from './plan.ts';
+import { planQuery, type QueryPlan, type QuerySource } from './plan-query.ts';
 import type { LeaseEntityManager } from '../orm/lease-entity-manager.ts';
 
-/** What a query is declared with. It is on no lease: it builds SQL, and cannot run any. */
+/** The `em` that a compiled query is declared with. It can build SQL, but cannot run any. */
 export type QueryFactory = Pick<EntityManager, 'createQueryBuilder' | 'qb'>;
 
-/** Any EntityManager of a lease: `request.em`, a fork, or what `emFor` gives. */
+/** Any EntityManager of a lease: `request.em`, a fork, or what `emFor` returns. */
 type Leased = Pick<EntityManager, 'getMetadata' | 'getTransactionContext'>;
 
-/** Runs on the lease of `em`, in its transaction if one is open. The rows are plain and frozen. */
+/**
+ * A query from `compileQuery`. It runs on the lease of `em`, inside its transaction if one is open,
+ * and returns plain, frozen rows.
+ */
 export type CompiledQuery<Params, Row> = (
   em: Leased,
   ...params: object extends Params ? [params?: Params] : [params: Params]
@@ -56,25 +59,33 @@ export function compileQuery<
     | SelectQueryBuilder<Entity, Root, Hint, Context, Aliases, Fields>
     | QueryBuilder<Entity, Root, Hint, Context, Aliases, Fields>,
 ): CompiledQuery<Params, RowOf<Entity, Fields, Aliases>>;
-/** The same with the row's type stated, for aliased columns, writes and `sql` fragments. */
+/**
+ * Declares a compiled query whose row type you state yourself. Use this form where the type cannot
+ * be inferred: for aliased columns, writes and `sql` fragments.
+ */
 export function compileQuery<Params extends object, Row extends object = Record<string, unknown>>(
   build: (em: QueryFactory, params: Params) => RawQueryFragment | { toRaw(): RawQueryFragment },
 ): CompiledQuery<Params, Row>;
 export function compileQuery(build: QuerySource): unknown {
-  const plans = new WeakMap<object, Plan>();
+  // One plan for each model, by its MikroORM configuration.
+  const plans = new WeakMap<object, QueryPlan>();
   return async (leased: Leased, params?: Record<string, unknown>) => {
     const em = leased as LeaseEntityManager;
-    const { session, access } = em.link;
+    const { session, access } = em.lease;
     const { config } = em;
     let plan = plans.get(config);
-    if (!plan) plans.set(config, (plan = planQuery(config, build)));
-    const { plainRead, bind, finish } = plan;
-    const { text, values } = bind(params);
+    if (!plan) {
+      plan = planQuery(config, build);
+      plans.set(config, plan);
+    }
+    const { plainRead, render, finishRow } = plan;
+    const { text, values } = render(params);
     const within = em.getTransactionContext<Transaction>();
-    // A statement kept from before a migration can fail, and a transaction gives no second try.
+    // A statement that was prepared before a migration can fail. Inside a transaction it could not
+    // be retried, so there the statement is not prepared.
     const prepare = !within && !session.inTransaction;
     const { rows } = await session.query({ text, values, prepare, plainRead }, access, within);
-    for (const row of rows) finish(row);
+    for (const row of rows) finishRow(row);
     return rows;
   };
 }

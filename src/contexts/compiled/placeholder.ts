@@ -1,16 +1,17 @@
 import { RawQueryFragment, Utils } from '@mikro-orm/core';
 import { LeaseholdError } from '../../errors.ts';
-import type { Params } from './template.ts';
+import { refuseQuery } from './refusals.ts';
+import type { ParamValues } from './sql-template.ts';
 
-/** Stands for a parameter while its query is compiled. The ORM takes it for an `sql` fragment. */
+/** Stands for a parameter while its query is compiled. To MikroORM it is an `sql` fragment. */
 export class Placeholder extends RawQueryFragment {
   readonly #name: string;
 
-  constructor(name: string, mark: string) {
-    super(mark);
+  constructor(name: string, marker: string) {
+    super(marker);
     this.#name = name;
-    // Code that takes a placeholder for an object, to copy it or to read conditions from it, finds
-    // only one key. That key names the parameter, and reading it throws.
+    // Code that treats the placeholder as an object, to copy it or to read conditions from it, must
+    // fail. So the placeholder has one enumerable key, which names the parameter and throws if read.
     Object.defineProperties(this, {
       sql: { enumerable: false },
       params: { enumerable: false },
@@ -50,20 +51,10 @@ export class Placeholder extends RawQueryFragment {
   }
 }
 
-/** The only key of a placeholder. It shows in the ORM's errors about unknown properties. */
+/** A placeholder's only enumerable key. MikroORM quotes it in errors about unknown properties. */
 export const keyFor = (name: string): string => `parameter "${name}"`;
 
-/** For a query that cannot work, whatever the parameter's value. */
-export function refuseQuery(name: string, problem: string): never {
-  throw new LeaseholdError('CONFIG_INVALID', `The parameter "${name}" ${problem}.`);
-}
-
-/** For a value that does not fit its place. The value may be a secret, so it is not shown. */
-export function refuseValue(name: string, problem: string): never {
-  throw new LeaseholdError('INTERNAL', `The parameter "${name}" of a compiled query ${problem}.`);
-}
-
-export function readParameter(params: Params, name: string): unknown {
+export function readParameter(params: ParamValues, name: string): unknown {
   const given = params?.[name];
   if (given !== undefined) return given;
   const message = `The compiled query needs the parameter "${name}". Pass null for no value.`;
@@ -73,15 +64,15 @@ export function readParameter(params: Params, name: string): unknown {
 export const isRecord = (value: unknown): value is Record<PropertyKey, unknown> =>
   Utils.isPlainObject(value);
 
-/** The placeholders in `node`: the node itself, or those at any depth of its lists and objects. */
+/** The placeholders in `node`: the node itself, or those at any depth of its arrays and objects. */
 export function placeholdersIn(node: unknown): Placeholder[] {
   if (node instanceof Placeholder) return [node];
   if (!Array.isArray(node) && !isRecord(node)) return [];
   return Object.values(node).flatMap(placeholdersIn);
 }
 
-/** A copy of `node` with the parameters in place of its placeholders. */
-export function fill(node: unknown, params: Params): unknown {
+/** A copy of `node` with the parameters' values in place of its placeholders. */
+export function fill(node: unknown, params: ParamValues): unknown {
   if (node instanceof Placeholder) return readParameter(params, node.name);
   if (Array.isArray(node)) return node.map((item) => fill(item, params));
   if (!isRecord(node)) return node;

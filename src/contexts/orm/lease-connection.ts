@@ -17,57 +17,66 @@ import type { ContextAccess } from '../../postgres/context-access.ts';
 import type { BeginOptions, Session } from '../../postgres/session.ts';
 import type { Result, Statement } from '../../postgres/statement.ts';
 import type { Transaction } from '../../postgres/transaction.ts';
-import { createKysely } from './kysely-dialect.ts';
+import { createKysely } from './create-kysely.ts';
 import { neverPrepare, preparedRead } from './prepared-reads.ts';
+import type { SiblingManager } from './sibling-managers.ts';
 
-/** Errors of syntax, types and parameters. The statement changed nothing, and may be sent again. */
+/**
+ * The SQLSTATEs for errors of syntax, types and parameters. A prepared read that fails with one has
+ * changed nothing, and may still work with its values inlined.
+ */
 const MAY_NEED_INLINING = /^(?:42|22|08P01)/;
-import type { Sibling } from './siblings.ts';
 
-/** What a context is pointed at for the length of one lease. */
-export interface Link {
+/** What an EntityManager knows about the lease that it is attached to. */
+export interface AttachedLease {
   readonly session: Session;
   readonly access: ContextAccess;
-  /** Unique in the process. The ORM finds a context's transaction forks by it. */
+  /** Unique in the process. MikroORM uses the name to find the fork of the current transaction. */
   readonly name: string;
-  /** The lease's other writable contexts on the same database. */
-  readonly siblings: () => Sibling[];
+  /** The lease's other writable EntityManagers on the same store. */
+  readonly siblings: () => SiblingManager[];
 }
 
 type Query = Parameters<PostgreSqlConnection['execute']>[0];
 type Params = readonly unknown[] | Dictionary<unknown>;
-type Source = { sql: string; params: unknown[] };
+type SqlWithParams = { sql: string; params: unknown[] };
 type Events = TransactionEventBroadcaster | undefined;
-type OrmOptions = Pick<TransactionOptions, 'isolationLevel' | 'readOnly' | 'propagation'> & {
+type OrmTransactionOptions = Pick<
+  TransactionOptions,
+  'isolationLevel' | 'readOnly' | 'propagation'
+> & {
   ctx?: unknown;
   leaseWide?: boolean;
   eventBroadcaster?: Events;
 };
 
 /**
- * The ORM's connection for one lease. It opens nothing: statements go to the lease's session, and
- * so whatever keeps hold of it dies with the lease. The ORM's transaction context is the session's
- * `Transaction`, where the ORM's own types expect Kysely's; hence the `unknown` and `never` below.
+ * MikroORM's connection for one lease. It opens no socket: statements go to the lease's session, so
+ * any object that keeps this connection stops working when the lease ends.
+ *
+ * The transaction context (`ctx`) is the session's `Transaction`. MikroORM's types expect Kysely's
+ * transaction there, which is why the signatures below use `unknown` and `never`.
  */
 export class LeaseConnection extends PostgreSqlConnection {
-  link: Link | undefined;
+  lease: AttachedLease | undefined;
 
-  /** The ORM makes one unlinked connection per model. */
+  /** Called only when a model is compiled. That connection is attached to no lease. */
   constructor(config: Configuration) {
     super(config, {});
   }
 
-  /** Inheriting from this instance is far cheaper than the ORM's constructor. */
-  linkedTo(link: Link): LeaseConnection {
+  /** A connection for the lease. It inherits from this one, since MikroORM's constructor is slow. */
+  attachedTo(lease: AttachedLease): LeaseConnection {
     const connection = Object.create(this) as LeaseConnection;
-    connection.link = link;
+    connection.lease = lease;
     return connection;
   }
 
-  get live(): Link {
-    if (!this.link) throw new LeaseholdError('LEASE_ENDED', 'This context is not on a lease.');
-    this.link.session.assertLive();
-    return this.link;
+  /** Throws if there is no lease, or if it has ended. */
+  get activeLease(): AttachedLease {
+    if (!this.lease) throw new LeaseholdError('LEASE_ENDED', 'This context is not on a lease.');
+    this.lease.session.assertLive();
+    return this.lease;
   }
 
   override async connect(): Promise<void> {}
@@ -75,7 +84,7 @@ export class LeaseConnection extends PostgreSqlConnection {
   override async close(): Promise<void> {}
 
   override async isConnected(): Promise<boolean> {
-    return this.link?.session.active ?? false;
+    return this.lease?.session.active ?? false;
   }
 
   override async getNativeClient(): Promise<never> {
@@ -83,7 +92,7 @@ export class LeaseConnection extends PostgreSqlConnection {
   }
 
   override getClient<T>(within?: Transaction): Kysely<T> {
-    const { session, access } = this.live;
+    const { session, access } = this.activeLease;
     return createKysely(session, access, within) as Kysely<T>;
   }
 
@@ -95,7 +104,7 @@ export class LeaseConnection extends PostgreSqlConnection {
     options?: Dictionary,
   ): Promise<T> {
     (options?.signal as AbortSignal | undefined)?.throwIfAborted();
-    const { rows, rowCount } = await this.send(sourceOf(query, params), ctx as Transaction);
+    const { rows, rowCount } = await this.send(toSqlWithParams(query, params), ctx as Transaction);
     if (method !== 'run') return (method === 'get' ? rows[0] : rows) as T;
     return { affectedRows: rowCount, row: rows[0], rows } as QueryResult as T;
   }
@@ -107,8 +116,8 @@ export class LeaseConnection extends PostgreSqlConnection {
     _loggerContext?: unknown,
     chunkSize = 100,
   ): AsyncIterableIterator<T> {
-    const { session, access } = this.live;
-    const statement = this.inlined(sourceOf(query, params));
+    const { session, access } = this.activeLease;
+    const statement = this.inlined(toSqlWithParams(query, params));
     for await (const rows of session.stream(statement, access, ctx as Transaction, chunkSize)) {
       yield* rows as T[];
     }
@@ -116,9 +125,9 @@ export class LeaseConnection extends PostgreSqlConnection {
 
   override async transactional<T>(
     work: (ctx: never) => Promise<T>,
-    options: OrmOptions = {},
+    options: OrmTransactionOptions = {},
   ): Promise<T> {
-    const { session, access } = this.live;
+    const { session, access } = this.activeLease;
     const events = options.eventBroadcaster;
     await events?.dispatchEvent(EventType.beforeTransactionStart, options.ctx);
     let opened: Transaction | undefined;
@@ -135,12 +144,14 @@ export class LeaseConnection extends PostgreSqlConnection {
         throw error;
       }
     };
-    // The last events come after a savepoint's turn, or a hook that opened another would wait for ever.
+    // Savepoints on one transaction run one at a time. The after-commit and after-rollback events
+    // fire outside `transact`, or a hook that opened another savepoint would wait for ever.
     let result: T;
     try {
-      result = await session.transact(access, beginOptions(options), (transaction) =>
-        session.within((opened = transaction), run),
-      );
+      result = await session.transact(access, beginOptions(options), (transaction) => {
+        opened = transaction;
+        return session.within(transaction, run);
+      });
     } catch (error) {
       if (opened && session.active)
         await events?.dispatchEvent(EventType.afterTransactionRollback, opened);
@@ -150,8 +161,8 @@ export class LeaseConnection extends PostgreSqlConnection {
     return result;
   }
 
-  override async begin(options: OrmOptions = {}): Promise<never> {
-    const { session, access } = this.live;
+  override async begin(options: OrmTransactionOptions = {}): Promise<never> {
+    const { session, access } = this.activeLease;
     await options.eventBroadcaster?.dispatchEvent(EventType.beforeTransactionStart, options.ctx);
     const transaction = session.begin(access, {
       ...beginOptions(options),
@@ -163,44 +174,52 @@ export class LeaseConnection extends PostgreSqlConnection {
 
   override async commit(ctx: unknown, events?: Events): Promise<void> {
     await events?.dispatchEvent(EventType.beforeTransactionCommit, ctx);
-    await this.live.session.commit(ctx as Transaction);
+    await this.activeLease.session.commit(ctx as Transaction);
     await events?.dispatchEvent(EventType.afterTransactionCommit, ctx);
   }
 
   override async rollback(ctx: unknown, events?: Events): Promise<void> {
     await events?.dispatchEvent(EventType.beforeTransactionRollback, ctx);
-    await this.live.session.rollback(ctx as Transaction);
+    await this.activeLease.session.rollback(ctx as Transaction);
     await events?.dispatchEvent(EventType.afterTransactionRollback, ctx);
   }
 
-  /** A transaction would give a read that cannot be prepared no second try, so there none is. */
-  private async send(source: Source, within: Transaction | undefined): Promise<Result> {
-    const { session, access } = this.live;
-    const alone = !within && !session.inTransaction;
-    const prepared = alone && preparedRead(this.platform, source.sql, source.params);
-    if (!prepared) return session.query(this.inlined(source), access, within);
+  /**
+   * Tries a read as a prepared statement first, and again with its values inlined if that fails.
+   * Inside a transaction it always inlines, because the first failure would abort the transaction.
+   */
+  private async send(query: SqlWithParams, within: Transaction | undefined): Promise<Result> {
+    const { session, access } = this.activeLease;
+    const outsideTransaction = !within && !session.inTransaction;
+    const prepared = outsideTransaction && preparedRead(this.platform, query.sql, query.params);
+    if (!prepared) return session.query(this.inlined(query), access, within);
     try {
       return await session.query(prepared, access);
     } catch (error) {
       if (!MAY_NEED_INLINING.test(sqlStateOf(error) ?? '')) throw error;
-      const result = await session.query(this.inlined(source), access);
+      const result = await session.query(this.inlined(query), access);
       neverPrepare(prepared);
       return result;
     }
   }
 
-  private inlined({ sql, params }: Source): Statement {
+  private inlined({ sql, params }: SqlWithParams): Statement {
     return { text: this.platform.formatQuery(sql, params), label: sql };
   }
 }
 
-function sourceOf(query: Query, params: Params): Source {
-  let source = query instanceof NativeQueryBuilder ? query.toRaw() : query;
-  if (typeof source === 'string' && !Array.isArray(params)) source = raw(source, params);
-  return (isRaw(source) ? source : { sql: source, params }) as Source;
+function toSqlWithParams(query: Query, params: Params): SqlWithParams {
+  let given = query instanceof NativeQueryBuilder ? query.toRaw() : query;
+  if (typeof given === 'string' && !Array.isArray(params)) given = raw(given, params);
+  return (isRaw(given) ? given : { sql: given, params }) as SqlWithParams;
 }
 
-function beginOptions({ isolationLevel, readOnly, propagation, ctx }: OrmOptions): BeginOptions {
+function beginOptions({
+  isolationLevel,
+  readOnly,
+  propagation,
+  ctx,
+}: OrmTransactionOptions): BeginOptions {
   const separate = propagation === TransactionPropagation.REQUIRES_NEW;
   return { isolationLevel, readOnly, within: separate ? null : (ctx as Transaction | undefined) };
 }

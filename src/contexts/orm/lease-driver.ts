@@ -13,33 +13,34 @@ import {
 } from '@mikro-orm/postgresql';
 import { LeaseholdError } from '../../errors.ts';
 import { LeaseConnection } from './lease-connection.ts';
-import { LeaseQueryBuilder } from './lease-query-builder.ts';
+import { LeaseQueryBuilder, type WriteGuard } from './lease-query-builder.ts';
 
 /**
- * One driver is built per model. Contexts and leases use cheap objects that inherit from it and
- * differ only in their connection.
+ * MikroORM's driver, with a connection that goes through a lease. One is constructed per model.
+ * Contexts and leases use cheap objects that inherit from it and differ only in their connection.
  */
-export class LeaseDriver extends PostgreSqlDriver {
+export class LeaseDriver extends PostgreSqlDriver implements WriteGuard {
   override connection: LeaseConnection;
   /** The classes of the entities that this model may not change. */
-  readOnly: ReadonlySet<unknown> = new Set();
+  readOnlyClasses: ReadonlySet<unknown> = new Set();
 
   constructor(config: Configuration) {
     super(config);
     this.connection = new LeaseConnection(config);
   }
 
-  using(connection: LeaseConnection): LeaseDriver {
+  withConnection(connection: LeaseConnection): LeaseDriver {
     const driver = Object.create(this) as LeaseDriver;
     driver.connection = connection;
     return driver;
   }
 
   assertWritable(meta: Pick<EntityMetadata, 'className'> & { class: unknown }): void {
-    if (!this.readOnly.has(meta.class)) return;
+    if (!this.readOnlyClasses.has(meta.class)) return;
     throw new LeaseholdError('READ_ONLY', `${meta.className} is read-only in this model.`);
   }
 
+  /** Leasehold's errors keep their class and code. MikroORM would wrap them in its own. */
   override convertException(error: Error): DriverException {
     return error instanceof LeaseholdError ? error : super.convertException(error);
   }
@@ -58,7 +59,7 @@ export class LeaseDriver extends PostgreSqlDriver {
     return builder as unknown as AnyQueryBuilder<T>;
   }
 
-  // These two build their SQL without the query builder, which guards the other writes.
+  // `LeaseQueryBuilder` checks all other writes. These two methods build their SQL without it.
   override async nativeInsertMany<T extends object>(
     entity: EntityName<T>,
     ...rest: never[]

@@ -1,29 +1,36 @@
 import { EventManager, wrap, type UnitOfWork } from '@mikro-orm/core';
-import { Handles } from './handles.ts';
-import type { Link } from './lease-connection.ts';
+import type { Compiled } from './compile-model.ts';
+import type { AttachedLease } from './lease-connection.ts';
 import type { LeaseDriver } from './lease-driver.ts';
 import { LeaseEntityManager } from './lease-entity-manager.ts';
-import type { Model } from '../model.ts';
-import type { Sibling } from './siblings.ts';
+import { LeaseProxies } from './lease-proxies.ts';
+import type { SiblingManager } from './sibling-managers.ts';
 
-/** The methods in which a unit of work makes an entity remember its EntityManager. */
-const ADOPTING = ['register', 'merge', 'scheduleOrphanRemoval'] as const;
+/** The methods in which a unit of work stores its EntityManager on an entity, as `__em`. */
+const SETS_ENTITY_MANAGER = ['register', 'merge', 'scheduleOrphanRemoval'] as const;
 
-/** An EntityManager that serves one lease after another, and never gives itself away. */
+/**
+ * An EntityManager that serves one lease after another. Handlers, entities and hooks never get the
+ * EntityManager itself, only the current lease's proxy for it.
+ */
 export class PooledManager {
   readonly #modelDriver: LeaseDriver;
-  /** The ORM's inner services keep this driver for life, so its connection is what is swapped. */
+  /**
+   * The driver that MikroORM's unit of work and entity loader were constructed with. They keep it
+   * for good, so each lease replaces its connection instead.
+   */
   readonly #driver: LeaseDriver;
   readonly #em: LeaseEntityManager;
   readonly #unitOfWork: UnitOfWork;
+  /** The objects that outlive a lease, and that a lease may therefore reach only through a proxy. */
   readonly #pooled: ReadonlySet<unknown>;
-  #handles: Handles | undefined;
+  #proxies: LeaseProxies | undefined;
 
-  constructor(model: Model) {
-    const { config, driver, metadata } = model.compiled;
+  constructor({ config, driver, metadata }: Compiled) {
     this.#modelDriver = driver;
-    this.#driver = driver.using(driver.connection);
-    const em = new LeaseEntityManager(config, this.#driver, metadata, true, this.#events());
+    this.#driver = driver.withConnection(driver.connection);
+    const events = this.#createEventManager();
+    const em = new LeaseEntityManager(config, this.#driver, metadata, true, events);
     const unitOfWork = em.getUnitOfWork(false);
     this.#em = em;
     this.#unitOfWork = unitOfWork;
@@ -34,57 +41,63 @@ export class PooledManager {
       em.getEntityFactory(),
       em.getEntityLoader(),
     ]);
-    for (const name of ADOPTING) {
-      const adopt = unitOfWork[name].bind(unitOfWork) as (...args: unknown[]) => unknown;
+    // An entity loads its relations through `__em`, so that must be the proxy too.
+    for (const name of SETS_ENTITY_MANAGER) {
+      const original = unitOfWork[name].bind(unitOfWork) as (...args: unknown[]) => unknown;
       Reflect.set(unitOfWork, name, (entity: object | undefined, ...rest: unknown[]) => {
-        const result = adopt(entity, ...rest);
+        const result = original(entity, ...rest);
         const state = entity && wrap(entity, true);
-        if (state?.__em === em) state.__em = em.handle;
+        if (state?.__em === em) state.__em = em.proxy;
         return result;
       });
     }
   }
 
-  get sibling(): Sibling {
-    return { em: this.#em.handle as LeaseEntityManager, unitOfWork: this.#unitOfWork };
+  get asSibling(): SiblingManager {
+    return { em: this.#em.proxy as LeaseEntityManager, unitOfWork: this.#unitOfWork };
   }
 
-  /** Points the EntityManager at a lease, and returns that lease's handle for it. */
-  attach(link: Link): LeaseEntityManager {
-    const connection = this.#modelDriver.connection.linkedTo(link);
+  /** Attaches the EntityManager to a lease, and returns that lease's proxy for it. */
+  attach(lease: AttachedLease): LeaseEntityManager {
+    const connection = this.#modelDriver.connection.attachedTo(lease);
     this.#driver.connection = connection;
     // Forks and query builders keep the driver they were made with, so each lease has its own.
-    this.#em.driver = this.#modelDriver.using(connection);
-    this.#em.name = link.name;
-    this.#handles = new Handles(link.session, this.#pooled);
-    return (this.#em.handle = this.#handles.of(this.#em));
+    this.#em.driver = this.#modelDriver.withConnection(connection);
+    this.#em.name = lease.name;
+    this.#proxies = new LeaseProxies(lease.session, this.#pooled);
+    this.#em.proxy = this.#proxies.wrap(this.#em);
+    return this.#em.proxy;
   }
 
-  /** Returns false if something may be left. The manager then stays tied to its ended lease. */
+  /**
+   * Detaches the EntityManager and clears it. Returns false, and changes nothing, if the lease may
+   * have left state that this does not remove. Calls still running then fail with `LEASE_ENDED`.
+   */
   reset(): boolean {
     const em = this.#em;
-    if (!this.#handles?.clean) return false;
+    if (!this.#proxies?.resettable) return false;
     em.driver = this.#driver;
     this.#driver.connection = this.#modelDriver.connection;
     em.name = 'idle';
-    if (this.#handles.used) {
+    if (this.#proxies.ormUsed) {
       em.resetTransactionContext();
       this.#unitOfWork.clear();
     }
-    em.handle = this.#handles = undefined;
+    em.proxy = undefined;
+    this.#proxies = undefined;
     return true;
   }
 
-  /** Hooks are given the lease's handles too. */
-  #events(): EventManager {
+  /** An event manager that gives hooks the lease's proxies as their `em` and `uow`. */
+  #createEventManager(): EventManager {
     const events = new EventManager([]);
     const dispatch = events.dispatchEvent.bind(events) as (...args: unknown[]) => unknown;
-    const of = (value: unknown): unknown => this.#handles?.of(value);
+    const proxyFor = (value: unknown): unknown => this.#proxies?.wrap(value);
     Reflect.set(
       events,
       'dispatchEvent',
       (event: unknown, args: Record<string, unknown>, meta: unknown) =>
-        dispatch(event, { ...args, em: of(args.em), uow: of(args.uow) }, meta),
+        dispatch(event, { ...args, em: proxyFor(args.em), uow: proxyFor(args.uow) }, meta),
     );
     return events;
   }

@@ -2,17 +2,22 @@ import { raw, type Platform } from '@mikro-orm/core';
 import { LRUCache } from 'lru-cache';
 import { looksLikePlainRead, type Statement } from '../../postgres/statement.ts';
 
-/** Longer statements and longer lists seldom come twice. */
+// A statement that is longer or has more values seldom runs twice, so it is not prepared.
 const MAX_LENGTH = 4000;
-const PLACEHOLDERS = Array.from({ length: 16 }, (_, index) => raw(`$${index + 1}`));
+const MAX_VALUES = 16;
 
-/** Whether a read is worth preparing, by its text. It holds no string values. */
-const worthPreparing = new LRUCache<string, boolean>({ max: 2000 });
+const MAX_CACHED_TEXTS = 2000;
+const PLACEHOLDERS = Array.from({ length: MAX_VALUES }, (_, index) => raw(`$${index + 1}`));
+
+/** Whether to prepare a read, by its text. In that text, string values are `$n` parameters. */
+const worthPreparing = new LRUCache<string, boolean>({ max: MAX_CACHED_TEXTS });
 
 /**
- * The ORM inlines every value, so PostgreSQL would plan each read anew. This gives a plain read
- * as a prepared statement. Only strings become parameters: like a quoted literal, and
- * unlike a number, an untyped parameter takes the type that its place asks for.
+ * Turns a plain read into a prepared statement, or returns undefined if it should not be one.
+ * MikroORM inlines every value, so PostgreSQL would otherwise plan each read again.
+ *
+ * Only strings become parameters. PostgreSQL infers the type of a parameter from its context just
+ * as it does for a quoted literal, whereas a number in the text has a type of its own.
  */
 export function preparedRead(
   platform: Platform,
@@ -21,13 +26,15 @@ export function preparedRead(
 ): Statement | undefined {
   if (!sql.startsWith('select') || sql.length > MAX_LENGTH || sql.includes('??')) return;
   const plain = (value: unknown): boolean => /^(string|number|boolean)$/.test(typeof value);
-  if (params.length > PLACEHOLDERS.length || !params.every(plain)) return;
+  if (params.length > MAX_VALUES || !params.every(plain)) return;
   const values: string[] = [];
   const text = platform.formatQuery(
     sql,
-    params.map((value) =>
-      typeof value === 'string' ? PLACEHOLDERS[values.push(value) - 1] : value,
-    ),
+    params.map((value) => {
+      if (typeof value !== 'string') return value;
+      values.push(value);
+      return PLACEHOLDERS[values.length - 1];
+    }),
   );
   let worth = worthPreparing.get(text);
   if (worth === undefined) {
@@ -37,7 +44,7 @@ export function preparedRead(
   return worth ? { text, values, prepare: true, plainRead: true } : undefined;
 }
 
-/** For a text that works only with its values inlined, such as `interval ?`. */
+/** Remembers that a read works only with its values inlined, as `select interval ?` does. */
 export function neverPrepare({ text }: Statement): void {
   worthPreparing.set(text, false);
 }

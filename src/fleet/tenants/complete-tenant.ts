@@ -1,5 +1,5 @@
 import type { Module } from '../../modules/define-module.ts';
-import { nextNumber } from '../../modules/counters.ts';
+import { nextNumber } from '../../modules/next-number.ts';
 import { isManaged } from '../../modules/module-set.ts';
 import type { TenantRecord } from '../../registry/records.ts';
 import { fits, isSwitchedOn, ServedTenant } from '../../serving/served-tenant.ts';

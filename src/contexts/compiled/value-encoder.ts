@@ -3,27 +3,28 @@ import {
   DoubleType,
   FloatType,
   isRaw,
-  QueryHelper,
   raw,
   type EntityProperty,
   type Platform,
   type RawQueryFragment,
 } from '@mikro-orm/core';
-import { isRecord, refuseValue } from './placeholder.ts';
+import { isRecord } from './placeholder.ts';
+import { refuseValue } from './refusals.ts';
+import { addValue } from './sql-template.ts';
 
 /**
- * The SQL type that a value meets. `expression` has a type that the entities do not state, and
- * `argument` is the input of a custom type's SQL.
+ * The kind of SQL type that a value is compared with or stored in. `expression` is SQL whose type
+ * the entities do not state. `argument` is the input of a custom type's `convertToDatabaseValueSQL`.
  */
-export type Place =
+export type SqlTypeKind =
   'integer' | 'decimal' | 'float' | 'bytes' | 'array' | 'other' | 'expression' | 'argument';
 
 const INT4_LIMIT = 2 ** 31;
 
-export function placeOf(property: EntityProperty | undefined, platform: Platform): Place {
+export function typeKindOf(property: EntityProperty | undefined, platform: Platform): SqlTypeKind {
   const column = property?.columnTypes?.[0];
   if (!property || !column) return 'expression';
-  // A part of an object embeddable is read from JSON, as text or as a float8.
+  // A property of an object embeddable is read from JSON, as text or as a float8.
   if (property.fieldNameRaw) return 'other';
   if (column.endsWith('[]')) return 'array';
   if (column === 'bytea') return 'bytes';
@@ -33,27 +34,23 @@ export function placeOf(property: EntityProperty | undefined, platform: Platform
   return type instanceof FloatType || type instanceof DoubleType ? 'float' : 'other';
 }
 
-/** A parameter is a value. Only the query and a custom type may bring SQL. */
+/** Refuses an `sql` fragment as a parameter. Only the query and custom types may supply SQL. */
 export function refuseSql(name: string, given: unknown): void {
   if (isRaw(given)) refuseValue(name, 'is an sql fragment. Write SQL in the query itself');
   if (Array.isArray(given)) for (const item of given) refuseSql(name, item);
 }
 
-/** Turns entities and references into their ids, at any depth. */
-export const withIds = (value: unknown): unknown =>
-  typeof value === 'object' ? QueryHelper.processParams(value) : value;
-
-/** The ORM gives `null` to a custom type, which may store it as something else, or may throw. */
+/** Passes `null` to a custom type as MikroORM does, since the type may store it as another value. */
 export function convertNull(convert: (value: unknown) => unknown): unknown {
   try {
     return convert(null);
   } catch {
-    // Ignored: a type that does not expect null has no other form for it.
+    // Ignored: a type that throws on null does not convert it, so null is sent as it is.
     return null;
   }
 }
 
-/** As the ORM writes dates, also in lists: `pg` would use the time zone of the process. */
+/** Formats dates as MikroORM does, also in arrays. `pg` would use the process's time zone. */
 export function formatDates(name: string, value: unknown, platform: Platform): unknown {
   if (typeof value !== 'object') return value;
   if (Array.isArray(value)) return value.map((item) => formatDates(name, item, platform));
@@ -63,41 +60,46 @@ export function formatDates(name: string, value: unknown, platform: Platform): u
 }
 
 /**
- * Sends the values of one parameter so that PostgreSQL reads them as it reads the ORM's literals.
- * A quoted literal and a parameter both take the type that their place asks for. A number does
- * not: `1.5` can be compared with an integer, and `0.1` is not equal to a `real` of 0.1.
+ * Encodes the values of one parameter so that PostgreSQL treats them like MikroORM's inlined ones.
+ *
+ * PostgreSQL infers the type of a parameter from its context, as it does for a quoted literal. But
+ * a number in the text has a type of its own: `1.5` can be compared with an integer, and `0.1` is
+ * not equal to a `real` of 0.1. So a number is sent with a cast to the type of its literal.
  */
-export class Literals {
+export class ValueEncoder {
   readonly #name: string;
-  readonly #place: Place;
+  readonly #typeKind: SqlTypeKind;
   readonly #platform: Platform;
 
-  constructor(name: string, place: Place, platform: Platform) {
+  constructor(name: string, typeKind: SqlTypeKind, platform: Platform) {
     this.#name = name;
-    this.#place = place;
+    this.#typeKind = typeKind;
     this.#platform = platform;
   }
 
   /** Appends the value to `values`, and returns the SQL that stands for it. */
   one(value: unknown, values: unknown[]): string {
     if (isRaw(value)) return this.#fragment(value as RawQueryFragment, values);
-    const position = values.push(this.#encode(value));
+    const reference = addValue(values, this.#encode(value));
     const type = typeof value === 'number' ? this.#typeOfNumber(value) : undefined;
-    return type ? `$${position}::${type}` : `$${position}`;
+    return type ? `${reference}::${type}` : reference;
   }
 
-  /** The same for the items of `in (…)`. They are one array, so that any length fits. */
+  /** Like `one`, for the items of `$in`. They are sent as one array, so any length has the same SQL. */
   list(items: unknown[], values: unknown[]): string {
     if (items.some(Array.isArray)) refuseValue(this.#name, 'has a list inside its list');
-    const position = values.push(items.map((item) => this.#encode(item)));
+    const reference = addValue(
+      values,
+      items.map((item) => this.#encode(item)),
+    );
     const type = this.#typeOfList(items);
-    return type ? `$${position}::${type}[]` : `$${position}`;
+    return type ? `${reference}::${type}[]` : reference;
   }
 
-  /** A custom type may convert a value to SQL with values of its own. */
+  /** Encodes the `sql` fragment that a custom type returned. Its strings become parameters. */
   #fragment({ sql, params }: RawQueryFragment, values: unknown[]): string {
     const sent = params.map((param) =>
-      typeof param === 'string' ? raw(`$${values.push(param)}`) : param,
+      typeof param === 'string' ? raw(addValue(values, param)) : param,
     );
     return this.#platform.formatQuery(sql, sent);
   }
@@ -108,7 +110,7 @@ export class Literals {
     if (typeof value !== 'object') return value;
     if (value instanceof Date) return formatDates(this.#name, value, this.#platform);
     if (Array.isArray(value)) return this.#encodeArray(value);
-    if (Buffer.isBuffer(value) && this.#place === 'other') return `\\x${value.toString('hex')}`;
+    if (Buffer.isBuffer(value) && this.#typeKind === 'other') return `\\x${value.toString('hex')}`;
     if (isRecord(value)) return JSON.stringify(value);
     if (ArrayBuffer.isView(value) || 'toPostgres' in value) return value;
     if (value instanceof RegExp) {
@@ -118,8 +120,8 @@ export class Literals {
   }
 
   #encodeArray(items: unknown[]): unknown {
-    const place = this.#place;
-    if (place === 'array' || place === 'expression' || place === 'argument') {
+    const typeKind = this.#typeKind;
+    if (typeKind === 'array' || typeKind === 'expression' || typeKind === 'argument') {
       return formatDates(this.#name, items, this.#platform);
     }
     return refuseValue(this.#name, 'is a list where one value is needed');
@@ -130,7 +132,7 @@ export class Literals {
   }
 
   #typeOfNumber(value: number): string | undefined {
-    switch (this.#place) {
+    switch (this.#typeKind) {
       case 'integer':
       case 'argument':
         return literalType(value);
@@ -138,7 +140,7 @@ export class Literals {
       case 'float':
         return 'numeric';
       case 'expression':
-        // The expression may be text, which no number can be compared with once it has a type.
+        // The expression may be text, and text cannot be compared with a number that has a cast.
         return literalType(value) === 'int4' ? undefined : literalType(value);
       default:
         return undefined;
@@ -147,7 +149,7 @@ export class Literals {
 
   #typeOfList(items: unknown[]): string | undefined {
     // PostgreSQL reads `in (x)` as `= x`, but rounds a longer list to the column's precision.
-    if (this.#place === 'float' && items.length !== 1) return undefined;
+    if (this.#typeKind === 'float' && items.length !== 1) return undefined;
     let widest = items.length === 0 ? this.#typeOfNumber(0) : undefined;
     for (const item of items) {
       const type = typeof item === 'number' ? this.#typeOfNumber(item) : undefined;

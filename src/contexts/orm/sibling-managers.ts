@@ -4,21 +4,27 @@ interface Flushable {
   flush(): Promise<void>;
 }
 
-/** Another context of the lease, whose changes commit or roll back with this one's. */
-export interface Sibling {
+/** Another EntityManager of the same lease and store. Its changes are part of the same transaction. */
+export interface SiblingManager {
   readonly em: Flushable;
   readonly unitOfWork: UnitOfWork;
 }
 
-/** The committing context goes first, since the others may refer to its new rows. */
-export async function flushTogether(first: Flushable, siblings: readonly Sibling[]): Promise<void> {
+/** Flushes the committing EntityManager first, since its siblings may refer to its new rows. */
+export async function flushTogether(
+  first: Flushable,
+  siblings: readonly SiblingManager[],
+): Promise<void> {
   if (siblings.length === 0) return;
   await first.flush();
   for (const { em } of siblings) await em.flush();
 }
 
-/** Returns a function that drops the inserts and deletes which the siblings have queued since. */
-export function checkpoint(siblings: () => Sibling[]): () => void {
+/**
+ * Notes which inserts and deletes the siblings have queued. Returns a function to call after a
+ * rollback, which drops those that were queued later, so that the next flush does not write them.
+ */
+export function checkpointQueues(siblings: () => SiblingManager[]): () => void {
   const before = new Set(
     siblings().flatMap(({ unitOfWork }) => [
       ...unitOfWork.getPersistStack(),

@@ -14,17 +14,17 @@ import type { Session } from '../../postgres/session.ts';
 import type { Statement } from '../../postgres/statement.ts';
 import type { Transaction } from '../../postgres/transaction.ts';
 
-const CHANGES = new Set(['INSERT', 'UPDATE', 'DELETE', 'MERGE']);
+const WRITE_COMMANDS = new Set(['INSERT', 'UPDATE', 'DELETE', 'MERGE']);
 
-/** Its savepoint methods only send SQL on the connection that they are given. */
-const stock = PostgresDriver.prototype;
+/** Kysely's savepoint methods can be reused: they only send SQL on the connection given to them. */
+const kyselyDriver = PostgresDriver.prototype;
 
 const statementOf = ({ sql, parameters }: CompiledQuery): Statement => ({
   text: sql,
   values: parameters,
 });
 
-/** Stands in for a connection: each statement borrows a real one through the session. */
+/** What Kysely takes for a connection. It holds none: each statement goes through the session. */
 class SessionConnection implements DatabaseConnection {
   readonly #session: Session;
   readonly #access: ContextAccess;
@@ -38,7 +38,9 @@ class SessionConnection implements DatabaseConnection {
 
   async executeQuery<R>(query: CompiledQuery): Promise<QueryResult<R>> {
     const result = await this.#session.query(statementOf(query), this.#access, this.transaction);
-    const numAffectedRows = CHANGES.has(result.command) ? BigInt(result.rowCount) : undefined;
+    const numAffectedRows = WRITE_COMMANDS.has(result.command)
+      ? BigInt(result.rowCount)
+      : undefined;
     return { rows: result.rows as R[], numAffectedRows };
   }
 
@@ -48,7 +50,7 @@ class SessionConnection implements DatabaseConnection {
   }
 }
 
-/** A Kysely whose statements and transactions are the session's. */
+/** A Kysely that runs its statements and transactions through the session, inside `within` if given. */
 export function createKysely(
   session: Session,
   access: ContextAccess,
@@ -67,9 +69,9 @@ export function createKysely(
     },
     commitTransaction: finish('commit'),
     rollbackTransaction: finish('rollback'),
-    savepoint: (...args) => stock.savepoint(...args),
-    rollbackToSavepoint: (...args) => stock.rollbackToSavepoint(...args),
-    releaseSavepoint: (...args) => stock.releaseSavepoint(...args),
+    savepoint: (...args) => kyselyDriver.savepoint(...args),
+    rollbackToSavepoint: (...args) => kyselyDriver.rollbackToSavepoint(...args),
+    releaseSavepoint: (...args) => kyselyDriver.releaseSavepoint(...args),
     releaseConnection: async () => {},
     destroy: async () => {},
   };

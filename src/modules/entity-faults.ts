@@ -1,23 +1,15 @@
 import type { EntityMetadata, EntitySchema, MetadataStorage } from '@mikro-orm/core';
 import type { Entity } from '../contexts/model.ts';
+import { isGeneratedInverse } from '../contexts/orm/entity-internals.ts';
 import { isTenantTable, TENANT_COLUMN } from '../contexts/tenant-column.ts';
 import type { Module } from './define-module.ts';
 import { hasGeneratedId } from './define-tenant-entity.ts';
 import { entitiesOf, isManaged, storeOf } from './module-traits.ts';
+import { tablesOf } from './tables-of.ts';
 
 const classOf = (entity: Entity): unknown => (entity as EntitySchema).meta.class;
 
-/** An entity's compiled metadata, then that of the pivot tables which it owns. */
-export function tablesOf(entity: Entity, metadata: MetadataStorage): EntityMetadata[] {
-  const meta = metadata.find(entity as EntitySchema);
-  if (!meta || meta.embeddable || meta.virtual || !meta.tableName) return [];
-  const pivots = meta.relations
-    .filter((relation) => relation.owner && relation.pivotEntity)
-    .map((relation) => metadata.get(relation.pivotEntity));
-  return [meta, ...pivots.filter((pivot) => pivot.pivotTable)];
-}
-
-/** What is wrong with the entities of modules that are in dependency order. */
+/** Returns a sentence for each mistake in the modules' entities. Takes them in dependency order. */
 export function entityFaults(
   modules: readonly Module[],
   metadataOf: (module: Module) => MetadataStorage,
@@ -28,7 +20,7 @@ export function entityFaults(
   for (const module of modules) {
     for (const entity of entitiesOf(module)) {
       for (const meta of tablesOf(entity, metadataOf(module))) {
-        // Managed and unmanaged tables never lie in one placement.
+        // A managed and an unmanaged table may share a name: they are never in the same placement.
         const key = JSON.stringify([
           isManaged(module),
           storeOf(module),
@@ -47,24 +39,26 @@ export function entityFaults(
     }
   }
 
-  const reach = new Map<string, Set<string>>();
+  // For each module, the modules whose entities it may refer to: itself and all that it depends on.
+  const reachableFrom = new Map<string, Set<string>>();
   for (const module of modules) {
-    const inherited = module.dependsOn?.flatMap((name) => [...(reach.get(name) ?? [])]) ?? [];
+    const inherited =
+      module.dependsOn?.flatMap((name) => [...(reachableFrom.get(name) ?? [])]) ?? [];
     const reachable = new Set([module.name, ...inherited]);
-    reach.set(module.name, reachable);
+    reachableFrom.set(module.name, reachable);
     const globals = new Set(module.globalEntities?.map(classOf));
     for (const entity of entitiesOf(module)) {
       const [meta] = tablesOf(entity, metadataOf(module));
       if (!meta) continue;
       const global = globals.has(meta.class);
       const found = [kindFault(module, meta, global)];
-      for (const { name, targetMeta: target } of meta.relations) {
-        // The ORM adds an inverse side to the target of a many-to-many.
-        if (name.endsWith('__inverse')) continue;
+      for (const relation of meta.relations) {
+        if (isGeneratedInverse(relation)) continue;
+        const { name, targetMeta: target } = relation;
         if (!target || target.embeddable) continue;
         const problem =
           global && isTenantTable(target)
-            ? 'a tenant entity, which a global one cannot do'
+            ? 'a tenant entity. A global entity can refer only to other global entities'
             : relationFault(module, owners.get(target.class), reachable);
         found.push(problem && `refers through ${name} to ${target.className}, ${problem}.`);
       }
@@ -76,6 +70,7 @@ export function entityFaults(
   return faults;
 }
 
+/** What makes the entity unfit to be a tenant, global or unmanaged entity, as its module lists it. */
 function kindFault(module: Module, meta: EntityMetadata, global: boolean): string | undefined {
   const tenant = isTenantTable(meta);
   if (!isManaged(module)) {
@@ -83,9 +78,11 @@ function kindFault(module: Module, meta: EntityMetadata, global: boolean): strin
       ? 'is a tenant entity, but unmanaged tables have no tenant column. Use defineEntity().'
       : undefined;
   }
-  if (meta.schema) return 'names a schema, but the placement decides that.';
-  if (meta.materialized) return 'is a materialized view, which no policy can guard.';
-  if (meta.tableName.startsWith('leasehold_')) return "has a table name that is Leasehold's.";
+  if (meta.schema)
+    return "names a schema, but the tenant's placement decides the schema. Remove it.";
+  if (meta.materialized) return 'is a materialized view, which row-level security cannot protect.';
+  if (meta.tableName.startsWith('leasehold_'))
+    return 'has a table name that starts with leasehold_, which is reserved.';
   if (global) {
     return meta.props.some(({ fieldNames }) => fieldNames?.includes(TENANT_COLUMN))
       ? `is among globalEntities, but has the column ${TENANT_COLUMN}.`
@@ -106,7 +103,7 @@ function relationFault(
 ): string | undefined {
   if (!owner) return 'which no module lists';
   if (storeOf(owner) !== storeOf(module) || isManaged(owner) !== isManaged(module)) {
-    return `which module ${owner.name} keeps in another database. Refer to it by id alone`;
+    return `which module ${owner.name} keeps in another database. Store its id in a plain column instead`;
   }
   return reachable.has(owner.name) ? undefined : `but ${owner.name} is not in dependsOn`;
 }
