@@ -12,4 +12,6 @@ if (installing && (process.env.LEASEHOLD_SKIP_BUILD || !existsSync(tsc))) proces
 rmSync('dist', { recursive: true, force: true });
 const { status } = spawnSync(process.execPath, [tsc], { stdio: 'inherit' });
 if (status !== 0) process.exit(status ?? 1);
-cpSync('src', 'dist', { recursive: true, filter: (path) => !path.endsWith('.ts') });
+// Copies what tsc does not emit: the console's files and the templates of `leasehold init`.
+const isAsset = (path) => !path.endsWith('.ts') && !path.endsWith('tsconfig.json');
+cpSync('src', 'dist', { recursive: true, filter: isAsset });

@@ -4,15 +4,24 @@ import { query } from '../support/postgres.ts';
 import { shelves } from '../support/shelves.ts';
 import { launch, visit } from './browser.ts';
 
-const leasehold = await startApp(t, { modules: [shelves] });
-const { admin, issuer, db } = leasehold;
-const address = `${await leasehold.listen()}/console`;
-const token = await issuer.adminToken();
 const browser = await launch(t);
-const signedIn = (t, options?) => visit(t, browser, `${address}#token=${token}`, options);
-const tenant = async (id) => (await admin('GET', `/admin/tenants/${id}`)).body;
+
+/** Starts an instance that has no tenants yet. */
+async function startConsole(t) {
+  const leasehold = await startApp(t, { modules: [shelves] });
+  const { admin, issuer, db } = leasehold;
+  const address = `${await leasehold.listen()}/console`;
+  const token = await issuer.adminToken();
+  return {
+    ...{ issuer, db, address, token },
+    register: (id, input?) => leasehold.register(id, input),
+    signedIn: (options?) => visit(t, browser, `${address}#token=${token}`, options),
+    tenant: async (id) => (await admin('GET', `/admin/tenants/${id}`)).body,
+  };
+}
 
 await t.test('only an admin token signs in, and it lasts until signing out', async (t) => {
+  const { issuer, address, token } = await startConsole(t);
   const { page, button, sees, faults } = await visit(t, browser, address);
   const field = page.getByLabel('Admin token');
   const paste = (text) => field.fill(text).then(() => field.press('Enter'));
@@ -32,6 +41,7 @@ await t.test('only an admin token signs in, and it lasts until signing out', asy
 });
 
 await t.test('a link signs in, also in an open tab, and leaves the address bar', async (t) => {
+  const { address, token } = await startConsole(t);
   const { page, sees, faults } = await visit(t, browser, address);
   await page.getByLabel('Admin token').waitFor();
   await page.goto(`${address}#token=${token}`);
@@ -41,7 +51,8 @@ await t.test('a link signs in, also in an open tab, and leaves the address bar',
 });
 
 await t.test('a token that stops working leads back to signing in', async (t) => {
-  const { page, sees } = await signedIn(t);
+  const { issuer, signedIn } = await startConsole(t);
+  const { page, sees } = await signedIn();
   await sees(/^Live$/);
   const headers = { authorization: `Bearer ${await issuer.sign({ exp: 1 })}` };
   await page.route('**/admin/**', (route) => route.continue({ headers }));
@@ -50,7 +61,8 @@ await t.test('a token that stops working leads back to signing in', async (t) =>
 });
 
 await t.test('the keyboard is enough to register, suspend and resume', async (t) => {
-  const { page, button, row, sees, faults } = await signedIn(t);
+  const { signedIn, tenant } = await startConsole(t);
+  const { page, button, row, sees, faults } = await signedIn();
   const press = async (...keys) => {
     for (const key of keys) await page.keyboard.press(key);
   };
@@ -77,9 +89,10 @@ await t.test('the keyboard is enough to register, suspend and resume', async (t)
 });
 
 await t.test('a name stays text, and the policy forbids markup from strings', async (t) => {
+  const { register, signedIn } = await startConsole(t);
   const name = '<img src=x onerror=alert(1)><b>bold</b>';
-  await leasehold.register('markup', { name });
-  const { page, row, faults } = await signedIn(t);
+  await register('markup', { name });
+  const { page, row, faults } = await signedIn();
   t.match(await row('markup').innerText(), name);
   t.equal(await page.locator('main img').count(), 0);
   t.same(faults, []);
@@ -87,9 +100,11 @@ await t.test('a name stays text, and the policy forbids markup from strings', as
 });
 
 await t.test('a move that is refused or fails says why', async (t) => {
+  const { db, register, signedIn, tenant } = await startConsole(t);
+  await register('acme', { mode: 'schema' });
   const { schema } = await tenant('acme');
   await query(db.url, `alter table "${schema}".items add column stray text`);
-  const { page, button, sees, row } = await signedIn(t);
+  const { page, button, sees, row } = await signedIn();
   await button('Move acme').click();
   await button('Move').click();
   t.match(await sees('cannot be moved', page.getByRole('dialog')), 'already');
@@ -101,8 +116,10 @@ await t.test('a move that is refused or fails says why', async (t) => {
 });
 
 await t.test('loading and failing are shown, and the page recovers', async (t) => {
+  const { register, signedIn } = await startConsole(t);
+  await register('acme');
   const gate = Promise.withResolvers();
-  const { page, button, row, sees } = await signedIn(t, {
+  const { page, button, row, sees } = await signedIn({
     before: (page) =>
       page.route('**/admin/tenants?*', (route) => gate.promise.then(() => route.abort())),
   });
@@ -120,7 +137,10 @@ await t.test('loading and failing are shown, and the page recovers', async (t) =
 });
 
 await t.test('the theme follows the system until one is chosen, and a phone fits', async (t) => {
-  const { page, row } = await signedIn(t, {
+  const { register, signedIn } = await startConsole(t);
+  await register('acme', { mode: 'schema' });
+  await register('markup', { name: '<img src=x onerror=alert(1)><b>bold</b>' });
+  const { page, row } = await signedIn({
     colorScheme: 'dark',
     viewport: { width: 360, height: 700 },
   });
@@ -136,6 +156,9 @@ await t.test('the theme follows the system until one is chosen, and a phone fits
 });
 
 await t.test('of 10,000 tenants, the page holds one page, and finds any', async (t) => {
+  const { db, register, signedIn } = await startConsole(t);
+  await register('acme', { mode: 'schema' });
+  await register('beta');
   // Rows of the registry alone: these tenants are listed, and never served.
   await query(
     db.url,
@@ -146,7 +169,7 @@ await t.test('of 10,000 tenants, the page holds one page, and finds any', async 
      insert into leasehold.tenancies (tenant, store, placement)
      select key, 'main', id from added, leasehold.placements where mode = 'shared'`,
   );
-  const { page, button, row, sees, faults } = await signedIn(t);
+  const { page, button, row, sees, faults } = await signedIn();
   const search = page.getByLabel('Search tenants');
   const rows = page.locator('#tenants tbody tr');
   await button('Next').and(page.locator('[aria-disabled=false]')).click();

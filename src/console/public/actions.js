@@ -1,19 +1,35 @@
+/** @import { Operation, Tenant } from '../replies.js' */
+/** @import { AdminApi } from './admin-api.js' */
+/** @import { Attributes } from './dom.js' */
 import { openDialog } from './dialog.js';
 import { h } from './dom.js';
+import { messageOf } from './format.js';
 import { notify, notifyFailure } from './notify.js';
 
-const MODES = {
+/** @typedef {ReturnType<typeof createActions>} Actions */
+
+const MODE_HINTS = {
   shared: 'Rows in common tables. The cheapest per tenant.',
   schema: 'Its own tables, in the common database.',
   database: 'Its own database, with its own connections.',
 };
 
-/** What an operator can do to a tenant. */
+/**
+ * What an operator can do to a tenant.
+ * @param {AdminApi} api
+ * @param {object} options
+ * @param {string[]} options.serverNames
+ * @param {(id: string) => void} options.onRegistered
+ * @param {() => void} options.onChanged Called after a tenant is suspended or resumed.
+ * @param {(operation: Operation) => void} options.onOperation Called when a move has been queued.
+ */
 export function createActions(api, { serverNames, onRegistered, onChanged, onOperation }) {
-  const pathOf = ({ id }) => `tenants/${encodeURIComponent(id)}`;
-
+  /**
+   * @param {Tenant} tenant
+   * @param {'active' | 'suspended'} status
+   */
   async function setStatus(tenant, status) {
-    await api('PATCH', pathOf(tenant), { status });
+    await api.setTenantStatus(tenant.id, status);
     notify(`${tenant.id} is ${status}.`);
     onChanged();
   }
@@ -26,15 +42,15 @@ export function createActions(api, { serverNames, onRegistered, onChanged, onOpe
           textField(
             'Id',
             { name: 'id', required: true, spellcheck: 'false' },
-            'What its tokens name. Letters, digits and . _ : -',
+            'The id in its tokens. Letters, digits and . _ : -',
           ),
           textField('Name', { name: 'name' }, 'Optional.'),
           ...placementFields(serverNames, { mode: 'shared' }),
         ],
-        verb: 'Register',
-        busy: 'Registering…',
-        async submit({ id, name, ...placement }) {
-          const tenant = await api('POST', 'tenants', {
+        submitLabel: 'Register',
+        busyLabel: 'Registering…',
+        async submit({ id = '', name = '', ...placement }) {
+          const tenant = await api.registerTenant({
             id: id.trim(),
             name: name.trim() || undefined,
             ...placement,
@@ -44,21 +60,27 @@ export function createActions(api, { serverNames, onRegistered, onChanged, onOpe
         },
       }),
 
+    /** @param {Tenant} tenant */
     suspend: (tenant) =>
       openDialog({
         title: `Suspend ${tenant.id}`,
         fields: [note('Every instance refuses its requests until you resume it. Its data stays.')],
-        verb: 'Suspend',
-        busy: 'Suspending…',
-        tone: 'red',
+        submitLabel: 'Suspend',
+        busyLabel: 'Suspending…',
+        color: 'red',
         submit: () => setStatus(tenant, 'suspended'),
       }),
 
-    resume: (tenant) =>
-      setStatus(tenant, 'active').catch(({ message }) =>
-        notifyFailure(`Resume ${tenant.id}: ${message}`),
-      ),
+    /** @param {Tenant} tenant */
+    async resume(tenant) {
+      try {
+        await setStatus(tenant, 'active');
+      } catch (error) {
+        notifyFailure(`Resume ${tenant.id}: ${messageOf(error)}`);
+      }
+    },
 
+    /** @param {Tenant} tenant */
     move: (tenant) =>
       openDialog({
         title: `Move ${tenant.id}`,
@@ -68,16 +90,21 @@ export function createActions(api, { serverNames, onRegistered, onChanged, onOpe
           ),
           ...placementFields(serverNames, tenant),
         ],
-        verb: 'Move',
-        busy: 'Starting…',
-        submit: async (placement) =>
-          onOperation(await api('POST', `${pathOf(tenant)}/move`, placement)),
+        submitLabel: 'Move',
+        busyLabel: 'Starting…',
+        submit: async (placement) => onOperation(await api.moveTenant(tenant.id, placement)),
       }),
   };
 }
 
+/** @param {string} text */
 const note = (text) => h('p', { class: 'muted' }, text);
 
+/**
+ * @param {string} label
+ * @param {Attributes} attributes
+ * @param {string} hint
+ */
 const textField = (label, attributes, hint) =>
   h(
     'label',
@@ -87,8 +114,12 @@ const textField = (label, attributes, hint) =>
     h('span', { class: 'hint' }, hint),
   );
 
+/**
+ * @param {string[]} serverNames
+ * @param {{ mode: string, server?: string | null }} chosen
+ */
 function placementFields(serverNames, chosen) {
-  const modes = Object.entries(MODES).map(([value, hint]) =>
+  const modes = Object.entries(MODE_HINTS).map(([value, hint]) =>
     h(
       'label',
       {},

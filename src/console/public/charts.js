@@ -1,30 +1,44 @@
-import { find, h, setText } from './dom.js';
-import { count, duration } from './format.js';
-import { ceilingOf, createPlot, drawPlot, spanOf } from './plot.js';
+/** @import { ConnectionCounts } from '../replies.js' */
+/** @import { History } from './history.js' */
+/** @import { Line } from './plot.js' */
+import { createChart } from './chart.js';
+import { find, h } from './dom.js';
+import { formatNumber, formatDuration } from './format.js';
 
-/** Builds the four charts, and gives the function that redraws them. */
+/**
+ * Builds the four charts, and returns a function that redraws them.
+ * @param {History} history
+ */
 export function startCharts(history) {
   const server = h('select', { 'aria-label': 'Server', onchange: () => draw() });
-  const onServer =
-    (read) =>
-    ({ servers }) =>
-      servers[server.value] && read(servers[server.value]);
-  const budget = onServer(({ max }) => max);
+  /**
+   * Makes a function that reads a value of the selected server from a sample.
+   * @param {(counts: ConnectionCounts) => number} read
+   * @returns {Line['read']}
+   */
+  const ofSelectedServer = (read) => (sample) => {
+    const counts = sample.servers[server.value];
+    return counts && read(counts);
+  };
+  const budget = ofSelectedServer(({ max }) => max);
   const charts = [
     createChart({
       title: 'Requests',
-      headline: ({ requests }) => [count(requests), 'per second'],
+      headline: ({ requests }) => [formatNumber(requests), 'per second'],
       lines: [
-        { label: 'All', tone: 'blue', read: ({ requests }) => requests },
-        { label: 'Refused', tone: 'red', read: ({ refusals }) => refusals },
+        { label: 'All', color: 'blue', read: ({ requests }) => requests },
+        { label: 'Refused', color: 'red', read: ({ refusals }) => refusals },
       ],
     }),
     createChart({
       title: 'Contexts',
-      headline: ({ contexts }) => [count(contexts.leased), `of ${count(contexts.max)} leased`],
+      headline: ({ contexts }) => [
+        formatNumber(contexts.leased),
+        `of ${formatNumber(contexts.max)} leased`,
+      ],
       lines: [
-        { label: 'Leased', tone: 'violet', read: ({ contexts }) => contexts.leased },
-        { label: 'Waiting', tone: 'amber', read: ({ contexts }) => contexts.waiting },
+        { label: 'Leased', color: 'violet', read: ({ contexts }) => contexts.leased },
+        { label: 'Waiting', color: 'amber', read: ({ contexts }) => contexts.waiting },
       ],
     }),
     createChart({
@@ -32,22 +46,29 @@ export function startCharts(history) {
       control: server,
       budget,
       headline: (sample) => [
-        count(onServer(({ open }) => open)(sample) ?? 0),
-        `of ${count(budget(sample) ?? 0)} open`,
+        formatNumber(ofSelectedServer(({ open }) => open)(sample) ?? 0),
+        `of ${formatNumber(budget(sample) ?? 0)} open`,
       ],
       lines: [
-        { label: 'In use', tone: 'green', read: onServer(({ open, idle }) => open - idle) },
-        { label: 'Open', tone: 'grey', read: onServer(({ open }) => open) },
-        { label: 'Waiting', tone: 'amber', read: onServer(({ waiting }) => waiting) },
+        {
+          label: 'In use',
+          color: 'green',
+          read: ofSelectedServer(({ open, idle }) => open - idle),
+        },
+        { label: 'Open', color: 'grey', read: ofSelectedServer(({ open }) => open) },
+        { label: 'Waiting', color: 'amber', read: ofSelectedServer(({ waiting }) => waiting) },
       ],
     }),
     createChart({
       title: 'Waits',
-      format: duration,
-      headline: (sample) => [duration(sample.contextWaitMs + sample.connectionWaitMs), 'per lease'],
+      format: formatDuration,
+      headline: (sample) => [
+        formatDuration(sample.contextWaitMs + sample.connectionWaitMs),
+        'per lease',
+      ],
       lines: [
-        { label: 'Connection', tone: 'green', read: ({ connectionWaitMs }) => connectionWaitMs },
-        { label: 'Context', tone: 'violet', read: ({ contextWaitMs }) => contextWaitMs },
+        { label: 'Connection', color: 'green', read: ({ connectionWaitMs }) => connectionWaitMs },
+        { label: 'Context', color: 'violet', read: ({ contextWaitMs }) => contextWaitMs },
       ],
     }),
   ];
@@ -64,39 +85,4 @@ export function startCharts(history) {
     for (const chart of charts) chart.draw(history.samples);
   }
   return draw;
-}
-
-/** With a `budget`, that is the top of the chart, and a longer queue is cut off there. */
-function createChart({ title, control, headline, lines, budget, format = count }) {
-  const [figure, unit] = [h('strong', {}, '–'), h('span', { class: 'muted' })];
-  const [scale, period] = [h('span'), h('span')];
-  const values = lines.map(() => h('b', {}, '–'));
-  const plot = createPlot();
-  const element = h(
-    'article',
-    { class: 'card chart', 'aria-label': title },
-    h('header', {}, h('h2', {}, title), control),
-    h('p', {}, figure, ' ', unit),
-    h('p', { class: 'axis' }, scale, period),
-    plot,
-    h(
-      'ul',
-      {},
-      ...lines.map(({ label, tone }, at) => h('li', { class: tone }, `${label} `, values[at])),
-    ),
-  );
-
-  function draw(samples) {
-    const last = samples.at(-1);
-    const limit = last && budget?.(last);
-    const top = limit ?? ceilingOf(samples, lines);
-    drawPlot(plot, samples, lines, top);
-    setText(scale, limit ? `Budget ${count(limit)}` : format(top));
-    setText(period, `last ${Math.round(spanOf(samples) / 1000)} s`);
-    plot.ariaLabel = `${title}, ${period.textContent}, from 0 to ${format(top)}`;
-    if (!last) return;
-    headline(last).forEach((text, at) => setText([figure, unit][at], text));
-    lines.forEach(({ read }, at) => setText(values[at], format(read(last) ?? 0)));
-  }
-  return { element, draw };
 }

@@ -1,51 +1,92 @@
-const SVG_TAGS = new Set(['svg', 'g', 'polyline', 'polygon']);
+/** @typedef {Record<string, string | boolean | ((event: Event) => unknown)>} Attributes */
 
-export const find = (selector, root = document) => root.querySelector(selector);
+/**
+ * Finds an element of the given class, and throws if the page has none.
+ * @template {Element} Found
+ * @param {new () => Found} type
+ * @param {string} selector
+ * @param {ParentNode} [root]
+ * @returns {Found}
+ */
+export function findAs(type, selector, root = document) {
+  const element = root.querySelector(selector);
+  if (element instanceof type) return element;
+  throw new Error(`The page has no ${type.name} that matches ${selector}.`);
+}
 
-/** Makes an element. A string among the children is always text; `on…` attributes are listeners. */
+/**
+ * @param {string} selector
+ * @param {ParentNode} [root]
+ */
+export const find = (selector, root) => findAs(HTMLElement, selector, root);
+
+/**
+ * Creates an HTML element. An attribute whose value is a function, such as `onclick`, adds a
+ * listener. A string child becomes text, never markup.
+ * @template {keyof HTMLElementTagNameMap} Tag
+ * @param {Tag} tag
+ * @param {Attributes} [attributes]
+ * @param {(Node | string | undefined)[]} children
+ */
 export function h(tag, attributes = {}, ...children) {
-  const element = SVG_TAGS.has(tag)
-    ? document.createElementNS('http://www.w3.org/2000/svg', tag)
-    : document.createElement(tag);
+  return fill(document.createElement(tag), attributes, children);
+}
+
+/**
+ * Like `h`, for an SVG element.
+ * @template {keyof SVGElementTagNameMap} Tag
+ * @param {Tag} tag
+ * @param {Attributes} attributes
+ * @param {Node[]} children
+ */
+export function svg(tag, attributes, ...children) {
+  return fill(document.createElementNS('http://www.w3.org/2000/svg', tag), attributes, children);
+}
+
+/**
+ * @template {Element} Filled
+ * @param {Filled} element
+ * @param {Attributes} attributes
+ * @param {(Node | string | undefined)[]} children
+ */
+function fill(element, attributes, children) {
   for (const [name, value] of Object.entries(attributes)) {
-    if (name.startsWith('on')) element.addEventListener(name.slice(2), value);
+    if (typeof value === 'function') element.addEventListener(name.replace(/^on/, ''), value);
     else if (value !== false) element.setAttribute(name, value === true ? '' : value);
   }
-  element.append(...children.filter(Boolean));
+  element.append(...children.filter((child) => child !== undefined));
   return element;
 }
 
-/** Leaves equal text alone, so that a live region is not read out again and a selection stays. */
+/**
+ * Does nothing if the text is unchanged, so that a screen reader does not repeat a live region and
+ * the user's selection survives.
+ * @param {Element} element
+ * @param {string} text
+ */
 export function setText(element, text) {
   if (element.textContent !== text) element.textContent = text;
 }
 
-export function setBadge(element, tone, text) {
-  element.className = `badge ${tone}`;
+/**
+ * @param {HTMLElement} element
+ * @param {string} color A CSS class, such as `green`.
+ * @param {string} text
+ */
+export function setBadge(element, color, text) {
+  element.className = `badge ${color}`;
   setText(element, text);
 }
 
-/** Unlike `disabled`, this lets the button keep the focus. */
-export const setEnabled = (button, enabled) => button.setAttribute('aria-disabled', !enabled);
-export const isEnabled = (button) => button.getAttribute('aria-disabled') !== 'true';
-
 /**
- * Gives a function that shows items in `parent`. `create(item)` gives `{ element, update }`, once
- * per id, so that a refresh takes away neither the focus nor a button that is being pressed.
+ * Uses `aria-disabled`, because a button with `disabled` loses the focus. The button still gets
+ * clicks, so its handler must check `isEnabled`.
+ * @param {HTMLElement} button
+ * @param {boolean} enabled
  */
-export function keyedList(parent, create) {
-  let rows = new Map();
-  return (items) => {
-    const focused = document.activeElement;
-    const earlier = rows;
-    rows = new Map(items.map((item) => [item.id, earlier.get(item.id) ?? create(item)]));
-    for (const [id, { element }] of earlier) if (!rows.has(id)) element.remove();
-    items.forEach((item, at) => {
-      const { element, update } = rows.get(item.id);
-      update(item);
-      if (parent.children[at] !== element)
-        parent.insertBefore(element, parent.children[at] ?? null);
-    });
-    if (focused !== document.activeElement) focused?.focus({ preventScroll: true });
-  };
+export function setEnabled(button, enabled) {
+  button.setAttribute('aria-disabled', String(!enabled));
 }
+
+/** @param {HTMLElement} button */
+export const isEnabled = (button) => button.getAttribute('aria-disabled') !== 'true';

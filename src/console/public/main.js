@@ -11,13 +11,16 @@ const { api, activity } = await signIn();
 
 const actions = createActions(api, {
   serverNames: activity.serverNames,
-  onRegistered: (id) => tenants.find(id),
+  onRegistered: (id) => tenants.searchFor(id),
   onChanged: () => tenants.reload(),
   onOperation: (operation) => follow(operation),
 });
 const tenants = startTenantList(api, actions);
-const follow = startOperations(api, { onOpen: tenants.showOperations, onStage: tenants.reload });
-startLive(api, activity, tenants.find);
+const follow = startOperations(api, {
+  onOpen: tenants.showOperations,
+  onPhaseChange: tenants.reload,
+});
+startLive(api, activity, tenants.searchFor);
 
 find('#register').addEventListener('click', actions.register);
 find('#sign-out').addEventListener('click', () => signOut());

@@ -1,45 +1,62 @@
-import { find, h, keyedList, setBadge, setText } from './dom.js';
-import { moment } from './format.js';
+/** @import { Operation } from '../replies.js' */
+/** @import { AdminApi } from './admin-api.js' */
+/** @import { Row } from './keyed-list.js' */
+import { find, h, setBadge, setText } from './dom.js';
+import { capitalize, formatTime, messageOf } from './format.js';
+import { keyedList } from './keyed-list.js';
 import { notify, notifyFailure } from './notify.js';
 import { poll } from './poll.js';
 import { isOpen, progressOf } from './progress.js';
 
-const SHOWN = 20;
-const BUSY_MS = 500;
-const IDLE_MS = 5000;
-const TONES = { queued: 'grey', running: 'blue', succeeded: 'green', failed: 'red' };
+const MAX_ROWS = 20;
+const BUSY_POLL_MS = 500;
+const IDLE_POLL_MS = 5000;
+const STATUS_COLORS = { queued: 'grey', running: 'blue', succeeded: 'green', failed: 'red' };
 
+/** @param {Operation} operation */
 function titleOf({ kind, tenant, input }) {
   if (kind === 'move') return `Move of ${tenant} to ${input.mode} on ${input.server}`;
-  return kind[0].toUpperCase() + kind.slice(1) + ` of ${tenant ?? 'the fleet'}`;
+  return `${capitalize(kind)} of ${tenant ?? 'the fleet'}`;
 }
 
 /**
- * Lists the latest operations. `onOpen` hears of those under way, and `onStage` of each new phase.
- * Gives the function that follows an operation begun on this page, and announces how it ends.
+ * Lists the latest operations. Returns a function that follows an operation started on this page,
+ * and shows a notice when it ends.
+ * @param {AdminApi} api
+ * @param {object} listeners
+ * @param {(open: Operation[]) => void} listeners.onOpen Gets the queued and running operations.
+ * @param {() => void} listeners.onPhaseChange Called when any operation's status or phase changes.
+ * @returns {(operation: Operation) => void}
  */
-export function startOperations(api, { onOpen, onStage }) {
+export function startOperations(api, { onOpen, onPhaseChange }) {
   const panel = find('#operations');
   const show = keyedList(find('ul', panel), createRow);
+  /** @type {Set<string>} */
   const followed = new Set();
-  let stages;
+  /** @type {string | undefined} */
+  let lastPhases;
 
   async function refresh() {
     const ids = [...followed];
-    const { items } = await api('GET', `operations?limit=${SHOWN}`);
-    const pushedOff = ids.filter((id) => !items.some((item) => item.id === id));
-    items.push(...(await Promise.all(pushedOff.map((id) => api('GET', `operations/${id}`)))));
-    const [open, over] = [items.filter(isOpen), items.filter((item) => !isOpen(item))];
-    for (const operation of over) if (followed.delete(operation.id)) announce(operation);
-    const now = items.map(({ id, status, progress }) => id + status + progress?.phase).join();
-    if (stages !== undefined && stages !== now) onStage();
-    stages = now;
+    const { items } = await api.listOperations(MAX_ROWS);
+    // Newer operations can push a followed one off the list.
+    const notListed = ids.filter((id) => !items.some((item) => item.id === id));
+    items.push(...(await Promise.all(notListed.map((id) => api.getOperation(id)))));
+    const open = items.filter(isOpen);
+    const finished = items.filter((item) => !isOpen(item));
+    for (const operation of finished) {
+      const wasFollowed = followed.delete(operation.id);
+      if (wasFollowed) announce(operation);
+    }
+    const phases = items.map(({ id, status, progress }) => id + status + progress?.phase).join();
+    if (lastPhases !== undefined && lastPhases !== phases) onPhaseChange();
+    lastPhases = phases;
     onOpen(open);
-    show([...open, ...over]);
+    show([...open, ...finished]);
     find('ul', panel).hidden = items.length === 0;
     find('.state', panel).hidden = items.length > 0;
     setText(find('.state', panel), 'No moves or migrations yet.');
-    return open.length > 0 ? BUSY_MS : IDLE_MS;
+    return open.length > 0 ? BUSY_POLL_MS : IDLE_POLL_MS;
   }
 
   const refreshNow = poll(async () => {
@@ -49,9 +66,9 @@ export function startOperations(api, { onOpen, onStage }) {
       setText(problem, '');
       return waitMs;
     } catch (error) {
-      setText(problem, error.message);
+      setText(problem, messageOf(error));
       find('.state', panel).hidden = true;
-      return IDLE_MS;
+      return IDLE_POLL_MS;
     }
   });
 
@@ -61,26 +78,30 @@ export function startOperations(api, { onOpen, onStage }) {
   };
 }
 
+/** @param {Operation} operation */
 function announce(operation) {
   if (operation.error) notifyFailure(`${titleOf(operation)} failed. ${operation.error.message}`);
   else notify(`${titleOf(operation)} succeeded.`);
 }
 
+/**
+ * @param {Operation} operation
+ * @returns {Row<Operation>}
+ */
 function createRow({ kind, tenant, input }) {
-  const [badge, detail] = [h('span'), h('span', { class: 'muted' })];
-  const [bar, problem] = [h('progress', { 'aria-label': 'Progress' }), h('p', { class: 'error' })];
+  const badge = h('span');
+  const detail = h('span', { class: 'muted' });
+  const bar = h('progress', { 'aria-label': 'Progress' });
+  const problem = h('p', { class: 'error' });
   const name = h('b', { class: 'clip', title: tenant ?? false }, tenant ?? 'All tenants');
-  const what =
-    kind === 'move'
-      ? `Move to ${input.mode} on ${input.server}`
-      : kind[0].toUpperCase() + kind.slice(1);
+  const what = kind === 'move' ? `Move to ${input.mode} on ${input.server}` : capitalize(kind);
   return {
     element: h('li', {}, name, badge, h('span', {}, what), detail, bar, problem),
     update(operation) {
       const { status, finishedAt, error } = operation;
       const { text, fraction } = progressOf(operation);
-      setBadge(badge, TONES[status], status);
-      setText(detail, isOpen(operation) ? text : moment(finishedAt));
+      setBadge(badge, STATUS_COLORS[status], status);
+      setText(detail, isOpen(operation) || !finishedAt ? text : formatTime(finishedAt));
       setText(problem, error?.message ?? '');
       bar.hidden = !isOpen(operation);
       bar.value = fraction;

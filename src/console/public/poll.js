@@ -1,19 +1,26 @@
 /**
- * Runs `step` now, and again after the milliseconds that it returns, resting while the tab is
- * hidden. Gives a function that brings the next run forward. Runs never overlap.
+ * Runs `step` now and then repeatedly, pausing while the tab is hidden. Runs never overlap. Returns
+ * a function that starts the next run at once, or as soon as the current run ends.
+ * @param {() => Promise<number>} step Resolves with the milliseconds to wait before the next run.
  */
 export function poll(step) {
+  /** @type {number | undefined} */
   let timer;
   let running = false;
-  let again = false;
+  let runAgain = false;
   async function run() {
     clearTimeout(timer);
     if (document.hidden) return;
-    again = running;
-    if (running) return;
+    if (running) {
+      runAgain = true;
+      return;
+    }
     running = true;
-    const waitMs = await step().finally(() => (running = false));
-    timer = setTimeout(run, again ? 0 : waitMs);
+    runAgain = false;
+    const waitMs = await step().finally(() => {
+      running = false;
+    });
+    timer = setTimeout(run, runAgain ? 0 : waitMs);
   }
   document.addEventListener('visibilitychange', run);
   run();

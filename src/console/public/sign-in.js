@@ -1,56 +1,74 @@
-import { createApi } from './api.js';
-import { find, setText } from './dom.js';
+import { AdminApi, ApiError } from './admin-api.js';
+import { find, findAs, setText } from './dom.js';
+import { messageOf } from './format.js';
 
-const TOKEN = 'leasehold.token';
-const REASON = 'leasehold.signed-out';
+const TOKEN_KEY = 'leasehold.token';
+const SIGN_OUT_REASON_KEY = 'leasehold.signed-out';
 
-/** Resolves with the admin API once there is a token, and a first answer of `/admin/activity`. */
+/**
+ * Asks for a token until the server accepts one. Resolves with a client for the admin API and the
+ * first reply of `/admin/activity`.
+ */
 export async function signIn() {
   takeTokenFromLink();
-  addEventListener('hashchange', () => takeTokenFromLink() && location.reload());
-  const form = find('#sign-in');
-  let problem = sessionStorage.getItem(REASON) ?? '';
-  sessionStorage.removeItem(REASON);
-  for (let token = sessionStorage.getItem(TOKEN); ; token = undefined) {
-    token ??= await ask(form, problem);
+  addEventListener('hashchange', () => {
+    const hadToken = takeTokenFromLink();
+    if (hadToken) location.reload();
+  });
+  const form = findAs(HTMLFormElement, '#sign-in');
+  let problem = sessionStorage.getItem(SIGN_OUT_REASON_KEY) ?? '';
+  sessionStorage.removeItem(SIGN_OUT_REASON_KEY);
+  let storedToken = sessionStorage.getItem(TOKEN_KEY);
+  while (true) {
+    const token = storedToken ?? (await askForToken(form, problem));
+    storedToken = null;
     form.hidden = true;
     find('#starting').hidden = false;
     try {
       if (!/^[\w.~+/=-]+$/.test(token)) throw new Error('That is not a token.');
-      const activity = await createApi(token)('GET', 'activity');
-      sessionStorage.setItem(TOKEN, token);
+      const activity = await new AdminApi(token).getActivity();
+      sessionStorage.setItem(TOKEN_KEY, token);
       form.reset();
       return {
-        api: createApi(token, ({ message }) => signOut(`Sign in again. ${message}`)),
+        api: new AdminApi(token, ({ message }) => signOut(`Sign in again. ${message}`)),
         activity,
       };
     } catch (error) {
-      problem = error.message;
-      if (error.rejectsToken) sessionStorage.removeItem(TOKEN);
-      else form.elements.token.value = token;
+      problem = messageOf(error);
+      if (error instanceof ApiError && error.rejectsToken) sessionStorage.removeItem(TOKEN_KEY);
+      else tokenFieldOf(form).value = token;
     } finally {
       find('#starting').hidden = true;
     }
   }
 }
 
-/** A new page is the surest way to leave nothing of the fleet on the screen or in memory. */
+/** Reloads the page, which is the surest way to clear tenant data from the screen and from memory. */
 export function signOut(reason = '') {
-  sessionStorage.removeItem(TOKEN);
-  sessionStorage.setItem(REASON, reason);
+  sessionStorage.removeItem(TOKEN_KEY);
+  sessionStorage.setItem(SIGN_OUT_REASON_KEY, reason);
   location.reload();
 }
 
+/** Moves a token from the address's `#token=` to session storage. Returns whether there was one. */
 function takeTokenFromLink() {
   const token = new URLSearchParams(location.hash.slice(1)).get('token');
   if (!token) return false;
   history.replaceState(null, '', location.pathname + location.search);
-  sessionStorage.setItem(TOKEN, token);
+  sessionStorage.setItem(TOKEN_KEY, token);
   return true;
 }
 
-function ask(form, problem) {
-  const field = form.elements.token;
+/** @param {HTMLFormElement} form */
+const tokenFieldOf = (form) => findAs(HTMLInputElement, '[name="token"]', form);
+
+/**
+ * @param {HTMLFormElement} form
+ * @param {string} problem Why the last attempt failed, or empty.
+ * @returns {Promise<string>}
+ */
+function askForToken(form, problem) {
+  const field = tokenFieldOf(form);
   form.hidden = false;
   setText(find('.error', form), problem);
   field.focus();

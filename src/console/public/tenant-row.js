@@ -1,24 +1,38 @@
+/** @import { Operation, Tenant } from '../replies.js' */
+/** @import { Actions } from './actions.js' */
 import { h, isEnabled, setBadge, setEnabled, setText } from './dom.js';
 import { progressOf } from './progress.js';
 
-/** One line of the tenant list. Its `update` takes a tenant with the `operation` open on it. */
+/**
+ * A tenant, with its queued or running operation if it has one.
+ * @typedef {Tenant & { operation?: Operation }} TenantItem
+ */
+
+/**
+ * Creates one row of the tenant list.
+ * @param {TenantItem} tenant
+ * @param {Actions} actions
+ */
 export function createTenantRow(tenant, actions) {
   const { id } = tenant;
   const name = h('bdi', { class: 'clip hint' });
-  const [mode, server, status, version, behind] = [
-    h('td'),
-    h('td'),
-    h('span'),
-    h('span'),
-    h('span'),
-  ];
+  const mode = h('td');
+  const server = h('td');
+  const status = h('span');
+  const version = h('span');
+  const behind = h('span');
   const bar = h('progress', { 'aria-label': `Progress of ${id}` });
   const toggle = h('button', {
     onclick: () => actions[tenant.status === 'active' ? 'suspend' : 'resume'](tenant),
   });
   const move = h(
     'button',
-    { 'aria-label': `Move ${id}`, onclick: () => isEnabled(move) && actions.move(tenant) },
+    {
+      'aria-label': `Move ${id}`,
+      onclick: () => {
+        if (isEnabled(move)) actions.move(tenant);
+      },
+    },
     'Move',
   );
   const element = h(
@@ -32,11 +46,13 @@ export function createTenantRow(tenant, actions) {
     h('td', { class: 'number' }, toggle, move),
   );
 
-  function update(fresh) {
-    tenant = fresh;
+  /** @param {TenantItem} latest */
+  function update(latest) {
+    tenant = latest;
     const { operation, managed, pendingMigrations } = tenant;
     const active = tenant.status === 'active';
-    setText(name, (name.title = tenant.name === id ? '' : tenant.name));
+    name.title = tenant.name === id ? '' : tenant.name;
+    setText(name, name.title);
     setText(mode, tenant.mode);
     setText(server, tenant.server ?? 'external');
     const progress = operation && progressOf(operation);

@@ -1,12 +1,14 @@
-import { find } from './dom.js';
+import { findAs } from './dom.js';
 
-const KEY = 'leasehold.theme';
+const THEME_KEY = 'leasehold.theme';
 
 export function startTheme() {
-  const choice = find('#theme');
-  choice.value = document.documentElement.dataset.theme = localStorage.getItem(KEY) ?? '';
+  const choice = findAs(HTMLSelectElement, '#theme');
+  const saved = localStorage.getItem(THEME_KEY) ?? '';
+  choice.value = saved;
+  document.documentElement.dataset.theme = saved;
   choice.addEventListener('change', () => {
     document.documentElement.dataset.theme = choice.value;
-    localStorage.setItem(KEY, choice.value);
+    localStorage.setItem(THEME_KEY, choice.value);
   });
 }
