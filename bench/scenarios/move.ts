@@ -2,7 +2,9 @@ import { createReadStream, createWriteStream } from 'node:fs';
 import { mkdtemp, rm } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { exportTenant, importTenant, stageArchive } from '../../src/fleet/archive/index.ts';
+import { exportTenant } from '../../src/fleet/archive/export-tenant.ts';
+import { importTenant } from '../../src/fleet/archive/import-tenant.ts';
+import { stageArchive } from '../../src/fleet/archive/staged-archives.ts';
 import { defineModule } from '../../src/index.ts';
 import { startApp } from '../../test/support/app.ts';
 import { ownCluster } from '../../test/support/postgres.ts';
@@ -69,7 +71,7 @@ async function scenario(t, rows) {
   const app = await startApp(t, { db: await cluster.testDatabase(), modules: [ledger] });
   const { db, runtime } = app;
   await app.register('acme');
-  const { key } = await runtime.registry.byName('acme');
+  const { key } = await runtime.registry.tenants.byName('acme');
   const accounts = Math.ceil(rows / 100);
   await db.sql(`set search_path = leasehold_shared;
     insert into accounts select '${key}', n, 'account-' || n from generate_series(1, ${accounts}) n;
@@ -83,10 +85,14 @@ async function scenario(t, rows) {
   const file = join(folder, 'acme.leasehold');
   const report = {};
   report.export = await measured(async () => {
-    await exportTenant(runtime, await runtime.registry.byName('acme'), createWriteStream(file));
+    await exportTenant(
+      runtime,
+      await runtime.registry.tenants.byName('acme'),
+      createWriteStream(file),
+    );
   });
   report.import = await measured(async () => {
-    const { archiveId } = await stageArchive(runtime, createReadStream(file));
+    const { archiveId } = await stageArchive(runtime.registry.archives, createReadStream(file));
     const { signal } = new AbortController();
     const job = { id: 'bench', signal, state: undefined, async checkpoint() {}, progress() {} };
     await importTenant(runtime, { archiveId, tenant: { id: 'copy' } }, job);

@@ -1,7 +1,7 @@
 import commerce, { Product } from '../../src/commerce/index.ts';
 import { Context } from '../../src/contexts/context.ts';
 import { createServer } from '../../src/http/create-server.ts';
-import { UNOBSERVED } from '../../src/http/request/count-requests.ts';
+import { UNOBSERVED } from '../../src/http/plugin.ts';
 import { defineModule } from '../../src/index.ts';
 import { schemas } from './baseline.ts';
 

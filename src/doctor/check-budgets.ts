@@ -14,28 +14,18 @@ export interface Demand {
   pooled?: boolean;
 }
 
-// Each instance has one listener, which is known by the only statements that it ever sends.
-// One that reaches the registry through a pooler has a row instead.
-const OTHER_INSTANCES = `
-  select count(*)::int + (
-    select count(*)::int from leasehold.instances where expires_at > now() and id is distinct from $1
-  ) as instances from pg_stat_activity
-  where datname = current_database() and application_name = 'leasehold-registry' and pid <> pg_backend_pid()
-    and query ~ '^select 1$|; listen leasehold$|^select pg_(try_)?advisory_(un)?lock\\(|select not exists \\(select from leasehold.locks'`;
-
 /** Adds up, for each real server, what all instances may open if they are configured like this one. */
 export async function checkBudgets(
-  { settings, control, listener }: Runtime,
+  { settings, registry: { database, listener } }: Runtime,
   demands: readonly Demand[],
   report: Report,
 ): Promise<void> {
-  const [seen] = await listener.query<{ instances: number }>(OTHER_INSTANCES, [listener.instance]);
-  report.checked.instances = seen?.instances ?? 0;
+  report.checked.instances = await listener.countOtherInstances();
   const instances = Math.max(1, report.checked.instances);
   const registry: Demand = {
     where: registryName(settings),
-    facts: await probeServer((text) => control.query(text)),
-    connections: control.pool.options.max + 1,
+    facts: await probeServer((text) => database.query(text)),
+    connections: database.pool.options.max + 1,
   };
   const byServer = Map.groupBy([...demands, registry], ({ facts }) => facts.identity);
   for (const shares of byServer.values()) {

@@ -21,7 +21,7 @@ export async function checkFleet(
   report: Report,
 ): Promise<void> {
   const { settings, registry } = runtime;
-  if (runtime.listener.instance) {
+  if (runtime.registry.listener.instance) {
     report.note({
       check: 'registry',
       where: registryName(settings),

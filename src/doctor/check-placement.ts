@@ -1,11 +1,13 @@
 import pg from 'pg';
+import type { Query } from '../postgres/query.ts';
+import type { TenantRecord } from '../registry/records.ts';
+import type { Runtime } from '../runtime.ts';
 import { confirmFaults } from '../serving/isolation/confirm-faults.ts';
 import { ISOLATION_FAULTS, type IsolationFault } from '../serving/isolation/isolation-faults.ts';
-import { extensionsAreClosedTo } from '../storage/search-path.ts';
-import type { TenantRecord } from '../registry/records.ts';
+import { inspectPlacement } from '../storage/catalog/inspect-catalog.ts';
+import { admitResidentSql } from '../storage/catalog/repair-sql.ts';
 import { RESTRICTIVE_POLICIES } from '../storage/migrate/exempt-policies.ts';
-import type { Runtime } from '../runtime.ts';
-import { readOne, type Read } from './look-at.ts';
+import { extensionsAreClosedTo } from '../storage/search-path.ts';
 import type { Finding, Report } from './report.ts';
 import { idsOf, placeName, type Home, type InspectedDatabase } from './survey.ts';
 
@@ -21,7 +23,7 @@ export interface Visit {
   report: Report;
   suspicions: Suspicion[];
   site: InspectedDatabase;
-  read: Read;
+  read: Query;
   /** As the server knows the login of requests. */
   login: string;
   hasCatalog: boolean;
@@ -29,11 +31,6 @@ export interface Visit {
 
 export const RESTORE =
   'If the tenant was moved after the registry was backed up, `leasehold tenants attach <id>` finds it. Otherwise restore this from a backup. If the tenant is meant to be gone, remove it with `leasehold tenants remove`.';
-
-const CONTENT = `
-  select array(select module || '/' || name from leasehold_catalog.migrations where schema = $1) as migrations,
-    array(select tenant::text from leasehold_catalog.residents where schema = $1 and state = 'active') as active,
-    array(select tenant::text from leasehold_catalog.residents where schema = $1 and state = 'fenced') as fenced`;
 
 /** The tenant tables whose rows the session's role, the owner, would not see when it has to. */
 const CLOSED_TO_OWNER = `
@@ -88,8 +85,7 @@ async function checkIsolation(visit: Visit, home: Home, where: string): Promise<
   }
   // Instances check again for themselves, and stop serving it. If the registry has gone meanwhile,
   // that is reported by the checks that follow.
-  if (faults.length > 0)
-    await runtime.control.query('select leasehold.notify($1)', [`placement:${id}`]).catch(() => {});
+  if (faults.length > 0) await runtime.registry.placements.requestRecheck(id).catch(() => {});
   const [access] = await read<{ closed: boolean }>(
     `select ${extensionsAreClosedTo('$1::name')} as closed from pg_roles where rolname = $1`,
     [login],
@@ -128,8 +124,7 @@ async function checkIsolation(visit: Visit, home: Home, where: string): Promise<
 
 async function checkContent({ read, suspicions }: Visit, home: Home, where: string): Promise<void> {
   const { schema, migrations } = home.placement;
-  type Content = Record<'migrations' | 'active' | 'fenced', string[]>;
-  const content = await readOne<Content>(read, CONTENT, [schema]);
+  const content = await inspectPlacement(read, schema);
   const lost = Object.entries(migrations)
     .flatMap(([module, names]) => names.map((name) => `${module}/${name}`))
     .filter((name) => !content.migrations.includes(name));
@@ -144,13 +139,12 @@ async function checkContent({ read, suspicions }: Visit, home: Home, where: stri
   }
   const active = new Set(content.active);
   for (const tenant of home.tenants.filter(({ key }) => !active.has(key))) {
-    const values = [tenant.key, schema ?? ''].map(pg.escapeLiteral).join(', ');
     suspicions.push({
       check: 'storage',
       where,
       problem: `The schema ${schema} ${content.fenced.includes(tenant.key) ? 'has fenced off' : 'does not list'} tenant ${tenant.id}, and refuses its requests.`,
       remedy: `The registry and this database disagree, as after a restore of one of them. \`leasehold tenants attach ${tenant.id}\` finds the tenant if it lives elsewhere. Only if its current rows are here, let it in.`,
-      sql: `insert into leasehold_catalog.residents (tenant, schema) values (${values}) on conflict (tenant, schema) do update set state = 'active'`,
+      sql: admitResidentSql(schema ?? '', tenant.key),
       tenants: [tenant],
     });
   }

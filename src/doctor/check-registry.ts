@@ -1,19 +1,13 @@
 import type { Settings } from '../config/settings.ts';
 import { messageOf } from '../errors.ts';
 import { hostOf } from '../postgres/servers.ts';
+import { inspectRegistry, type StoredRegistry } from '../registry/deployment.ts';
 import { REGISTRY_FORMATS } from '../registry/registry-schema.ts';
-import { LOGIN_SECRET } from '../registry/registry.ts';
-import { Secrets } from '../registry/secrets.ts';
-import { lookAt, readOne } from './look-at.ts';
+import { LOGIN_SECRET, Secrets } from '../registry/secrets.ts';
+import { lookAt } from './look-at.ts';
 import type { Report } from './report.ts';
 
 export const SECRET_REMEDY = 'Add the key that sealed it to "secretKeys", after the first one.';
-
-interface Stored {
-  format: number;
-  oldest_reader: number;
-  login_secret: string;
-}
 
 export const registryName = ({ control }: Settings): string =>
   `registry ${control.database} at ${hostOf(control)}`;
@@ -25,16 +19,9 @@ export async function checkRegistry(settings: Settings, report: Report): Promise
     report.find({ check: 'registry', where, problem, remedy });
     return false;
   };
-  let stored: Stored | undefined;
+  let stored: StoredRegistry | undefined;
   try {
-    stored = await lookAt(settings, settings.control, async (read) => {
-      const present = await read(`select where to_regclass('leasehold.formats') is not null`);
-      if (present.length === 0) return undefined;
-      return readOne<Stored>(
-        read,
-        'select format, oldest_reader, login_secret from leasehold.formats, leasehold.deployment order by format desc',
-      );
-    });
+    stored = await lookAt(settings, settings.control, inspectRegistry);
   } catch (error) {
     return refuse(
       `The registry cannot be read, so no tenant was checked: ${messageOf(error)}`,
@@ -47,13 +34,14 @@ export async function checkRegistry(settings: Settings, report: Report): Promise
       'Correct "controlUrl". For a new deployment, run `leasehold migrate` or start an instance.',
     );
   }
-  if (stored.oldest_reader > REGISTRY_FORMATS.length) {
+  if (stored.oldestReader > REGISTRY_FORMATS.length) {
     return refuse(`The registry has format ${stored.format}.`, 'Use a newer Leasehold.');
   }
   if (stored.format < REGISTRY_FORMATS.length) {
     return refuse('The registry is that of an older Leasehold.', 'Run `leasehold migrate`.');
   }
-  if (new Secrets(settings.secretKeys).keyOf(stored.login_secret, LOGIN_SECRET) >= 0) return true;
+  if (new Secrets(settings.secretKeys).keyOf(stored.sealedLoginSecret, LOGIN_SECRET) >= 0)
+    return true;
   const problem = `None of "secretKeys" opens the registry's ${LOGIN_SECRET}, so no instance can start and no tenant was checked.`;
   report.find({ check: 'secrets', where, problem, remedy: SECRET_REMEDY });
   return false;

@@ -2,11 +2,12 @@ import pg from 'pg';
 import type { Address } from '../config/settings.ts';
 import { messageOf } from '../errors.ts';
 import { isMissingDatabase, QUERY_CANCELED, sqlStateOf } from '../postgres/database-errors.ts';
+import { queryOne, type Query } from '../postgres/query.ts';
 import { hostOf } from '../postgres/servers.ts';
 import type { Runtime } from '../runtime.ts';
 import type { Demand } from './check-budgets.ts';
 import { checkPlacement, RESTORE, type Suspicion } from './check-placement.ts';
-import { lookAt, readOne, type Read } from './look-at.ts';
+import { lookAt } from './look-at.ts';
 import type { Orphans } from './orphans.ts';
 import { probeServer } from './probe-server.ts';
 import type { Report } from './report.ts';
@@ -35,7 +36,7 @@ export class SiteChecks {
     let refusal: unknown;
     try {
       const login = await this.#look(site, site.request, (read) =>
-        readOne<{ name: string }>(read, 'select session_user as name'),
+        queryOne<{ name: string }>(read, 'select session_user as name'),
       ).catch((error: unknown) => void (refusal = error));
       await this.#look(site, address, async (read) => {
         if (!site.configured && !this.demands.has(site.server)) {
@@ -70,7 +71,7 @@ export class SiteChecks {
   async #look<T>(
     site: InspectedDatabase,
     address: Address,
-    work: (read: Read) => Promise<T>,
+    work: (read: Query) => Promise<T>,
   ): Promise<T> {
     const host = hostOf(address);
     if (this.#silent.has(host)) throw this.#silent.get(host);

@@ -1,20 +1,16 @@
 import type { Address, Settings } from '../config/settings.ts';
 import { isProxied } from '../postgres/detect-proxy.ts';
-import { WITHOUT_JIT } from '../serving/isolation/isolation-faults.ts';
 import { openClient } from '../postgres/open-client.ts';
+import type { Query } from '../postgres/query.ts';
+import { WITHOUT_JIT } from '../serving/isolation/isolation-faults.ts';
 
 const QUERY_TIMEOUT_MS = 30_000;
-
-export type Read = <Row>(text: string, values?: unknown[]) => Promise<Row[]>;
-
-/** Tells servers apart, whatever names they are reached by. */
-export const SERVER_IDENTITY = `extract(epoch from pg_postmaster_start_time())::text`;
 
 /** Runs `work` on a new connection, in a read-only transaction, with a timeout on every wait. */
 export async function lookAt<T>(
   { connections: { connectTimeoutMs } }: Settings,
   address: Address,
-  work: (read: Read, proxied: boolean) => Promise<T>,
+  work: (read: Query, proxied: boolean) => Promise<T>,
 ): Promise<T> {
   const options = { applicationName: 'leasehold-doctor', connectTimeoutMs };
   const client = await openClient(address, options, () => {});
@@ -37,8 +33,4 @@ export async function lookAt<T>(
   } finally {
     await within(connectTimeoutMs, client.end());
   }
-}
-
-export async function readOne<Row>(read: Read, text: string, values?: unknown[]): Promise<Row> {
-  return (await read<Row>(text, values))[0] as Row;
 }

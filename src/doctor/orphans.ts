@@ -1,46 +1,17 @@
-import pg from 'pg';
 import type { Settings } from '../config/settings.ts';
 import { MAIN_STORE } from '../contexts/model.ts';
-import { isRegistered, type TenantRecord } from '../registry/records.ts';
-import { scratchName } from '../fleet/archive/with-scratch.ts';
-import { GENERATED_NAME } from '../storage/plan-placement.ts';
 import { attachCommand, type Whereabouts } from '../fleet/tenants/recovery/attach-command.ts';
-import {
-  isLive,
-  isRestorable,
-  isWhole,
-  wasReplaced,
-  type Residency,
-} from '../storage/catalog/residents.ts';
-import { readOne, SERVER_IDENTITY, type Read } from './look-at.ts';
+import type { Query } from '../postgres/query.ts';
+import { isRegistered, type TenantRecord } from '../registry/records.ts';
+import { inspectCatalog, listResidents } from '../storage/catalog/inspect-catalog.ts';
+import { isLive, isRestorable, isWhole, wasReplaced } from '../storage/catalog/residency.ts';
+import { GENERATED_NAME, scratchName } from '../storage/generated-names.ts';
+import { describeOrphan, keptBecause, suggestId, type FoundResident } from './describe-orphan.ts';
 import type { Finding, Report } from './report.ts';
 import { placeName, type Home } from './survey.ts';
 
 const CAUTION =
   'If the registry was restored from a backup, this may be the only copy of a tenant, so dump it first.';
-
-const CATALOG = `
-  select ${SERVER_IDENTITY} as identity, current_database() as database,
-    count(*) filter (where relname = 'residents') > 0 as present,
-    count(*) filter (where relname = 'resident_details') > 0 as detailed
-  from pg_class c join pg_namespace n on n.oid = relnamespace
-  where relname in ('residents', 'resident_details') and nspname = 'leasehold_catalog'`;
-
-const DETAILS = `(select to_json(d) from leasehold_catalog.resident_details d where (d.tenant, d.schema) = (r.tenant, r.schema))`;
-
-const residents = (detailed: boolean): string => `
-  select tenant as key, schema, state, move, ${detailed ? DETAILS : 'null'} as details, count(*) over (partition by schema) = 1 as sole,
-    (select count(*) = 1 from leasehold_catalog.placements) as alone
-  from leasehold_catalog.residents r join leasehold_catalog.placements using (schema) where deployment = $1`;
-
-interface Resident extends Residency {
-  /** Whether the schema has no other resident. */
-  sole: boolean;
-  /** Whether the database has no other placement, of any deployment. */
-  alone: boolean;
-  server: string;
-  database: string;
-}
 
 /**
  * Compares who lives where by the databases' own catalogs with what the registry says. Only a
@@ -50,7 +21,7 @@ export class Orphans {
   readonly #deployment: string;
   readonly #servers: Settings['servers'];
   readonly #databases = new Set<string>();
-  readonly #residents = new Map<string, Resident>();
+  readonly #residents = new Map<string, FoundResident>();
   readonly #expected = new Set<string>();
   readonly #visited = new Set<string>();
 
@@ -60,9 +31,9 @@ export class Orphans {
   }
 
   /** Notes the residents of a database and the homes that are in it. False if it has no catalog. */
-  async readCatalog(read: Read, server: string, homes: readonly Home[]): Promise<boolean> {
-    type Catalog = { identity: string; database: string; present: boolean; detailed: boolean };
-    const { identity, database, present, detailed } = await readOne<Catalog>(read, CATALOG);
+  async readCatalog(read: Query, server: string, homes: readonly Home[]): Promise<boolean> {
+    const catalog = await inspectCatalog(read);
+    const { identity, database, present } = catalog;
     const at = (...parts: unknown[]): string => JSON.stringify([identity, database, ...parts]);
     for (const { placement, tenants } of homes) {
       this.#visited.add(placement.id);
@@ -70,7 +41,7 @@ export class Orphans {
     }
     if (!present || this.#databases.has(at())) return present;
     this.#databases.add(at());
-    for (const row of await read<Resident>(residents(detailed), [this.#deployment])) {
+    for (const row of await listResidents(read, catalog, this.#deployment)) {
       this.#residents.set(at(row.schema, row.key), { ...row, server, database });
     }
     return true;
@@ -115,7 +86,7 @@ export class Orphans {
           where: placeName(resident.server, resident.database),
           problem: `${scratchName(resident.key)} holds the temporary tables of an export.`,
           remedy: 'Nothing, if the export is still running. If it was killed, drop the tables.',
-          sql: describe(resident, tenant, isSpare).sql,
+          sql: describeOrphan(resident, tenant, isSpare).sql,
           tenants: [tenant.id],
         });
         continue;
@@ -131,7 +102,7 @@ export class Orphans {
       const id = ownId ?? ids.get(resident.key) ?? suggestId(resident, names);
       ids.set(resident.key, id);
       names.add(id.toLowerCase());
-      const { where, problem, removal, sql } = describe(resident, tenant, isSpare);
+      const { where, problem, removal, sql } = describeOrphan(resident, tenant, isSpare);
       const command = attachCommand(id, this.#whereabouts(resident));
       const kept = isWhole(resident)
         ? `${keptBecause(resident)} \`${command}\` makes it serve. `
@@ -159,7 +130,7 @@ export class Orphans {
     for (const { placement } of homes) this.#visited.add(placement.id);
   }
 
-  #renamed(id: string, currentId: string, resident: Resident): Finding {
+  #renamed(id: string, currentId: string, resident: FoundResident): Finding {
     return {
       check: 'storage',
       where: placeName(resident.server, resident.database),
@@ -170,7 +141,7 @@ export class Orphans {
     };
   }
 
-  #whereabouts({ key, server, database, schema }: Resident): Whereabouts {
+  #whereabouts({ key, server, database, schema }: FoundResident): Whereabouts {
     const configured = Object.hasOwn(this.#servers, server) ? this.#servers[server] : undefined;
     return {
       key,
@@ -181,64 +152,5 @@ export class Orphans {
   }
 }
 
-const isExportScratch = ({ key, schema, database, details }: Resident): boolean =>
+const isExportScratch = ({ key, schema, database, details }: FoundResident): boolean =>
   !!details?.unserved && [schema, database].includes(scratchName(key));
-
-const keptBecause = ({ details }: Resident): string =>
-  details?.closed === 'replaced'
-    ? 'Its tenant was deleted, and another has taken its id or an alias.'
-    : 'This copy was closed when its tenant was pointed at another, and may hold writes of its own.';
-
-/** The id that the storage remembers or is named after, unless a tenant has that now. */
-function suggestId(
-  { key, details, database, schema }: Resident,
-  taken: ReadonlySet<string>,
-): string {
-  const named = GENERATED_NAME.exec(schema)?.[1] ?? GENERATED_NAME.exec(database)?.[1];
-  const id = details?.id ?? named;
-  return id && details?.closed !== 'replaced' && !taken.has(id.toLowerCase())
-    ? id
-    : `${id?.slice(0, 100) ?? 'tenant'}-${key.slice(-12)}`;
-}
-
-function describe(
-  { details, key, schema, sole, alone, server, database }: Resident,
-  tenant: TenantRecord | undefined,
-  isSpare: (name: string) => boolean,
-): { where: string; problem: string; removal: string; sql: string } {
-  const whose = tenant
-    ? `tenant ${tenant.id}, which the registry ${isRegistered(tenant) ? 'places elsewhere' : 'has as not yet registered'}`
-    : `a tenant that the registry does not know (${details?.id ? `id ${details.id}, ` : ''}key ${key})`;
-  const store = details?.store ?? MAIN_STORE;
-  const part = store === MAIN_STORE ? '' : `, which is private to the module ${store},`;
-  const where = placeName(server, database);
-  const place = pg.escapeLiteral(schema);
-  if (sole && alone && schema === 'public' && isSpare(database)) {
-    return {
-      where: `server ${server}`,
-      problem: `The database ${database}${part} was made for ${whose}.`,
-      removal: 'Then drop it.',
-      sql: `drop database ${pg.escapeIdentifier(database)}`,
-    };
-  }
-  if (sole && isSpare(schema)) {
-    return {
-      where,
-      problem: `The schema ${schema}${part} was made for ${whose}.`,
-      removal: 'Then drop it.',
-      sql: `drop schema if exists ${pg.escapeIdentifier(schema)} cascade; delete from leasehold_catalog.placements where schema = ${place}`,
-    };
-  }
-  // One statement for all tables, so that their order does not matter to foreign keys.
-  const block = `begin perform set_config('leasehold.maintenance', 'on', true);
-    execute (select 'with ' || string_agg(format('t%s as (delete from %s where tenant_id = %L)', c.oid, c.oid::regclass, '${key}'), ', ') || ' select'
-      from pg_policy join pg_class c on c.oid = polrelid join pg_namespace n on n.oid = relnamespace
-      where polname = 'leasehold_tenant' and not relispartition and nspname = ${place});
-    delete from leasehold_catalog.residents where tenant = '${key}' and schema = ${place}; end`;
-  return {
-    where,
-    problem: `The schema ${schema}${part} holds the rows of ${whose}.`,
-    removal: 'Then delete those rows, as the owner.',
-    sql: `do $leasehold$ ${block.replace(/\n +/g, ' ')} $leasehold$`,
-  };
-}

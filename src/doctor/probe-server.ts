@@ -1,4 +1,5 @@
-import { readOne, SERVER_IDENTITY, type Read } from './look-at.ts';
+import { queryOne, type Query } from '../postgres/query.ts';
+import { SERVER_IDENTITY } from '../postgres/server-identity.ts';
 
 export interface ServerFacts {
   identity: string;
@@ -15,8 +16,8 @@ export interface WalFacts {
   position: string;
 }
 
-export const probeServer = (read: Read): Promise<ServerFacts> =>
-  readOne(
+export const probeServer = (read: Query): Promise<ServerFacts> =>
+  queryOne(
     read,
     `select ${SERVER_IDENTITY} as identity, pg_is_in_recovery() as standby,
        current_setting('max_connections')::int as "maxConnections",
@@ -25,8 +26,8 @@ export const probeServer = (read: Read): Promise<ServerFacts> =>
   );
 
 /** Asked only where there are replicas: a hosted server may withhold these functions. */
-export const probeWal = (read: Read): Promise<WalFacts> =>
-  readOne(
+export const probeWal = (read: Query): Promise<WalFacts> =>
+  queryOne(
     read,
     `select (select system_identifier::text from pg_control_system()) as system,
        case when pg_is_in_recovery() then pg_is_wal_replay_paused() else false end as paused,

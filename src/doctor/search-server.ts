@@ -1,9 +1,10 @@
 import type { ServerSettings } from '../config/settings.ts';
 import { messageOf } from '../errors.ts';
 import { isMissingDatabase } from '../postgres/database-errors.ts';
-import { inParallel } from '../scheduling/in-parallel.ts';
+import type { Query } from '../postgres/query.ts';
 import type { Runtime } from '../runtime.ts';
-import { lookAt, type Read } from './look-at.ts';
+import { inParallel } from '../scheduling/in-parallel.ts';
+import { lookAt } from './look-at.ts';
 import type { Orphans } from './orphans.ts';
 import type { Report } from './report.ts';
 import { placeName } from './survey.ts';
@@ -16,7 +17,7 @@ export async function searchServer(
   { orphans, concurrency, report }: { orphans: Orphans; concurrency: number; report: Report },
 ): Promise<void> {
   const { owner } = settings.servers[name] as ServerSettings;
-  const look = <T>(database: string, work: (read: Read) => Promise<T>): Promise<T | void> =>
+  const look = <T>(database: string, work: (read: Query) => Promise<T>): Promise<T | void> =>
     lookAt(settings, { ...owner, database }, work).catch((error: unknown) => {
       // It was dropped after it was listed.
       if (isMissingDatabase(error)) return;

@@ -1,13 +1,11 @@
 import type { Address } from '../config/settings.ts';
 import { messageOf } from '../errors.ts';
 import { hostOf } from '../postgres/servers.ts';
-import { connectionPurpose } from '../serving/addresses.ts';
 import { isRegistered, type Placement, type TenantRecord } from '../registry/records.ts';
+import { connectionPurpose } from '../registry/secrets.ts';
 import type { Runtime } from '../runtime.ts';
 import { registryName, SECRET_REMEDY } from './check-registry.ts';
 import type { Report } from './report.ts';
-
-const PAGE = 1000;
 
 /** A placement that serves, or will serve the next shared tenant. */
 export interface Home {
@@ -43,11 +41,11 @@ export const placeName = (server: string, database: string): string =>
 
 /** Reads the registry, and reports the placements whose address cannot be worked out. */
 export async function survey(runtime: Runtime, report: Report): Promise<Survey> {
-  const { registry, addresses, servers, secrets, settings } = runtime;
+  const { registry, addresses, servers, settings } = runtime;
   const startedAt = new Date(await registry.now());
-  const tenants = await tenantsWithStorage(runtime);
+  const tenants = await runtime.registry.tenants.allWithStorage();
   const homes = new Map<string, Home>();
-  for (const placement of await registry.sharedPlacements()) {
+  for (const placement of await registry.placements.shared()) {
     const ready = placement.login && Object.hasOwn(settings.servers, placement.server ?? '');
     if (ready) homes.set(placement.id, { placement, tenants: [] });
   }
@@ -76,7 +74,7 @@ export async function survey(runtime: Runtime, report: Report): Promise<Survey> 
     } catch (error) {
       const about = { where: registryName(settings), tenants: idsOf([home]) };
       for (const tenant of about.tenants) unlocated.add(tenant);
-      if (connection && secrets.keyOf(connection, connectionPurpose(id)) < 0) {
+      if (connection && registry.secrets.keyOf(connection, connectionPurpose(id)) < 0) {
         const problem = `None of "secretKeys" opens a tenant's connection string.`;
         report.find({ ...about, check: 'secrets', problem, remedy: SECRET_REMEDY });
         continue;
@@ -95,26 +93,9 @@ export async function survey(runtime: Runtime, report: Report): Promise<Survey> 
   };
 }
 
-async function tenantsWithStorage({ registry }: Runtime): Promise<TenantRecord[]> {
-  const all: TenantRecord[] = [];
-  for (;;) {
-    const page = await registry.select(
-      `($1::uuid is null or t.key > $1) and exists (select from leasehold.tenancies where tenant = t.key)
-       order by t.key limit ${PAGE}`,
-      [all.at(-1)?.key],
-    );
-    all.push(...page);
-    if (page.length < PAGE) return all;
-  }
-}
-
 /** The keys of the tenants that were being created, moved or purged during the checks. */
 export async function unsettledSince(runtime: Runtime, before: Survey): Promise<Set<string>> {
-  const busy = await runtime.control.query<{ key: string }>(
-    `select key from leasehold.operations o join leasehold.tenants t on lower(t.id) = lower(o.tenant)
-     where finished_at is null or finished_at >= $1`,
-    [before.startedAt],
-  );
+  const busy = await runtime.registry.operations.tenantsBusySince(before.startedAt);
   const stateOf = ({ status, placements }: TenantRecord): string =>
     [
       status,
@@ -123,7 +104,9 @@ export async function unsettledSince(runtime: Runtime, before: Survey): Promise<
         .sort(),
     ].join();
   const then = new Map(before.tenants.map((tenant) => [tenant.key, stateOf(tenant)]));
-  const now = new Map((await tenantsWithStorage(runtime)).map((t) => [t.key, stateOf(t)]));
+  const now = new Map(
+    (await runtime.registry.tenants.allWithStorage()).map((t) => [t.key, stateOf(t)]),
+  );
   const changed = [...then.keys(), ...now.keys()].filter((key) => then.get(key) !== now.get(key));
-  return new Set([...busy.map(({ key }) => key), ...changed]);
+  return new Set([...busy, ...changed]);
 }

@@ -1,12 +1,12 @@
 import pg from 'pg';
 import { messageOf } from '../errors.ts';
-import { inTransaction } from '../storage/owner-connections.ts';
-import { protectTables } from '../storage/migrate/protect-tables.ts';
 import type { Migration, Module } from '../modules/define-module.ts';
 import type { ModuleSet } from '../modules/module-set.ts';
-import { CATALOG_FORMATS } from '../storage/catalog/formats.ts';
-import { upgradeFormat } from '../postgres/upgrade-format.ts';
+import { inTransaction } from '../postgres/in-transaction.ts';
 import { OwnerSession } from '../postgres/owner-session.ts';
+import { upgradeFormat } from '../postgres/upgrade-format.ts';
+import { CATALOG_FORMATS } from '../storage/catalog/formats.ts';
+import { protectTables } from '../storage/migrate/protect-tables.ts';
 import type { Scratch } from './scratch-database.ts';
 
 const SCHEMA = 'leasehold_draft';

@@ -1,56 +1,82 @@
 import { LeaseholdError } from '../errors.ts';
+import { awaitShared } from '../operations/exclusion.ts';
+import type { Job } from '../operations/job.ts';
+import type { OperationHandlers } from '../operations/services.ts';
 import { tenantLock } from '../registry/locks.ts';
-import { discardArchive, importTenant, type ImportRequest } from './archive/index.ts';
-import { purgeTenant } from './tenants/delete-tenant.ts';
-import { awaitShared } from './exclusion.ts';
+import type { OperationRun } from '../registry/operations/operation.ts';
+import type { Registry } from '../registry/registry.ts';
+import { importTenant, type ImportRequest } from './archive/import-tenant.ts';
+import { migrateFleet } from './migrations/migrate-fleet.ts';
 import { moveTenant } from './move/move-tenant.ts';
 import type { Move } from './move/submit-move.ts';
-import { migrateFleet } from './migrations/migrate-fleet.ts';
-import type { Runtime } from '../runtime.ts';
-import type { Job } from '../operations/job.ts';
-import type { OperationRun } from '../registry/operations/operation.ts';
+import type { FleetServices } from './services.ts';
+import { purgeTenant } from './tenants/purge-tenant.ts';
 
-/** The work of an operation, under the locks that it needs. Slots are always taken before locks. */
-export async function perform(
-  runtime: Runtime,
+/**
+ * The work of each kind of operation, under the locks that it needs. Slots are always taken before
+ * locks. `servicesUntil` returns services whose connections are cut when the signal aborts.
+ */
+export function operationHandlers(
+  servicesUntil: (signal?: AbortSignal) => FleetServices,
+): OperationHandlers {
+  return {
+    migration: { run: (run, job) => runMigration(servicesUntil(job.signal), run, job) },
+    move: { run: (run, job) => runMove(servicesUntil(job.signal), run, job) },
+    import: {
+      run: (run, job) => runImport(servicesUntil(job.signal), run, job),
+      cleanUp: ({ input }) =>
+        servicesUntil().registry.archives.discard((input as ImportRequest).archiveId),
+    },
+    purge: { run: (run, job) => runPurge(servicesUntil(job.signal), run, job) },
+  };
+}
+
+async function runMigration(
+  services: FleetServices,
   run: OperationRun,
   job: Job<unknown>,
 ): Promise<object> {
-  const { operations, locks } = runtime;
-  const { kind, tenant, input } = run;
-  // An export may hold the lock for long, and an operation has nobody to try again for it.
-  const withTenantLock = <T>(work: () => Promise<T>): Promise<T> =>
-    locks.hold(tenantLock(tenant), job.signal, work);
-  switch (kind) {
-    case 'migration':
-      if (run.version === operations.version) return migrateFleet(runtime, input, job as never);
-      throw new LeaseholdError(
-        'CONFLICT',
-        'No instance with the modules of this migration was left to finish it. Run `leasehold migrate` again.',
-      );
-    case 'move':
-      // For each store, one connection to the source and one to the target.
-      return operations.slots.use(2 * runtime.modules.stores.length, job.signal, async () => {
-        await awaitShared(runtime, run.sharedOn, job.signal);
-        return withTenantLock(() => moveTenant(runtime, run.hidden as Move, job as never));
-      });
-    case 'import':
-      return operations.slots.use(2, job.signal, async () => {
-        await awaitShared(runtime, run.sharedOn, job.signal);
-        return importTenant(runtime, input as ImportRequest, job as never);
-      });
-    case 'purge':
-      return operations.slots.use(1, job.signal, () =>
-        withTenantLock(() =>
-          purgeTenant(runtime, (run.hidden as { keys: string[] }).keys, run.createdAt, job),
-        ),
-      );
-    default:
-      throw new Error(`This version of Leasehold cannot run a ${kind as string}.`);
-  }
+  if (run.version === services.operations.version)
+    return migrateFleet(services, run.input, job as never);
+  throw new LeaseholdError(
+    'CONFLICT',
+    'No instance with the modules of this migration was left to finish it. Run `leasehold migrate` again.',
+  );
 }
 
-/** Removes what an operation had to keep for as long as it might be run again. */
-export async function tidyAfter(runtime: Runtime, { kind, input }: OperationRun): Promise<void> {
-  if (kind === 'import') await discardArchive(runtime, (input as ImportRequest).archiveId);
+function runMove(services: FleetServices, run: OperationRun, job: Job<unknown>): Promise<object> {
+  const { registry, modules, operations } = services;
+  // For each store, one connection to the source and one to the target.
+  return operations.slots.use(2 * modules.stores.length, job.signal, async () => {
+    await awaitShared(registry, run.sharedOn, job.signal);
+    return withTenantLock(registry, run, job, () =>
+      moveTenant(services, run.hidden as Move, job as never),
+    );
+  });
+}
+
+function runImport(services: FleetServices, run: OperationRun, job: Job<unknown>): Promise<object> {
+  const { registry, operations } = services;
+  return operations.slots.use(2, job.signal, async () => {
+    await awaitShared(registry, run.sharedOn, job.signal);
+    return importTenant(services, run.input as ImportRequest, job as never);
+  });
+}
+
+function runPurge(services: FleetServices, run: OperationRun, job: Job<unknown>): Promise<object> {
+  const { registry, operations } = services;
+  const { keys } = run.hidden as { keys: string[] };
+  return operations.slots.use(1, job.signal, () =>
+    withTenantLock(registry, run, job, () => purgeTenant(services, keys, run.createdAt, job)),
+  );
+}
+
+/** Waits without a time limit: an export may hold the lock for long, and nobody would retry a failed operation. */
+function withTenantLock<T>(
+  { locks }: Registry,
+  { tenant }: OperationRun,
+  { signal }: Job<unknown>,
+  work: () => Promise<T>,
+): Promise<T> {
+  return locks.hold(tenantLock(tenant), signal, work);
 }

@@ -1,9 +1,9 @@
 import { randomUUID } from 'node:crypto';
 import Fastify, { type FastifyInstance, type FastifyServerOptions } from 'fastify';
 import { resolveConfig } from '../config/resolve-config.ts';
-import { noRoute } from './routes/module-routes.ts';
 import { leasehold, type LeaseholdOptions } from './plugin.ts';
 import { sendProblem } from './problems.ts';
+import { noRoute } from './routes/no-route.ts';
 
 /** Leasehold as an application of its own. It is not listening yet, and can take more routes. */
 export async function createServer(

@@ -56,6 +56,6 @@ export function createApi(runtime: Runtime): Leasehold {
   return {
     withTenant,
     forEachTenant: (work, options = {}) =>
-      forEachTenant(runtime, ({ id }) => withTenant(id, work, options), options),
+      forEachTenant(runtime.registry, ({ id }) => withTenant(id, work, options), options),
   };
 }

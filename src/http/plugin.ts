@@ -3,29 +3,26 @@ import type { FastifyInstance } from 'fastify';
 import fastifyPlugin from 'fastify-plugin';
 import { Authenticator } from '../auth/authenticator.ts';
 import type { LeaseholdConfig } from '../config/config.ts';
-import { resolveConfig } from '../config/resolve-config.ts';
 import { readTenantsFile } from '../config/files/tenants-file.ts';
+import { resolveConfig } from '../config/resolve-config.ts';
 import { createListedTenants } from '../fleet/admin/create-listed-tenants.ts';
 import { recoverRegistrations } from '../fleet/tenants/recovery/recover-registration.ts';
+import { Counters } from '../observability/counters.ts';
+import { observeLeases } from '../observability/observe-leases.ts';
 import { startRuntime, type Runtime } from '../runtime.ts';
-import { adminRoutes } from './admin/admin-routes.ts';
-import { addApiDocs } from './routes/api-docs.ts';
-import { addConsoleRoutes } from './routes/console-routes.ts';
 import { createApi, type Leasehold } from './leasehold-api.ts';
-import { addHealthRoutes, manageLifecycle, type Lifecycle } from './lifecycle.ts';
-import { moduleRoutes, noRoute } from './routes/module-routes.ts';
-import { addActivityRoute } from './admin/activity-route.ts';
-import type { Counters } from '../observability/counters.ts';
-import { addMetricsRoute } from '../observability/metrics.ts';
-import { observe } from './request/count-requests.ts';
-import { sendProblem } from './problems.ts';
+import { manageLifecycle } from './lifecycle.ts';
+import { countRequests } from './request/count-requests.ts';
 import { addRequestPath } from './request/request-path.ts';
-import { validateBodiesStrictly } from './request/strict-bodies.ts';
+import { ownRoutes } from './routes/own-routes.ts';
 
 export interface LeaseholdOptions extends LeaseholdConfig {
   /** Built-in routes to leave out, because the application has its own at those paths. */
   omitRoutes?: readonly ('health' | 'docs' | 'admin' | 'metrics' | 'console')[];
 }
+
+/** Set to true among the plugin's options, nothing is counted or traced. It is for the benchmark. */
+export const UNOBSERVED = Symbol('unobserved');
 
 const runtimes = new WeakMap<Leasehold, Runtime>();
 
@@ -51,12 +48,19 @@ export const leasehold = fastifyPlugin<LeaseholdOptions>(
         const exposedHeaders = ['Retry-After', 'Leasehold-Position'];
         await app.register(cors, { methods, exposedHeaders, ...settings.http.cors });
       }
-      const counters = observe(app, runtime, config);
+      const counters = new Counters();
+      if (!Reflect.get(config, UNOBSERVED)) {
+        observeLeases(runtime, counters);
+        countRequests(app, counters);
+      }
       addRequestPath(app, runtime, new Authenticator(settings.auth, app.log));
       await app.register((scope) => ownRoutes(scope, runtime, lifecycle, counters, omitRoutes));
       await recoverRegistrations(runtime);
       // The registry may have been restored while it was out of reach.
-      runtime.listener.on('connected', () => void recoverRegistrations(runtime).catch(() => {}));
+      runtime.registry.listener.on(
+        'connected',
+        () => void recoverRegistrations(runtime).catch(() => {}),
+      );
       await createListedTenants(runtime, listed);
       runtime.operations.serve();
     } catch (error) {
@@ -66,38 +70,3 @@ export const leasehold = fastifyPlugin<LeaseholdOptions>(
   },
   { name: 'leasehold', fastify: '5.x' },
 );
-
-/** In a scope of their own, so that the application keeps its error handler and its validator. */
-async function ownRoutes(
-  app: FastifyInstance,
-  runtime: Runtime,
-  lifecycle: Lifecycle,
-  counters: Counters,
-  omitted: NonNullable<LeaseholdOptions['omitRoutes']>,
-): Promise<void> {
-  const mount = async (prefix: string, routes: typeof moduleRoutes): Promise<void> =>
-    app.register(
-      async (scope) => {
-        scope.setNotFoundHandler((request, reply) =>
-          sendProblem(noRoute(request.method), request, reply),
-        );
-        await routes(scope, runtime);
-      },
-      { prefix },
-    );
-  app.setErrorHandler(sendProblem);
-  validateBodiesStrictly(app);
-  app.addHook(
-    'onRoute',
-    (route) => void (route.bodyLimit ??= runtime.settings.http.bodyLimitBytes),
-  );
-  if (!omitted.includes('docs')) await addApiDocs(app);
-  if (!omitted.includes('health')) addHealthRoutes(app, runtime, lifecycle);
-  if (!omitted.includes('metrics')) addMetricsRoute(app, runtime, counters);
-  if (!omitted.includes('admin')) {
-    await mount('/admin', adminRoutes);
-    addActivityRoute(app, runtime, counters);
-    if (!omitted.includes('console')) await addConsoleRoutes(app);
-  }
-  await mount('/v1', moduleRoutes);
-}

@@ -1,5 +1,4 @@
-import type { FastifyInstance } from 'fastify';
-import { Registry, type Metric } from 'prom-client';
+import { Registry as MetricRegistry, type Metric } from 'prom-client';
 import type { Runtime } from '../runtime.ts';
 import type { BudgetStats } from '../scheduling/budget.ts';
 import { countOperations } from './count-operations.ts';
@@ -13,10 +12,16 @@ interface Scrape {
   busiest: BusyTenant[];
 }
 
-/** Serves `GET /metrics` from a registry of this instance's own. */
-export function addMetricsRoute(app: FastifyInstance, runtime: Runtime, counters: Counters): void {
+export interface Metrics {
+  readonly contentType: string;
+  /** The current values, in Prometheus's text format. */
+  scrape(): Promise<string>;
+}
+
+/** This instance's metrics. They are kept out of prom-client's global registry, which is the application's. */
+export function createMetrics(runtime: Runtime, counters: Counters): Metrics {
   const scrape: Scrape = { operations: undefined, busiest: [] };
-  const registry = new Registry();
+  const registry = new MetricRegistry();
   [
     ...requestMetrics(counters),
     ...contextMetrics(runtime, counters),
@@ -25,20 +30,14 @@ export function addMetricsRoute(app: FastifyInstance, runtime: Runtime, counters
     ...fleetMetrics(scrape),
   ].forEach((metric) => registry.registerMetric(metric));
 
-  app.get(
-    '/metrics',
-    {
-      config: { leasehold: { admin: true } },
-      logLevel: 'warn',
-      schema: { summary: "This instance's metrics, for Prometheus", tags: ['admin'] },
-    },
-    async (_request, reply) => {
-      scrape.operations = await countOperations(runtime.control);
+  return {
+    contentType: registry.contentType,
+    async scrape() {
+      scrape.operations = await countOperations(runtime.registry.operations);
       scrape.busiest = counters.tenants.busiest(runtime.leases.holders);
-      reply.type(registry.contentType);
       return registry.metrics();
     },
-  );
+  };
 }
 
 function requestMetrics({ routes, refusals }: Counters): Metric[] {

@@ -1,8 +1,4 @@
-export interface Progress {
-  phase: string;
-  done: number;
-  total?: number;
-}
+import type { Progress } from '../registry/operations/operation.ts';
 
 /** What the work of an operation is given. After a crash it runs again, possibly elsewhere. */
 export interface Job<State> {

@@ -1,15 +1,9 @@
 import { setMaxListeners } from 'node:events';
 import { LeaseholdError, messageOf } from '../errors.ts';
-import type { Runtime } from '../runtime.ts';
-import type { Job, Progress } from './job.ts';
-import type { OperationStore } from '../registry/operations/operation-store.ts';
-import {
-  PartialFailure,
-  Unfinished,
-  type OperationRun,
-  type OperationOutcome,
-} from '../registry/operations/operation.ts';
-import { perform, tidyAfter } from '../fleet/operation-handlers.ts';
+import type { OperationOutcome, OperationRun, Progress } from '../registry/operations/operation.ts';
+import type { Job } from './job.ts';
+import { PartialFailure, Unfinished } from './operation-errors.ts';
+import type { WorkerServices } from './services.ts';
 
 const PROGRESS_MS = 200;
 /** Another instance may hold the lock for a moment, to see whether anyone does. */
@@ -23,12 +17,13 @@ export const operationLock = (id: string): string => `operation ${id}`;
  * of the lock as a killed instance would, and the operation is found and queued again.
  */
 export function runOperation(
-  runtime: Runtime,
-  store: OperationStore,
+  { registry, log, handlers }: WorkerServices,
   run: OperationRun,
   closing: AbortSignal,
 ): Promise<void> {
-  return runtime.locks.hold(operationLock(run.id), LOCK_WAIT_MS, async (lost) => {
+  const store = registry.operations;
+  const handler = handlers[run.kind];
+  return registry.locks.hold(operationLock(run.id), LOCK_WAIT_MS, async (lost) => {
     const overtaken = new AbortController();
     const signal = AbortSignal.any([closing, lost, overtaken.signal]);
     setMaxListeners(0, signal);
@@ -61,16 +56,16 @@ export function runOperation(
     try {
       await save();
       signal.throwIfAborted();
-      outcome = { result: await perform({ ...runtime, signal }, run, job), error: null };
+      outcome = { result: await handler.run(run, job), error: null };
     } catch (error) {
       if (signal.aborted || error instanceof Unfinished || isRegistryOutage(error)) throw error;
       outcome = failure(error);
       const { id: operation, kind, tenant } = run;
-      runtime.log.error({ operation, kind, tenant, cause: messageOf(error) }, 'operation failed');
+      log.error({ operation, kind, tenant, cause: messageOf(error) }, 'operation failed');
     } finally {
       clearInterval(reporter);
     }
-    if (await store.finish(run, outcome, progress)) await tidyAfter(runtime, run);
+    if (await store.finish(run, outcome, progress)) await handler.cleanUp?.(run);
   });
 }
 

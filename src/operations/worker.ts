@@ -1,8 +1,8 @@
 import { LeaseholdError, messageOf } from '../errors.ts';
-import type { Runtime } from '../runtime.ts';
 import type { Backlog, OperationStore } from '../registry/operations/operation-store.ts';
-import type { OperationRun, OperationKind } from '../registry/operations/operation.ts';
+import type { OperationKind, OperationRun } from '../registry/operations/operation.ts';
 import { operationLock, runOperation } from './run-operation.ts';
+import type { WorkerServices } from './services.ts';
 
 /** Only while some operation is open: an idle instance asks nothing. */
 const SWEEP_MS = 1000;
@@ -17,7 +17,7 @@ const AT_ONCE: Record<OperationKind, number> = { migration: 1, move: 2, import: 
 export class Worker {
   /** The kinds that this instance takes at once. Others it takes when nobody else does. */
   readonly wanted = new Set<OperationKind>();
-  readonly #runtime: Runtime;
+  readonly #services: WorkerServices;
   readonly #store: OperationStore;
   readonly #closing: AbortSignal;
   readonly #running = new Map<OperationRun, Promise<void>>();
@@ -25,9 +25,9 @@ export class Worker {
   #again = false;
   #timer: NodeJS.Timeout | undefined;
 
-  constructor(runtime: Runtime, store: OperationStore, closing: AbortSignal) {
-    this.#runtime = runtime;
-    this.#store = store;
+  constructor(services: WorkerServices, closing: AbortSignal) {
+    this.#services = services;
+    this.#store = services.registry.operations;
     this.#closing = closing;
   }
 
@@ -37,7 +37,7 @@ export class Worker {
     clearTimeout(this.#timer);
     this.#sweeping ??= this.#sweep()
       .catch((error: unknown) => {
-        this.#runtime.log.debug({ cause: messageOf(error) }, 'could not look for operations');
+        this.#services.log.debug({ cause: messageOf(error) }, 'could not look for operations');
         return true;
       })
       .then((anyOpen) => {
@@ -56,7 +56,7 @@ export class Worker {
 
   async #sweep(): Promise<boolean> {
     // Without its session this instance can hold no lock. It is woken when it has one again.
-    if (!this.#runtime.listener.connected) return false;
+    if (!this.#services.registry.listener.connected) return false;
     const backlogs = await this.#store.backlog();
     for (const backlog of backlogs) {
       const { queue, kind, running, waitedMs } = backlog;
@@ -72,7 +72,7 @@ export class Worker {
   }
 
   #delayFor({ kind, version }: Backlog): number {
-    if (version === this.#runtime.operations.version) return this.wanted.has(kind) ? 0 : GRACE_MS;
+    if (version === this.#services.version) return this.wanted.has(kind) ? 0 : GRACE_MS;
     return kind === 'migration' ? ABANDONED_MS : GRACE_MS;
   }
 
@@ -82,7 +82,7 @@ export class Worker {
 
   async #reclaim(run: Pick<OperationRun, 'id' | 'attempts' | 'queue'>): Promise<void> {
     if ([...this.#running.keys()].some(({ id }) => id === run.id)) return;
-    await this.#runtime.locks
+    await this.#services.registry.locks
       .hold(operationLock(run.id), 0, () => this.#store.giveBack(run))
       .catch((error: unknown) => {
         if (!(error instanceof LeaseholdError && error.code === 'CONFLICT')) throw error;
@@ -91,13 +91,13 @@ export class Worker {
 
   async #run(run: OperationRun): Promise<void> {
     try {
-      await runOperation(this.#runtime, this.#store, run, this.#closing);
+      await runOperation(this.#services, run, this.#closing);
       this.#running.delete(run);
       this.wake();
     } catch (error) {
       const fields = { operation: run.id, cause: messageOf(error) };
       if (this.#closing.aborted) await this.#store.giveBack(run).catch(() => {});
-      else this.#runtime.log.warn(fields, 'an operation was interrupted, and will be resumed');
+      else this.#services.log.warn(fields, 'an operation was interrupted, and will be resumed');
       // It is left to a later sweep, so that a fault that lasts cannot make this spin.
       setTimeout(() => this.#running.delete(run), SWEEP_MS).unref();
     }

@@ -14,6 +14,7 @@ const ACTIVE_SQL_TRANSACTION = '25001';
 const INVALID_TRANSACTION_TERMINATION = '2D000';
 export const READ_ONLY_TRANSACTION = '25006';
 export const QUERY_CANCELED = '57014';
+const LOCK_NOT_AVAILABLE = '55P03';
 
 /** Advice for when a tenant's data is not where the registry says, as after a registry restore. */
 export const attachRemedy = (tenant: string): string =>
@@ -87,3 +88,5 @@ export function readOnly(cause?: unknown): LeaseholdError {
   const message = 'A write was tried on a read-only context, transaction or entity.';
   return new LeaseholdError('READ_ONLY', message, { cause });
 }
+
+export const isLockTimeout = (error: unknown): boolean => sqlStateOf(error) === LOCK_NOT_AVAILABLE;

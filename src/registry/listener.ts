@@ -27,6 +27,15 @@ const NOTICES = `
     where xid >= pg_snapshot_xmin($1::pg_snapshot) and not pg_visible_in_snapshot(xid, $1)
       and pg_visible_in_snapshot(xid, pg_current_snapshot())) as subjects`;
 
+// Each instance has one listener, which is known by the only statements that it ever sends.
+// One that reaches the registry through a pooler has a row instead.
+const OTHER_INSTANCES = `
+  select count(*)::int + (
+    select count(*)::int from leasehold.instances where expires_at > now() and id is distinct from $1
+  ) as instances from pg_stat_activity
+  where datname = current_database() and application_name = 'leasehold-registry' and pid <> pg_backend_pid()
+    and query ~ '^select 1$|; listen leasehold$|^select pg_(try_)?advisory_(un)?lock\\(|select not exists \\(select from leasehold.locks'`;
+
 interface Events {
   /** Something in the registry changed: `name:…`, `tenant:…`, `placement:…` or `operation:…`. */
   change: [subject: string];
@@ -93,6 +102,12 @@ export class Listener extends EventEmitter<Events> {
     const rows = this.#tail.then(() => this.#ask<Row>(client, text, values));
     this.#tail = rows.catch(() => {});
     return rows;
+  }
+
+  /** Counts the other instances that use this registry. */
+  async countOtherInstances(): Promise<number> {
+    const [row] = await this.query<{ instances: number }>(OTHER_INSTANCES, [this.#instance]);
+    return row?.instances ?? 0;
   }
 
   async close(): Promise<void> {

@@ -1,8 +1,8 @@
 import { LRUCache } from 'lru-cache';
 import type { Settings } from '../config/settings.ts';
-import type { Listener } from './listener.ts';
 import type { TenantRecord } from './records.ts';
 import type { Registry } from './registry.ts';
+import type { TenantStore } from './tenant-store.ts';
 
 /** An entry that nobody asks for goes after this long, so that memory follows the tenants in use. */
 const UNUSED_MS = 10 * 60_000;
@@ -20,8 +20,9 @@ interface Entry<T> {
  * cannot arrive, known tenants stay good for `maxStaleMs`; when they can again, all is forgotten.
  */
 export class RegistryCache<T> {
-  readonly #registry: Pick<Registry, 'byName'>;
-  readonly #build: (record: TenantRecord) => T;
+  /** Makes the value that is cached for a record. */
+  readonly build: (record: TenantRecord) => T;
+  readonly #tenants: TenantStore;
   readonly #maxStaleMs: number;
   readonly #entries: LRUCache<string, Entry<T>>;
   readonly #namesBySubject = new Map<string, Set<string>>();
@@ -31,13 +32,12 @@ export class RegistryCache<T> {
   #deafSince: number | undefined;
 
   constructor(
-    registry: Registry,
-    listener: Listener,
+    { tenants, listener, localChanges }: Registry,
     settings: Settings['registry'],
     build: (record: TenantRecord) => T,
   ) {
-    this.#registry = registry;
-    this.#build = build;
+    this.#tenants = tenants;
+    this.build = build;
     this.#maxStaleMs = settings.maxStaleMs;
     this.#entries = new LRUCache({
       maxSize: settings.maxCachedTenants,
@@ -49,7 +49,7 @@ export class RegistryCache<T> {
         }
       },
     });
-    registry.on('change', (subject) => this.#forget(subject));
+    localChanges.on('change', (subject) => this.#forget(subject));
     listener.on('change', (subject) => this.#forget(subject));
     listener.on('lost', () => (this.#deafSince = performance.now()));
     listener.on('connected', () => {
@@ -92,8 +92,8 @@ export class RegistryCache<T> {
   }
 
   async #lookUp(name: string, heard: Set<string>): Promise<T | undefined> {
-    const record = await this.#registry.byName(name);
-    const value = record && this.#build(record);
+    const record = await this.#tenants.byName(name);
+    const value = record && this.build(record);
     const subjects = [`name:${name}`];
     if (record) {
       const placements = Object.values(record.placements).map(({ id }) => `placement:${id}`);

@@ -4,6 +4,11 @@ import { LeaseholdError } from '../errors.ts';
 const FORMAT = 'v1';
 const CIPHER = 'aes-256-gcm';
 
+// The purposes of sealed values. They are part of the stored format.
+export const LOGIN_SECRET = 'login secret';
+export const connectionPurpose = (placementId: string): string =>
+  `connection string of placement ${placementId}`;
+
 /**
  * Encrypts with the first key and decrypts with any. `purpose` is authenticated too, so a value
  * that is copied to another row of the registry does not open there.
@@ -13,6 +18,10 @@ export class Secrets {
 
   constructor(keys: readonly Buffer[]) {
     this.#keys = keys;
+  }
+
+  get keyCount(): number {
+    return this.#keys.length;
   }
 
   seal(text: string, purpose: string): string {

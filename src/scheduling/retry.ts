@@ -1,7 +1,4 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { sqlStateOf } from '../postgres/database-errors.ts';
-
-export const isLockTimeout = (error: unknown): boolean => sqlStateOf(error) === '55P03';
 
 export interface RetryOptions {
   forMs: number;

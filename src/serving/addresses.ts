@@ -4,9 +4,10 @@ import type { Address, ServerSettings, Settings } from '../config/settings.ts';
 import { LeaseholdError } from '../errors.ts';
 import type { Endpoint } from '../postgres/endpoint.ts';
 import type { Servers } from '../postgres/servers.ts';
+import type { Deployment } from '../registry/deployment.ts';
 import type { Placement } from '../registry/records.ts';
-import type { Deployment } from '../registry/registry.ts';
-import type { Secrets } from '../registry/secrets.ts';
+import type { Registry } from '../registry/registry.ts';
+import { connectionPurpose, type Secrets } from '../registry/secrets.ts';
 
 /** The restricted login of a managed placement. */
 export interface Login {
@@ -15,9 +16,6 @@ export interface Login {
   password: string | undefined;
 }
 
-export const connectionPurpose = (placementId: string): string =>
-  `connection string of placement ${placementId}`;
-
 /** Works out where a placement is, and as whom to connect to it. */
 export class Addresses {
   readonly #settings: Settings;
@@ -25,17 +23,37 @@ export class Addresses {
   readonly #secrets: Secrets;
   readonly #deployment: Deployment;
 
-  constructor(settings: Settings, servers: Servers, secrets: Secrets, deployment: Deployment) {
+  constructor(settings: Settings, servers: Servers, { secrets, deployment }: Registry) {
     this.#settings = settings;
     this.#servers = servers;
     this.#secrets = secrets;
     this.#deployment = deployment;
   }
 
+  /** The configured servers. The first is the default for new tenants. */
+  get serverNames(): string[] {
+    return Object.keys(this.#settings.servers);
+  }
+
+  get deploymentId(): string {
+    return this.#deployment.id;
+  }
+
+  /** Encrypts a connection string, for the `connection` of the placement with that id. */
+  seal(placementId: string, connectionString: string): string {
+    return this.#secrets.seal(connectionString, connectionPurpose(placementId));
+  }
+
+  /** The placement's connection string in plain text, or null if it has none. */
+  connectionString({ id, connection }: Placement): string | null {
+    return connection && this.#secrets.open(connection, connectionPurpose(id));
+  }
+
   /** The address with the owner's rights. */
   owner(placement: Placement): Address {
-    const base = placement.connection
-      ? this.#parse(placement, placement.connection)
+    const text = this.connectionString(placement);
+    const base = text
+      ? parseConnectionString(text, { ...this.#settings.connections, trusted: placement.trusted })
       : this.#server(placement.server).owner;
     return { ...base, database: placement.database ?? base.database };
   }
@@ -79,11 +97,6 @@ export class Addresses {
     // An unmanaged connection string must never gain the rights of a configured login.
     const name = server ?? (managed ? this.#servers.nameAt(owner) : undefined);
     return name === undefined ? undefined : this.#server(name).request;
-  }
-
-  #parse({ id, trusted }: Placement, sealed: string): Address {
-    const text = this.#secrets.open(sealed, connectionPurpose(id));
-    return parseConnectionString(text, { ...this.#settings.connections, trusted });
   }
 
   #server(name: string | null): ServerSettings {

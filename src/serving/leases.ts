@@ -1,16 +1,17 @@
 import { EventEmitter } from 'node:events';
-import type { Log } from '../log.ts';
 import type { Settings } from '../config/settings.ts';
 import { ContextPool, type ContextStats } from '../contexts/context-pool.ts';
 import type { Context } from '../contexts/context.ts';
 import { Lease, type LeaseHost } from '../contexts/lease.ts';
 import { LeaseholdError } from '../errors.ts';
+import type { Log } from '../log.ts';
 import type { ModuleSet } from '../modules/module-set.ts';
 import type { SessionTenant } from '../postgres/session-tenant.ts';
 import { Session, type SessionHost } from '../postgres/session.ts';
 import { withoutValues, type Statement } from '../postgres/statement.ts';
-import type { Requester } from '../scheduling/fair-queue.ts';
+import type { TenantRecord } from '../registry/records.ts';
 import type { RegistryCache } from '../registry/registry-cache.ts';
+import type { Requester } from '../scheduling/fair-queue.ts';
 import type { ServedTenant } from './served-tenant.ts';
 
 interface Events {
@@ -95,6 +96,11 @@ export class Leases extends EventEmitter<Events> implements LeaseHost, SessionHo
   find(name: string): ServedTenant | Promise<ServedTenant> {
     const found = this.#tenants.get(name);
     return found instanceof Promise ? found.then((t) => active(t, name)) : active(found, name);
+  }
+
+  /** Prepares any record for leases, even one that `find` would refuse. It is not cached. */
+  serve(record: TenantRecord): ServedTenant {
+    return this.#tenants.build(record);
   }
 
   async open(tenant: SessionTenant, request: LeaseRequest): Promise<Lease> {

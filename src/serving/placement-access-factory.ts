@@ -1,16 +1,17 @@
 import { createHash } from 'node:crypto';
 import { LRUCache } from 'lru-cache';
-import type { Log } from '../log.ts';
 import type { Address, Settings } from '../config/settings.ts';
 import { LeaseholdError } from '../errors.ts';
+import type { Log } from '../log.ts';
 import type { ModuleSet } from '../modules/module-set.ts';
 import { statementSuffixFor, type PlacementAccess } from '../postgres/placement-access.ts';
 import type { Endpoint } from '../postgres/endpoint.ts';
 import { ReplicaWatch, type Replicas } from '../postgres/replica-watch.ts';
 import { replicaName, type Servers } from '../postgres/servers.ts';
+import type { Placement } from '../registry/records.ts';
 import type { Addresses } from './addresses.ts';
 import { IsolationCheck } from './isolation/isolation-check.ts';
-import type { Placement } from '../registry/records.ts';
+import type { PlacementCatalog } from './isolation/placement-catalog.ts';
 
 interface Parts {
   settings: Settings;
@@ -18,8 +19,7 @@ interface Parts {
   addresses: Addresses;
   modules: ModuleSet;
   log: Log;
-  /** Does, as the owner, what a placement can come to need without a migration. */
-  maintain: (placement: Placement) => Promise<void>;
+  catalog: PlacementCatalog;
 }
 
 /** Builds the route to each placement. The residents of a shared placement get the same one. */
@@ -58,12 +58,10 @@ export class PlacementAccessFactory {
   }
 
   #build(placement: Placement, statementSuffix: string): PlacementAccess {
-    const { addresses, maintain, log } = this.#parts;
+    const { addresses, catalog, log } = this.#parts;
     const { schema, managed } = placement;
     const endpoint = addresses.requestEndpoint(placement);
-    const check = managed
-      ? new IsolationCheck(endpoint, placement, () => maintain(placement), log)
-      : undefined;
+    const check = managed ? new IsolationCheck(endpoint, placement, catalog, log) : undefined;
     const replicas = this.#replicasOf(placement);
     return {
       endpoint,

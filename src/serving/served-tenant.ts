@@ -1,7 +1,6 @@
 import type { Settings } from '../config/settings.ts';
 import { LeaseholdError } from '../errors.ts';
-import type { Module, Tenant } from '../modules/define-module.ts';
-import { isManaged } from '../modules/module-set.ts';
+import type { Tenant } from '../modules/define-module.ts';
 import type { PlacementAccess } from '../postgres/placement-access.ts';
 import type { SessionTenant } from '../postgres/session-tenant.ts';
 import type { TenantRecord } from '../registry/records.ts';
@@ -37,14 +36,4 @@ export class ServedTenant implements SessionTenant {
     const message = `Tenant ${this.id} has no database for "${store}" yet. Run \`leasehold migrate\`.`;
     throw new LeaseholdError('TENANT_UNAVAILABLE', message);
   }
-}
-
-export const isSwitchedOn = (module: Module, { modules }: Pick<TenantRecord, 'modules'>): boolean =>
-  !module.optional || modules.includes(module.name);
-
-/** Whether the module's tables can be where the tenant lives. A module without tables fits all. */
-export function fits(module: Module, { placements }: TenantRecord): boolean {
-  if (!isManaged(module)) return !placements.main.managed;
-  const hasTables = !!(module.entities?.length || module.migrations?.length || module.seed);
-  return placements.main.managed || !!module.privateDatabase || !hasTables;
 }

@@ -1,5 +1,6 @@
+import { isLockTimeout } from '../postgres/database-errors.ts';
 import type { OwnerSession } from '../postgres/owner-session.ts';
-import { isLockTimeout, retry } from '../scheduling/retry.ts';
+import { retry } from '../scheduling/retry.ts';
 
 const WAIT_LIMIT_MS = 60_000;
 const EXCLUSIVE_WAIT_MS = 200;

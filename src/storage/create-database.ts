@@ -4,8 +4,7 @@ import { sqlStateOf } from '../postgres/database-errors.ts';
 import type { OwnerSession } from '../postgres/owner-session.ts';
 import type { Placement } from '../registry/records.ts';
 import { ensureLogin } from './ensure-login.ts';
-import { withServer } from './owner-connections.ts';
-import type { Runtime } from '../runtime.ts';
+import type { StorageServices } from './services.ts';
 
 const DUPLICATE = ['42P04', '23505'];
 const CREATION_WAIT_MS = 60_000;
@@ -41,12 +40,12 @@ export async function readTraits(client: OwnerSession): Promise<DatabaseTraits> 
  * server's URL. It can be repeated, and leaves a database that is complete as it is.
  */
 export function createDatabase(
-  runtime: Runtime,
+  services: Pick<StorageServices, 'owner' | 'log'>,
   placement: Placement,
   like?: DatabaseTraits,
 ): Promise<void> {
   const { database } = placement;
-  return withServer(runtime, placement, async (client) => {
+  return services.owner.withServer(placement, async (client) => {
     // Tenants that register at the same time may both need a module's private database.
     await client.query(`set lock_timeout = ${CREATION_WAIT_MS}`);
     await client.query(`select pg_advisory_lock(hashtextextended('leasehold create ' || $1, 0))`, [
@@ -60,7 +59,7 @@ export function createDatabase(
     const name = pg.escapeIdentifier(database ?? '');
     const server = await readTraits(client);
     const { locale, settings, timeZone } = like ?? server;
-    await ensureLogin(client, runtime.addresses.login(placement));
+    await ensureLogin(client, services.owner.addresses.login(placement));
     if (rows.length === 0) {
       // template1 cannot be copied while anyone is connected to it.
       await client
@@ -75,7 +74,7 @@ export function createDatabase(
     for (const [setting, value] of Object.entries(wanted)) {
       await copySetting(client, name, setting, value).catch((error: unknown) => {
         if (!(error instanceof pg.DatabaseError)) throw error;
-        runtime.log.warn(
+        services.log.warn(
           { database, setting, cause: messageOf(error) },
           'a new database did not get a setting',
         );

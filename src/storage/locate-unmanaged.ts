@@ -1,15 +1,18 @@
-import type { OwnerSession } from '../postgres/owner-session.ts';
 import { LeaseholdError } from '../errors.ts';
+import type { OwnerSession } from '../postgres/owner-session.ts';
 import { hostOf } from '../postgres/servers.ts';
 import type { Placement } from '../registry/records.ts';
-import type { Runtime } from '../runtime.ts';
+import type { StorageServices } from './services.ts';
 
 /**
  * Connects to an unmanaged placement as requests would, and returns where it really is. Nothing
  * guards the rows there, so storage that another tenant has, or that Leasehold manages, is refused.
  */
-export async function locateUnmanaged(runtime: Runtime, placement: Placement): Promise<string> {
-  const { addresses, servers, control } = runtime;
+export async function locateUnmanaged(
+  services: Pick<StorageServices, 'owner' | 'registry'>,
+  placement: Placement,
+): Promise<string> {
+  const { addresses, servers } = services.owner;
   const address = addresses.request(placement);
   const endpoint = servers.endpoint(address, 'owner', placement.server ?? undefined);
   const found = await servers.withClient(endpoint, async (client: OwnerSession) => {
@@ -29,11 +32,8 @@ export async function locateUnmanaged(runtime: Runtime, placement: Placement): P
     throw new LeaseholdError('VALIDATION_FAILED', message);
   }
   const location = JSON.stringify([hostOf(address), address.database, found.schema]);
-  const taken = await control.query(
-    'select from leasehold.placements where location = $1 and id <> $2',
-    [location, placement.id],
-  );
-  if (found.ours || taken.length > 0) {
+  const taken = await services.registry.placements.isLocationTaken(location, placement.id);
+  if (found.ours || taken) {
     throw new LeaseholdError('CONFLICT', 'That storage holds the data of another tenant.');
   }
   return location;

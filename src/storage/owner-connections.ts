@@ -1,89 +1,91 @@
+import type { Addresses } from '../serving/addresses.ts';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { LeaseholdError } from '../errors.ts';
 import { isMissingDatabase } from '../postgres/database-errors.ts';
 import type { OwnerSession } from '../postgres/owner-session.ts';
-import { LeaseholdError } from '../errors.ts';
+import type { Servers } from '../postgres/servers.ts';
 import type { Placement } from '../registry/records.ts';
-import type { Runtime } from '../runtime.ts';
 
 type Work<T> = (client: OwnerSession) => Promise<T>;
 
-/** How long to go on asking a full budget, when somebody waits for the answer and when not. */
-const ACTION_PATIENCE_MS = 30_000;
-const OPERATION_PATIENCE_MS = 10 * 60_000;
+/** How long to wait for a free connection: briefly for an admin request, longer for a background operation. */
+const REQUEST_WAIT_LIMIT_MS = 30_000;
+const OPERATION_WAIT_LIMIT_MS = 10 * 60_000;
 const RETRY_MS = 50;
 
-/** Lends the owner's connection to the placement's database, from the budget. */
-export async function withOwner<T>(
-  runtime: Runtime,
-  placement: Placement,
-  work: Work<T>,
-): Promise<T> {
-  const { servers, addresses, signal } = runtime;
-  const deadline = Date.now() + (signal ? OPERATION_PATIENCE_MS : ACTION_PATIENCE_MS);
-  let began = false;
-  const abortable: Work<T> = async (client) => {
-    began = true;
-    signal?.throwIfAborted();
-    const cut = (): void => client.destroy();
-    signal?.addEventListener('abort', cut);
-    return work(client).finally(() => signal?.removeEventListener('abort', cut));
-  };
-  for (; ; await sleep(RETRY_MS, undefined, { signal })) {
-    try {
-      return await servers.withClient(addresses.ownerEndpoint(placement), abortable);
-    } catch (error) {
-      if (began || !isBudgetFull(runtime, error) || Date.now() > deadline) throw error;
+/** Lends connections with the owner's rights. They count against the same budgets as those of requests. */
+export class OwnerConnections {
+  readonly servers: Servers;
+  readonly addresses: Addresses;
+  /** Set for a background operation. When it aborts, the connections that are lent are cut. */
+  readonly signal: AbortSignal | undefined;
+  readonly #closed: AbortSignal;
+
+  /** `closed` aborts when the instance shuts down, and `servers` lends no more connections. */
+  constructor(servers: Servers, addresses: Addresses, closed: AbortSignal, signal?: AbortSignal) {
+    this.servers = servers;
+    this.addresses = addresses;
+    this.signal = signal;
+    this.#closed = closed;
+  }
+
+  /** The same connections, for work that must also stop when `signal` aborts. */
+  until(signal: AbortSignal): OwnerConnections {
+    const either = this.signal ? AbortSignal.any([signal, this.signal]) : signal;
+    return new OwnerConnections(this.servers, this.addresses, this.#closed, either);
+  }
+
+  /** Lends a connection to the placement's database. If the budget is full, it waits. */
+  async withDatabase<T>(placement: Placement, work: Work<T>): Promise<T> {
+    const { servers, addresses, signal } = this;
+    const deadline = Date.now() + (signal ? OPERATION_WAIT_LIMIT_MS : REQUEST_WAIT_LIMIT_MS);
+    let began = false;
+    const abortable: Work<T> = async (client) => {
+      began = true;
+      signal?.throwIfAborted();
+      const cut = (): void => client.destroy();
+      signal?.addEventListener('abort', cut);
+      return work(client).finally(() => signal?.removeEventListener('abort', cut));
+    };
+    for (;;) {
+      try {
+        return await servers.withClient(addresses.ownerEndpoint(placement), abortable);
+      } catch (error) {
+        if (began || !this.isBudgetFull(error) || Date.now() > deadline) throw error;
+      }
+      await sleep(RETRY_MS, undefined, { signal });
     }
   }
-}
 
-/** Whether asking for a connection again may help. */
-export const isBudgetFull = ({ closed }: Runtime, error: unknown): boolean =>
-  !closed.aborted &&
-  error instanceof LeaseholdError &&
-  (error.code === 'TENANT_BUSY' || error.code === 'POOL_EXHAUSTED');
+  /** Lends a connection to the database in the server's URL, from which others are created and dropped. */
+  withServer<T>(placement: Placement, work: Work<T>): Promise<T> {
+    return this.withDatabase({ ...placement, database: null }, work);
+  }
 
-/** Lends the owner's connection to the database in the server's URL, to create or drop another. */
-export function withServer<T>(runtime: Runtime, placement: Placement, work: Work<T>): Promise<T> {
-  return withOwner(runtime, { ...placement, database: null }, work);
-}
+  /** Like `withDatabase`, but returns undefined if the database does not exist. */
+  async withExistingDatabase<T>(placement: Placement, work: Work<T>): Promise<T | undefined> {
+    const { server, database } = placement;
+    // A pooler keeps a client waiting for a database that is gone, so we ask the server first.
+    if (server !== null && database !== null) {
+      const found = await this.withServer(placement, (client) =>
+        client.query('select from pg_database where datname = $1', [database]),
+      );
+      if (!found.rowCount) return undefined;
+    }
+    try {
+      return await this.withDatabase(placement, work);
+    } catch (error) {
+      if (!isMissingDatabase(error)) throw error;
+      return undefined;
+    }
+  }
 
-/** Like `withOwner`, but gives undefined for a database that does not exist. */
-export async function withExistingDatabase<T>(
-  runtime: Runtime,
-  placement: Placement,
-  work: Work<T>,
-): Promise<T | undefined> {
-  const { server, database } = placement;
-  // A pooler lets a client wait for a database that is gone, so the server is asked first.
-  if (server !== null && database !== null) {
-    const found = await withServer(runtime, placement, (client) =>
-      client.query('select from pg_database where datname = $1', [database]),
+  /** Whether the error only says that no connection was free, so that asking again may help. */
+  isBudgetFull(error: unknown): boolean {
+    return (
+      !this.#closed.aborted &&
+      error instanceof LeaseholdError &&
+      (error.code === 'TENANT_BUSY' || error.code === 'POOL_EXHAUSTED')
     );
-    if (!found.rowCount) return undefined;
-  }
-  try {
-    return await withOwner(runtime, placement, work);
-  } catch (error) {
-    if (!isMissingDatabase(error)) throw error;
-    return undefined;
-  }
-}
-
-/** Else a killed instance's statement would run on, with its locks. Windows lacks the setting. */
-export async function endWithClient(client: OwnerSession): Promise<void> {
-  await client.query('set client_connection_check_interval = 1000').catch(() => {});
-}
-
-export async function inTransaction<T>(client: OwnerSession, work: () => Promise<T>): Promise<T> {
-  await client.query('begin');
-  try {
-    const result = await work();
-    const { command } = await client.query('commit');
-    if (command !== 'COMMIT') throw new Error('A statement failed, and its error was swallowed.');
-    return result;
-  } catch (error) {
-    await client.query('rollback').catch(() => {});
-    throw error;
   }
 }

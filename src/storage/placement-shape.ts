@@ -1,10 +1,10 @@
 import pg from 'pg';
-import { EXACT_TEXT } from './catalog/formats.ts';
+import { inTransaction } from '../postgres/in-transaction.ts';
 import type { OwnerSession } from '../postgres/owner-session.ts';
-import { objectsIn } from './search-path.ts';
+import { EXACT_TEXT } from './catalog/formats.ts';
 import { localNames } from './local-names.ts';
+import { objectsIn } from './search-path.ts';
 import { summaryQuery } from './summary-query.ts';
-import { inTransaction } from './owner-connections.ts';
 
 /**
  * What holds data in a placement, and what decides whether a row is accepted there: a definition

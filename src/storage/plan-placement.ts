@@ -1,23 +1,10 @@
+import type { Addresses } from '../serving/addresses.ts';
 import { randomUUID } from 'node:crypto';
 import type { Mode } from '../config/tenant-input.ts';
 import { MAIN_STORE } from '../contexts/model.ts';
 import { LeaseholdError } from '../errors.ts';
-import { connectionPurpose } from '../serving/addresses.ts';
 import type { Placement } from '../registry/records.ts';
-import type { Runtime } from '../runtime.ts';
-
-export const SHARED_SCHEMA = 'leasehold_shared';
-
-/** The names that Leasehold gives to the schema or database of one tenant. */
-export const GENERATED_NAME = /^leasehold_([a-z0-9_]{1,32})_[0-9a-f]{12}$/;
-
-export function generatedPrefix(tenantId: string): string {
-  const slug = tenantId.toLowerCase().replace(/[^a-z0-9]/g, '_');
-  return `leasehold_${slug.slice(0, 32)}_`;
-}
-
-/** Before a module's name, it names the private database of all but its `database` tenants. */
-export const commonDatabasePrefix = (deployment: string): string => `leasehold_${deployment}_`;
+import { commonDatabasePrefix, generatedPrefix, SHARED_SCHEMA } from './generated-names.ts';
 
 /** Where a tenant should live. `database`, `schema` and `connectionString` name what exists. */
 export interface Destination {
@@ -33,14 +20,15 @@ export interface Destination {
 
 /** Names the storage for one store of a tenant. Nothing is created or recorded. */
 export function planPlacement(
-  { settings, secrets, registry }: Runtime,
+  addresses: Addresses,
   tenantId: string,
   store: string,
   destination: Destination,
 ): Placement {
-  const { mode = 'shared', server = Object.keys(settings.servers)[0] ?? '' } = destination;
-  if (!Object.hasOwn(settings.servers, server)) {
-    const known = Object.keys(settings.servers).join(', ');
+  const { serverNames, deploymentId } = addresses;
+  const { mode = 'shared', server = serverNames[0] ?? '' } = destination;
+  if (!serverNames.includes(server)) {
+    const known = serverNames.join(', ');
     throw new LeaseholdError('VALIDATION_FAILED', `server must be one of: ${known}.`);
   }
   // A private database is always Leasehold's own, in the tenant's mode.
@@ -55,7 +43,7 @@ export function planPlacement(
   const id = randomUUID();
   const created = mode !== 'shared' && !(given.database ?? given.schema ?? connectionString);
   const generated = generatedPrefix(tenantId) + id.slice(-12);
-  const common = store === MAIN_STORE ? null : commonDatabasePrefix(registry.deployment.id) + store;
+  const common = store === MAIN_STORE ? null : commonDatabasePrefix(deploymentId) + store;
   const schemas = { shared: SHARED_SCHEMA, schema: generated, database: managed ? 'public' : null };
   return {
     id,
@@ -64,7 +52,7 @@ export function planPlacement(
     server: connectionString ? null : server,
     database: given.database ?? (mode === 'database' && created ? generated : common),
     schema: given.schema ?? schemas[mode],
-    connection: connectionString ? secrets.seal(connectionString, connectionPurpose(id)) : null,
+    connection: connectionString ? addresses.seal(id, connectionString) : null,
     trusted,
     managed,
     created,

@@ -1,15 +1,18 @@
-import pg from 'pg';
-import type { OwnerSession } from '../postgres/owner-session.ts';
 import { MAIN_STORE } from '../contexts/model.ts';
-import { LeaseholdError } from '../errors.ts';
+import { holdShared } from '../operations/exclusion.ts';
+import { inTransaction } from '../postgres/in-transaction.ts';
 import type { Placement } from '../registry/records.ts';
+import { claimSchema } from './catalog/claim-schema.ts';
+import type { ResidentDetails } from './catalog/residency.ts';
+import { moveIn } from './catalog/residents.ts';
+import { lockCatalog, upgradeCatalog } from './catalog/upgrade-catalog.ts';
 import { createDatabase, type DatabaseTraits } from './create-database.ts';
-import { holdShared } from '../fleet/exclusion.ts';
-import { lockCatalog, upgradeCatalog } from './maintain-placement.ts';
-import { isOutdated, migratePlacement } from './migrate/migrate-placement.ts';
-import { inTransaction, withOwner } from './owner-connections.ts';
-import { moveIn, type ResidentDetails } from './catalog/residents.ts';
-import type { Runtime } from '../runtime.ts';
+import {
+  isOutdated,
+  migratePlacement,
+  type PlacementOptions,
+} from './migrate/migrate-placement.ts';
+import type { StorageServices } from './services.ts';
 
 export interface Resident {
   key: string;
@@ -17,83 +20,38 @@ export interface Resident {
   details: ResidentDetails;
 }
 
+export interface PrepareOptions extends Pick<PlacementOptions, 'upTo'> {
+  /** The locale and settings for a new database of the tenant's own. */
+  like?: DatabaseTraits;
+}
+
 /**
  * Creates what a stored, managed placement lacks, moves the resident in and runs the migrations.
- * Every step can be repeated, so an attempt that was killed is finished by the next. A
- * database of the tenant's own gets the traits of `like`.
+ * Every step can be repeated, so an attempt that was killed is finished by the next.
  */
 export async function preparePlacement(
-  runtime: Runtime,
+  services: StorageServices,
   placement: Placement,
   resident: Resident,
-  like?: DatabaseTraits,
+  { like, upTo }: PrepareOptions = {},
 ): Promise<void> {
-  if (!isOutdated(runtime, placement)) {
-    return withOwner(runtime, placement, async (client) => {
+  if (!isOutdated(services, placement)) {
+    return services.owner.withDatabase(placement, async (client) => {
       await upgradeCatalog(client);
       await inTransaction(client, () => moveIn(client, placement, resident));
     });
   }
   const ownDatabase = placement.created && placement.mode === 'database';
   if (ownDatabase || placement.store !== MAIN_STORE)
-    await createDatabase(runtime, placement, ownDatabase ? like : undefined);
-  await withOwner(runtime, placement, (client) =>
+    await createDatabase(services, placement, ownDatabase ? like : undefined);
+  await services.owner.withDatabase(placement, (client) =>
     inTransaction(client, async () => {
       await lockCatalog(client);
-      await claim(client, placement, runtime.registry.deployment.id, resident);
+      await claimSchema(client, placement, services.registry.deployment.id, resident.key);
       await moveIn(client, placement, resident);
     }),
   );
-  const migrate = (): Promise<unknown> => migratePlacement(runtime, placement);
+  const migrate = (): Promise<unknown> => migratePlacement(services, placement, { upTo });
   const inUse = placement.mode === 'shared' && placement.login !== null;
-  await (inUse ? holdShared(runtime, placement, migrate, resident.key) : migrate());
-}
-
-/** Takes the schema for this deployment, if nobody else's data is there. */
-async function claim(
-  client: OwnerSession,
-  { schema, mode, created }: Placement,
-  deployment: string,
-  { key }: Resident,
-): Promise<void> {
-  const { rows } = await client.query<{
-    owner: string | null;
-    present: boolean;
-    inhabited: boolean;
-    filled: boolean;
-  }>(
-    `select (select deployment from leasehold_catalog.placements where schema = $1) as owner,
-       exists (select from pg_namespace where nspname = $1) as present,
-       exists (select from leasehold_catalog.residents where schema = $1 and tenant <> $2) as inhabited,
-       exists (
-         select from pg_class c join pg_namespace n on n.oid = relnamespace
-         where relkind in ('r', 'p', 'm', 'f', 'v') and (nspname = $1 or
-             $3 and nspname !~ '^(pg_|information_schema$|leasehold_catalog$)')
-           and not exists (select from pg_depend where classid = 'pg_class'::regclass and objid = c.oid and deptype = 'e')
-       ) as filled`,
-    [schema, key, mode === 'database'],
-  );
-  const { owner, present, inhabited, filled } = rows[0] ?? {};
-  if (owner ? owner !== deployment || (inhabited && mode !== 'shared') : filled) {
-    const whose =
-      owner === deployment ? 'another tenant' : owner ? 'another deployment' : 'someone else';
-    const what = mode === 'database' ? 'The database' : `The schema ${schema}`;
-    const remedy =
-      owner === deployment
-        ? 'Name empty storage, or bring that tenant back with `leasehold tenants attach` if the registry has lost it.'
-        : 'Name empty storage, or map existing tables with a module that has managed: false.';
-    throw new LeaseholdError(
-      'CONFLICT',
-      `${what} holds the data of ${whose}, and is left as it is. ${remedy}`,
-    );
-  }
-  if (!present && !created && mode === 'schema') {
-    throw new LeaseholdError('VALIDATION_FAILED', 'schema names a schema that does not exist.');
-  }
-  if (!present) await client.query(`create schema ${pg.escapeIdentifier(schema ?? '')}`);
-  if (owner) return;
-  await client.query('insert into leasehold_catalog.placements values ($1, $2)', [
-    schema,
-    deployment,
-  ]);
+  await (inUse ? holdShared(services.registry, placement, migrate, resident.key) : migrate());
 }

@@ -1,6 +1,7 @@
 import { randomBytes } from 'node:crypto';
 import pg from 'pg';
 import { startPostgres } from '../embedded/start-postgres.ts';
+import { createdByDeployment } from '../registry/deployment.ts';
 
 export interface ThrowawayDatabase {
   url: string;
@@ -34,23 +35,8 @@ export async function throwawayDatabase(serverUrl?: string): Promise<ThrowawayDa
   return { url, drop };
 }
 
-async function madeByLeasehold(
-  client: pg.Client,
-): Promise<Record<'databases' | 'logins', string[]>> {
-  const names = async (text: string): Promise<string[]> =>
-    (await client.query<[string]>({ text, rowMode: 'array' })).rows.flat();
-  const registry = await names(`select nspname from pg_namespace where nspname = 'leasehold'`);
-  if (registry.length === 0) return { databases: [], logins: [] };
-  return {
-    databases: await names(
-      `select database from leasehold.placements where created and mode = 'database'
-       union select datname from pg_database, leasehold.deployment d where strpos(datname, d.id) > 0`,
-    ),
-    logins: await names(
-      'select rolname from pg_roles, leasehold.deployment d where strpos(rolname, d.id) > 0',
-    ),
-  };
-}
+const madeByLeasehold = (client: pg.Client): ReturnType<typeof createdByDeployment> =>
+  createdByDeployment(async <Row>(text: string) => (await client.query(text)).rows as Row[]);
 
 async function connected<T>(url: string, work: (client: pg.Client) => Promise<T>): Promise<T> {
   const client = new pg.Client({ connectionString: url, connectionTimeoutMillis: 10_000 });

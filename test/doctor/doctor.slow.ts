@@ -3,9 +3,9 @@ import { once } from 'node:events';
 import { createServer } from 'node:http';
 import t from 'tap';
 import { MAIN_STORE } from '../../src/contexts/model.ts';
+import { detailsOf } from '../../src/storage/catalog/residency.ts';
 import { planPlacement } from '../../src/storage/plan-placement.ts';
 import { preparePlacement } from '../../src/storage/prepare-placement.ts';
-import { detailsOf } from '../../src/storage/catalog/residents.ts';
 import { eventually, MODES } from '../support/app.ts';
 import { testDatabase } from '../support/postgres.ts';
 import { shelves } from '../support/shelves.ts';
@@ -211,8 +211,8 @@ t.test('orphaned storage', async (t) => {
     const { key } = await app.recordOf('keeper');
     await app.asOwner(`insert into leasehold.operations (id, kind, tenant, input, shared_on, version)
       values ('${randomUUID()}', 'move', 'keeper', '{}', '{}', 'of another instance')`);
-    const target = planPlacement(app.runtime, 'keeper', MAIN_STORE, { mode: 'schema' });
-    await app.runtime.registry.addPlacement(target);
+    const target = planPlacement(app.runtime.addresses, 'keeper', MAIN_STORE, { mode: 'schema' });
+    await app.runtime.registry.placements.add(target);
     const details = detailsOf(await app.recordOf('keeper'), target);
     await preparePlacement(app.runtime, target, { key, state: 'fenced', details });
     t.match(await app.doctor(), { findings: { length: 0 }, notes: { length: 0 } });

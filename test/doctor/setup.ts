@@ -15,7 +15,7 @@ export async function startPatient(t, options = {}) {
     ...app,
     doctor: (changes = {}) => doctor({ ...app.config, ...changes }),
     findings: async (changes = {}) => (await doctor({ ...app.config, ...changes })).findings,
-    recordOf: (id) => app.runtime.registry.byName(id),
+    recordOf: (id) => app.runtime.registry.tenants.byName(id),
     asOwner: (text, database = app.db.database) =>
       query(withParts(app.db.url, { pathname: database }), text),
   };

@@ -78,7 +78,7 @@ for (const [n, [mode, point]] of [
 await t.test('a running instance finishes the purge of one that is killed', async (t) => {
   t.equal((await db.sql('select from leasehold_shared.notes')).length, 2);
   // Held up so that the doomed instance is the one that takes the purge.
-  const { store } = survivor.runtime.operations;
+  const store = survivor.runtime.registry.operations;
   store.take = async () => undefined;
   await killedAt(t, survivor, 'after the removal', 'DELETE', '/admin/tenants/t5?purge=true');
   delete store.take;
@@ -93,7 +93,7 @@ for (const point of ['after the record', 'after the seed', 'before the report'])
     const output = new PassThrough();
     const admin = new Admin(survivor.runtime, { actor: 'test', trusted: false });
     const [chunks] = await Promise.all([output.toArray(), admin.export('t4', output)]);
-    const { store } = survivor.runtime.operations;
+    const store = survivor.runtime.registry.operations;
     store.take = async () => undefined;
     await admin.import(Readable.from(chunks), { id, mode: 'schema' });
     const doomed = spawnInstance(t, survivor, { modules }, { KILL_AT: point });

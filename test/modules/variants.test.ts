@@ -98,7 +98,7 @@ for (const mode of MODES) {
   const [a, b] = [`${mode}-a`, `${mode}-b`];
 
   t.test(`${mode}: each module keeps its own history`, async (t) => {
-    const { main, audit } = (await runtime.registry.byName(a)).placements;
+    const { main, audit } = (await runtime.registry.tenants.byName(a)).placements;
     t.has(main.migrations, { geography: ['001', '002'], eco: ['001'], shelves: ['001-shelves'] });
     t.same([main.migrations.audit, audit.migrations.audit], [undefined, ['001']]);
   });

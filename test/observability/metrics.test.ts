@@ -1,5 +1,5 @@
 import t from 'tap';
-import { UNOBSERVED } from '../../src/http/request/count-requests.ts';
+import { UNOBSERVED } from '../../src/http/plugin.ts';
 import { TOP } from '../../src/observability/tenant-activity.ts';
 import { eventually, startApp } from '../support/app.ts';
 import { testDatabase } from '../support/postgres.ts';

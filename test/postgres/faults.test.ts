@@ -73,7 +73,7 @@ await t.test(
 );
 
 await t.test('a wrong password is a 503 that shows no secret, until it is mended', async (t) => {
-  const { placements } = await runtime.registry.byName('near');
+  const { placements } = await runtime.registry.tenants.byName('near');
   const login = runtime.addresses.login(placements.main);
   await db.sql(`alter role ${login.user} password 'changed'`);
   await kill();
@@ -168,7 +168,7 @@ await t.test('known tenants outlast the registry for the stated time', async (t)
   await recovers(near);
   control.refuse();
   control.cut();
-  await eventually(() => !runtime.listener.connected);
+  await eventually(() => !runtime.registry.listener.connected);
   t.equal(await status(near), 200);
   t.equal((await leasehold.as('unheard-of')('GET', '/v1/items')).body.code, 'REGISTRY_UNAVAILABLE');
   await eventually(
@@ -185,6 +185,6 @@ await t.test('the process outlives a crash and restart of PostgreSQL', async (t)
   await cluster.start();
   await recovers(near);
   t.equal(await count('near', 'durable'), 1);
-  await eventually(() => runtime.listener.connected);
+  await eventually(() => runtime.registry.listener.connected);
   await t.resolves(leasehold.register('after-restart', { mode: 'schema' }));
 });

@@ -118,8 +118,10 @@ await t.test('instances on the pooled and on the direct address', async (t) => {
       [one, direct],
       [direct, one],
     ]) {
-      const take = () => rival.runtime.locks.hold('x', 0, async () => 'taken');
-      await holder.runtime.locks.hold('x', 0, () => t.rejects(take(), { code: 'CONFLICT' }));
+      const take = () => rival.runtime.registry.locks.hold('x', 0, async () => 'taken');
+      await holder.runtime.registry.locks.hold('x', 0, () =>
+        t.rejects(take(), { code: 'CONFLICT' }),
+      );
       t.equal(await take(), 'taken');
     }
   });
@@ -192,12 +194,12 @@ await t.test('the locks of an instance that is killed expire', async (t) => {
 await t.test('an instance whose locks have expired is told so', async (t) => {
   const app = await pooled(t, 4);
   const lost = gate();
-  await app.runtime.locks.hold('x', 0, async (signal) => {
+  await app.runtime.registry.locks.hold('x', 0, async (signal) => {
     signal.addEventListener('abort', lost.open);
     await app.db.sql(`update leasehold.instances set expires_at = now()`);
     await lost.pass();
   });
-  await eventually(() => app.runtime.listener.connected);
+  await eventually(() => app.runtime.registry.listener.connected);
   await t.resolves(app.register('acme'));
 });
 

@@ -75,7 +75,7 @@ await t.test('citext ignores case although public is closed', async (t) => {
   const matches = async () =>
     (await run(app, 'acme', `select from notes where body = 'ann'`)).length;
   t.equal(await matches(), 1);
-  const { login } = (await app.runtime.registry.byName('acme')).placements.main;
+  const { login } = (await app.runtime.registry.tenants.byName('acme')).placements.main;
   await db.sql(`revoke all on schema public from ${login}`);
   t.equal(await matches(), 1, 'also when it is closed later');
   await db.sql(`revoke all on schema public from ${login}; alter schema public owner to current_user;

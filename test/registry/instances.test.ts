@@ -61,10 +61,10 @@ await t.test('each change reaches the other instance, whatever that had cached',
 
 await t.test('a slow lookup does not put an old value back', async (t) => {
   await one.register('slow');
-  const { registry, listener } = two.runtime;
+  const { tenants, listener } = two.runtime.registry;
   const held = gate();
-  const byName = registry.byName.bind(registry);
-  t.capture(registry, 'byName', (name) => byName(name).finally(held.pass));
+  const byName = tenants.byName.bind(tenants);
+  t.capture(tenants, 'byName', (name) => byName(name).finally(held.pass));
   await listener.query('select 1');
   const first = two.as('slow')('GET', '/v1/notes');
   await eventually(() => held.arrived);
@@ -85,7 +85,7 @@ await t.test('a registry outage is a 503, and what was missed is caught up', asy
   await answers(cut.as('nobody'), 'TENANT_UNKNOWN');
   proxy.refuse();
   proxy.cut();
-  await eventually(() => !cut.runtime.listener.connected);
+  await eventually(() => !cut.runtime.registry.listener.connected);
 
   const outage = {
     status: 503,
@@ -113,7 +113,7 @@ await t.test('the registry never has more than six connections of an instance', 
       register(`t${n}`).then(() => admin('DELETE', `/admin/tenants/t${n}?purge=true`)),
     ),
   ]);
-  t.equal((await runtime.operations.store.select(`status = 'succeeded'`)).length, 6);
+  t.equal((await runtime.registry.operations.list({ status: 'succeeded', limit: 100 })).length, 6);
   const sessions = await db.sql(
     `select application_name as name, count(*)::integer from pg_stat_activity
      where usename = $1 and application_name <> 'leasehold' group by 1`,

@@ -1,8 +1,8 @@
 import { randomBytes } from 'node:crypto';
 import t from 'tap';
-import { keyUse, rotateKeys } from '../../src/fleet/admin/rotate-keys.ts';
-import { bodies, notes } from '../support/notes.ts';
+import { keyUse, rotateKeys } from '../../src/registry/rotate-keys.ts';
 import { startApp } from '../support/app.ts';
+import { bodies, notes } from '../support/notes.ts';
 import { testDatabase, withParts } from '../support/postgres.ts';
 
 const theirs = await testDatabase(t);
@@ -44,12 +44,15 @@ await t.test('keys rotate while tenants are served', async (t) => {
   const [oldKey, newKey] = [one.config.secretKeys[0], randomBytes(32).toString('base64')];
   await t.rejects(startApp(t, { like: one, secretKeys: [newKey] }), /None of "secretKeys" opens/);
   const both = await startApp(t, { like: one, secretKeys: [newKey, oldKey] });
-  const counts = async () => (await keyUse(both.runtime)).map(({ secrets }) => secrets);
+  const counts = async () => (await keyUse(both.runtime.registry)).map(({ secrets }) => secrets);
   t.same(await counts(), [0, 2]);
-  const [result, served] = await Promise.all([rotateKeys(both.runtime), bodies(both.as('acme'))]);
+  const [result, served] = await Promise.all([
+    rotateKeys(both.runtime.registry),
+    bodies(both.as('acme')),
+  ]);
   t.same([result, served], [{ resealed: 2 }, ['kept']]);
   t.same(await counts(), [2, 0]);
-  t.same(await rotateKeys(both.runtime), { resealed: 0 });
+  t.same(await rotateKeys(both.runtime.registry), { resealed: 0 });
   t.same(await bodies((await startApp(t, { like: one, secretKeys: [newKey] })).as('acme')), [
     'kept',
   ]);
@@ -58,9 +61,9 @@ await t.test('keys rotate while tenants are served', async (t) => {
     'update leasehold.placements set connection = (select login_secret from leasehold.deployment)',
   );
   t.same(
-    (await keyUse(both.runtime)).at(-1),
+    (await keyUse(both.runtime.registry)).at(-1),
     { key: null, secrets: 1 },
     'a copied value does not open',
   );
-  await t.rejects(rotateKeys(both.runtime), /connection string of placement/);
+  await t.rejects(rotateKeys(both.runtime.registry), /connection string of placement/);
 });

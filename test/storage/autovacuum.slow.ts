@@ -41,7 +41,7 @@ const exists = async (database) =>
 async function tenantBeingVacuumed(t) {
   const app = await startApp(t, { db: await cluster.testDatabase(), modules: [notes()] });
   await addNote(await app.register('acme', { mode: 'database' }), 'kept');
-  const { database } = (await app.runtime.registry.byName('acme')).placements.main;
+  const { database } = (await app.runtime.registry.tenants.byName('acme')).placements.main;
   await keepVacuumBusy(database);
   return { app, database };
 }
@@ -102,7 +102,7 @@ for (const [what, sql] of Object.entries({
     const app = await startApp(t, { db: await cluster.testDatabase(), modules: [notes()] });
     await addNote(await app.register('acme', { mode: 'shared' }), 'kept');
     await byHand(app, 'acme', sql);
-    const { schema } = (await app.runtime.registry.byName('acme')).placements.main;
+    const { schema } = (await app.runtime.registry.tenants.byName('acme')).placements.main;
     const table = `${schema}.notes`;
     await keepVacuumBusy(app.db.database, table, deadNotes(table));
     const operation = await move(app, 'acme', { mode: 'schema', withoutExtras: true });
@@ -114,7 +114,7 @@ for (const [what, sql] of Object.entries({
 await t.test('a purge empties a hidden table that autovacuum is working on', async (t) => {
   const app = await startApp(t, { db: await cluster.testDatabase(), modules: [notes()] });
   await app.register('acme', { mode: 'shared' });
-  const { key, placements } = await app.runtime.registry.byName('acme');
+  const { key, placements } = await app.runtime.registry.tenants.byName('acme');
   const table = `${placements.main.schema}.drafts`;
   await byHand(
     app,
@@ -134,7 +134,7 @@ await t.test(
     await app.register('neighbour', { mode: 'shared' });
     await addNote(await app.register('acme', { mode: 'schema' }), 'old');
     await byHand(app, 'neighbour', `alter table notes add check (body <> 'old') not valid`);
-    const { schema } = (await app.runtime.registry.byName('neighbour')).placements.main;
+    const { schema } = (await app.runtime.registry.tenants.byName('neighbour')).placements.main;
     const table = `${schema}.notes`;
     await keepVacuumBusy(app.db.database, table, deadNotes(table));
     t.match(await move(app, 'acme', { mode: 'shared' }), { status: 'succeeded' });
@@ -146,7 +146,7 @@ const withTable = (sql) => [notes({ name: '002-more', up: sql })];
 
 /** Moves acme into shared tables while autovacuum works on their `notes`. */
 async function moveBesideVacuum(app) {
-  const { schema } = (await app.runtime.registry.byName('neighbour')).placements.main;
+  const { schema } = (await app.runtime.registry.tenants.byName('neighbour')).placements.main;
   const table = `${schema}.notes`;
   await keepVacuumBusy(app.db.database, table, deadNotes(table));
   return move(app, 'acme', { mode: 'shared', withoutExtras: true });
@@ -193,7 +193,7 @@ for (const [what, remove] of Object.entries({
   await t.test(`${what} drops a schema that autovacuum is working in`, async (t) => {
     const app = await startApp(t, { db: await cluster.testDatabase(), modules: [notes()] });
     await addNote(await app.register('acme', { mode: 'schema' }), 'kept');
-    const { schema } = (await app.runtime.registry.byName('acme')).placements.main;
+    const { schema } = (await app.runtime.registry.tenants.byName('acme')).placements.main;
     const table = `${schema}.notes`;
     await keepVacuumBusy(app.db.database, table, deadNotes(table));
     await remove(t, app);

@@ -1,7 +1,6 @@
 import t from 'tap';
 import { recordAsMigrated } from '../../src/storage/catalog/migrated-shape.ts';
 import { Transfer } from '../../src/storage/copy/transfer.ts';
-import { withOwner } from '../../src/storage/owner-connections.ts';
 import { readShape } from '../../src/storage/placement-shape.ts';
 import { startApp } from '../support/app.ts';
 import { ahead } from '../fleet/move/awkward.ts';
@@ -34,7 +33,7 @@ for (const mode of ['schema', 'database']) {
   await t.test(`what depends on a ${mode} tenant from outside is never dropped`, async (t) => {
     const id = `watched-${mode}`;
     const sql = await tenant(id, mode);
-    const { database } = (await app.runtime.registry.byName(id)).placements.main;
+    const { database } = (await app.runtime.registry.tenants.byName(id)).placements.main;
     await sql(`create schema reports; create view reports.every as select body from notes;
       create table reports.moods (n int, mood mood); insert into reports.moods values (1, 'calm')`);
     const names = ['table column reports.moods.mood', 'view reports.every'];
@@ -64,7 +63,7 @@ await t.test('a view that appears at the end of a move keeps the source', async 
 await t.test('rows outside that refer to shared rows are not deleted with them', async (t) => {
   const sql = await tenant('referred', 'shared');
   await tenant('unreferred', 'shared');
-  const { key } = await app.runtime.registry.byName('referred');
+  const { key } = await app.runtime.registry.tenants.byName('referred');
   await sql(`create table public.flags (t uuid, note uuid, foreign key (t, note) references notes on delete cascade);
     insert into public.flags select tenant_id, id from notes where tenant_id = '${key}'`);
   t.match(await move(app, 'referred', { mode: 'schema' }), failedWith('public.flags'));
@@ -123,7 +122,7 @@ await t.test('a move names all that was made by hand, and goes on only when told
 
 await t.test('an export names the data that it would leave out', async (t) => {
   const sql = await tenant('exported', 'schema');
-  const { key } = await app.runtime.registry.byName('exported');
+  const { key } = await app.runtime.registry.tenants.byName('exported');
   await sql(`create table plain as select 1 as n; alter table notes add extra int;
     create table guarded (tenant_id uuid); insert into guarded values ('${key}');
     call leasehold_catalog.protect('guarded')`);
@@ -143,10 +142,10 @@ await t.test('an export names the data that it would leave out', async (t) => {
 
 await t.test('an import names the tables of an archive that no migration creates', async (t) => {
   const sql = await tenant('trusting', 'schema');
-  const { key, placements } = await app.runtime.registry.byName('trusting');
+  const { key, placements } = await app.runtime.registry.tenants.byName('trusting');
   await sql(`create table guarded (tenant_id uuid); insert into guarded values ('${key}')`);
   // The export then takes the table along, as release 0.1.0 did.
-  await withOwner(app.runtime, placements.main, async (client) => {
+  await app.runtime.owner.withDatabase(placements.main, async (client) => {
     const { schema } = placements.main;
     await recordAsMigrated(client, schema, await readShape(client, schema));
   });

@@ -17,7 +17,7 @@ const refusalToExport = async (id) => {
 /** Its note is written by hand, since tables that lack a tenant policy stop requests. */
 async function tenant(id, mode = 'shared') {
   await app.register(id, { mode });
-  const { key } = await app.runtime.registry.byName(id);
+  const { key } = await app.runtime.registry.tenants.byName(id);
   const run = (sql) => byHand(app, id, sql.replaceAll(':key', `'${key}'`));
   await run(`insert into notes (tenant_id, body) values (:key, 'kept')`);
   return run;
@@ -25,9 +25,9 @@ async function tenant(id, mode = 'shared') {
 
 /** A refused purge may have deleted the tenant, which must then come back with its rows. */
 async function assertRestorable(t, id, table = 'notes') {
-  if (!(await app.runtime.registry.byName(id)))
+  if (!(await app.runtime.registry.tenants.byName(id)))
     t.equal((await app.admin('POST', `/admin/tenants/${id}/restore`, {})).status, 200);
-  const { key } = await app.runtime.registry.byName(id);
+  const { key } = await app.runtime.registry.tenants.byName(id);
   t.equal((await sqlIn(app, id, `select from ${table} where tenant_id = '${key}'`)).length, 1);
 }
 
@@ -119,7 +119,7 @@ await t.test('a purge that fails half way removes nothing', async (t) => {
 
 await t.test('a database that cannot be dropped stays restorable', async (t) => {
   await tenant('template', 'database');
-  const { database } = (await app.runtime.registry.byName('template')).placements.main;
+  const { database } = (await app.runtime.registry.tenants.byName('template')).placements.main;
   const url = withParts(app.db.superuserUrl, { pathname: app.db.database });
   await query(url, `alter database "${database}" is_template true`);
   t.teardown(() => query(url, `alter database "${database}" is_template false`));
@@ -130,7 +130,7 @@ await t.test('a database that cannot be dropped stays restorable', async (t) => 
 await t.test('a session in a private database stops a purge before any store goes', async (t) => {
   const own = await startApp(t, { modules: [notes(), vault] });
   await own.register('acme', { mode: 'database' });
-  const { database } = (await own.runtime.registry.byName('acme')).placements.vault;
+  const { database } = (await own.runtime.registry.tenants.byName('acme')).placements.vault;
   const session = new pg.Client(withParts(own.db.superuserUrl, { pathname: database }));
   await session.connect();
   const refusal = await own.admin('DELETE', '/admin/tenants/acme?purge=true');

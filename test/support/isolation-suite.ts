@@ -28,7 +28,7 @@ export async function isolationSuite(t, { withTenant, runtime }, a, b) {
       return { item: item.id, shelf: shelf.id };
     });
   const ids = { a: await fill(a), b: await fill(b) };
-  const { key: keyOfB, placements } = await runtime.registry.byName(b);
+  const { key: keyOfB, placements } = await runtime.registry.tenants.byName(b);
   const rowsOfB = () =>
     withTenant(b, ({ em }) => em.execute('select id, sku, note, shelf_id from items'));
   const original = [{ id: ids.b.item, sku: 'same', note: b, shelf_id: ids.b.shelf }];

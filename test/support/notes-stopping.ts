@@ -1,4 +1,5 @@
-import { Registry } from '../../src/registry/registry.ts';
+import { PlacementStore } from '../../src/registry/placement-store.ts';
+import { TenantStore } from '../../src/registry/tenant-store.ts';
 import { OperationStore } from '../../src/registry/operations/operation-store.ts';
 import { notes } from './notes.ts';
 
@@ -18,10 +19,10 @@ function watch(prototype, method, before, after?) {
 }
 watch(OperationStore.prototype, 'take', 'queued', 'taken');
 watch(OperationStore.prototype, 'finish', 'before the report');
-watch(Registry.prototype, 'updatePlacement', 'before the mirror', 'between placements');
-watch(Registry.prototype, 'insert', 'before the record', 'after the record');
-watch(Registry.prototype, 'update', 'after the seed');
-watch(Registry.prototype, 'forgetStorage', 'after the removal');
+watch(PlacementStore.prototype, 'update', 'before the mirror', 'between placements');
+watch(TenantStore.prototype, 'insert', 'before the record', 'after the record');
+watch(TenantStore.prototype, 'update', 'after the seed');
+watch(TenantStore.prototype, 'forgetStorage', 'after the removal');
 
 export default {
   ...notes(

@@ -29,7 +29,7 @@ export const bodies = async (client) =>
 
 /** Runs SQL on a tenant's placement as the superuser. */
 export async function sqlIn({ runtime, db }, id, text) {
-  const { database, schema } = (await runtime.registry.byName(id)).placements.main;
+  const { database, schema } = (await runtime.registry.tenants.byName(id)).placements.main;
   const url = withParts(db.superuserUrl, { pathname: database ?? db.database });
   return query(url, `set search_path = "${schema}"; ${text}`);
 }

@@ -20,8 +20,7 @@ export function addFleetCommands(program: Command): void {
   listing(adminCommand(program, 'audit', 'List admin actions, newest first')).action(
     (options: ListOptions) =>
       withRuntime(options, async (runtime) => {
-        const { listAudit } = await import('../../fleet/admin/audit.ts');
-        const entries = await listAudit(runtime, options);
+        const entries = await runtime.registry.audit.list(options);
         print(options, entries, ['at', 'actor', 'action', 'tenant', 'outcome', 'details']);
       }),
   );
@@ -77,7 +76,7 @@ function addOperationsCommands(operations: Command): void {
   listing(adminCommand(operations, 'list', 'List operations, newest first')).action(
     (options: ListOptions) =>
       withRuntime(options, async (runtime) => {
-        const found = await runtime.operations.store.list(options);
+        const found = await runtime.registry.operations.list(options);
         print(options, found, ['id', 'kind', 'tenant', 'status', 'createdAt', 'progress']);
       }),
   );
@@ -85,7 +84,7 @@ function addOperationsCommands(operations: Command): void {
     .argument('<id>', "the operation's id", uuid('Give an id from `leasehold operations list`.'))
     .action((id: string, options: AdminOptions) =>
       withRuntime(options, async (runtime) =>
-        followOperation(runtime, await runtime.operations.store.get(id), options),
+        followOperation(runtime, await runtime.registry.operations.get(id), options),
       ),
     );
 }
@@ -98,8 +97,8 @@ function addKeysCommands(keys: Command): void {
   adminCommand(keys, 'status', 'Count the stored secrets that each key has sealed').action(
     (options: AdminOptions) =>
       withRuntime(options, async (runtime) => {
-        const { keyUse } = await import('../../fleet/admin/rotate-keys.ts');
-        print(options, await keyUse(runtime));
+        const { keyUse } = await import('../../registry/rotate-keys.ts');
+        print(options, await keyUse(runtime.registry));
       }),
   );
   adminCommand(keys, 'rotate', 'Seal every stored secret with the first key').action(

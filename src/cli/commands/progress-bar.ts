@@ -1,4 +1,4 @@
-import type { Progress } from '../../operations/job.ts';
+import type { Progress } from '../../registry/operations/operation.ts';
 import { printable, printError } from '../output.ts';
 
 /** Shows progress on standard error: a bar on a terminal, and elsewhere a line for each phase. */

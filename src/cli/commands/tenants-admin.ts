@@ -33,7 +33,7 @@ export function addTenantAdminCommands(tenants: Command): void {
           search: options.search,
           status: options.deleted ? ('deleted' as const) : undefined,
         };
-        for await (const tenant of runtime.registry.all(filter)) found.push(tenant);
+        for await (const tenant of runtime.registry.tenants.all(filter)) found.push(tenant);
         await showTenants(runtime, options, found);
       }),
     );

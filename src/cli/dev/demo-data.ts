@@ -22,7 +22,7 @@ export async function addDemoData(
   const { signingKey } = await folder.keys();
   const done = await folder.demoTenants();
   for (const { id, name } of examples.filter(({ id }) => !done.includes(id))) {
-    const tenant = await runtimeOf(app).registry.byName(id);
+    const tenant = await runtimeOf(app).registry.tenants.byName(id);
     // An earlier start with --tenants may have given the id to a tenant of the user's.
     if (tenant?.name !== name) continue;
     // Noted first: half of the demo data is better than a second copy of it.

@@ -14,7 +14,7 @@ export async function printWelcome(
   origin: string,
 ): Promise<void> {
   const { registry, modules, settings } = runtimeOf(app);
-  const tenants = await registry.select(`t.status = 'active' order by t.id limit ${SHOWN + 1}`);
+  const tenants = await registry.tenants.list({ status: 'active', limit: SHOWN + 1 });
   const names = tenants.map(({ id, placements }, at) =>
     at < SHOWN ? `${id} (${placements.main.mode})` : '...',
   );

@@ -2,21 +2,23 @@ import type { Readable, Writable } from 'node:stream';
 import { maskIfSecret } from '../../config/connection/holds-password.ts';
 import type { TenantInput, TenantPatch } from '../../config/tenant-input.ts';
 import { LeaseholdError } from '../../errors.ts';
-import type { TenantRecord } from '../../registry/records.ts';
-import type { ExportOptions } from '../archive/index.ts';
-import { audited } from './audit.ts';
-import { changeTenant, requireTenant } from '../tenants/change-tenant.ts';
-import { deleteTenant, submitPurge } from '../tenants/delete-tenant.ts';
-import { exportAlone } from '../archive/export-alone.ts';
-import type { MigrationOptions } from '../migrations/migration-options.ts';
 import type { Operation } from '../../registry/operations/operation.ts';
+import type { TenantRecord } from '../../registry/records.ts';
+import { rotateKeys } from '../../registry/rotate-keys.ts';
+import { exportAlone } from '../archive/export-alone.ts';
+import type { ExportOptions } from '../archive/export-tenant.ts';
 import { submitImport, type ImportOptions } from '../archive/submit-import.ts';
+import type { MigrationOptions } from '../migrations/migration-options.ts';
 import { submitMove, type MoveRequest } from '../move/submit-move.ts';
+import type { FleetServices } from '../services.ts';
+import { changeTenant } from '../tenants/change-tenant.ts';
+import { deleteTenant } from '../tenants/delete-tenant.ts';
+import { submitPurge } from '../tenants/purge-tenant.ts';
 import { attachTenant, type AttachRequest } from '../tenants/recovery/attach-tenant.ts';
 import { restoreTenant, type RestoreRequest } from '../tenants/recovery/restore-tenant.ts';
 import { registerTenant } from '../tenants/register-tenant.ts';
-import { rotateKeys } from './rotate-keys.ts';
-import type { Runtime } from '../../runtime.ts';
+import { requireTenant } from '../tenants/require-tenant.ts';
+import { audited } from './audited.ts';
 
 export interface Operator {
   actor: string;
@@ -27,10 +29,10 @@ export interface Operator {
 
 /** What an operator can do, for the admin API and the commands alike. All of it is audited. */
 export class Admin {
-  readonly #runtime: Runtime;
+  readonly #runtime: FleetServices;
   readonly #operator: Operator;
 
-  constructor(runtime: Runtime, operator: Operator) {
+  constructor(runtime: FleetServices, operator: Operator) {
     this.#runtime = runtime;
     this.#operator = operator;
   }
@@ -43,7 +45,7 @@ export class Admin {
   }
 
   async change(name: string, patch: TenantPatch): Promise<TenantRecord> {
-    const { id } = await requireTenant(this.#runtime, name);
+    const { id } = await requireTenant(this.#runtime.registry, name);
     const only = Object.keys(patch).length === 1 && patch.status;
     const action = only ? ({ suspended: 'suspend', active: 'resume' } as const)[only] : 'change';
     return this.#do(action, id, patch, () =>
@@ -52,7 +54,7 @@ export class Admin {
   }
 
   delete(id: string): Promise<void> {
-    return this.#do('delete', id, {}, () => deleteTenant(this.#runtime, id));
+    return this.#do('delete', id, {}, () => deleteTenant(this.#runtime.registry, id));
   }
 
   restore(id: string, request: RestoreRequest): Promise<TenantRecord> {
@@ -69,7 +71,7 @@ export class Admin {
 
   move(id: string, request: MoveRequest): Promise<Operation> {
     return this.#queue('move', id, request, async () =>
-      submitMove(this.#runtime, await requireTenant(this.#runtime, id), request),
+      submitMove(this.#runtime, await requireTenant(this.#runtime.registry, id), request),
     );
   }
 
@@ -94,12 +96,12 @@ export class Admin {
   }
 
   rotateKeys(): Promise<{ resealed: number }> {
-    return this.#do('rotate-keys', undefined, {}, () => rotateKeys(this.#runtime));
+    return this.#do('rotate-keys', undefined, {}, () => rotateKeys(this.#runtime.registry));
   }
 
   async #canaryId(name: string): Promise<string> {
     try {
-      return (await requireTenant(this.#runtime, name)).id;
+      return (await requireTenant(this.#runtime.registry, name)).id;
     } catch (error) {
       if ((error as LeaseholdError).code !== 'NOT_FOUND') throw error;
       throw new LeaseholdError(

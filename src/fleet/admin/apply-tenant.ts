@@ -1,9 +1,9 @@
 import type { TenantInput, TenantPatch } from '../../config/tenant-input.ts';
 import { LeaseholdError, messageOf } from '../../errors.ts';
 import { isRegistered } from '../../registry/records.ts';
+import type { FleetServices } from '../services.ts';
 import type { Admin } from './admin.ts';
-import { differencesOf } from './create-listed-tenants.ts';
-import type { Runtime } from '../../runtime.ts';
+import { differencesOf } from './differences-of.ts';
 
 /** What only a move can change. */
 const PLACE = ['mode', 'server', 'schema'];
@@ -18,7 +18,7 @@ export interface Applied {
 
 /** Makes a tenant what a file says. A field that the file leaves out stays, and no rows move. */
 export async function applyTenant(
-  runtime: Runtime,
+  services: Pick<FleetServices, 'owner' | 'registry'>,
   admin: Admin,
   input: TenantInput,
   dryRun: boolean,
@@ -26,12 +26,12 @@ export async function applyTenant(
   const { id } = input;
   let fields: string[] = [];
   try {
-    const record = await runtime.registry.byName(id);
+    const record = await services.registry.tenants.byName(id);
     if (record?.id !== id || !isRegistered(record)) {
       if (!dryRun) await admin.register(input);
       return { id, outcome: 'created', fields };
     }
-    fields = differencesOf(runtime, input, record);
+    fields = differencesOf(services.owner, input, record);
     if (fields.length === 0) return { id, outcome: 'unchanged', fields };
     if (fields.some((field) => PLACE.includes(field))) {
       const message = 'It lives elsewhere. Run `leasehold tenants move`, or correct the file.';

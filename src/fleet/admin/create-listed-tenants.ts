@@ -1,11 +1,10 @@
-import { isDeepStrictEqual } from 'node:util';
 import type { TenantInput } from '../../config/tenant-input.ts';
 import { LeaseholdError, messageOf } from '../../errors.ts';
-import { connectionPurpose } from '../../serving/addresses.ts';
-import { isRegistered, type TenantRecord } from '../../registry/records.ts';
-import { Admin } from './admin.ts';
+import { isRegistered } from '../../registry/records.ts';
 import { inParallel } from '../../scheduling/in-parallel.ts';
-import type { Runtime } from '../../runtime.ts';
+import type { FleetServices } from '../services.ts';
+import { Admin } from './admin.ts';
+import { differencesOf } from './differences-of.ts';
 
 const PAGE = 1000;
 const AT_ONCE = 4;
@@ -15,23 +14,20 @@ const AT_ONCE = 4;
  * it. One that cannot be created is logged too, and keeps nobody else from being served.
  */
 export async function createListedTenants(
-  runtime: Runtime,
+  services: FleetServices,
   inputs: readonly TenantInput[],
 ): Promise<void> {
-  const { registry, log } = runtime;
+  const { registry, log } = services;
   for (let start = 0; start < inputs.length; start += PAGE) {
     const page = inputs.slice(start, start + PAGE);
     const ids = page.map(({ id }) => id);
-    const records = await registry.select(
-      `t.id = any($1) and t.status <> 'provisioning' order by t.status <> 'deleted', t.key`,
-      [ids],
-    );
-    const latest = new Map(records.map((record) => [record.id, record]));
+    const latest = await registry.tenants.latestByIds(ids);
     await inParallel(page, AT_ONCE, async (input) => {
       const record = latest.get(input.id);
       const differences =
-        record && (isRegistered(record) ? differencesOf(runtime, input, record) : ['deleted']);
-      if (!differences) await create(runtime, input);
+        record &&
+        (isRegistered(record) ? differencesOf(services.owner, input, record) : ['deleted']);
+      if (!differences) await create(services, input);
       else if (differences.length > 0) {
         log.warn(
           { tenant: input.id, differences },
@@ -42,35 +38,14 @@ export async function createListedTenants(
   }
 }
 
-/** The fields that the input gives and the tenant has otherwise. */
-export function differencesOf(
-  { secrets }: Runtime,
-  input: TenantInput,
-  record: TenantRecord,
-): string[] {
-  const { id, connection, mode, server, database, schema } = record.placements.main;
-  const connectionString = connection && secrets.open(connection, connectionPurpose(id));
-  const stored: Record<string, unknown> = {
-    ...record,
-    mode,
-    server,
-    database,
-    schema,
-    connectionString,
-  };
-  return Object.entries(input)
-    .filter(([field, value]) => value !== undefined && !isDeepStrictEqual(value, stored[field]))
-    .map(([field]) => field);
-}
-
-async function create(runtime: Runtime, input: TenantInput): Promise<void> {
+async function create(services: FleetServices, input: TenantInput): Promise<void> {
   try {
-    await new Admin(runtime, { actor: 'tenants file', trusted: true }).register(input);
+    await new Admin(services, { actor: 'tenants file', trusted: true }).register(input);
   } catch (error) {
     // Another instance that starts with the same file may have been first.
     const raced = error instanceof LeaseholdError && error.code === 'TENANT_EXISTS';
-    if (raced && (await runtime.registry.byName(input.id))?.id === input.id) return;
-    runtime.log.error(
+    if (raced && (await services.registry.tenants.byName(input.id))?.id === input.id) return;
+    services.log.error(
       { tenant: input.id, cause: messageOf(error) },
       'a listed tenant could not be created',
     );

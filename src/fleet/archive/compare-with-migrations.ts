@@ -1,17 +1,17 @@
 import { isDeepStrictEqual } from 'node:util';
 import pg from 'pg';
 import { LeaseholdError } from '../../errors.ts';
-import type { History } from '../../modules/module-set.ts';
-import type { Placement } from '../../registry/records.ts';
 import { listed } from '../../listed.ts';
+import type { History, ModuleSet } from '../../modules/module-set.ts';
+import type { Placement } from '../../registry/records.ts';
 import { recordAsMigrated } from '../../storage/catalog/migrated-shape.ts';
-import { fitColumns } from '../../storage/copy/fit-columns.ts';
+import { copyRows } from '../../storage/copy/copy-rows.ts';
 import type { CopySession } from '../../storage/copy/copy-session.ts';
+import { fitColumns } from '../../storage/copy/fit-columns.ts';
 import type { Table } from '../../storage/copy/tables.ts';
 import { withCopySessions } from '../../storage/copy/with-copy-sessions.ts';
 import { readShape, type Shape } from '../../storage/placement-shape.ts';
-import type { Runtime } from '../../runtime.ts';
-import { copyRows } from '../../storage/copy/copy-rows.ts';
+import type { FleetServices } from '../services.ts';
 import { withScratch } from './with-scratch.ts';
 
 /** What a placement's migrations make when they run anew. */
@@ -31,18 +31,18 @@ const CAUSED_BY_A_ROW = /^2[23]/;
  * Gives undefined if this instance cannot run them, or the placement has had others meanwhile.
  */
 export async function compareWithMigrations(
-  runtime: Runtime,
+  services: FleetServices,
   key: string,
   placement: Placement,
   history: History,
 ): Promise<Migrated | undefined> {
-  if (!knowsAll(runtime, placement.store, history)) return undefined;
+  if (!knowsAll(services.modules, placement.store, history)) return undefined;
   // One connection is enough unless rows must be tried, so a small budget can still export.
   const at = <T>(place: Placement, work: (session: CopySession) => Promise<T>): Promise<T> =>
-    withCopySessions(runtime, key, [place], runtime.signal, (sessions) =>
+    withCopySessions(services.owner, key, [place], services.owner.signal, (sessions) =>
       work(sessions[0] as CopySession),
     );
-  return withScratch(runtime, key, placement, history, async (scratch) => {
+  return withScratch(services, key, placement, history, async (scratch) => {
     const { shape, tables } = await at(scratch, async ({ client, schema, tables }) => ({
       shape: await readShape(client, schema),
       tables,
@@ -56,10 +56,10 @@ export async function compareWithMigrations(
     });
     if (altered?.length) {
       await withCopySessions(
-        runtime,
+        services.owner,
         key,
         [placement, scratch],
-        runtime.signal,
+        services.owner.signal,
         async (sessions) => {
           const [source, target] = sessions as [CopySession, CopySession];
           if (isDeepStrictEqual(source.history, history)) await tryRows(source, target, altered);
@@ -70,7 +70,7 @@ export async function compareWithMigrations(
   });
 }
 
-function knowsAll({ modules }: Runtime, store: string, history: History): boolean {
+function knowsAll(modules: ModuleSet, store: string, history: History): boolean {
   if (!modules.stores.includes(store)) return false;
   const known = modules.pending(store, {}).length - modules.pending(store, history).length;
   return known === Object.values(history).flat().length;

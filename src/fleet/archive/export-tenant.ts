@@ -1,15 +1,16 @@
 import type { Writable } from 'node:stream';
 import { pipeline } from 'node:stream/promises';
 import { LeaseholdError } from '../../errors.ts';
-import type { TenantRecord } from '../../registry/records.ts';
 import { listed } from '../../listed.ts';
+import type { Progress } from '../../registry/operations/operation.ts';
+import type { TenantRecord } from '../../registry/records.ts';
+import type { CopySession } from '../../storage/copy/copy-session.ts';
 import { checkSelfContained } from '../../storage/copy/match-tables.ts';
 import { whilePaused } from '../../storage/copy/pause.ts';
-import { counted, readRows, takenOver, tally } from '../../storage/copy/rows.ts';
-import type { CopySession } from '../../storage/copy/copy-session.ts';
+import { counted, readRows, tally } from '../../storage/copy/rows.ts';
 import { carriedColumns } from '../../storage/copy/tables.ts';
-import type { Progress } from '../../operations/job.ts';
-import type { Runtime } from '../../runtime.ts';
+import { takeSnapshots } from '../../storage/copy/take-snapshots.ts';
+import type { FleetServices } from '../services.ts';
 import { pack, rowFrames, writeFrames, type Frame } from './frames.ts';
 import { totalRows, type ArchivedStore, type Manifest } from './manifest.ts';
 import { withMigratedTables } from './with-migrated-tables.ts';
@@ -28,7 +29,7 @@ export interface ExportOptions {
  * the tenant's lock. A refusal leaves `output` untouched; a failure on the way destroys it.
  */
 export async function exportTenant(
-  runtime: Runtime,
+  services: FleetServices,
   tenant: TenantRecord,
   output: Writable,
   { progress, withoutExtras }: ExportOptions = {},
@@ -39,7 +40,7 @@ export async function exportTenant(
     const message = `Tenant ${id} cannot be exported: its tables are unmanaged. Use pg_dump.`;
     throw new LeaseholdError('CONFLICT', message);
   }
-  return withMigratedTables(runtime, tenant, async (sessions, extras) => {
+  return withMigratedTables(services, tenant, async (sessions, extras) => {
     if (extras.length > 0 && !withoutExtras) {
       throw new LeaseholdError(
         'CONFLICT',
@@ -48,8 +49,9 @@ export async function exportTenant(
     }
     withoutExtras?.(extras);
     const during = (): Promise<true> => takeSnapshots(sessions);
+    const pausing = { requestWaitLimitMs: services.leases.waitLimitMs, during };
     // Snapshots of several databases show one moment only if nothing is written between them.
-    await (sessions.length > 1 ? whilePaused(runtime, sessions, { during }) : during());
+    await (sessions.length > 1 ? whilePaused(services.log, sessions, pausing) : during());
     const manifest: Manifest = {
       exportedAt: new Date().toISOString(),
       tenant: { id, name, mode: main.mode, aliases, limits, modules, seeded },
@@ -74,18 +76,6 @@ export async function exportTenant(
     await pipeline(writeFrames(frames()), output).finally(() => clearTimeout(stall));
     return manifest;
   });
-}
-
-async function takeSnapshots(sessions: CopySession[]): Promise<true> {
-  for (const { client, resident } of sessions) {
-    await client.query('begin isolation level repeatable read read only');
-    // Rows are removed only behind a fence, so an open resident has all of them.
-    const { rowCount } = await client.query(
-      `select from leasehold_catalog.residents where ${resident} and state = 'active'`,
-    );
-    if (!rowCount) throw takenOver();
-  }
-  return true;
 }
 
 async function describeStore(session: CopySession): Promise<ArchivedStore> {

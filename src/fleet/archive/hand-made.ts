@@ -1,11 +1,11 @@
-import { findAttachedRows } from '../../storage/remove/attached-rows.ts';
+import type { ModuleSet } from '../../modules/module-set.ts';
+import type { CopySession } from '../../storage/copy/copy-session.ts';
 import { LARGE_OBJECTS, OWN_SCHEMAS } from '../../storage/copy/extras.ts';
 import { fitColumns } from '../../storage/copy/fit-columns.ts';
 import { checkVisible, mayHaveRows } from '../../storage/copy/hidden-rows.ts';
-import type { CopySession } from '../../storage/copy/copy-session.ts';
 import type { Table } from '../../storage/copy/tables.ts';
 import { ROWS_OF } from '../../storage/placement-shape.ts';
-import type { Runtime } from '../../runtime.ts';
+import { findAttachedRows } from '../../storage/remove/attached-rows.ts';
 import type { Migrated } from './compare-with-migrations.ts';
 
 /** What migrations have made of a placement: all of it, the given part, or nobody can tell. */
@@ -44,7 +44,7 @@ const HOLDERS = `
  * In shared tables only the tenant's own rows count, and those that refer to them.
  */
 export async function withoutHandMade(
-  { modules }: Runtime,
+  modules: ModuleSet,
   session: CopySession,
   provenance: Provenance,
 ): Promise<{ session: CopySession; extras: string[] }> {

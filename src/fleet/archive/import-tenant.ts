@@ -1,14 +1,15 @@
 import { parseTenantInput } from '../../config/parse-tenant.ts';
 import type { TenantInput } from '../../config/tenant-input.ts';
 import { LeaseholdError } from '../../errors.ts';
+import type { ModuleSet } from '../../modules/module-set.ts';
 import type { Job } from '../../operations/job.ts';
 import { isRegistered, type Placement, type TenantRecord } from '../../registry/records.ts';
-import type { Runtime } from '../../runtime.ts';
 import { noPlaceFor } from '../../storage/copy/match-tables.ts';
 import { planPlacement } from '../../storage/plan-placement.ts';
 import { removeStorage } from '../../storage/remove/remove-storage.ts';
-import { seedTenant } from '../tenants/complete-tenant.ts';
+import type { FleetServices } from '../services.ts';
 import { registerTenant } from '../tenants/register-tenant.ts';
+import { seedTenant } from '../tenants/seed-tenant.ts';
 import { checkStore, loadOlderStore, loadStore, type StoreLoad } from './load-store.ts';
 import { tablesIn, totalRows, type Manifest } from './manifest.ts';
 import { recoverImport } from './recover-import.ts';
@@ -42,11 +43,11 @@ export interface ImportState {
 
 /** The tenant that an import would register. Throws what would keep it from starting. */
 export function planImport(
-  runtime: Runtime,
+  loaded: ModuleSet,
   manifest: Manifest,
   given: Partial<TenantInput>,
 ): TenantInput {
-  for (const store of manifest.stores) checkStore(runtime, store);
+  for (const store of manifest.stores) checkStore(loaded, store);
   const { id, name, mode, aliases, limits, modules } = manifest.tenant;
   const stated = Object.entries(given).filter(([, value]) => value !== undefined);
   return parseTenantInput({
@@ -63,24 +64,24 @@ export function planImport(
  * run that was interrupted is cleared by the next. The archive is left for the caller to discard.
  */
 export async function importTenant(
-  runtime: Runtime,
+  services: FleetServices,
   { archiveId, tenant: given, withoutExtras }: ImportRequest,
   job: Job<ImportState>,
 ): Promise<ImportResult> {
   if (job.state) {
     const { key, placements, scratch, result } = job.state;
-    if (scratch) await removeStorage(runtime, scratch, key, UNSERVED);
-    const earlier = await runtime.registry.byKey(key);
+    if (scratch) await removeStorage(services, scratch, key, UNSERVED);
+    const earlier = await services.registry.tenants.byKey(key);
     if (earlier && isRegistered(earlier)) return result;
     // A failed registration is forgotten even if its storage could not be reached.
     if (!earlier)
-      for (const placement of placements) await removeStorage(runtime, placement, key, UNSERVED);
+      for (const placement of placements) await removeStorage(services, placement, key, UNSERVED);
   }
-  const manifest = await stagedManifest(runtime, archiveId);
-  const input = planImport(runtime, manifest, given);
+  const manifest = await stagedManifest(services.registry.archives, archiveId);
+  const input = planImport(services.modules, manifest, given);
   const tables = tablesIn(manifest);
   const result: ImportResult = { id: input.id, rows: totalRows(manifest) };
-  if (await recoverImport(runtime, input, manifest, job)) return result;
+  if (await recoverImport(services, input, manifest, job)) return result;
 
   const fill = async (tenant: TenantRecord): Promise<void> => {
     const { key, placements } = tenant;
@@ -95,7 +96,7 @@ export async function importTenant(
         key,
         store,
         signal: job.signal,
-        read: (table) => stagedRows(runtime, archiveId, tables.indexOf(table)),
+        read: (table) => stagedRows(services.registry.archives, archiveId, tables.indexOf(table)),
         arrived: (rows) =>
           job.progress({ phase: 'load', done: (done += rows), total: result.rows }),
         noPlaceFor(table) {
@@ -103,23 +104,26 @@ export async function importTenant(
           result.leftOut = [...(result.leftOut ?? []), `table ${table}`];
         },
       };
-      if (runtime.modules.pending(store.name, store.migrations).length === 0) {
-        await loadStore(runtime, placement, load);
+      if (services.modules.pending(store.name, store.migrations).length === 0) {
+        await loadStore(services, placement, load);
         continue;
       }
       const server = placement.server ?? undefined;
-      const scratch = planPlacement(runtime, 'import', store.name, { mode: 'schema', server });
+      const scratch = planPlacement(services.owner.addresses, 'import', store.name, {
+        mode: 'schema',
+        server,
+      });
       await job.checkpoint({ ...state, scratch });
-      await loadOlderStore(runtime, scratch, placement, load).finally(() =>
-        removeStorage(runtime, scratch, key, UNSERVED),
+      await loadOlderStore(services, scratch, placement, load).finally(() =>
+        removeStorage(services, scratch, key, UNSERVED),
       );
     }
     const { seeded } = manifest.tenant;
-    await runtime.registry.update(tenant, { seeded });
-    await seedTenant(runtime, { ...tenant, seeded });
+    await services.registry.tenants.update(tenant, { seeded });
+    await seedTenant(services, { ...tenant, seeded });
     job.signal.throwIfAborted();
   };
   job.progress({ phase: 'prepare', done: 0 });
-  await registerTenant(runtime, input, { trusted: false, fill, operation: job.id });
+  await registerTenant(services, input, { trusted: false, fill, operation: job.id });
   return result;
 }

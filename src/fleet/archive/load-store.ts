@@ -1,17 +1,17 @@
 import { LeaseholdError } from '../../errors.ts';
+import type { ModuleSet } from '../../modules/module-set.ts';
 import type { Placement } from '../../registry/records.ts';
-import { migratePlacement } from '../../storage/migrate/migrate-placement.ts';
+import { detailsOf } from '../../storage/catalog/residency.ts';
+import { copyRows } from '../../storage/copy/copy-rows.ts';
+import type { CopySession } from '../../storage/copy/copy-session.ts';
 import { checkColumns, checkHistories, matchTables } from '../../storage/copy/match-tables.ts';
 import { checkTally, loadRows, tally, type RowStream } from '../../storage/copy/rows.ts';
-import type { CopySession } from '../../storage/copy/copy-session.ts';
 import { carriedColumns, type Table } from '../../storage/copy/tables.ts';
 import { checkRegistryAnswers, withCopySessions } from '../../storage/copy/with-copy-sessions.ts';
+import { migratePlacement } from '../../storage/migrate/migrate-placement.ts';
 import { preparePlacement } from '../../storage/prepare-placement.ts';
-import { detailsOf } from '../../storage/catalog/residents.ts';
-import type { Runtime } from '../../runtime.ts';
-import { copyRows } from '../../storage/copy/copy-rows.ts';
+import type { FleetServices } from '../services.ts';
 import type { ArchivedStore, ArchivedTable } from './manifest.ts';
-import { modulesAsOf } from './modules-as-of.ts';
 
 export interface StoreLoad {
   key: string;
@@ -24,10 +24,7 @@ export interface StoreLoad {
 }
 
 /** Throws for a store that this instance could not take whole. */
-export function checkStore(
-  { modules }: Runtime,
-  { name, migrations, tables }: ArchivedStore,
-): void {
+export function checkStore(modules: ModuleSet, { name, migrations, tables }: ArchivedStore): void {
   const refuse = (what: string): LeaseholdError =>
     new LeaseholdError('CONFLICT', `The archive has ${what}, which this instance does not know.`);
   if (!modules.stores.includes(name)) {
@@ -42,11 +39,15 @@ export function checkStore(
 }
 
 /** Loads into a placement that has had the same migrations as the archive, and verifies. */
-export function loadStore(runtime: Runtime, placement: Placement, load: StoreLoad): Promise<void> {
+export function loadStore(
+  services: Pick<FleetServices, 'owner' | 'registry'>,
+  placement: Placement,
+  load: StoreLoad,
+): Promise<void> {
   const { key, store, read, arrived, signal } = load;
-  return withCopySessions(runtime, key, [placement], signal, async (sessions) => {
+  return withCopySessions(services.owner, key, [placement], signal, async (sessions) => {
     const session = sessions[0] as CopySession;
-    await checkRegistryAnswers(runtime, sessions);
+    await checkRegistryAnswers(services.registry, sessions);
     checkHistories(store.migrations, session.history, 'archive');
     const origins = new Map<Table, ArchivedTable>();
     for (const archived of store.tables.filter(({ rows }) => rows > 0)) {
@@ -71,18 +72,22 @@ export function loadStore(runtime: Runtime, placement: Placement, load: StoreLoa
 
 /** Builds the archive's tables in `scratch`, loads and migrates them there, and copies the result. */
 export async function loadOlderStore(
-  runtime: Runtime,
+  services: FleetServices,
   scratch: Placement,
   placement: Placement,
   load: StoreLoad,
 ): Promise<void> {
   const { key, store, signal } = load;
-  const modules = modulesAsOf(runtime.modules, store.migrations);
   const details = detailsOf({ id: '', name: '', modules: [] }, scratch, { unserved: true });
-  await preparePlacement({ ...runtime, modules }, scratch, { key, state: 'fenced', details });
-  await loadStore(runtime, scratch, load);
-  await migratePlacement(runtime, scratch);
-  await withCopySessions(runtime, key, [scratch, placement], signal, async (sessions) => {
+  await preparePlacement(
+    services,
+    scratch,
+    { key, state: 'fenced', details },
+    { upTo: store.migrations },
+  );
+  await loadStore(services, scratch, load);
+  await migratePlacement(services, scratch);
+  await withCopySessions(services.owner, key, [scratch, placement], signal, async (sessions) => {
     const [source, target] = sessions as [CopySession, CopySession];
     const { origins, unmatched } = await matchTables(source, target);
     for (const [table, origin] of origins) checkColumns(carriedColumns(origin), table);

@@ -1,22 +1,19 @@
 import type { TenantInput } from '../../config/tenant-input.ts';
 import { LeaseholdError } from '../../errors.ts';
+import type { Job } from '../../operations/job.ts';
 import { tenantLock } from '../../registry/locks.ts';
 import { isRegistered, type Placement, type TenantRecord } from '../../registry/records.ts';
-import { tally } from '../../storage/copy/rows.ts';
-import type { CopySession } from '../../storage/copy/copy-session.ts';
-import { withCopySessions } from '../../storage/copy/with-copy-sessions.ts';
-import type { Job } from '../../operations/job.ts';
-import { attachCopy } from '../tenants/recovery/attach-tenant.ts';
-import { findCopies } from '../tenants/recovery/find-copies.ts';
 import { isPurgedImport } from '../../storage/catalog/purged-imports.ts';
+import { detailsOf } from '../../storage/catalog/residency.ts';
+import { readResidency, writeDetails } from '../../storage/catalog/residents.ts';
+import { withCatalog } from '../../storage/catalog/upgrade-catalog.ts';
+import type { CopySession } from '../../storage/copy/copy-session.ts';
+import { tally } from '../../storage/copy/rows.ts';
+import { withCopySessions } from '../../storage/copy/with-copy-sessions.ts';
+import type { FleetServices } from '../services.ts';
+import { attachCopy } from '../tenants/recovery/attach-copy.ts';
+import { findCopies } from '../tenants/recovery/find-copies.ts';
 import { recoverRegistration } from '../tenants/recovery/recover-registration.ts';
-import {
-  detailsOf,
-  readResidency,
-  withCatalog,
-  writeDetails,
-} from '../../storage/catalog/residents.ts';
-import type { Runtime } from '../../runtime.ts';
 import type { Manifest } from './manifest.ts';
 
 /**
@@ -24,41 +21,41 @@ import type { Manifest } from './manifest.ts';
  * tenant serve again, and returns true, where a second import would lose its later writes.
  */
 export function recoverImport(
-  runtime: Runtime,
+  services: FleetServices,
   input: TenantInput,
   manifest: Manifest,
   job: Job<unknown>,
 ): Promise<boolean> {
   const { id } = input;
-  return runtime.locks.hold(tenantLock(id), job.signal, async () => {
-    const holder = await runtime.registry.byName(id);
+  return services.registry.locks.hold(tenantLock(id), job.signal, async () => {
+    const holder = await services.registry.tenants.byName(id);
     if (holder?.status === 'provisioning') {
-      await markIfUnfinished(runtime, holder, manifest, job.signal);
-      if (await recoverRegistration(runtime, holder)) return true;
+      await markIfUnfinished(services, holder, manifest, job.signal);
+      if (await recoverRegistration(services, holder)) return true;
     }
-    const { copies } = await findCopies(runtime, { id, operation: job.id }, { namedFor: id });
+    const { copies } = await findCopies(services, { id, operation: job.id }, { namedFor: id });
     const copy = copies.find(({ placement }) => placement.store === 'main');
-    if (!copy && (await isPurgedImport(runtime, job.id))) {
+    if (!copy && (await isPurgedImport(services.owner, job.id))) {
       const message = `This import had finished, and tenant ${id} has been purged since. It is not loaded again.`;
       throw new LeaseholdError('CONFLICT', message);
     }
     if (!copy) return false;
-    const known = await runtime.registry.byKey(copy.key);
-    if (!known || !isRegistered(known)) await attachCopy(runtime, id, copy, known ?? input);
+    const known = await services.registry.tenants.byKey(copy.key);
+    if (!known || !isRegistered(known)) await attachCopy(services, id, copy, known ?? input);
     return true;
   });
 }
 
 /** The first release did not note whether storage has served, so its rows have to tell. */
 async function markIfUnfinished(
-  runtime: Runtime,
+  services: Pick<FleetServices, 'owner' | 'modules'>,
   tenant: TenantRecord,
   manifest: Manifest,
   signal: AbortSignal,
 ): Promise<void> {
   const unmarked: Placement[] = [];
   for (const placement of Object.values(tenant.placements).filter(({ managed }) => managed)) {
-    const residency = await readResidency(runtime, placement, tenant.key);
+    const residency = await readResidency(services.owner, placement, tenant.key);
     if (residency?.details) return;
     if (residency) unmarked.push(placement);
   }
@@ -68,8 +65,8 @@ async function markIfUnfinished(
     const store = manifest.stores.find(({ name }) => name === placement.store);
     // Rows that were migrated after they were loaded cannot be compared with the archive's.
     const comparable =
-      runtime.modules.pending(placement.store, store?.migrations ?? {}).length === 0;
-    await withCopySessions(runtime, tenant.key, [placement], signal, async (sessions) => {
+      services.modules.pending(placement.store, store?.migrations ?? {}).length === 0;
+    await withCopySessions(services.owner, tenant.key, [placement], signal, async (sessions) => {
       const session = sessions[0] as CopySession;
       lacksRows ||= session.tables.length === 0;
       for (const table of session.tables) {
@@ -83,7 +80,7 @@ async function markIfUnfinished(
   if (!lacksRows || hasOtherRows) return;
   for (const placement of unmarked) {
     const details = detailsOf(tenant, placement, { unserved: true });
-    await withCatalog(runtime, placement, (client) =>
+    await withCatalog(services.owner, placement, (client) =>
       writeDetails(client, placement, tenant.key, details),
     );
   }

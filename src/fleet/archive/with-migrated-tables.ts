@@ -4,10 +4,10 @@ import type { History } from '../../modules/module-set.ts';
 import { attachRemedy, isMissingDatabase } from '../../postgres/database-errors.ts';
 import type { TenantRecord } from '../../registry/records.ts';
 import { isAsMigrated } from '../../storage/catalog/migrated-shape.ts';
+import { residencyIn } from '../../storage/catalog/residents.ts';
 import type { CopySession } from '../../storage/copy/copy-session.ts';
 import { withCopySessions } from '../../storage/copy/with-copy-sessions.ts';
-import { residencyIn } from '../../storage/catalog/residents.ts';
-import type { Runtime } from '../../runtime.ts';
+import type { FleetServices } from '../services.ts';
 import { compareWithMigrations } from './compare-with-migrations.ts';
 import { withoutHandMade, type Provenance } from './hand-made.ts';
 
@@ -21,7 +21,7 @@ interface Comparison {
  * have made. `extras` names the tenant's other data.
  */
 export async function withMigratedTables<T>(
-  runtime: Runtime,
+  services: FleetServices,
   tenant: TenantRecord,
   work: (sessions: CopySession[], extras: string[]) => Promise<T>,
 ): Promise<T> {
@@ -50,7 +50,7 @@ export async function withMigratedTables<T>(
     for (const session of whole) {
       const provenance = await provenanceOf(session);
       if (!provenance) return { toCompare: session };
-      const part = await withoutHandMade(runtime, session, provenance);
+      const part = await withoutHandMade(services.modules, session, provenance);
       sessions.push(part.session);
       extras.push(...part.extras);
     }
@@ -58,15 +58,19 @@ export async function withMigratedTables<T>(
   };
 
   for (;;) {
-    const outcome = await withCopySessions(runtime, key, placements, runtime.signal, attempt).catch(
-      (error: unknown) => {
-        throw isMissingDatabase(error) ? elsewhere() : error;
-      },
-    );
+    const outcome = await withCopySessions(
+      services.owner,
+      key,
+      placements,
+      services.owner.signal,
+      attempt,
+    ).catch((error: unknown) => {
+      throw isMissingDatabase(error) ? elsewhere() : error;
+    });
     if ('result' in outcome) return outcome.result;
     // The connections are given back first, since the comparison needs some of the same budget.
     const { placement, history } = outcome.toCompare;
-    const migrated = await compareWithMigrations(runtime, key, placement, history);
+    const migrated = await compareWithMigrations(services, key, placement, history);
     comparisons.set(placement.id, { history, provenance: migrated ?? 'unknown' });
   }
 }

@@ -1,10 +1,10 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { LeaseholdError, messageOf } from '../../errors.ts';
-import { inParallel } from '../../scheduling/in-parallel.ts';
 import type { Job } from '../../operations/job.ts';
-import { PartialFailure } from '../../registry/operations/operation.ts';
+import { PartialFailure } from '../../operations/operation-errors.ts';
+import { inParallel } from '../../scheduling/in-parallel.ts';
+import type { FleetServices } from '../services.ts';
 import { closeReplaced } from '../tenants/recovery/close-replaced.ts';
-import type { Runtime } from '../../runtime.ts';
 import { migrateUnit } from './migrate-unit.ts';
 import type { MigrationOptions } from './migration-options.ts';
 import { planMigration, type MigrationUnit } from './plan-migration.ts';
@@ -36,8 +36,11 @@ export interface MigrationReport {
   plan?: { target: string; tenants: number; steps: string[] }[];
 }
 
-export async function dryRun(runtime: Runtime, repair?: boolean): Promise<MigrationReport> {
-  const { units: targets } = await planMigration(runtime, repair);
+export async function dryRun(
+  services: Pick<FleetServices, 'owner' | 'registry' | 'modules'>,
+  repair?: boolean,
+): Promise<MigrationReport> {
+  const { units: targets } = await planMigration(services, repair);
   const plan = targets
     .slice(0, MAX_LISTED)
     .map(({ name, tenants, steps }) => ({ target: name, tenants: tenants.length, steps }));
@@ -46,18 +49,18 @@ export async function dryRun(runtime: Runtime, repair?: boolean): Promise<Migrat
 
 /** The work of a migration. It plans again after each pass, since tenants come and move meanwhile. */
 export async function migrateFleet(
-  runtime: Runtime,
+  services: FleetServices,
   options: MigrationOptions,
   job: Job<State>,
 ): Promise<MigrationReport> {
-  if (options.dryRun) return dryRun(runtime, options.repair);
+  if (options.dryRun) return dryRun(services, options.repair);
   const { concurrency = 4, maxFailures = 10, repair } = options;
   const canaries = new Set(options.canaries);
   const isCanary = ({ tenants }: MigrationUnit): boolean => tenants.some((id) => canaries.has(id));
   const failures = job.state?.failures ?? [];
   const settled = new Set(failures.map(({ key }) => key));
   const hasFailed = (key: string): boolean => failures.some((failure) => failure.key === key);
-  const plan = async (): Promise<MigrationUnit[]> => (await planMigration(runtime, repair)).units;
+  const plan = async (): Promise<MigrationUnit[]> => (await planMigration(services, repair)).units;
 
   let behind = await plan();
   const open = (): MigrationUnit[] => behind.filter(({ key }) => !settled.has(key));
@@ -74,7 +77,7 @@ export async function migrateFleet(
     const { key, name } = target;
     if (stopped()) return;
     try {
-      if (await migrateUnit(runtime, target, options)) migrated++;
+      if (await migrateUnit(services, target, options)) migrated++;
       else if (Date.now() < deadline) return;
       else throw new Error('Another operation had it for an hour.');
     } catch (error) {
@@ -99,7 +102,7 @@ export async function migrateFleet(
     const before = settled.size;
     report(phase);
     await inParallel(pass, concurrency, (target) =>
-      runtime.operations.slots.use(1, job.signal, () => attempt(target, phase)),
+      services.operations.slots.use(1, job.signal, () => attempt(target, phase)),
     );
     if (settled.size > before) continue;
     report('waiting for other operations');
@@ -107,7 +110,7 @@ export async function migrateFleet(
   }
 
   // The first release closes nothing when an id is taken again.
-  if (repair) await closeReplaced(runtime);
+  if (repair) await closeReplaced(services);
 
   const result = {
     migrated,

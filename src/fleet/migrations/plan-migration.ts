@@ -1,7 +1,9 @@
+import type { ModuleSet } from '../../modules/module-set.ts';
 import type { Placement, TenantRecord } from '../../registry/records.ts';
-import { missingStores, pendingSeeds } from '../tenants/complete-tenant.ts';
 import { isOutdated } from '../../storage/migrate/migrate-placement.ts';
-import type { Runtime } from '../../runtime.ts';
+import type { FleetServices } from '../services.ts';
+import { missingStores } from '../tenants/add-stores.ts';
+import { pendingSeeds } from '../tenants/seed-tenant.ts';
 
 /** What is migrated in one go: a shared placement, or all that is one tenant's own. */
 export interface MigrationUnit {
@@ -24,7 +26,10 @@ export interface MigrationPlan {
 }
 
 /** What the fleet lacks of this instance's modules, from the registry alone. */
-export async function planMigration(runtime: Runtime, repair = false): Promise<MigrationPlan> {
+export async function planMigration(
+  services: Pick<FleetServices, 'owner' | 'registry' | 'modules'>,
+  repair = false,
+): Promise<MigrationPlan> {
   const shared = new Map<string, MigrationUnit>();
   const own: MigrationUnit[] = [];
   let tenants = 0;
@@ -33,27 +38,30 @@ export async function planMigration(runtime: Runtime, repair = false): Promise<M
     const name = `shared tables of ${server}${store === 'main' ? '' : ` for ${store}`}`;
     const target = shared.get(key) ?? {
       ...{ key, name, shared: placement, tenants: [], after: [] },
-      steps: stepsOf(runtime, placement, repair),
+      steps: stepsOf(services, placement, repair),
     };
     shared.set(key, target);
     return target;
   };
   // One without residents is still where the next shared tenant goes.
-  for (const placement of await runtime.registry.sharedPlacements()) {
-    const configured = Object.hasOwn(runtime.settings.servers, placement.server ?? '');
-    if (configured && placement.login && isServed(runtime, placement)) sharedTarget(placement);
+  for (const placement of await services.registry.placements.shared()) {
+    const configured = services.owner.addresses.serverNames.includes(placement.server ?? '');
+    if (configured && placement.login && isServed(services.modules, placement))
+      sharedTarget(placement);
   }
-  for await (const tenant of runtime.registry.all()) {
+  for await (const tenant of services.registry.tenants.all()) {
     tenants++;
     const homes = Object.values(tenant.placements)
-      .filter((placement) => placement.mode === 'shared' && isServed(runtime, placement))
+      .filter((placement) => placement.mode === 'shared' && isServed(services.modules, placement))
       .map(sharedTarget)
       .filter(({ steps }) => steps.length > 0);
     for (const home of homes) home.tenants.push(tenant.id);
     const steps = [
-      ...ownPlacements(runtime, tenant).flatMap((placement) => stepsOf(runtime, placement, repair)),
-      ...missingStores(runtime, tenant).map((store) => `database of ${store}`),
-      ...pendingSeeds(runtime, tenant).map(({ name }) => `seed of ${name}`),
+      ...ownPlacements(services.modules, tenant).flatMap((placement) =>
+        stepsOf(services, placement, repair),
+      ),
+      ...missingStores(services.modules, tenant).map((store) => `database of ${store}`),
+      ...pendingSeeds(services.modules, tenant).map(({ name }) => `seed of ${name}`),
     ];
     if (steps.length === 0) continue;
     const { key, id } = tenant;
@@ -64,19 +72,23 @@ export async function planMigration(runtime: Runtime, repair = false): Promise<M
   return { tenants, units: [...behind, ...own] };
 }
 
-export const ownPlacements = (runtime: Runtime, { placements }: TenantRecord): Placement[] =>
-  Object.values(placements).filter((p) => p.mode !== 'shared' && isServed(runtime, p));
+export const ownPlacements = (modules: ModuleSet, { placements }: TenantRecord): Placement[] =>
+  Object.values(placements).filter((p) => p.mode !== 'shared' && isServed(modules, p));
 
 /** The private database of a module that is no longer loaded is left as it is. */
-const isServed = ({ modules }: Runtime, { managed, store }: Placement): boolean =>
+const isServed = (modules: ModuleSet, { managed, store }: Placement): boolean =>
   managed && modules.stores.includes(store);
 
-function stepsOf(runtime: Runtime, placement: Placement, repair: boolean): string[] {
-  const steps = runtime.modules
+function stepsOf(
+  services: Pick<FleetServices, 'owner' | 'modules'>,
+  placement: Placement,
+  repair: boolean,
+): string[] {
+  const steps = services.modules
     .pending(placement.store, placement.migrations)
     .map(({ module, migration }) => `${module.name}/${migration.name}`);
   try {
-    return steps.length === 0 && (repair || isOutdated(runtime, placement)) ? ['grants'] : steps;
+    return steps.length === 0 && (repair || isOutdated(services, placement)) ? ['grants'] : steps;
   } catch {
     // Its address cannot be worked out here. Trying it reports why, and holds up nobody else.
     return ['grants'];

@@ -1,24 +1,24 @@
-import { setTimeout as sleep } from 'node:timers/promises';
 import { LeaseholdError } from '../../errors.ts';
+import type { MoveAttempt } from '../../registry/move-attempt-store.ts';
 import type { Placement, TenantRecord } from '../../registry/records.ts';
-import { readTraits } from '../../storage/create-database.ts';
-import type { Job } from '../../operations/job.ts';
-import { withOwner } from '../../storage/owner-connections.ts';
-import { preparePlacement } from '../../storage/prepare-placement.ts';
-import { detailsOf, residencyIn } from '../../storage/catalog/residents.ts';
-import type { Runtime } from '../../runtime.ts';
-import { isUndecided, switchOver, type MoveAttempt } from '../../registry/move-attempts.ts';
-import { whilePaused, type Pause } from '../../storage/copy/pause.ts';
-import { takenOver } from '../../storage/copy/rows.ts';
-import { claimTarget, reopen, tagConnection } from './settle-move.ts';
+import { detailsOf } from '../../storage/catalog/residency.ts';
+import { residencyIn } from '../../storage/catalog/residents.ts';
 import type { CopySession } from '../../storage/copy/copy-session.ts';
+import {
+  claimTarget,
+  fenceSources,
+  reopen,
+  startCapture,
+  tagConnection,
+} from '../../storage/copy/move-marks.ts';
+import { whilePaused } from '../../storage/copy/pause.ts';
+import { takenOver } from '../../storage/copy/rows.ts';
 import { Transfer } from '../../storage/copy/transfer.ts';
 import { checkRegistryAnswers, withCopySessions } from '../../storage/copy/with-copy-sessions.ts';
-
-/** More than this is not copied inside the pause. */
-const LAST_CHANGES = { changes: 10_000, bytes: 32 * 2 ** 20 };
-/** Catching up goes on while each round is larger than this, and smaller than the one before. */
-const FEW_CHANGES = 50;
+import { readTraits } from '../../storage/create-database.ts';
+import { preparePlacement } from '../../storage/prepare-placement.ts';
+import type { FleetServices } from '../services.ts';
+import { catchUp, copyAndVerify, copyLastChanges, type Reporter } from './copy-phases.ts';
 
 export interface MoveMeasurements {
   /** How many rows the full verification compared. */
@@ -31,11 +31,9 @@ export interface MoveMeasurements {
   leftOut?: string[];
 }
 
-type Reporter = Pick<Job<unknown>, 'signal' | 'progress'>;
-
 /** Takes a recorded attempt as far as serving from its targets. The caller settles it either way. */
 export async function runAttempt(
-  runtime: Runtime,
+  services: FleetServices,
   attempt: MoveAttempt,
   job: Reporter,
   withoutExtras: boolean,
@@ -43,7 +41,7 @@ export async function runAttempt(
   const { id, key, sources, targets } = attempt;
   const { signal } = job;
   job.progress({ phase: 'prepare', done: 0 });
-  await prepareTargets(runtime, attempt);
+  await prepareTargets(services, attempt);
   // Once the fence outlasts its connection, stopping would leave the tenant waiting for another run.
   const interrupt = new AbortController();
   const forward = (): void => interrupt.abort(signal.reason);
@@ -51,14 +49,14 @@ export async function runAttempt(
   signal.throwIfAborted();
   signal.addEventListener('abort', forward);
   return withCopySessions(
-    runtime,
+    services.owner,
     key,
     [...sources, ...targets],
     interrupt.signal,
     async (sessions) => {
       const from = sessions.slice(0, sources.length);
       const transfers: Transfer[] = [];
-      await checkRegistryAnswers(runtime, sessions);
+      await checkRegistryAnswers(services.registry, sessions);
       for (const { client } of sessions) await tagConnection(client, attempt);
       for (const [index, target] of sessions.slice(sources.length).entries()) {
         if (!(await claimTarget(target.client, target.placement, attempt))) {
@@ -73,14 +71,16 @@ export async function runAttempt(
         sessions[sources.length] as CopySession,
       );
       // In a pause, so that no transaction is left that began without capturing its changes.
-      await whilePaused(runtime, from, {
+      await whilePaused(services.log, from, {
+        requestWaitLimitMs: services.leases.waitLimitMs,
         signal,
-        during: () => mark(from, `move = '${id}'`, 'true'),
+        during: () => startCapture(from, attempt),
       });
-      if (!(await isUndecided(runtime, attempt))) throw takenOver();
+      if (!(await services.registry.moves.isUndecided(attempt))) throw takenOver();
 
       const rows = await copyAndVerify(transfers, job);
-      const pauseMs = await whilePaused(runtime, from, {
+      const pauseMs = await whilePaused(services.log, from, {
+        requestWaitLimitMs: services.leases.waitLimitMs,
         signal,
         before: async () => {
           for (const transfer of transfers) await transfer.checkUnaltered();
@@ -91,9 +91,9 @@ export async function runAttempt(
           if (!(await copyLastChanges(transfers, pause))) return undefined;
           signal.throwIfAborted();
           commit();
-          await mark(from, `state = 'fenced'`, `move = '${id}'`);
+          await fenceSources(from, attempt);
           job.progress({ phase: 'switch', done: 0, total: 2 });
-          if (!(await switchOver(runtime, attempt))) throw takenOver();
+          if (!(await services.registry.moves.switchOver(attempt))) throw takenOver();
           job.progress({ phase: 'switch', done: 1, total: 2 });
           for (const { target } of transfers)
             await reopen(target.client, target.placement, attempt);
@@ -112,20 +112,25 @@ export async function runAttempt(
 }
 
 async function prepareTargets(
-  runtime: Runtime,
+  services: FleetServices,
   { id, key, sources, targets }: MoveAttempt,
 ): Promise<void> {
-  const tenant = (await runtime.registry.byKey(key)) as TenantRecord;
+  const tenant = (await services.registry.tenants.byKey(key)) as TenantRecord;
   for (const [index, target] of targets.entries()) {
     const source = sources[index] as Placement;
-    const { traits, residency } = await withOwner(runtime, source, async (client) => ({
+    const { traits, residency } = await services.owner.withDatabase(source, async (client) => ({
       traits: await readTraits(client),
       residency: await residencyIn(client, source, key),
     }));
     const { operation = null, revived_at = null } = residency?.details ?? {};
-    const placement = await runtime.registry.addPlacement(target);
+    const placement = await services.registry.placements.add(target);
     const details = detailsOf(tenant, placement, { operation, revived_at, move: id });
-    await preparePlacement(runtime, placement, { key, state: 'fenced', details }, traits);
+    await preparePlacement(
+      services,
+      placement,
+      { key, state: 'fenced', details },
+      { like: traits },
+    );
   }
 }
 
@@ -138,56 +143,4 @@ async function differencesBetween(source: CopySession, target: CopySession): Pro
     [`time zone ${from.timeZone}`, `time zone ${to.timeZone}`],
   ];
   return pairs.filter(([was, is]) => was !== is).map(([was, is]) => `${is}, in place of ${was}`);
-}
-
-async function mark(sources: CopySession[], change: string, condition: string): Promise<true> {
-  for (const { client, resident } of sources) {
-    const { rowCount } = await client.query(
-      `update leasehold_catalog.residents set ${change} where ${resident} and state = 'active' and ${condition}`,
-    );
-    if (!rowCount) throw takenOver();
-  }
-  return true;
-}
-
-async function copyAndVerify(transfers: Transfer[], job: Reporter): Promise<number> {
-  let copied = 0;
-  job.progress({ phase: 'copy', done: 0 });
-  for (const transfer of transfers)
-    await transfer.copy((rows) => job.progress({ phase: 'copy', done: (copied += rows) }));
-  let verified = 0;
-  for (const [done, transfer] of transfers.entries()) {
-    job.progress({ phase: 'verify', done, total: transfers.length });
-    verified += await transfer.verify();
-  }
-  return verified;
-}
-
-async function catchUp(transfers: Transfer[], job: Reporter): Promise<void> {
-  for (let done = 0, previous = Infinity; ;) {
-    job.progress({ phase: 'catch-up', done });
-    let round = 0;
-    for (const transfer of transfers) {
-      round += await transfer.take();
-      await transfer.apply();
-    }
-    if (round <= FEW_CHANGES || round > 0.9 * previous) return;
-    previous = round;
-    done += round;
-  }
-}
-
-/** False if that would take too long. The pause then ends early, and it is a round like any other. */
-async function copyLastChanges(transfers: Transfer[], pause: Pause): Promise<boolean> {
-  for (const transfer of transfers) {
-    const { changes, bytes } = await transfer.backlog();
-    if (changes > LAST_CHANGES.changes || bytes > LAST_CHANGES.bytes) return false;
-  }
-  for (const transfer of transfers) await transfer.take();
-  const applied = Promise.all(transfers.map((transfer) => transfer.apply()));
-  const leftMs = Math.max(0, pause.deadline - performance.now());
-  if (await Promise.race([applied, sleep(leftMs, false, { ref: false })])) return true;
-  await pause.end();
-  await applied;
-  return false;
 }

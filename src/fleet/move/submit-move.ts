@@ -1,8 +1,8 @@
 import type { Mode } from '../../config/tenant-input.ts';
-import type { TenantRecord } from '../../registry/records.ts';
-import { checkMove } from './move-tenant.ts';
-import type { Runtime } from '../../runtime.ts';
 import type { Operation } from '../../registry/operations/operation.ts';
+import type { TenantRecord } from '../../registry/records.ts';
+import type { FleetServices } from '../services.ts';
+import { planMove } from './plan-move.ts';
 
 export interface MoveRequest {
   mode: Mode;
@@ -18,15 +18,15 @@ export interface Move extends MoveRequest {
 
 /** Refuses a move that cannot be made, and queues any other. */
 export function submitMove(
-  runtime: Runtime,
+  services: Pick<FleetServices, 'owner' | 'modules' | 'operations'>,
   tenant: TenantRecord,
   { mode, server: named, withoutExtras }: MoveRequest,
 ): Promise<Operation> {
   const from = tenant.placements.main;
-  const server = named ?? from.server ?? Object.keys(runtime.settings.servers)[0] ?? '';
-  checkMove(runtime, tenant, { mode, server });
+  const server = named ?? from.server ?? services.owner.addresses.serverNames[0] ?? '';
+  planMove(services, tenant, { mode, server });
   const shared = [from, { mode, server }].filter((end) => end.mode === 'shared');
-  return runtime.operations.submit({
+  return services.operations.submit({
     kind: 'move',
     tenant: tenant.id,
     input: { mode, server, withoutExtras },

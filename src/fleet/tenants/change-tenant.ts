@@ -1,61 +1,53 @@
-import { maskIfSecret } from '../../config/connection/holds-password.ts';
 import type { TenantPatch } from '../../config/tenant-input.ts';
 import { LeaseholdError } from '../../errors.ts';
-import { connectionPurpose } from '../../serving/addresses.ts';
-import { isRegistered, type Placement, type TenantRecord } from '../../registry/records.ts';
-import { seedTenant } from './complete-tenant.ts';
-import { holdTenant } from '../exclusion.ts';
+import { holdTenant } from '../../operations/exclusion.ts';
+import type { Placement, TenantRecord } from '../../registry/records.ts';
+import { isResident } from '../../storage/catalog/residents.ts';
 import { locateUnmanaged } from '../../storage/locate-unmanaged.ts';
 import { migratePlacement } from '../../storage/migrate/migrate-placement.ts';
-import { withOwner } from '../../storage/owner-connections.ts';
+import type { FleetServices } from '../services.ts';
+import { checkOptionalModules } from './check-optional-modules.ts';
+import { provisioningFailed } from './provisioning-failed.ts';
 import { closeReplaced } from './recovery/close-replaced.ts';
-import { checkOptionalModules, provisioningFailed } from './register-tenant.ts';
-import type { Runtime } from '../../runtime.ts';
-
-export const noSuchTenant = (id: string): LeaseholdError =>
-  new LeaseholdError('NOT_FOUND', `No tenant has the id "${maskIfSecret(id)}".`);
-
-/** The active or suspended tenant with that id or alias, straight from the registry. */
-export async function requireTenant({ registry }: Runtime, name: string): Promise<TenantRecord> {
-  const tenant = await registry.byName(name);
-  if (tenant && isRegistered(tenant)) return tenant;
-  throw noSuchTenant(name);
-}
+import { requireTenant } from './require-tenant.ts';
+import { seedTenant } from './seed-tenant.ts';
 
 /**
  * Applies a patch. Names, limits and suspension take effect at once, even during a move; a change
  * of storage or modules is refused while the tenant has an open operation.
  */
 export async function changeTenant(
-  runtime: Runtime,
+  services: FleetServices,
   name: string,
   patch: TenantPatch,
   { trusted }: { trusted: boolean },
 ): Promise<TenantRecord> {
-  const { id } = await requireTenant(runtime, name);
+  const { id } = await requireTenant(services.registry, name);
   const { connectionString, database, modules, ...change } = patch;
-  checkOptionalModules(runtime, modules ?? []);
+  checkOptionalModules(services.modules, modules ?? []);
   const store = async (tenant: TenantRecord): Promise<TenantRecord> => {
-    await runtime.registry.update(tenant, { ...change, modules });
-    if (change.aliases) await closeReplaced(runtime, tenant.key);
-    return requireTenant(runtime, id);
+    await services.registry.tenants.update(tenant, { ...change, modules });
+    if (change.aliases) await closeReplaced(services, tenant.key);
+    return requireTenant(services.registry, id);
   };
-  if (!(connectionString ?? database ?? modules)) return store(await requireTenant(runtime, id));
-  return holdTenant(runtime, id, async () => {
+  if (!(connectionString ?? database ?? modules))
+    return store(await requireTenant(services.registry, id));
+  return holdTenant(services.registry, id, async () => {
     try {
       if (connectionString ?? database)
-        await repoint(runtime, await requireTenant(runtime, id), patch, trusted);
-      if (modules) await seedTenant(runtime, { ...(await requireTenant(runtime, id)), modules });
+        await repoint(services, await requireTenant(services.registry, id), patch, trusted);
+      if (modules)
+        await seedTenant(services, { ...(await requireTenant(services.registry, id)), modules });
     } catch (error) {
       throw provisioningFailed(id, error);
     }
-    return store(await requireTenant(runtime, id));
+    return store(await requireTenant(services.registry, id));
   });
 }
 
 /** Tries the new address before it is stored, so that a slip cannot cut a tenant off. */
 async function repoint(
-  runtime: Runtime,
+  services: Pick<FleetServices, 'owner' | 'registry' | 'modules'>,
   { id, key, placements: { main } }: TenantRecord,
   { connectionString, database }: TenantPatch,
   trusted: boolean,
@@ -68,20 +60,13 @@ async function repoint(
     );
   }
   const change: Partial<Placement> = connectionString
-    ? { connection: runtime.secrets.seal(connectionString, connectionPurpose(main.id)), trusted }
+    ? { connection: services.owner.addresses.seal(main.id, connectionString), trusted }
     : { database };
   const next = { ...main, ...change };
-  if (!main.managed) change.location = await locateUnmanaged(runtime, next);
-  else if (await livesIn(runtime, next, key)) await migratePlacement(runtime, next);
+  if (!main.managed) change.location = await locateUnmanaged(services, next);
+  else if (await services.owner.withDatabase(next, (client) => isResident(client, next, key)))
+    await migratePlacement(services, next);
   else
     throw new LeaseholdError('CONFLICT', `That database does not hold the data of tenant ${id}.`);
-  await runtime.registry.updatePlacement(main.id, change);
-}
-
-function livesIn(runtime: Runtime, placement: Placement, key: string): Promise<boolean> {
-  const text = 'select from leasehold_catalog.residents where tenant = $1 and schema = $2';
-  return withOwner(runtime, placement, async (client) => {
-    const found = await client.query(text, [key, placement.schema]).catch(() => undefined);
-    return !!found?.rowCount;
-  });
+  await services.registry.placements.update(main.id, change);
 }

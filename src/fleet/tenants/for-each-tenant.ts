@@ -1,7 +1,7 @@
 import { LeaseholdError } from '../../errors.ts';
 import type { TenantRecord } from '../../registry/records.ts';
+import type { Registry } from '../../registry/registry.ts';
 import { inParallel } from '../../scheduling/in-parallel.ts';
-import type { Runtime } from '../../runtime.ts';
 
 const MAX_CONCURRENCY = 1024;
 
@@ -13,7 +13,7 @@ export type TenantResult<T> =
 
 /** Runs `work` for each active tenant. The results are in the order of the ids. */
 export async function forEachTenant<T>(
-  { registry }: Runtime,
+  registry: Registry,
   work: (tenant: TenantRecord) => Promise<T>,
   { concurrency = 4, signal }: { concurrency?: number; signal?: AbortSignal },
 ): Promise<TenantResult<T>[]> {
@@ -31,7 +31,7 @@ export async function forEachTenant<T>(
     );
   };
   const results: TenantResult<T>[] = [];
-  await inParallel(registry.all(), concurrency, async (record) => {
+  await inParallel(registry.tenants.all(), concurrency, async (record) => {
     results.push(await resultOf(record));
   });
   return results.sort((a, b) => (a.tenant < b.tenant ? -1 : 1));

@@ -1,13 +1,11 @@
 import Type from 'typebox';
 import { tenantIdSchema } from '../../config/tenant-input.ts';
-import { listAudit } from '../../fleet/admin/audit.ts';
 import { migrationOptionsSchema } from '../../fleet/migrations/migration-options.ts';
 import { planMigration, statusOf } from '../../fleet/migrations/plan-migration.ts';
+import type { ModuleApp } from '../../modules/define-module.ts';
 import { OPERATION_KINDS, OPERATION_STATUSES } from '../../registry/operations/operation.ts';
 import type { Runtime } from '../../runtime.ts';
-import type { ModuleApp } from '../../modules/define-module.ts';
 import { adminFor } from './admin-for.ts';
-import { bodyUnchecked, parseBody } from './parse-body.ts';
 import {
   accepted,
   anyObject,
@@ -16,6 +14,7 @@ import {
   textOrNull,
 } from './operation-view.ts';
 import { limitSchema, page, pageSchema } from './paging.ts';
+import { bodyUnchecked, parseBody } from './parse-body.ts';
 
 const tags = ['admin'];
 
@@ -38,7 +37,7 @@ const auditEntrySchema = Type.Object({
 });
 
 export function addFleetRoutes(app: ModuleApp, runtime: Runtime): void {
-  const { store } = runtime.operations;
+  const store = runtime.registry.operations;
 
   app.post(
     '/migrations',
@@ -117,6 +116,6 @@ export function addFleetRoutes(app: ModuleApp, runtime: Runtime): void {
       },
     },
     ({ query: { limit, cursor, tenant } }) =>
-      page(limit, (limit) => listAudit(runtime, { limit, before: cursor, tenant })),
+      page(limit, (limit) => runtime.registry.audit.list({ limit, before: cursor, tenant })),
   );
 }

@@ -8,9 +8,9 @@ import {
   uidSchema,
 } from '../../config/tenant-input.ts';
 import { LeaseholdError } from '../../errors.ts';
-import { requireTenant } from '../../fleet/tenants/change-tenant.ts';
+import { requireTenant } from '../../fleet/tenants/require-tenant.ts';
 import type { ModuleApp } from '../../modules/define-module.ts';
-import { cursorOf } from '../../registry/registry.ts';
+import { cursorOf } from '../../registry/tenant-store.ts';
 import type { Runtime } from '../../runtime.ts';
 import { adminFor } from './admin-for.ts';
 import { accepted, operationSchema } from './operation-view.ts';
@@ -80,7 +80,7 @@ export function addTenantRoutes(app: ModuleApp, runtime: Runtime): void {
     },
     async ({ query: { limit, cursor, search, status } }) => {
       const read = (limit: number) =>
-        runtime.registry.list({ after: cursor, limit, search, status });
+        runtime.registry.tenants.list({ after: cursor, limit, search, status });
       const { items, nextCursor } = await page(limit, read, cursorOf);
       return { items: items.map((tenant) => viewOf(runtime, tenant)), nextCursor };
     },
@@ -89,7 +89,7 @@ export function addTenantRoutes(app: ModuleApp, runtime: Runtime): void {
   app.get(
     '/tenants/:id',
     { schema: { summary: 'Get a tenant', tags, params, response } },
-    async (request) => viewOf(runtime, await requireTenant(runtime, request.params.id)),
+    async (request) => viewOf(runtime, await requireTenant(runtime.registry, request.params.id)),
   );
 
   app.patch(
@@ -105,7 +105,7 @@ export function addTenantRoutes(app: ModuleApp, runtime: Runtime): void {
       },
     },
     async (request) => {
-      const { id } = await requireTenant(runtime, request.params.id);
+      const { id } = await requireTenant(runtime.registry, request.params.id);
       const patch = parseTenantPatch(request.body, { id });
       return viewOf(runtime, await adminFor(runtime, request).change(id, patch));
     },
@@ -124,7 +124,7 @@ export function addTenantRoutes(app: ModuleApp, runtime: Runtime): void {
       },
     },
     async (request, reply) => {
-      const { id } = await requireTenant(runtime, request.params.id);
+      const { id } = await requireTenant(runtime.registry, request.params.id);
       const move = parseBody('The move', moveSchema, request.body);
       return accepted(reply, await adminFor(runtime, request).move(id, move));
     },

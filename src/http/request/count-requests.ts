@@ -1,26 +1,12 @@
 import type { FastifyInstance, FastifyReply } from 'fastify';
-import type { Runtime } from '../../runtime.ts';
-import type { Leases } from '../../serving/leases.ts';
+import type { Counters, RouteCounters } from '../../observability/counters.ts';
 import { stateOf } from './request-state.ts';
-import { Counters, type RouteCounters } from '../../observability/counters.ts';
-import { TURN_MS } from '../../observability/tenant-activity.ts';
-import { traceLeases } from '../../observability/trace-leases.ts';
-
-/** Set to true among the plugin's options, nothing is counted or traced. It is for the benchmark. */
-export const UNOBSERVED = Symbol('unobserved');
 
 /** By nginx's convention, the status of a request whose client left before the reply began. */
 const CLIENT_GONE = 499;
 
-/** Starts counting and tracing. Call it before the hooks that may refuse a request are added. */
-export function observe(app: FastifyInstance, runtime: Runtime, options: object): Counters {
-  const counters = new Counters();
-  if (Reflect.get(options, UNOBSERVED)) return counters;
-  countLeases(runtime.leases, counters);
-  traceLeases(runtime.leases);
-  const turns = setInterval(() => counters.tenants.turn(), TURN_MS).unref();
-  runtime.onClose(() => clearInterval(turns));
-
+/** Counts the requests to Leasehold's routes. Call it before adding the hooks that may refuse a request. */
+export function countRequests(app: FastifyInstance, counters: Counters): void {
   app.addHook('onRequest', (request, reply, done) => {
     const { url, config } = request.routeOptions;
     if (config.leasehold && url !== undefined) {
@@ -31,7 +17,6 @@ export function observe(app: FastifyInstance, runtime: Runtime, options: object)
     }
     done();
   });
-  return counters;
 }
 
 function countRequest(
@@ -53,26 +38,4 @@ function countRequest(
   if (refusals === undefined) return;
   counters.refusals.set(state.problem, refusals + 1);
   if (usage) usage.refusals++;
-}
-
-function countLeases(leases: Leases, counters: Counters): void {
-  const { tenants } = counters;
-  const waitedForContext = (tenant: string, ms: number): void => {
-    counters.contextWaits.add(ms);
-    tenants.of(tenant).waitMs += ms;
-  };
-  leases.on('unserved', waitedForContext);
-  leases.on('lease', (tenant, ms) => {
-    counters.leases++;
-    waitedForContext(tenant, ms);
-  });
-  leases.on('ended', (_session, ms) => counters.held.add(ms));
-  leases.on('connectionWait', (tenant, ms) => {
-    counters.connectionWaits.add(ms);
-    tenants.of(tenant).waitMs += ms;
-  });
-  leases.on('statement', (tenant, _statement, ms) => {
-    counters.statements.add(ms);
-    tenants.of(tenant).databaseMs += ms;
-  });
 }

@@ -2,12 +2,13 @@ import type { FastifyInstance } from 'fastify';
 import Type from 'typebox';
 import { modeSchema } from '../../config/tenant-input.ts';
 import { LeaseholdError } from '../../errors.ts';
-import type { Runtime } from '../../runtime.ts';
 import type { Module } from '../../modules/define-module.ts';
 import { isManaged } from '../../modules/module-set.ts';
-import { fits, isSwitchedOn } from '../../serving/served-tenant.ts';
-import { tenantRoutes } from '../request/request-path.ts';
+import type { Runtime } from '../../runtime.ts';
+import { fits, isSwitchedOn } from '../../serving/tenant-modules.ts';
 import { stateOf } from '../request/request-state.ts';
+import { tenantRoutes } from '../request/tenant-routes.ts';
+import { noRoute } from './no-route.ts';
 
 const tenantSchema = Type.Object({ id: Type.String(), name: Type.String(), mode: modeSchema });
 
@@ -44,6 +45,3 @@ function guard(scope: FastifyInstance, module: Module): void {
     );
   });
 }
-
-export const noRoute = (method: string): LeaseholdError =>
-  new LeaseholdError('NOT_FOUND', `There is no ${method} route at this path.`);

@@ -1,12 +1,11 @@
 import type { Db, PgBoss } from 'pg-boss';
 import type { Log } from '../../log.ts';
+import type { Locks } from '../locks.ts';
 import {
   registryUnavailable,
-  type RegistryDatabase,
   type Queryable,
+  type RegistryDatabase,
 } from '../registry-database.ts';
-import type { Locks } from '../locks.ts';
-import type { Runtime } from '../../runtime.ts';
 
 /** An operation ends by its own outcome, never by running out of tries. */
 const RETRY_LIMIT = 1_000_000_000;
@@ -31,14 +30,14 @@ export interface QueueTransaction extends Queryable {
  * would that one has died.
  */
 export class JobQueue {
-  readonly #control: RegistryDatabase;
+  readonly #database: RegistryDatabase;
   readonly #locks: Locks;
   readonly #log: Log;
   #boss: Promise<PgBoss> | undefined;
 
-  constructor({ control, locks, log }: Runtime) {
+  constructor(database: RegistryDatabase, locks: Locks, log: Log) {
     this.#locks = locks;
-    this.#control = control;
+    this.#database = database;
     this.#log = log;
   }
 
@@ -49,7 +48,7 @@ export class JobQueue {
     await boss.createQueue(queue, { retryLimit: RETRY_LIMIT }).catch((cause: unknown) => {
       throw registryUnavailable(cause);
     });
-    return this.#control.transaction((registry) => {
+    return this.#database.transaction((registry) => {
       const db: Db = {
         executeSql: async (text, values) => ({ rows: await registry.query(text, values) }),
       };
@@ -71,7 +70,7 @@ export class JobQueue {
   #start(): Promise<PgBoss> {
     return (this.#boss ??= import('pg-boss').then(async ({ PgBoss }) => {
       const boss = new PgBoss({
-        db: { executeSql: (text, values) => this.#control.pool.query(text, values) },
+        db: { executeSql: (text, values) => this.#database.pool.query(text, values) },
         schema: 'leasehold_jobs',
         supervise: false,
         schedule: false,

@@ -3,18 +3,20 @@ import { LeaseholdError } from '../../errors.ts';
 import type { RegistryDatabase } from '../registry-database.ts';
 import { storableJson } from '../storable.ts';
 import type { JobQueue } from './job-queue.ts';
-import type { Progress } from '../../operations/job.ts';
 import {
-  OPEN,
-  type OperationRun,
   type NewOperation,
   type Operation,
   type OperationKind,
-  type OperationStatus,
   type OperationOutcome,
+  type OperationRun,
+  type OperationStatus,
+  type Progress,
 } from './operation.ts';
 
 const RETENTION = '30 days';
+
+/** The condition of the registry's partial indexes. */
+const OPEN = 'finished_at is null';
 
 const SHOWN = `id, kind, tenant, status, input, progress, result, error, attempts,
   to_json(created_at) as "createdAt", to_json(finished_at) as "finishedAt"`;
@@ -43,11 +45,11 @@ export interface Backlog {
 
 /** The rows of `leasehold.operations`. Each open one has a job of the same id. */
 export class OperationStore {
-  readonly #control: RegistryDatabase;
+  readonly #database: RegistryDatabase;
   readonly #jobs: JobQueue;
 
-  constructor(control: RegistryDatabase, jobs: JobQueue) {
-    this.#control = control;
+  constructor(database: RegistryDatabase, jobs: JobQueue) {
+    this.#database = database;
     this.#jobs = jobs;
   }
 
@@ -81,14 +83,14 @@ export class OperationStore {
   }
 
   async get(id: string): Promise<Operation> {
-    const [found] = await this.select('id = $1', [id]);
+    const [found] = await this.#select('id = $1', [id]);
     if (found) return found;
     throw new LeaseholdError('NOT_FOUND', `No operation has the id ${id}.`);
   }
 
   /** Newest first. */
   list({ limit, before, kind, status, tenant }: OperationFilter): Promise<Operation[]> {
-    return this.select(
+    return this.#select(
       `($1::uuid is null or id < $1) and ($2::text is null or kind = $2)
        and ($3::text is null or status = $3) and ($4::text is null or tenant = $4)
        order by id desc limit $5`,
@@ -96,13 +98,47 @@ export class OperationStore {
     );
   }
 
-  select(condition: string, values: unknown[] = []): Promise<Operation[]> {
+  /** The tenant's open operation, if it has one. */
+  async openFor(tenantId: string): Promise<Operation | undefined> {
+    return (await this.#select(`${OPEN} and lower(tenant) = lower($1)`, [tenantId]))[0];
+  }
+
+  /** An open operation that has begun and copies rows from or to the server's shared tables. */
+  async openOnSharedTables(
+    server: string | null,
+    exceptTenantKey: string | undefined,
+  ): Promise<Operation | undefined> {
+    const [open] = await this.#select(
+      `${OPEN} and attempts > 0 and $1 = any (shared_on)
+       and tenant not in (select id from leasehold.tenants where key = $2)`,
+      [server, exceptTenantKey],
+    );
+    return open;
+  }
+
+  /** The keys of the tenants that have had an open operation at any moment since `time`. */
+  async tenantsBusySince(time: Date): Promise<string[]> {
+    const rows = await this.#database.query<{ key: string }>(
+      `select key from leasehold.operations o join leasehold.tenants t on lower(t.id) = lower(o.tenant)
+       where finished_at is null or finished_at >= $1`,
+      [time],
+    );
+    return rows.map(({ key }) => key);
+  }
+
+  counts(): Promise<{ kind: string; status: string; count: number }[]> {
+    return this.#database.query(
+      'select kind, status, count(*)::int as count from leasehold.operations group by kind, status',
+    );
+  }
+
+  #select(condition: string, values: unknown[] = []): Promise<Operation[]> {
     const text = `select ${SHOWN} from leasehold.operations where ${condition}`;
-    return this.#control.query(text, values);
+    return this.#database.query(text, values);
   }
 
   backlog(): Promise<Backlog[]> {
-    return this.#control.query(
+    return this.#database.query(
       `select queue, kind, version,
          json_agg(json_build_object('id', id, 'attempts', attempts))
            filter (where status = 'running' and changed_at < now() - interval '1 second') as running,
@@ -132,7 +168,7 @@ export class OperationStore {
     { id, attempts }: OperationRun,
     { state, progress }: { state?: unknown; progress?: Progress },
   ): Promise<boolean> {
-    const saved = await this.#control.query(
+    const saved = await this.#database.query(
       `update leasehold.operations set state = coalesce($3, state), progress = coalesce($4, progress)
        where ${CURRENT} returning id`,
       [id, attempts, storableJson(state), storableJson(progress)],
@@ -167,6 +203,10 @@ export class OperationStore {
       if (changed.length > 0) await tx.remove(run);
       return changed.length > 0;
     });
+  }
+
+  close(): Promise<void> {
+    return this.#jobs.close();
   }
 }
 

@@ -1,5 +1,4 @@
-import { LeaseholdError, messageOf, type ErrorCode } from '../../errors.ts';
-import type { Progress } from '../../operations/job.ts';
+import type { ErrorCode } from '../../errors.ts';
 
 export const OPERATION_KINDS = ['migration', 'move', 'import', 'purge'] as const;
 export const OPERATION_STATUSES = ['queued', 'running', 'succeeded', 'failed'] as const;
@@ -49,25 +48,11 @@ export interface OperationRun extends Pick<
 
 export type OperationOutcome = Pick<Operation, 'result' | 'error'>;
 
-/** A failure that has a report. */
-export class PartialFailure extends LeaseholdError {
-  readonly result: object;
-
-  constructor(message: string, result: object) {
-    super('PROVISIONING_FAILED', message);
-    this.result = result;
-  }
-}
-
-/** Thrown by work that can neither be finished nor undone now. The operation is run again. */
-export class Unfinished extends Error {
-  constructor(cause: unknown) {
-    super(messageOf(cause), { cause });
-  }
-}
-
 export const hasEnded = ({ status }: Operation): boolean =>
   status === 'succeeded' || status === 'failed';
 
-/** The condition of the registry's partial indexes. */
-export const OPEN = 'finished_at is null';
+export interface Progress {
+  phase: string;
+  done: number;
+  total?: number;
+}

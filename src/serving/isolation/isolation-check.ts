@@ -1,54 +1,41 @@
 import { hash } from 'node:crypto';
-import type { Log } from '../../log.ts';
 import { LeaseholdError, messageOf } from '../../errors.ts';
-import { confirmFaults } from './confirm-faults.ts';
-import { attachRemedy, connectionLost, sqlStateOf } from '../../postgres/database-errors.ts';
+import type { Log } from '../../log.ts';
+import { attachRemedy, connectionLost } from '../../postgres/database-errors.ts';
 import { borrow, type Endpoint } from '../../postgres/endpoint.ts';
+import type { Query } from '../../postgres/query.ts';
+import type { Row } from '../../postgres/statement.ts';
+import type { Placement } from '../../registry/records.ts';
+import type { Requester } from '../../scheduling/fair-queue.ts';
+import { confirmFaults } from './confirm-faults.ts';
 import {
   describeFault,
   ISOLATION_FAULTS,
   WITHOUT_JIT,
   type IsolationFault,
 } from './isolation-faults.ts';
-import { extensionsAreClosedTo, SHADOW_CHANGES } from '../../storage/search-path.ts';
-import type { Row } from '../../postgres/statement.ts';
-import type { Requester } from '../../scheduling/fair-queue.ts';
-import type { Placement } from '../../registry/records.ts';
+import type { PlacementCatalog } from './placement-catalog.ts';
 
 const SOUND_FOR_MS = 10 * 60_000;
 const FAULTY_FOR_MS = 1000;
 const TIMEOUT_MS = 30_000;
 
-/** Gives a row if the catalog has an older format, or `public` has changed. */
-const NEEDS_MAINTENANCE = `
-  select where to_regclass('leasehold_catalog.resident_details') is null
-    and to_regclass('leasehold_catalog.residents') is not null
-    or ${extensionsAreClosedTo('session_user')} or exists (${SHADOW_CHANGES})`;
-
-const REVIVED_IDS = 'select tenant, id from leasehold_catalog.revived_ids where schema = $1';
-const NO_SUCH_TABLE = '42P01';
-
 /** Keeps a placement from serving while its policies, keys or login, or an old registry, would let tenants mix. */
 export class IsolationCheck {
   readonly #endpoint: Endpoint;
-  readonly #placement: Pick<Placement, 'id' | 'schema'>;
-  readonly #maintain: () => Promise<void>;
+  readonly #placement: Placement;
+  readonly #catalog: PlacementCatalog;
   readonly #log: Log;
   #verdict: 'sound' | 'faulty' | undefined;
   #validUntil = -Infinity;
   #running: Promise<void> | undefined;
   /** The current ids of restored and attached tenants, as a map from `sha256(key)` to `sha256(key + id)`. */
-  #revivedIds = new Map<unknown, unknown>();
+  #revivedIds = new Map<string, string>();
 
-  constructor(
-    endpoint: Endpoint,
-    { id, schema }: Placement,
-    maintain: () => Promise<void>,
-    log: Log,
-  ) {
+  constructor(endpoint: Endpoint, placement: Placement, catalog: PlacementCatalog, log: Log) {
     this.#endpoint = endpoint;
-    this.#placement = { id, schema };
-    this.#maintain = maintain;
+    this.#placement = placement;
+    this.#catalog = catalog;
     this.#log = log;
   }
 
@@ -94,35 +81,35 @@ export class IsolationCheck {
   }
 
   async #readRevivedIds(tenant: string): Promise<void> {
-    const rows = await this.#read(tenant, REVIVED_IDS, [this.#placement.schema]).catch(
-      (error: unknown) => {
-        // A catalog of format 1 has restored nobody.
-        if (sqlStateOf(error) !== NO_SUCH_TABLE) throw error;
-        return [];
-      },
-    );
-    this.#revivedIds = new Map(rows.map((row) => [row.tenant, row.id]));
+    this.#revivedIds = await this.#catalog.revivedIds(this.#queryFor(tenant), this.#placement);
   }
 
   async #check(tenant: string): Promise<void> {
     const { id, schema } = this.#placement;
-    if ((await this.#read(tenant, NEEDS_MAINTENANCE, [schema, false])).length > 0) {
-      await this.#maintain().catch((error: unknown) => {
+    const query = this.#queryFor(tenant);
+    if (await this.#catalog.needsMaintenance(query, this.#placement)) {
+      await this.#catalog.maintain(this.#placement).catch((error: unknown) => {
         const fields = { placement: id, schema, cause: messageOf(error) };
         this.#log.warn(fields, "the owner could not bring a placement's catalog up to date");
       });
     }
     await this.#readRevivedIds(tenant);
     // The server names the login: behind a pooler it need not be the user of the connection string.
-    const rows = await confirmFaults(() => this.#read(tenant, ISOLATION_FAULTS, [schema, null]));
-    const faults = (rows as unknown as IsolationFault[]).map(describeFault);
+    const rows = await confirmFaults(() => query<IsolationFault>(ISOLATION_FAULTS, [schema, null]));
+    const faults = rows.map(describeFault);
     if (faults.length > 0)
       this.#log.error({ placement: id, schema, faults }, 'placement is not served');
     this.#verdict = faults.length > 0 ? 'faulty' : 'sound';
     this.#validUntil = performance.now() + (faults.length > 0 ? FAULTY_FOR_MS : SOUND_FOR_MS);
   }
 
-  async #read(tenant: string, text: string, values: unknown[]): Promise<Row[]> {
+  /** Runs statements with the login of requests, and counts them against that tenant's limits. */
+  #queryFor(tenant: string): Query {
+    return async <R>(text: string, values?: unknown[]) =>
+      (await this.#read(tenant, text, values)) as R[];
+  }
+
+  async #read(tenant: string, text: string, values?: unknown[]): Promise<Row[]> {
     const loan = await borrow(this.#endpoint, { tenant });
     const { connection } = loan;
     const { result, error } = await connection.run(

@@ -1,15 +1,17 @@
+import { inTransaction } from '../../postgres/in-transaction.ts';
 import type { Placement, TenantRecord } from '../../registry/records.ts';
-import { residentOf } from '../copy/copy-session.ts';
-import { inTransaction } from '../owner-connections.ts';
-import { detailsOf, withCatalog, writeMissingDetails, type Closure } from './residents.ts';
-import type { Runtime } from '../../runtime.ts';
+import type { OwnerConnections } from '../owner-connections.ts';
+import { detailsOf, type Closure } from './residency.ts';
+import { residentOf } from './resident-sql.ts';
+import { writeMissingDetails } from './residents.ts';
+import { withCatalog } from './upgrade-catalog.ts';
 
 /** A repeatable-read transaction of the tenant keeps its row of `residents` locked until it ends. */
 const LIMIT_LOCK_WAIT = `set local lock_timeout = '10s'`;
 
 /** Keeps requests out of an open copy, and notes why. The copy stays whole, and no move overwrites it. */
 export async function closeCopy(
-  runtime: Runtime,
+  owner: OwnerConnections,
   tenant: Pick<TenantRecord, 'key' | 'id' | 'name' | 'modules'>,
   placement: Placement,
   closure: Closure,
@@ -17,7 +19,7 @@ export async function closeCopy(
   if (!placement.managed) return;
   const { key } = tenant;
   const { resident } = residentOf(placement, key);
-  await withCatalog(runtime, placement, (client) =>
+  await withCatalog(owner, placement, (client) =>
     inTransaction(client, async () => {
       await client.query(LIMIT_LOCK_WAIT);
       const { rowCount: wasOpen } = await client.query(
@@ -35,13 +37,13 @@ export async function closeCopy(
 
 /** Undoes `closeCopy`. A copy that a move or a purge has fenced stays so. */
 export async function reopenCopy(
-  runtime: Runtime,
+  owner: OwnerConnections,
   key: string,
   placement: Placement,
 ): Promise<void> {
   if (!placement.managed) return;
   const { resident } = residentOf(placement, key);
-  await withCatalog(runtime, placement, (client) =>
+  await withCatalog(owner, placement, (client) =>
     client.query(
       `update leasehold_catalog.residents set state = 'active' where ${resident} and exists (
          select from leasehold_catalog.resident_details where ${resident} and closed is not null)`,

@@ -1,4 +1,4 @@
-import { residentLock } from './resident-lock.ts';
+import { residentLock } from './resident-sql.ts';
 
 /**
  * It alters no table of format 1. Every open transaction of a tenant has read `residents`, so

@@ -1,8 +1,8 @@
 import { CURRENT_TENANT } from '../../postgres/binding.ts';
+import { NOT_RESIDENT } from '../../postgres/database-errors.ts';
 import { SCRUB_BODY } from '../../postgres/scrub.ts';
 import { CATALOG_FORMAT_2 } from './format-2.ts';
-import { NOT_RESIDENT } from '../../postgres/database-errors.ts';
-import { residentLock } from './resident-lock.ts';
+import { residentLock } from './resident-sql.ts';
 
 /** Under these settings a value has one text, on any server, and reads back unchanged. */
 export const EXACT_TEXT = [

@@ -1,10 +1,10 @@
 import { MAIN_STORE } from '../../contexts/model.ts';
+import { inTransaction } from '../../postgres/in-transaction.ts';
 import type { TenantRecord } from '../../registry/records.ts';
-import { lockCatalog } from '../maintain-placement.ts';
-import { inTransaction, withOwner } from '../owner-connections.ts';
+import type { OwnerConnections } from '../owner-connections.ts';
 import { planPlacement } from '../plan-placement.ts';
-import { readResidency, withCatalog } from './residents.ts';
-import type { Runtime } from '../../runtime.ts';
+import { readResidency } from './residents.ts';
+import { lockCatalog, withCatalog } from './upgrade-catalog.ts';
 
 /*
  * A restored registry can have an import as open, with its archive, although the tenant has been
@@ -12,13 +12,16 @@ import type { Runtime } from '../../runtime.ts';
  */
 
 /** Notes the import that made the tenant, if one did. Call it before the storage is removed. */
-export async function notePurgedImport(runtime: Runtime, tenant: TenantRecord): Promise<void> {
+export async function notePurgedImport(
+  owner: OwnerConnections,
+  tenant: TenantRecord,
+): Promise<void> {
   const main = tenant.placements?.main;
   if (!main?.managed) return;
-  const operation = (await readResidency(runtime, main, tenant.key))?.details?.operation;
+  const operation = (await readResidency(owner, main, tenant.key))?.details?.operation;
   if (!operation) return;
-  const home = planPlacement(runtime, '', MAIN_STORE, { server: main.server ?? undefined });
-  await withOwner(runtime, home, (client) =>
+  const home = planPlacement(owner.addresses, '', MAIN_STORE, { server: main.server ?? undefined });
+  await owner.withDatabase(home, (client) =>
     inTransaction(client, async () => {
       await lockCatalog(client);
       await client.query(
@@ -30,13 +33,13 @@ export async function notePurgedImport(runtime: Runtime, tenant: TenantRecord): 
 }
 
 /** A server that is down is passed over, as it must not hold up the imports to all others. */
-export async function isPurgedImport(runtime: Runtime, operation: string): Promise<boolean> {
+export async function isPurgedImport(owner: OwnerConnections, operation: string): Promise<boolean> {
   const text = 'select from leasehold_catalog.purged_imports where operation = $1';
-  for (const server of Object.keys(runtime.settings.servers)) {
-    const home = planPlacement(runtime, '', MAIN_STORE, { server });
-    const found = await withCatalog(runtime, home, (client) =>
-      client.query(text, [operation]),
-    ).catch(() => runtime.signal?.throwIfAborted());
+  for (const server of owner.addresses.serverNames) {
+    const home = planPlacement(owner.addresses, '', MAIN_STORE, { server });
+    const found = await withCatalog(owner, home, (client) => client.query(text, [operation])).catch(
+      () => owner.signal?.throwIfAborted(),
+    );
     if (found?.rowCount) return true;
   }
   return false;

@@ -1,79 +1,16 @@
-import type { Mode } from '../../config/tenant-input.ts';
 import { LeaseholdError } from '../../errors.ts';
+import { inTransaction } from '../../postgres/in-transaction.ts';
 import type { OwnerSession } from '../../postgres/owner-session.ts';
-import type { Placement, TenantRecord } from '../../registry/records.ts';
-import { upgradeCatalog } from '../maintain-placement.ts';
-import { withExistingDatabase } from '../owner-connections.ts';
-import type { Runtime } from '../../runtime.ts';
-
-export type Closure = 'replaced' | 'superseded';
-
-/** A row of `leasehold_catalog.resident_details`, whose comments explain it. */
-export interface ResidentDetails {
-  id: string;
-  name: string;
-  modules: string[];
-  store: string;
-  mode: Mode;
-  created: boolean;
-  unserved: boolean;
-  operation: string | null;
-  move: string | null;
-  revived_at: string | null;
-  closed: Closure | null;
-}
-
-/** What a placement itself says about a tenant. The registry may be older, and so know less. */
-export interface Residency {
-  key: string;
-  schema: string;
-  state: 'active' | 'fenced';
-  /** The attempt at a move that it is the source or the target of now. */
-  move: string | null;
-  /** Null if a release that kept none has brought the tenant here. */
-  details: ResidentDetails | null;
-}
+import type { Placement } from '../../registry/records.ts';
+import type { OwnerConnections } from '../owner-connections.ts';
+import type { Residency, ResidentDetails } from './residency.ts';
+import { residentOf } from './resident-sql.ts';
+import { withCatalog } from './upgrade-catalog.ts';
 
 /** Selects each `Residency` of a database. Conditions may follow. */
 export const RESIDENCIES = `
   select tenant as key, schema, state, r.move, to_json(d) as details
   from leasehold_catalog.residents r left join leasehold_catalog.resident_details d using (tenant, schema)`;
-
-/** Whether this is a copy that the tenant's requests may use. */
-export const isLive = (residency: Residency | undefined): residency is Residency =>
-  residency?.state === 'active' && !residency.details?.unserved;
-
-/** Whether this is a whole copy: a live one, or one that was closed and kept. */
-export const isWhole = (residency: Residency | undefined): boolean =>
-  residency?.details?.closed ? !residency.details.unserved : isLive(residency);
-
-/** Whether this is the copy that its tenant has served from last. */
-export const isRestorable = (residency: Residency | undefined): boolean =>
-  isWhole(residency) && residency?.details?.closed !== 'superseded';
-
-/** Whether the tenant that a registry has under that id has since been deleted, and lost a name. */
-export const wasReplaced = ({ details }: Residency, id: string): boolean =>
-  !!details && (details.closed === 'replaced' || details.id !== id);
-
-export function detailsOf(
-  { id, name, modules }: Pick<TenantRecord, 'id' | 'name' | 'modules'>,
-  { store, mode, created }: Placement,
-  more: Partial<ResidentDetails> = {},
-): ResidentDetails {
-  const usual = { unserved: false, operation: null, move: null, revived_at: null, closed: null };
-  return { id, name, modules, store, mode, created, ...usual, ...more };
-}
-
-/** Like `withOwner`, but gives undefined for a database that does not exist or was never prepared. */
-export function withCatalog<T>(
-  runtime: Runtime,
-  placement: Placement,
-  work: (client: OwnerSession) => Promise<T>,
-): Promise<T | undefined> {
-  return withExistingDatabase(runtime, placement, async (client) =>
-    (await upgradeCatalog(client)) ? work(client) : undefined,
-  );
-}
 
 export async function residencyIn(
   client: OwnerSession,
@@ -86,11 +23,11 @@ export async function residencyIn(
 
 /** Undefined if the placement does not have the tenant. Throws if it cannot be asked. */
 export function readResidency(
-  runtime: Runtime,
+  owner: OwnerConnections,
   placement: Placement,
   key: string,
 ): Promise<Residency | undefined> {
-  return withCatalog(runtime, placement, (client) => residencyIn(client, placement, key));
+  return withCatalog(owner, placement, (client) => residencyIn(client, placement, key));
 }
 
 export async function writeDetails(
@@ -147,4 +84,37 @@ export async function moveIn(
     );
   }
   await writeDetails(client, placement, key, details);
+}
+
+/** Whether the database lists the tenant in that placement. False if it has no catalog. */
+export async function isResident(
+  client: OwnerSession,
+  { schema }: Placement,
+  key: string,
+): Promise<boolean> {
+  const text = 'select from leasehold_catalog.residents where tenant = $1 and schema = $2';
+  const found = await client.query(text, [key, schema]).catch(() => undefined);
+  return !!found?.rowCount;
+}
+
+/**
+ * Records that the tenant may have served from here, so that only a purge or a move removes its
+ * rows. Returns false, with nothing changed, if the tenant has been fenced off or removed.
+ */
+export function markServed(
+  client: OwnerSession,
+  placement: Placement,
+  key: string,
+): Promise<boolean> {
+  const { resident } = residentOf(placement, key);
+  return inTransaction(client, async () => {
+    const { rowCount } = await client.query(
+      `select from leasehold_catalog.residents where ${resident} and state = 'active' for share`,
+    );
+    if (!rowCount) return false;
+    await client.query(
+      `update leasehold_catalog.resident_details set unserved = false where ${resident}`,
+    );
+    return true;
+  });
 }

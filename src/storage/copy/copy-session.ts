@@ -1,30 +1,26 @@
 import pg from 'pg';
-import type { OwnerSession } from '../../postgres/owner-session.ts';
 import { LeaseholdError } from '../../errors.ts';
 import type { History } from '../../modules/module-set.ts';
-import { EXACT_TEXT } from '../catalog/formats.ts';
-import { residentLock } from '../catalog/resident-lock.ts';
-import { PUBLIC_HAS_EXTENSIONS, PUBLIC_SHADOWS } from '../search-path.ts';
+import type { OwnerSession } from '../../postgres/owner-session.ts';
 import type { Placement } from '../../registry/records.ts';
-import { exemptPolicies } from '../migrate/exempt-policies.ts';
-import { upgradeCatalog } from '../maintain-placement.ts';
-import { beingMigrated, MIGRATION_LOCK, readHistory } from '../catalog/placement-history.ts';
-import { exemptCopying } from './exempt-copying.ts';
 import { retry } from '../../scheduling/retry.ts';
+import { EXACT_TEXT } from '../catalog/formats.ts';
+import { beingMigrated, MIGRATION_LOCK, readHistory } from '../catalog/placement-history.ts';
+import { residentOf, type ResidentSql } from '../catalog/resident-sql.ts';
+import { upgradeCatalog } from '../catalog/upgrade-catalog.ts';
+import { exemptPolicies } from '../migrate/exempt-policies.ts';
+import { PUBLIC_HAS_EXTENSIONS, PUBLIC_SHADOWS } from '../search-path.ts';
+import { exemptCopying } from './exempt-copying.ts';
 import { describeTables, type Table } from './tables.ts';
 
 /** One tenant's rows in one placement, on an owner's connection that is set up to copy them. */
-export interface CopySession {
+export interface CopySession extends ResidentSql {
   readonly client: OwnerSession;
   readonly placement: Placement;
   readonly schema: string;
   readonly key: string;
   /** The tenant's key, as SQL. */
   readonly tenant: string;
-  /** The condition that selects its row of `residents`. */
-  readonly resident: string;
-  /** The advisory lock that its transactions share, as SQL. */
-  readonly lock: string;
   readonly tables: Table[];
   readonly history: History;
 }
@@ -49,17 +45,6 @@ const SETTINGS = [
   `select set_config('synchronous_commit', 'on', false) where current_setting('synchronous_commit') = 'off'`,
   `select set_config(name, '0', false) from pg_settings where name = 'transaction_timeout'`,
 ].join(';');
-
-export function residentOf(
-  { schema }: Placement,
-  key: string,
-): Pick<CopySession, 'resident' | 'lock'> {
-  const [tenant, place] = [pg.escapeLiteral(key), pg.escapeLiteral(schema ?? '')];
-  return {
-    resident: `tenant = ${tenant} and schema = ${place}`,
-    lock: residentLock(tenant, place),
-  };
-}
 
 /** Keeps migrations out of the placement for as long as the connection is held. */
 export async function openCopySession(

@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { LeaseholdError } from '../../errors.ts';
-import type { Runtime } from '../../runtime.ts';
-import { isLockTimeout } from '../../scheduling/retry.ts';
+import type { Log } from '../../log.ts';
+import { isLockTimeout } from '../../postgres/database-errors.ts';
 import type { CopySession } from './copy-session.ts';
 
 const TRIES = 30;
@@ -50,6 +50,8 @@ export async function tryPause(
 }
 
 export interface Pausing<T> {
+  /** How long a request waits for a paused tenant before it fails. */
+  requestWaitLimitMs: number;
   signal?: AbortSignal | undefined;
   /** Runs ahead of each try. */
   before?: () => Promise<void>;
@@ -59,11 +61,11 @@ export interface Pausing<T> {
 
 /** Tries ever longer pauses, each half of a request's patience at most, and rests between them. */
 export async function whilePaused<T>(
-  { settings, log }: Runtime,
+  log: Log,
   sessions: readonly Lockable[],
-  { signal, before, during }: Pausing<T>,
+  { requestWaitLimitMs, signal, before, during }: Pausing<T>,
 ): Promise<T> {
-  const limitMs = Math.min(settings.pool.acquireTimeoutMs / 2, LONGEST_PAUSE_MS);
+  const limitMs = Math.min(requestWaitLimitMs / 2, LONGEST_PAUSE_MS);
   let obstacle = '';
   for (let tries = 0; tries < TRIES; tries++) {
     const waitMs = Math.min(FIRST_WAIT_MS * 2 ** tries, 0.8 * limitMs);

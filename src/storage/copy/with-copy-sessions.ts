@@ -1,11 +1,12 @@
-import type { OwnerSession } from '../../postgres/owner-session.ts';
 import { LeaseholdError } from '../../errors.ts';
+import type { OwnerSession } from '../../postgres/owner-session.ts';
 import { needsDirectAddress, PinnedSession } from '../../postgres/pinned-session.ts';
-import { settlesWithin } from '../../scheduling/settles-within.ts';
 import type { Placement } from '../../registry/records.ts';
-import { endWithClient, isBudgetFull } from '../owner-connections.ts';
-import type { Runtime } from '../../runtime.ts';
+import type { Registry } from '../../registry/registry.ts';
 import { retry } from '../../scheduling/retry.ts';
+import { settlesWithin } from '../../scheduling/settles-within.ts';
+import { endWithClient } from '../end-with-client.ts';
+import type { OwnerConnections } from '../owner-connections.ts';
 import { openCopySession, type CopySession } from './copy-session.ts';
 
 const BUDGET_WAIT_MS = 10 * 60_000;
@@ -13,8 +14,11 @@ const BUDGET_WAIT_MS = 10 * 60_000;
 const POOLER_WAIT_MS = 4000;
 
 /** Throws unless each budget can lend a connection per placement and still serve requests. */
-export function checkBudgets({ addresses }: Runtime, placements: readonly Placement[]): void {
-  const budgets = placements.map((placement) => addresses.ownerEndpoint(placement).budget());
+export function checkBudgetsAllowCopy(
+  owner: OwnerConnections,
+  placements: readonly Placement[],
+): void {
+  const budgets = placements.map((placement) => owner.addresses.ownerEndpoint(placement).budget());
   for (const [index, budget] of budgets.entries()) {
     const needed = budgets.filter((other) => other === budget).length;
     const least = Math.max(2, 2 * needed - 1);
@@ -30,11 +34,11 @@ export function checkBudgets({ addresses }: Runtime, placements: readonly Placem
 
 /** Throws if the sessions hold all of a pooler's connections, and so leave none for the registry. */
 export async function checkRegistryAnswers(
-  { control }: Runtime,
+  registry: Registry,
   sessions: readonly CopySession[],
 ): Promise<void> {
   if (!sessions.some(({ client }) => client instanceof PinnedSession)) return;
-  if (await settlesWithin(POOLER_WAIT_MS, control.query('select'))) return;
+  if (await settlesWithin(POOLER_WAIT_MS, registry.database.query('select'))) return;
   throw needsDirectAddress(
     `This takes ${sessions.length + 1} of the pooler's server connections at once, and its pool is too small.`,
   );
@@ -45,21 +49,21 @@ export async function checkRegistryAnswers(
  * try. A failure or an abort cuts the connections, so `work` need not roll anything back.
  */
 export async function withCopySessions<T>(
-  runtime: Runtime,
+  owner: OwnerConnections,
   key: string,
   placements: readonly Placement[],
   signal: AbortSignal | undefined,
   work: (sessions: CopySession[]) => Promise<T>,
 ): Promise<T> {
-  checkBudgets(runtime, placements);
+  checkBudgetsAllowCopy(owner, placements);
   let begun = false;
   const gather = async (clients: OwnerSession[]): Promise<T> => {
     const next = placements[clients.length];
     if (next) {
       // Not `withOwner`, which would go on waiting with the others in hand.
-      const endpoint = runtime.addresses.ownerEndpoint(next);
+      const endpoint = owner.addresses.ownerEndpoint(next);
       const waitMs = clients.length > 0 ? POOLER_WAIT_MS : undefined;
-      return runtime.servers.withClient(endpoint, (client) => gather([...clients, client]), waitMs);
+      return owner.servers.withClient(endpoint, (client) => gather([...clients, client]), waitMs);
     }
     begun = true;
     const cut = (): void => clients.forEach((client) => client.destroy());
@@ -79,6 +83,6 @@ export async function withCopySessions<T>(
       signal?.removeEventListener('abort', cut);
     }
   };
-  const when = (error: unknown): boolean => !begun && isBudgetFull(runtime, error);
+  const when = (error: unknown): boolean => !begun && owner.isBudgetFull(error);
   return retry({ forMs: BUDGET_WAIT_MS, when, signal }, () => gather([]));
 }

@@ -1,22 +1,25 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { isDeepStrictEqual } from 'node:util';
 import pg from 'pg';
-import type { OwnerSession } from '../../postgres/owner-session.ts';
 import { messageOf } from '../../errors.ts';
 import type { Migration, Module } from '../../modules/define-module.ts';
 import type { History } from '../../modules/module-set.ts';
 import { TEXT_FORMATS } from '../../postgres/binding.ts';
+import { inTransaction } from '../../postgres/in-transaction.ts';
+import type { OwnerSession } from '../../postgres/owner-session.ts';
 import type { Placement } from '../../registry/records.ts';
-import { ensureLogin, renewPassword } from '../ensure-login.ts';
-import { exemptPolicies } from './exempt-policies.ts';
-import { grantEntry, lockCatalog, updateShadows } from '../maintain-placement.ts';
 import { isAsMigrated, recordAsMigrated } from '../catalog/migrated-shape.ts';
-import { MigrationRunner } from './migration-runner.ts';
-import { endWithClient, inTransaction, withOwner } from '../owner-connections.ts';
 import { beingMigrated, MIGRATION_LOCK, readHistory } from '../catalog/placement-history.ts';
+import { lockCatalog } from '../catalog/upgrade-catalog.ts';
+import { endWithClient } from '../end-with-client.ts';
+import { ensureLogin, renewPassword } from '../ensure-login.ts';
+import { grantEntry } from '../maintain-placement.ts';
 import { readShape } from '../placement-shape.ts';
+import type { StorageServices } from '../services.ts';
+import { updateShadows } from '../update-shadows.ts';
+import { exemptPolicies } from './exempt-policies.ts';
+import { MigrationRunner } from './migration-runner.ts';
 import { protectTables } from './protect-tables.ts';
-import type { Runtime } from '../../runtime.ts';
 
 const TURN_WAIT_MS = 60_000;
 
@@ -38,13 +41,20 @@ export interface PlacementOptions {
   lockTimeoutMs?: number;
   /** Sets the login's password again, which a restore may have lost. */
   repair?: boolean;
+  /** Runs only the migrations that this history has, to rebuild the tables as they were then. */
+  upTo?: History | undefined;
 }
 
 /** Whether the registry shows that a placement needs `migratePlacement`. It opens no connection. */
-export function isOutdated({ modules, addresses }: Runtime, placement: Placement): boolean {
+export function isOutdated(
+  { modules, owner }: Pick<StorageServices, 'owner' | 'modules'>,
+  placement: Placement,
+): boolean {
   const { managed, store, migrations, login } = placement;
   if (!managed) return false;
-  return modules.pending(store, migrations).length > 0 || login !== addresses.login(placement).user;
+  return (
+    modules.pending(store, migrations).length > 0 || login !== owner.addresses.login(placement).user
+  );
 }
 
 /**
@@ -52,15 +62,16 @@ export function isOutdated({ modules, addresses }: Runtime, placement: Placement
  * returns the names of what it ran. All of it is one transaction, unless a migration opts out.
  */
 export async function migratePlacement(
-  runtime: Runtime,
+  services: Pick<StorageServices, 'owner' | 'registry' | 'modules'>,
   placement: Placement,
-  { lockTimeoutMs = 5000, repair = false }: PlacementOptions = {},
+  { lockTimeoutMs = 5000, repair = false, upTo }: PlacementOptions = {},
 ): Promise<string[]> {
-  const { modules, addresses } = runtime;
+  const { modules } = services;
+  const { addresses } = services.owner;
   const schema = placement.schema ?? '';
   const login = addresses.login(placement);
   const globalTables = modules.globalTables(placement.store);
-  const { applied, history } = await withOwner(runtime, placement, async (client) => {
+  const { applied, history } = await services.owner.withDatabase(placement, async (client) => {
     await takeTurn(client, schema);
     await endWithClient(client);
     await ensureLogin(client, login);
@@ -80,7 +91,10 @@ export async function migratePlacement(
     await exemptPolicies(client, schema);
     await client.query(`set lock_timeout = ${Math.trunc(lockTimeoutMs)}`);
     const before = await readHistory(client, schema);
-    const pending = modules.pending(placement.store, before);
+    const later = upTo ? modules.pending(placement.store, upTo) : [];
+    const pending = modules
+      .pending(placement.store, before)
+      .filter(({ migration }) => !later.some((step) => step.migration === migration));
     // What was made by hand must not pass for the work of these migrations.
     const recording =
       pending.length > 0 &&
@@ -113,7 +127,7 @@ export async function migratePlacement(
     await updateShadows(client, schema);
     return { applied: pending.map(nameOf), history: await readHistory(client, schema) };
   });
-  await mirror(runtime, placement, history, login.user);
+  await mirror(services, placement, history, login.user);
   const endpoint = addresses.requestEndpoint(placement);
   endpoint.budget().resetBackoff(endpoint);
   return applied;
@@ -126,16 +140,16 @@ const nameOf = ({ module, migration }: Step): string => `${module.name}/${migrat
  * one. Another instance can migrate further in that moment, so the history is then read again.
  */
 async function mirror(
-  runtime: Runtime,
+  services: Pick<StorageServices, 'owner' | 'registry'>,
   placement: Placement,
   migrations: History,
   login: string,
 ): Promise<void> {
-  await runtime.registry.updatePlacement(placement.id, { migrations, login });
-  const now = await withOwner(runtime, placement, (client) =>
+  await services.registry.placements.update(placement.id, { migrations, login });
+  const now = await services.owner.withDatabase(placement, (client) =>
     readHistory(client, placement.schema ?? ''),
   );
-  if (!isDeepStrictEqual(now, migrations)) await mirror(runtime, placement, now, login);
+  if (!isDeepStrictEqual(now, migrations)) await mirror(services, placement, now, login);
 }
 
 /** Polls, because a session that waits for a lock would deadlock with a concurrent index build. */

@@ -1,13 +1,13 @@
 import pg from 'pg';
 import type { Migration } from '../../modules/define-module.ts';
 import { needsNoTransaction } from '../../postgres/database-errors.ts';
+import { inTransaction } from '../../postgres/in-transaction.ts';
 import type { OwnerSession } from '../../postgres/owner-session.ts';
-import { PUBLIC_HAS_EXTENSIONS, PUBLIC_SHADOWS } from '../search-path.ts';
 import { splitStatements } from '../../postgres/split-statements.ts';
 import { firstWords } from '../../postgres/sql-lexer.ts';
 import { transactionCommand, type Row } from '../../postgres/statement.ts';
+import { PUBLIC_HAS_EXTENSIONS, PUBLIC_SHADOWS } from '../search-path.ts';
 import { EXEMPTIONS } from './exempt-policies.ts';
-import { inTransaction } from '../owner-connections.ts';
 import { watchPolicies } from './policy-guard.ts';
 import { PublicGuard } from './public-guard.ts';
 

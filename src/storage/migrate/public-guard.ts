@@ -1,10 +1,10 @@
 import { messageOf } from '../../errors.ts';
 import { needsNoTransaction, sqlStateOf } from '../../postgres/database-errors.ts';
 import type { OwnerSession } from '../../postgres/owner-session.ts';
-import { objectsIn, PUBLIC_CONTENTS, PUBLIC_SHADOWS, RIVALS_BUILT_IN } from '../search-path.ts';
 import { codeOf, firstWords } from '../../postgres/sql-lexer.ts';
 import type { Statement } from '../../postgres/statement.ts';
-import { updateShadows } from '../maintain-placement.ts';
+import { objectsIn, PUBLIC_CONTENTS, PUBLIC_SHADOWS, RIVALS_BUILT_IN } from '../search-path.ts';
+import { updateShadows } from '../update-shadows.ts';
 import { setSearchPath, withoutPublic } from './without-public.ts';
 
 /** A statement met a shadow where it expected a table or one function, or would drop what others use or own. */

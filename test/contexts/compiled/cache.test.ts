@@ -19,7 +19,7 @@ const notes = compileQuery((em) => em.qb(Item).select('note'));
 const { register, withTenant, db, runtime } = await start(t);
 const on = (tenant, query) => withTenant(tenant, ({ em }) => query(em));
 const alter = async (tenant, change) => {
-  const { schema } = (await runtime.registry.byName(tenant)).placements.main;
+  const { schema } = (await runtime.registry.tenants.byName(tenant)).placements.main;
   await db.sql(`alter table "${schema}".items ${change}`);
 };
 for (const [id, mode] of Object.entries({ 1: 'schema', 2: 'schema', 3: 'shared' })) {

@@ -259,7 +259,7 @@ await t.test('it joins the open transaction from any context of the lease', (t) 
 );
 
 await t.test('the tenant filter holds by itself, in joins, subqueries and writes', async (t) => {
-  const { schema } = (await runtime.registry.byName('a')).placements.main;
+  const { schema } = (await runtime.registry.tenants.byName('a')).placements.main;
   const [shelf] = await asA((em) => em.findAll(Shelf));
   // The same id in both tenants is what a join without the filter would mix up.
   await withTenant('b', ({ em }) => em.insert(Shelf, { id: shelf.id, label: 'twin' }));

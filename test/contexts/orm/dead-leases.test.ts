@@ -201,7 +201,7 @@ await t.test('the tenant filter works by itself, beside the policy', async (t) =
 });
 
 await t.test('requests have no rights of their own, and none without a tenant', async (t) => {
-  const { placements } = await runtime.registry.byName('a');
+  const { placements } = await runtime.registry.tenants.byName('a');
   const endpoint = runtime.servers.endpoint(runtime.addresses.request(placements.main), 'owner');
   await runtime.servers.withClient(endpoint, async (client) => {
     t.same((await client.query('select * from leasehold_shared.items')).rows, []);
@@ -213,7 +213,7 @@ await t.test('requests have no rights of their own, and none without a tenant', 
 
 await t.test('the ORM never creates a database, not even a missing one', async (t) => {
   await leasehold.register('gone', { mode: 'database' });
-  const { database } = (await runtime.registry.byName('gone')).placements.main;
+  const { database } = (await runtime.registry.tenants.byName('gone')).placements.main;
   await db.sql(`drop database ${database} with (force)`);
   const count = () => withTenant('gone', ({ em }) => em.count(Item)).catch((error) => error);
   t.equal((await count()).code, 'TENANT_UNAVAILABLE');

@@ -1,9 +1,18 @@
 import { EntitySchema } from '@mikro-orm/core';
 import t from 'tap';
 import { MODES, startApp } from '../../support/app.ts';
+import {
+  addNote,
+  bodies,
+  byHand,
+  exportArchive,
+  importArchive,
+  migrate,
+  move,
+  notes,
+  sqlIn,
+} from '../../support/notes.ts';
 import { awkward, FILLING, run } from '../move/awkward.ts';
-import { addNote, bodies, byHand, exportArchive, importArchive } from '../../support/notes.ts';
-import { migrate, move, notes, sqlIn } from '../../support/notes.ts';
 
 const Country = new EntitySchema({
   name: 'Country',
@@ -32,7 +41,7 @@ let app = await startApp(t, { modules: modules() });
 
 async function tenant(id, sql, mode = 'schema') {
   await addNote(await app.register(id, { mode }), 'kept');
-  const { key } = await app.runtime.registry.byName(id);
+  const { key } = await app.runtime.registry.tenants.byName(id);
   if (sql) await byHand(app, id, sql.replaceAll(':key', `'${key}'`));
 }
 

@@ -1,11 +1,12 @@
 import { PassThrough, Readable, Writable } from 'node:stream';
 import { buffer } from 'node:stream/consumers';
 import t from 'tap';
+import { exportTenant } from '../../../src/fleet/archive/export-tenant.ts';
 import { pack, readFrames, unpack, writeFrames } from '../../../src/fleet/archive/frames.ts';
-import { discardArchive, exportTenant } from '../../../src/fleet/archive/index.ts';
-import { importTenant, stageArchive } from '../../../src/fleet/archive/index.ts';
-import { removeStorage } from '../../../src/storage/remove/remove-storage.ts';
+import { importTenant } from '../../../src/fleet/archive/import-tenant.ts';
+import { stageArchive } from '../../../src/fleet/archive/staged-archives.ts';
 import { defineModule } from '../../../src/index.ts';
+import { removeStorage } from '../../../src/storage/remove/remove-storage.ts';
 import { MODES, startApp } from '../../support/app.ts';
 import { awkward, FILLING, inVault, rowsIn, rowsOf, run, testJob, vault } from '../move/awkward.ts';
 
@@ -18,14 +19,14 @@ const { db, runtime } = app;
 
 async function exported(id, on = app) {
   const output = new PassThrough();
-  const tenant = await on.runtime.registry.byName(id);
+  const tenant = await on.runtime.registry.tenants.byName(id);
   return (await Promise.all([buffer(output), exportTenant(on.runtime, tenant, output)]))[0];
 }
 
 async function imported(archive, tenant, on = app, job = testJob()) {
-  const { archiveId } = await stageArchive(on.runtime, Readable.from([archive]));
+  const { archiveId } = await stageArchive(on.runtime.registry.archives, Readable.from([archive]));
   return importTenant(on.runtime, { archiveId, tenant }, job).finally(() =>
-    discardArchive(on.runtime, archiveId),
+    on.runtime.registry.archives.discard(archiveId),
   );
 }
 
@@ -60,7 +61,7 @@ t.test('an archive restores into every mode, beside the original', async (t) => 
     t.match(await imported(archive, { id, mode }), { id });
     t.strictSame(await rowsOf(app, id), original, 'no trigger or seed has run again');
     t.equal((await inVault(app, id, 'select from papers')).length, 5);
-    const tenant = await runtime.registry.byName(id);
+    const tenant = await runtime.registry.tenants.byName(id);
     t.match(tenant, { name: 'Acme', limits: { maxContexts: 9 }, placements: { main: { mode } } });
     t.same([tenant.aliases, tenant.seeded], [[], ['welcome']]);
   }
@@ -81,7 +82,7 @@ t.test('an archive shows one moment, across frames', async (t) => {
       .then(() => done(), done);
   };
   const output = new Writable({ write, highWaterMark: 1 });
-  await exportTenant(runtime, await runtime.registry.byName('busy'), output);
+  await exportTenant(runtime, await runtime.registry.tenants.byName('busy'), output);
   await imported(Buffer.concat(chunks), { id: 'earlier' });
   t.strictSame(await rowsOf(app, 'earlier'), before);
   t.same(await inVault(app, 'earlier', 'select from papers'), []);
@@ -144,7 +145,7 @@ t.test('an import that ended unnoticed is not made twice', async (t) => {
 t.test('an import that is stopped half way is cleared and finished by the next run', async (t) => {
   const stop = new AbortController();
   const job = testJob(({ done }) => done > 20 && stop.abort(), stop.signal);
-  const stopping = { runtime: { ...runtime, signal: stop.signal } };
+  const stopping = { runtime: { ...runtime, owner: runtime.owner.until(stop.signal) } };
   await t.rejects(imported(archive, { id: 'resumed' }, stopping, job));
   await imported(archive, { id: 'resumed' }, app, { ...testJob(), state: job.state });
   t.strictSame(await rowsOf(app, 'resumed'), original);
@@ -171,7 +172,7 @@ t.test('an older archive goes through the migrations and seeds that came after i
 });
 
 t.test("removal takes all of a tenant's rows, hidden ones too, and nobody else's", async (t) => {
-  const { key, placements } = await runtime.registry.byName('copy-shared');
+  const { key, placements } = await runtime.registry.tenants.byName('copy-shared');
   for (const placement of Object.values(placements))
     await removeStorage(runtime, placement, key, {
       because: 'purged',

@@ -146,7 +146,7 @@ await t.test('a migration outwaits the acquire timeout', async (t) => {
   const next = await startApp(t, { like: old, servers, pool, modules: [notes(doubled)] });
   const { runtime } = next;
   const endpoint = runtime.addresses.ownerEndpoint(
-    (await runtime.registry.byName('a')).placements.main,
+    (await runtime.registry.tenants.byName('a')).placements.main,
   );
   const budget = endpoint.budget();
   const loan = await eventually(() =>

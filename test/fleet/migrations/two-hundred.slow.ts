@@ -27,7 +27,7 @@ await t.test(
 
     await sqlIn(old, 't117', `update notes set body = '117'`);
     // A visit to a database would fail, and a visit to a schema ends in a write to the registry.
-    const databases = (await old.runtime.registry.select('true')).flatMap(
+    const databases = (await old.runtime.registry.tenants.allWithStorage()).flatMap(
       (r) => r.placements.main.database ?? [],
     );
     for (const name of databases)

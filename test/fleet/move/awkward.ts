@@ -100,7 +100,7 @@ export async function rowsIn(db, { schema, database }, key) {
 }
 
 export async function rowsOf({ db, runtime }, id) {
-  const { placements, key } = await runtime.registry.byName(id);
+  const { placements, key } = await runtime.registry.tenants.byName(id);
   return rowsIn(db, placements.main, key);
 }
 
@@ -117,7 +117,7 @@ export function testJob(
 }
 
 export async function move({ runtime }, id, to, job = testJob()) {
-  const { key } = await runtime.registry.byName(id);
+  const { key } = await runtime.registry.tenants.byName(id);
   return moveTenant(runtime, { key, ...to }, job);
 }
 

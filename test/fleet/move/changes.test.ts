@@ -26,7 +26,7 @@ const STATEMENTS = [
 t.test('any series of changes ends in the same rows', async (t) => {
   await app.register('acme');
   await run(app, 'acme', ...FILLING);
-  const { key, placements } = await app.runtime.registry.byName('acme');
+  const { key, placements } = await app.runtime.registry.tenants.byName('acme');
   const seed = Date.now() % 2 ** 31;
   const number = fc.integer({ min: 1, max: 9 });
   const step = fc.tuple(fc.constantFrom(...STATEMENTS), number, number);

@@ -47,7 +47,7 @@ for (const [phase, DIE_AT, mode] of [
       const doomed = await spawnInstance(t, app, { modules }, { DIE_AT });
       const died = once(doomed.child, 'exit');
       // This instance leaves the first run to the other.
-      const { store } = runtime.operations;
+      const store = runtime.registry.operations;
       store.take = async () => undefined;
       let stopped = false;
       const writers = [1, 2].map(async () => {

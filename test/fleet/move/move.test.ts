@@ -1,13 +1,23 @@
 import pg from 'pg';
 import t from 'tap';
-import { checkMove } from '../../../src/fleet/move/move-tenant.ts';
-import { Transfer } from '../../../src/storage/copy/transfer.ts';
+import { planMove } from '../../../src/fleet/move/plan-move.ts';
 import { defineModule } from '../../../src/index.ts';
-import { ServedTenant } from '../../../src/serving/served-tenant.ts';
+import { Transfer } from '../../../src/storage/copy/transfer.ts';
 import { eventually, startApp } from '../../support/app.ts';
 import { testDatabase } from '../../support/postgres.ts';
-import { ahead, awkward, FILLING, inVault, move, oddRow } from './awkward.ts';
-import { rowsIn, rowsOf, run, testJob, vault } from './awkward.ts';
+import {
+  ahead,
+  awkward,
+  FILLING,
+  inVault,
+  move,
+  oddRow,
+  rowsIn,
+  rowsOf,
+  run,
+  testJob,
+  vault,
+} from './awkward.ts';
 
 const db = await testDatabase(t);
 // Only this database prints values so, and they must cross to others unharmed.
@@ -23,7 +33,7 @@ const transfer = Transfer.prototype;
 async function filled(id, fields = {}, on = app) {
   await on.register(id, fields);
   await run(on, id, ...FILLING);
-  return registry.byName(id);
+  return registry.tenants.byName(id);
 }
 
 const isEmpty = (tables) => Object.values(tables).every((rows) => rows.length === 0);
@@ -68,7 +78,7 @@ t.test(
     const { key } = await filled('acme');
     let n = 0;
     for (const mode of ['schema', 'database', 'shared']) {
-      const from = (await registry.byName('acme')).placements.main;
+      const from = (await registry.tenants.byName('acme')).placements.main;
       let expected;
       const change = async () => {
         await run(app, 'acme', ...changes(n++));
@@ -81,7 +91,7 @@ t.test(
       ahead(t, transfer, 'apply', () => {}, change);
       const result = await move(app, 'acme', { mode });
       t.match(result, { from: { mode: from.mode }, to: { mode, server: 'main' }, tidy: true });
-      t.equal((await registry.byName('acme')).placements.main.mode, mode);
+      t.equal((await registry.tenants.byName('acme')).placements.main.mode, mode);
       t.strictSame(await rowsOf(app, 'acme'), expected, `the same rows in ${mode} mode`);
       if (from.mode === 'shared') t.ok(isEmpty(await rowsIn(db, from, key)), 'none stay behind');
       else await t.rejects(rowsIn(db, from, key), /does not exist/, 'the source is dropped');
@@ -129,9 +139,9 @@ t.test('no write fails or is lost, through two instances and in a private databa
 
 t.test('a stale instance can neither read nor write the old placement', async (t) => {
   const record = await filled('stale');
-  const { leases, settings, routes } = app.runtime;
+  const { leases } = app.runtime;
   const asStale = (sql) =>
-    leases.use(new ServedTenant(record, settings.limits, routes), { purpose: 'test' }, (lease) =>
+    leases.use(leases.serve(record), { purpose: 'test' }, (lease) =>
       lease.emFor(awkward, undefined).execute(sql),
     );
   // The old rows are still there, and only the fence keeps them from being used.
@@ -169,7 +179,7 @@ t.test('a long transaction delays the switch, and other requests go on', async (
   const moving = move(app, 'slow', { mode: 'schema' });
   await begun.promise;
   await eventually(async () => (await run(app, 'slow', 'update kits set id = id')) && tries);
-  t.equal((await registry.byName('slow')).placements.main.mode, 'shared');
+  t.equal((await registry.tenants.byName('slow')).placements.main.mode, 'shared');
   release.resolve();
   await Promise.all([long, moving]);
   t.same(await run(app, 'slow', 'select goals from players where id = 1'), [{ goals: 41 }]);
@@ -212,7 +222,7 @@ t.test('a copy that differs is not switched to, and the tenant serves where it w
     await run(app, 'unlucky', 'delete from events where id = 1');
   });
   await t.rejects(move(app, 'unlucky', { mode: 'schema' }), /a changed row is not as the source/);
-  t.strictSame((await registry.byName('unlucky')).placements, placements);
+  t.strictSame((await registry.tenants.byName('unlucky')).placements, placements);
   t.equal((await run(app, 'unlucky', 'select from events')).length, 5);
   t.same(await leftovers(), []);
 });
@@ -239,7 +249,7 @@ t.test('an attempt that was abandoned at the last moment does not switch', async
   const abandon = () => db.sql(`update leasehold_moves.attempts set outcome = 'abandoned'`);
   ahead(t, transfer, 'backlog', abandon);
   await t.rejects(move(app, 'close', { mode: 'schema' }), /taken over/);
-  t.equal((await registry.byName('close')).placements.main.mode, 'shared');
+  t.equal((await registry.tenants.byName('close')).placements.main.mode, 'shared');
   t.equal((await run(app, 'close', 'select from kits')).length, 12);
   t.same(await leftovers(), []);
 });
@@ -249,7 +259,7 @@ t.test('a suspended tenant moves, and stays suspended', async (t) => {
   const rows = await rowsOf(app, 'asleep');
   await app.admin('PATCH', '/admin/tenants/asleep', { status: 'suspended' });
   await move(app, 'asleep', { mode: 'schema' });
-  t.match(await registry.byName('asleep'), { status: 'suspended' });
+  t.match(await registry.tenants.byName('asleep'), { status: 'suspended' });
   t.strictSame(await rowsOf(app, 'asleep'), rows);
 });
 
@@ -267,7 +277,7 @@ t.test('what would lose data, or cannot work, is refused', async (t) => {
   const check =
     (to, placements = {}, { runtime } = app) =>
     () =>
-      checkMove(runtime, { ...tenant, placements: { main, ...placements } }, to);
+      planMove(runtime, { ...tenant, placements: { main, ...placements } }, to);
   const shared = { mode: 'shared' };
   t.throws(check({ mode: 'schema' }), /already/);
   t.throws(check({ ...shared, server: 'nowhere' }), /server must be one of/);
@@ -298,12 +308,12 @@ t.test('what would lose data, or cannot work, is refused', async (t) => {
 t.test('a schema that is dropped while it is checked does not count as faulty', async (t) => {
   const own = await startApp(t, { modules: [awkward, vault] });
   await own.register('acme', { mode: 'schema' });
-  const record = await own.runtime.registry.byName('acme');
+  const record = await own.runtime.registry.tenants.byName('acme');
   const dropper = new pg.Client(own.db.url);
   await dropper.connect();
   await dropper.query(`begin; drop schema ${record.placements.main.schema} cascade`);
-  const route = own.runtime.routes.to(record.placements.main, 'acme');
-  const admitted = route.admit({ tenant: 'acme' }, record.key);
+  const access = own.runtime.leases.serve(record).placementAccess('main');
+  const admitted = access.admit({ tenant: 'acme' }, record.key);
   const waiting = `select from pg_stat_activity where datname = current_database() and wait_event = 'relation'`;
   await eventually(async () => (await own.db.sql(waiting)).length > 0);
   await dropper.query('commit');

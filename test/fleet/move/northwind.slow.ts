@@ -2,8 +2,12 @@ import t from 'tap';
 import commerce from 'leasehold/commerce';
 import { startApp } from '../../support/app.ts';
 import { spawnInstance } from '../../support/instance.ts';
-import { assertNorthwind, listAll, needsNorthwind } from '../../support/northwind.ts';
-import { replayNorthwind } from '../../support/northwind.ts';
+import {
+  assertNorthwind,
+  listAll,
+  needsNorthwind,
+  replayNorthwind,
+} from '../../support/northwind.ts';
 import { ownCluster, testDatabase } from '../../support/postgres.ts';
 
 t.test('Northwind moves through every mode and server under load', needsNorthwind, async (t) => {

@@ -1,6 +1,5 @@
 import t from 'tap';
 import { withCopySessions } from '../../../src/storage/copy/with-copy-sessions.ts';
-import { withOwner } from '../../../src/storage/owner-connections.ts';
 import { registerTenant } from '../../../src/fleet/tenants/register-tenant.ts';
 import { eventually, MODES, startApp } from '../../support/app.ts';
 import { bodies, gate, notes } from '../../support/notes.ts';
@@ -10,9 +9,13 @@ const { runtime } = app;
 
 /** Stops a registration just before it serves. It has lost its lock, and does not know yet. */
 async function stalled(input) {
-  const locks = { hold: (_name, _patience, work) => work(new AbortController().signal) };
+  const { locks } = runtime.registry;
+  locks.hold = (_name, _waitLimit, work) => {
+    delete locks.hold;
+    return work(new AbortController().signal);
+  };
   const last = gate();
-  const done = registerTenant({ ...runtime, locks }, input, { trusted: false, fill: last.pass });
+  const done = registerTenant(runtime, input, { trusted: false, fill: last.pass });
   await eventually(() => last.arrived);
   return () => (last.open(), done);
 }
@@ -31,7 +34,7 @@ for (const mode of MODES) {
   await t.test(`a ${mode} tenant that has just begun to serve is not cleared away`, async (t) => {
     const input = { id: `early-${mode}`, mode };
     const finish = await stalled(input);
-    after(runtime.registry, 'select', async () => {
+    after(runtime.registry.tenants, 'holderOfId', async () => {
       await finish();
       await app.as(input.id)('POST', '/v1/notes', { body: 'kept' });
     });
@@ -50,7 +53,7 @@ await t.test('a registration that is being cleared away cannot begin to serve', 
 
 await t.test('work that waits for a connection gives up when its instance closes', async (t) => {
   const other = await startApp(t, { like: app });
-  const { key, placements } = await runtime.registry.byName('late');
+  const { key, placements } = await runtime.registry.tenants.byName('late');
   const { servers } = other.runtime;
   // The instance closes between the check of the budget and the loan.
   servers.withClient = async (...args) => {
@@ -60,8 +63,8 @@ await t.test('work that waits for a connection gives up when its instance closes
   };
   const nothing = async () => {};
   await t.rejects(
-    withCopySessions(other.runtime, key, [placements.main], undefined, nothing),
+    withCopySessions(other.runtime.owner, key, [placements.main], undefined, nothing),
     /shutting/,
   );
-  await t.rejects(withOwner(other.runtime, placements.main, nothing), /shutting/);
+  await t.rejects(other.runtime.owner.withDatabase(placements.main, nothing), /shutting/);
 });

@@ -57,7 +57,7 @@ await t.test('a bad token or tenant gets its code, and takes no lease', async (t
 });
 
 await t.test('only the token says who the tenant is', async (t) => {
-  const { key } = await runtime.registry.byName('other');
+  const { key } = await runtime.registry.tenants.byName('other');
   const headers = { 'x-tenant-id': 'other', tenant: 'other' };
   await acme('POST', '/v1/items?tenant=other', { sku: 'a', tenantId: 'other' }, headers);
   t.not((await acme('POST', '/v1/items', { sku: 'b', tenantKey: key })).status, 201);

@@ -27,7 +27,7 @@ await t.test(
     const unmarked = (await exportArchive(old, 'behind')).rawPayload;
     const next = await startApp(t, { like: old, modules: [notes(), marking] });
     await next.register('neighbour');
-    const { placements } = await next.runtime.registry.byName('ahead');
+    const { placements } = await next.runtime.registry.tenants.byName('ahead');
     await migratePlacement(next.runtime, placements.main);
     const marked = (await exportArchive(old, 'ahead')).rawPayload;
 

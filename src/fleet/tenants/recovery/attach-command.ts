@@ -1,4 +1,4 @@
-import { SHARED_SCHEMA } from '../../../storage/plan-placement.ts';
+import { SHARED_SCHEMA } from '../../../storage/generated-names.ts';
 
 export interface Whereabouts {
   key: string;

@@ -1,23 +1,18 @@
 import { MAIN_STORE } from '../../../contexts/model.ts';
 import { LeaseholdError } from '../../../errors.ts';
-import { isRegistered, type Placement, type TenantRecord } from '../../../registry/records.ts';
-import { holdTenant } from '../../exclusion.ts';
-import { withExistingDatabase } from '../../../storage/owner-connections.ts';
-import { planPlacement, SHARED_SCHEMA } from '../../../storage/plan-placement.ts';
-import {
-  isLive,
-  isRestorable,
-  isWhole,
-  readResidency,
-  wasReplaced,
-  withCatalog,
-  type Residency,
-} from '../../../storage/catalog/residents.ts';
-import type { Runtime } from '../../../runtime.ts';
-import { closeCopy } from '../../../storage/catalog/close-copy.ts';
-import { copiesIn, describeGaps, findCopies, type Copy, type Found } from './find-copies.ts';
+import { holdTenant } from '../../../operations/exclusion.ts';
+import type { TenantRecord } from '../../../registry/records.ts';
+import { copiesIn, type Copy } from '../../../storage/catalog/copies-in.ts';
+import { isRestorable, isWhole, wasReplaced } from '../../../storage/catalog/residency.ts';
+import { readResidency } from '../../../storage/catalog/residents.ts';
+import { SHARED_SCHEMA } from '../../../storage/generated-names.ts';
+import { planPlacement } from '../../../storage/plan-placement.ts';
+import type { FleetServices } from '../../services.ts';
+import { attachCopy } from './attach-copy.ts';
+import { findCopies, type Found } from './find-copies.ts';
+import { followData } from './follow-data.ts';
 import { locateTenant, severalCopies } from './locate-tenant.ts';
-import { reviveTenant } from './revive-tenant.ts';
+import { describeGaps } from './search-gaps.ts';
 
 /** Where the data is. With none of it, the configured servers are searched. */
 export interface AttachRequest {
@@ -31,25 +26,25 @@ export interface AttachRequest {
 
 /** Registers storage that the registry has lost, or points a tenant at where its data is. */
 export function attachTenant(
-  runtime: Runtime,
+  services: FleetServices,
   id: string,
   request: AttachRequest,
 ): Promise<TenantRecord> {
-  return holdTenant(runtime, id, async () => {
-    const holder = await runtime.registry.byName(id);
+  return holdTenant(services.registry, id, async () => {
+    const holder = await services.registry.tenants.byName(id);
     const namesPlace = Object.values(request).some((value) => value !== undefined);
     // Storage that is out of reach must not keep the operator from naming other storage.
     const replaced =
       holder &&
-      (await isReplaced(runtime, holder).catch((error: unknown) => {
+      (await isReplaced(services, holder).catch((error: unknown) => {
         if (!namesPlace) throw error;
         return false;
       }));
     if (holder?.id === id && !namesPlace && !replaced) {
-      const attached = await followData(runtime, holder);
+      const attached = await followData(services, holder);
       if (attached) return attached;
     }
-    const found = await search(runtime, id, request, replaced ? undefined : holder?.key);
+    const found = await search(services, id, request, replaced ? undefined : holder?.key);
     if (replaced && !namesPlace && found.copies.length === 0) throw noSuccessor(holder.id, found);
     const copy = choose(id, found);
     const displaced = replaced && holder.key !== copy.key ? holder : undefined;
@@ -57,23 +52,26 @@ export function attachTenant(
       const message = `${id} is the id or an alias of another tenant than the one in that storage. Attach it under another id.`;
       throw new LeaseholdError('TENANT_EXISTS', message);
     }
-    const known = await runtime.registry.byKey(copy.key);
+    const known = await services.registry.tenants.byKey(copy.key);
     const attach = async (): Promise<TenantRecord> => {
-      if (displaced) await runtime.registry.update(displaced, { status: 'deleted' });
-      return attachCopy(runtime, id, copy, known);
+      if (displaced) await services.registry.tenants.update(displaced, { status: 'deleted' });
+      return attachCopy(services, id, copy, known);
     };
     if (!known || known.id.toLowerCase() === id.toLowerCase()) return attach();
     if (known.status === 'deleted' || wasReplaced(copy, known.id))
-      return holdTenant(runtime, known.id, attach);
+      return holdTenant(services.registry, known.id, attach);
     throw new LeaseholdError('CONFLICT', `That storage holds the data of tenant ${known.id}.`);
   });
 }
 
 /** Whether the tenant's storage knows of a deletion that the registry has missed. */
-async function isReplaced(runtime: Runtime, tenant: TenantRecord): Promise<boolean> {
-  const placements = await locateTenant(runtime, tenant, { accepts: isRestorable });
+async function isReplaced(
+  services: Pick<FleetServices, 'owner' | 'registry' | 'modules'>,
+  tenant: TenantRecord,
+): Promise<boolean> {
+  const placements = await locateTenant(services, tenant, { accepts: isRestorable });
   const main = placements?.find(({ store, managed }) => store === MAIN_STORE && managed);
-  const residency = main && (await readResidency(runtime, main, tenant.key));
+  const residency = main && (await readResidency(services.owner, main, tenant.key));
   return !!residency && wasReplaced(residency, tenant.id);
 }
 
@@ -86,77 +84,35 @@ const noSuccessor = (id: string, found: Found): LeaseholdError =>
 const gapsIn = ({ unsearched }: Found): string =>
   unsearched.length > 0 ? ` These could not be searched: ${describeGaps(unsearched)}.` : '';
 
-/** Points a tenant at wherever its data is. Undefined if that is nowhere. The caller holds its lock. */
-export async function followData(
-  runtime: Runtime,
-  tenant: TenantRecord,
-): Promise<TenantRecord | undefined> {
-  const placements = await locateTenant(runtime, tenant);
-  return placements && reviveTenant(runtime, { ...tenant, placements });
-}
-
-/** The caller holds the lock of `id`. `known` is what the registry, or an archive, has of the tenant. */
-export async function attachCopy(
-  runtime: Runtime,
-  id: string,
-  { key, details, placement }: Copy,
-  known: Partial<TenantRecord> | undefined,
-): Promise<TenantRecord> {
-  // The stores of a closed copy were closed together.
-  const accepts = (other: Residency): boolean =>
-    (isWhole(other) && other.details?.closed === details?.closed) || isLive(other);
-  const placements = await locateTenant(
-    runtime,
-    { key, id, placements: known?.placements },
-    { chosen: placement, accepts },
-  );
-  if (!placements) {
-    const message = `That is the private database of the module ${placement.store}. Name the tenant's main storage.`;
-    throw new LeaseholdError('CONFLICT', message);
-  }
-  const { name = details?.name ?? id, modules = details?.modules ?? [], limits = {} } = known ?? {};
-  const aliases = known?.id === id ? (known.aliases ?? []) : [];
-  const tenant = await reviveTenant(runtime, {
-    key,
-    id,
-    name,
-    aliases,
-    limits,
-    modules,
-    placements,
-  });
-  if (known?.placements && isRegistered(known as TenantRecord)) {
-    for (const former of Object.values(known.placements))
-      await closeFormer(runtime, tenant, former);
-  }
-  return tenant;
-}
-
 async function search(
-  runtime: Runtime,
+  services: Pick<FleetServices, 'owner' | 'registry' | 'modules'>,
   id: string,
   request: AttachRequest,
   knownKey: string | undefined,
 ): Promise<Found> {
   const { server, database, schema, connectionString, uid } = request;
-  const at = planPlacement(runtime, id, MAIN_STORE, { server, connectionString, trusted: true });
+  const at = planPlacement(services.owner.addresses, id, MAIN_STORE, {
+    server,
+    connectionString,
+    trusted: true,
+  });
   if (database ?? schema ?? connectionString) {
-    const isServers = !connectionString && database === runtime.addresses.owner(at).database;
+    const isServers = !connectionString && database === services.owner.addresses.owner(at).database;
     const there = { ...at, database: isServers ? null : (database ?? null) };
     // Shared tables have many tenants, and the id may tell which is meant.
     const key = uid ?? (schema === SHARED_SCHEMA ? knownKey : undefined);
-    const copies = await withExistingDatabase(runtime, there, (client) =>
-      copiesIn(runtime, client, there, { key, schema, accepts: isWhole }),
+    const copies = await services.owner.withExistingDatabase(there, (client) =>
+      copiesIn(services, client, there, { key, schema, accepts: isWhole }),
     );
     return { copies: copies ?? [], unsearched: [] };
   }
   const servers = server ? [server] : undefined;
-  if (!uid) return findCopies(runtime, knownKey ? { key: knownKey } : { id }, { servers });
+  if (!uid) return findCopies(services, knownKey ? { key: knownKey } : { id }, { servers });
   const inShared = { key: uid, schema: SHARED_SCHEMA, accepts: isWhole };
-  const found = await findCopies(runtime, inShared, { servers });
+  const found = await findCopies(services, inShared, { servers });
   // With a server, the shared tables are named, and no other copy may stand in for theirs.
   if (server || found.copies.length > 0) return found;
-  return findCopies(runtime, { key: uid, accepts: isRestorable });
+  return findCopies(services, { key: uid, accepts: isRestorable });
 }
 
 function choose(id: string, found: Found): Copy {
@@ -169,27 +125,4 @@ function choose(id: string, found: Found): Copy {
     'NOT_FOUND',
     `No data that a tenant of this deployment has served from was found there.${gapsIn(found)} \`leasehold doctor\` lists what can be attached.`,
   );
-}
-
-/** Keeps instances that have missed the news out of the copy that the tenant has left. It stays whole. */
-async function closeFormer(
-  runtime: Runtime,
-  tenant: TenantRecord,
-  former: Placement,
-): Promise<void> {
-  const { key } = tenant;
-  const current = tenant.placements[former.store] as Placement;
-  if (!former.managed || former.id === current.id) return;
-  const identityOf = (placement: Placement): Promise<string | undefined> =>
-    withCatalog(runtime, placement, async (client) => {
-      const [copy] = await copiesIn(runtime, client, placement, {
-        key,
-        schema: placement.schema ?? '',
-      });
-      return copy?.identity;
-    });
-  // One that is out of reach serves nobody.
-  const left = await identityOf(former).catch(() => undefined);
-  if (left === undefined || left === (await identityOf(current))) return;
-  await closeCopy(runtime, tenant, former, 'superseded');
 }

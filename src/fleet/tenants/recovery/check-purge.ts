@@ -1,41 +1,34 @@
 import { LeaseholdError } from '../../../errors.ts';
 import type { Placement, TenantRecord } from '../../../registry/records.ts';
-import { openAttempts } from '../../../registry/move-attempts.ts';
+import { isRestorable, wasReplaced, type Residency } from '../../../storage/catalog/residency.ts';
+import { residencyIn } from '../../../storage/catalog/residents.ts';
+import { withCatalog } from '../../../storage/catalog/upgrade-catalog.ts';
+import { awaitForeignSessions } from '../../../storage/remove/drop-own-database.ts';
 import { checkNoOutsideDependents } from '../../../storage/remove/outside-dependents.ts';
-import {
-  agreesTo,
-  awaitForeignSessions,
-  type Removal,
-} from '../../../storage/remove/remove-storage.ts';
-import {
-  isRestorable,
-  residencyIn,
-  wasReplaced,
-  withCatalog,
-} from '../../../storage/catalog/residents.ts';
-import type { Residency } from '../../../storage/catalog/residents.ts';
-import type { Runtime } from '../../../runtime.ts';
-import { findCopies, mayHideMovedCopy, refuseGaps } from './find-copies.ts';
+import { agreesTo, type Removal } from '../../../storage/remove/removal.ts';
+import type { FleetServices } from '../../services.ts';
+import { findCopies } from './find-copies.ts';
 import { commandFor } from './locate-tenant.ts';
+import { mayHideMovedCopy, refuseGaps } from './search-gaps.ts';
 
 /**
  * Throws if a purge would remove the wrong data, miss the tenant's, or harm what lies outside it.
  * It changes nothing, so a tenant whose purge is refused goes on serving.
  */
 export async function checkPurge(
-  runtime: Runtime,
+  services: Pick<FleetServices, 'owner' | 'registry' | 'modules'>,
   tenant: TenantRecord,
   removal: Removal,
 ): Promise<void> {
   const inspect = (placement: Placement): Promise<Residency | undefined> =>
-    withCatalog(runtime, placement, async (client) => {
+    withCatalog(services.owner, placement, async (client) => {
       const residency = await residencyIn(client, placement, tenant.key);
       if (!residency) return undefined;
       refuseIfChanged(tenant, residency, removal);
       await client.query(`set leasehold.maintenance = 'on'`);
       await checkNoOutsideDependents(client, placement, tenant.key);
       if (placement.created && placement.mode === 'database')
-        await awaitForeignSessions(runtime, client, placement);
+        await awaitForeignSessions(services.owner, client, placement);
       return residency;
     });
   const placements = Object.values(tenant.placements ?? {}).filter(({ managed }) => managed);
@@ -44,9 +37,9 @@ export async function checkPurge(
     const residency = await inspect(placement);
     if (residency?.state !== 'active' && !isRestorable(residency)) vacated.push(placement);
   }
-  if (vacated.length > 0) await refuseIfMoved(runtime, tenant, vacated);
+  if (vacated.length > 0) await refuseIfMoved(services, tenant, vacated);
   // The purge also removes what moves have left, which a dependent view may have kept them from doing.
-  for (const { sources, targets } of await openAttempts(runtime, tenant.key)) {
+  for (const { sources, targets } of await services.registry.moves.unsettled(tenant.key)) {
     for (const side of [...sources, ...targets])
       if (!placements.some(({ id }) => id === side.id)) await inspect(side);
   }
@@ -67,11 +60,11 @@ function refuseIfChanged(tenant: TenantRecord, residency: Residency, removal: Re
 
 /** The copy is not removed unasked: it may be one that an operator has made as a backup. */
 async function refuseIfMoved(
-  runtime: Runtime,
+  services: Pick<FleetServices, 'owner' | 'registry' | 'modules'>,
   { id, key }: TenantRecord,
   vacated: readonly Placement[],
 ): Promise<void> {
-  const { copies, unsearched } = await findCopies(runtime, { key, accepts: isRestorable });
+  const { copies, unsearched } = await findCopies(services, { key, accepts: isRestorable });
   const moved = copies.filter(({ placement }) => vacated.some((p) => p.store === placement.store));
   const copy = moved.find(({ placement }) => placement.store === 'main') ?? moved[0];
   if (!copy) return refuseGaps(id, unsearched.filter(mayHideMovedCopy));

@@ -1,10 +1,17 @@
 import type { Placement } from '../../../registry/records.ts';
-import { detailsOf, withCatalog, writeMissingDetails } from '../../../storage/catalog/residents.ts';
-import type { Runtime } from '../../../runtime.ts';
+import { detailsOf } from '../../../storage/catalog/residency.ts';
+import { writeMissingDetails } from '../../../storage/catalog/residents.ts';
+import { withCatalog } from '../../../storage/catalog/upgrade-catalog.ts';
+import type { FleetServices } from '../../services.ts';
 
 /** Lets a placement say who its tenants are. The first release wrote down only their keys. */
-export async function describeResidents(runtime: Runtime, placement: Placement): Promise<void> {
-  const tenants = await runtime.registry.registeredIn(placement.id);
+export async function describeResidents(
+  services: Pick<FleetServices, 'owner' | 'registry'>,
+  placement: Placement,
+): Promise<void> {
+  const tenants = await services.registry.tenants.registeredIn(placement.id);
   const all = tenants.map((tenant) => ({ key: tenant.key, ...detailsOf(tenant, placement) }));
-  await withCatalog(runtime, placement, (client) => writeMissingDetails(client, placement, all));
+  await withCatalog(services.owner, placement, (client) =>
+    writeMissingDetails(client, placement, all),
+  );
 }

@@ -1,9 +1,12 @@
 import { LeaseholdError } from '../../../errors.ts';
 import type { Placement, TenantRecord } from '../../../registry/records.ts';
-import { isLive, readResidency, type Residency } from '../../../storage/catalog/residents.ts';
-import type { Runtime } from '../../../runtime.ts';
+import type { Copy } from '../../../storage/catalog/copies-in.ts';
+import { isLive, type Residency } from '../../../storage/catalog/residency.ts';
+import { readResidency } from '../../../storage/catalog/residents.ts';
+import type { FleetServices } from '../../services.ts';
 import { attachCommand } from './attach-command.ts';
-import { findCopies, mayHideMovedCopy, refuseGaps, type Copy } from './find-copies.ts';
+import { findCopies } from './find-copies.ts';
+import { mayHideMovedCopy, refuseGaps } from './search-gaps.ts';
 
 export const commandFor = (id: string, { key, schema, placement }: Copy): string =>
   `\`${attachCommand(id, { ...placement, key, schema })}\``;
@@ -27,7 +30,7 @@ interface LocateOptions {
  * tenant is there, else wherever a search finds it. Undefined if its main store is nowhere.
  */
 export async function locateTenant(
-  runtime: Runtime,
+  services: Pick<FleetServices, 'owner' | 'registry' | 'modules'>,
   {
     key,
     id,
@@ -36,14 +39,14 @@ export async function locateTenant(
   { chosen, accepts = isLive }: LocateOptions = {},
 ): Promise<Placement[] | undefined> {
   const located = new Map<string, Placement>(chosen && [[chosen.store, chosen]]);
-  const stores = new Set([...runtime.modules.stores, ...Object.keys(recorded ?? {})]);
+  const stores = new Set([...services.modules.stores, ...Object.keys(recorded ?? {})]);
   let unreachable: Error | undefined;
   // A move takes all stores along, so with a chosen main store the others are looked for beside it.
   const isBeside = ({ server, mode }: Placement): boolean =>
     chosen?.store !== 'main' || (server === chosen.server && mode === chosen.mode);
   const holdsIt = async (placement: Placement): Promise<boolean> =>
     !placement.managed ||
-    readResidency(runtime, placement, key).then(
+    readResidency(services.owner, placement, key).then(
       (found) => !!found && accepts(found),
       (error: Error) => {
         unreachable = error;
@@ -58,7 +61,7 @@ export async function locateTenant(
   // Another copy must not stand in for one that is merely out of reach.
   if (unreachable && !chosen) throw unreachable;
 
-  const { copies, unsearched } = await findCopies(runtime, { key, accepts });
+  const { copies, unsearched } = await findCopies(services, { key, accepts });
   for (const [store, all] of Map.groupBy(copies, ({ placement }) => placement.store)) {
     if (located.has(store)) continue;
     const beside = all.filter(({ placement }) => isBeside(placement));
@@ -69,7 +72,7 @@ export async function locateTenant(
   const main = located.get('main');
   if (!main) return undefined;
   // A store that is not found is made anew, empty. Its place would be on the main store's server.
-  const server = main.server ?? Object.keys(runtime.settings.servers)[0];
+  const server = main.server ?? services.owner.addresses.serverNames[0];
   if ([...stores].some((store) => located.get(store)?.server !== server && store !== 'main'))
     refuseGaps(
       id,

@@ -1,11 +1,12 @@
 import { LeaseholdError, messageOf } from '../../../errors.ts';
+import { holdTenant } from '../../../operations/exclusion.ts';
 import type { TenantRecord } from '../../../registry/records.ts';
-import { holdTenant } from '../../exclusion.ts';
 import { readHistory } from '../../../storage/catalog/placement-history.ts';
-import { residencyIn, withCatalog } from '../../../storage/catalog/residents.ts';
-import type { Runtime } from '../../../runtime.ts';
+import { residencyIn } from '../../../storage/catalog/residents.ts';
+import { withCatalog } from '../../../storage/catalog/upgrade-catalog.ts';
+import type { FleetServices } from '../../services.ts';
 import { decidingPlacement } from '../settle-registration.ts';
-import { followData } from './attach-tenant.ts';
+import { followData } from './follow-data.ts';
 import { reviveTenant } from './revive-tenant.ts';
 
 /**
@@ -13,12 +14,12 @@ import { reviveTenant } from './revive-tenant.ts';
  * older than the data. Returns whether it serves. The caller holds its lock.
  */
 export async function recoverRegistration(
-  runtime: Runtime,
+  services: FleetServices,
   tenant: TenantRecord,
 ): Promise<boolean> {
   const placement = decidingPlacement(tenant);
   if (!placement) return false;
-  const standing = await withCatalog(runtime, placement, async (client) => {
+  const standing = await withCatalog(services.owner, placement, async (client) => {
     const residency = await residencyIn(client, placement, tenant.key);
     if (residency?.details?.unserved) return 'unserved';
     if (residency?.state !== 'active') return 'elsewhere';
@@ -26,26 +27,26 @@ export async function recoverRegistration(
     return migrated ? 'here' : 'unserved';
   });
   if (standing === 'unserved') return false;
-  if (standing !== 'here') return !!(await followData(runtime, tenant));
-  await reviveTenant(runtime, { ...tenant, placements: Object.values(tenant.placements) });
+  if (standing !== 'here') return !!(await followData(services, tenant));
+  await reviveTenant(services, { ...tenant, placements: Object.values(tenant.placements) });
   return true;
 }
 
 /** Recovers every such tenant that no other work has. A failure is logged, and stops nothing. */
-export async function recoverRegistrations(runtime: Runtime): Promise<void> {
-  const { registry, log } = runtime;
-  for (const { id, key } of await registry.select(`t.status = 'provisioning'`)) {
+export async function recoverRegistrations(services: FleetServices): Promise<void> {
+  const { registry, log } = services;
+  for (const { id, key } of await registry.tenants.provisioning()) {
     const recover = async (): Promise<void> => {
-      const tenant = await registry.byKey(key);
+      const tenant = await registry.tenants.byKey(key);
       if (tenant?.status !== 'provisioning') return;
       // With only unmanaged storage there was nothing to do but to check that, which is done again.
       const serves = decidingPlacement(tenant)
-        ? await recoverRegistration(runtime, tenant)
-        : await followData(runtime, tenant);
+        ? await recoverRegistration(services, tenant)
+        : await followData(services, tenant);
       if (serves)
         log.warn({ tenant: id }, 'a registration that the registry had as unfinished is completed');
     };
-    await holdTenant(runtime, id, recover, 0).catch((error: unknown) => {
+    await holdTenant(services.registry, id, recover, 0).catch((error: unknown) => {
       if (error instanceof LeaseholdError && error.code === 'CONFLICT') return;
       log.warn(
         { tenant: id, cause: messageOf(error) },

@@ -1,9 +1,10 @@
 import { once } from 'node:events';
 import { LeaseholdError } from '../../../errors.ts';
-import { generatedPrefix } from '../../../storage/plan-placement.ts';
-import type { Runtime } from '../../../runtime.ts';
-import { findCopies, refuseGaps, type Found } from './find-copies.ts';
+import { generatedPrefix } from '../../../storage/generated-names.ts';
+import type { FleetServices } from '../../services.ts';
+import { findCopies, type Found } from './find-copies.ts';
 import { commandFor } from './locate-tenant.ts';
+import { refuseGaps } from './search-gaps.ts';
 
 /** How long a registration waits for a server that the new tenant does not go to. */
 const OTHER_SERVER_WAIT_MS = 5000;
@@ -14,17 +15,18 @@ const OTHER_SERVER_WAIT_MS = 5000;
  * `destination` has to answer.
  */
 export async function refuseIfLost(
-  runtime: Runtime,
+  services: FleetServices,
   id: string,
   destination: string | null,
 ): Promise<void> {
   const results = await Promise.all(
-    Object.keys(runtime.settings.servers).map((server) =>
-      server === destination ? search(runtime, id, server) : searchBriefly(runtime, id, server),
+    services.owner.addresses.serverNames.map((server) =>
+      server === destination ? search(services, id, server) : searchBriefly(services, id, server),
     ),
   );
   for (const copy of results.flatMap(({ copies }) => copies)) {
-    if (copy.placement.store !== 'main' || (await runtime.registry.byKey(copy.key))) continue;
+    if (copy.placement.store !== 'main' || (await services.registry.tenants.byKey(copy.key)))
+      continue;
     throw new LeaseholdError(
       'TENANT_EXISTS',
       `Server ${copy.placement.server} has the data of a tenant ${id} that the registry has lost. Bring it back with ${commandFor(id, copy)}. If it is not wanted, delete it then.`,
@@ -39,25 +41,37 @@ export async function refuseIfLost(
   );
   for (const { server, database } of gaps) {
     const fields = { tenant: id, server, database };
-    runtime.log.warn(fields, 'could not search for a lost tenant with the id of a new one');
+    services.log.warn(fields, 'could not search for a lost tenant with the id of a new one');
   }
 }
 
-const search = (runtime: Runtime, id: string, server: string): Promise<Found> =>
+const search = (
+  services: Pick<FleetServices, 'owner' | 'registry' | 'modules'>,
+  id: string,
+  server: string,
+): Promise<Found> =>
   findCopies(
-    runtime,
+    services,
     { id, orNamedAfterId: true },
     { servers: [server], namedFor: id, lost: true },
   );
 
-async function searchBriefly(runtime: Runtime, id: string, server: string): Promise<Found> {
+async function searchBriefly(
+  services: Pick<FleetServices, 'owner' | 'registry' | 'modules'>,
+  id: string,
+  server: string,
+): Promise<Found> {
   const expiry = new AbortController();
   const timer = setTimeout(() => expiry.abort(), OTHER_SERVER_WAIT_MS);
-  const signal = AbortSignal.any([expiry.signal, runtime.signal ?? expiry.signal]);
+  const { registry, modules } = services;
+  const owner = services.owner.until(expiry.signal);
   // The signal does not cut short an attempt to connect.
   const expired = once(expiry.signal, 'abort').then(() => expiry.signal.throwIfAborted());
   try {
-    return (await Promise.race([search({ ...runtime, signal }, id, server), expired])) as Found;
+    return (await Promise.race([
+      search({ owner, registry, modules }, id, server),
+      expired,
+    ])) as Found;
   } catch (cause) {
     if (!expiry.signal.aborted) throw cause;
     return { copies: [], unsearched: [{ server, database: null, cause }] };

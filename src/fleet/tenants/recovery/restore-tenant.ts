@@ -1,8 +1,8 @@
 import { LeaseholdError } from '../../../errors.ts';
+import { holdTenant } from '../../../operations/exclusion.ts';
 import type { TenantRecord } from '../../../registry/records.ts';
-import { holdTenant } from '../../exclusion.ts';
-import { isRestorable } from '../../../storage/catalog/residents.ts';
-import type { Runtime } from '../../../runtime.ts';
+import { isRestorable } from '../../../storage/catalog/residency.ts';
+import type { FleetServices } from '../../services.ts';
 import { locateTenant } from './locate-tenant.ts';
 import { reviveTenant } from './revive-tenant.ts';
 
@@ -15,29 +15,29 @@ export interface RestoreRequest {
 
 /** Undoes a deletion. Under another id the tenant gets none of its aliases back. */
 export function restoreTenant(
-  runtime: Runtime,
+  services: FleetServices,
   id: string,
   { as = id, uid }: RestoreRequest,
 ): Promise<TenantRecord> {
-  const { registry } = runtime;
+  const { registry } = services;
   const restore = async (): Promise<TenantRecord> => {
-    if (await registry.byName(as)) {
+    if (await registry.tenants.byName(as)) {
       const message = `The id or alias "${as}" is in use. Restore the tenant under another id, with "as".`;
       throw new LeaseholdError('TENANT_EXISTS', message);
     }
-    const tenant = await registry.lastDeleted(id, uid);
+    const tenant = await registry.tenants.lastDeleted(id, uid);
     if (!tenant)
       throw new LeaseholdError(
         'NOT_FOUND',
         `No deleted tenant with the id "${id}" has its data kept.`,
       );
-    const placements = await locateTenant(runtime, tenant, { accepts: isRestorable });
+    const placements = await locateTenant(services, tenant, { accepts: isRestorable });
     if (!placements)
       throw new LeaseholdError(
         'CONFLICT',
         `The data of tenant ${id} is gone, or a purge has begun to remove it.`,
       );
-    return reviveTenant(runtime, {
+    return reviveTenant(services, {
       ...tenant,
       id: as,
       aliases: as === id ? tenant.aliases : [],
@@ -45,5 +45,9 @@ export function restoreTenant(
     });
   };
   const sameLock = as.toLowerCase() === id.toLowerCase();
-  return holdTenant(runtime, id, sameLock ? restore : () => holdTenant(runtime, as, restore));
+  return holdTenant(
+    services.registry,
+    id,
+    sameLock ? restore : () => holdTenant(services.registry, as, restore),
+  );
 }

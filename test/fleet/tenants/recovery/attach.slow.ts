@@ -88,7 +88,7 @@ await t.test('attach never gives a tenant the data of another', async (t) => {
   await fill(app, 'known', { mode: 'schema' });
   const restore = await dump(app.db);
   for (const id of ['one', 'other']) await fill(app, id);
-  const { key } = await app.runtime.registry.byName('one');
+  const { key } = await app.runtime.registry.tenants.byName('one');
   const after = await restoreAndStart(t, app, restore);
   const run = await commandsOn(t, after);
   const { schema } = (await after.admin('GET', '/admin/tenants/known')).body;

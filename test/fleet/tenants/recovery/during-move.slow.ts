@@ -99,10 +99,10 @@ await t.test('a source that is restored with the registry gives way, and is kept
 await t.test('a source stays if the target that the registry names is gone', async (t) => {
   const app = await startApp(t, { modules: [notes()], pool });
   await addNote(await app.register('acme', { mode: 'schema' }), 'only here');
-  const { schema } = (await app.runtime.registry.byName('acme')).placements.main;
+  const { schema } = (await app.runtime.registry.tenants.byName('acme')).placements.main;
   // The registry has just switched when the target loses the tenant.
-  const { query } = app.runtime.control;
-  app.runtime.control.query = async function (text, values) {
+  const { query } = app.runtime.registry.database;
+  app.runtime.registry.database.query = async function (text, values) {
     if (text.includes(`coalesce(outcome, 'abandoned')`))
       await sqlIn(
         app,

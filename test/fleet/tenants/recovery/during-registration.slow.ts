@@ -29,14 +29,14 @@ function dumpBefore(t, { db }, object, method) {
 
 /** As if the first release had made the storage, which kept no details. */
 const forgetDetails = async ({ db, runtime }, id) => {
-  const { database } = (await runtime.registry.byName(id)).placements.main;
+  const { database } = (await runtime.registry.tenants.byName(id)).placements.main;
   await db.sql('delete from leasehold_catalog.resident_details', undefined, database);
 };
 
 for (const mode of MODES) {
   await t.test(`a dump from the registration of a ${mode} tenant`, async (t) => {
     const app = await start(t);
-    const restore = dumpBefore(t, app, app.runtime.registry, 'updatePlacement');
+    const restore = dumpBefore(t, app, app.runtime.registry.placements, 'update');
     await addNote(await app.register('acme', { mode, aliases: ['org_1'] }), 'later');
     const tenantsFile = join(t.testdir(), 'tenants.json');
     await writeFile(tenantsFile, JSON.stringify([{ id: 'acme', mode }]));
@@ -47,7 +47,7 @@ for (const mode of MODES) {
 
   await t.test(`registering it again, on an instance that ran through the restore`, async (t) => {
     const app = await start(t);
-    const restore = dumpBefore(t, app, app.runtime.registry, 'update');
+    const restore = dumpBefore(t, app, app.runtime.registry.tenants, 'update');
     await addNote(await app.register('acme', { mode }), 'later');
     await restore();
     t.match(await findingsOf(app), [{ command: /^leasehold tenants attach acme / }]);
@@ -58,7 +58,7 @@ for (const mode of MODES) {
 
   for (const [moment, at] of [
     ['was queued', ({ operations }) => [operations.slots, 'use']],
-    ['was loading', ({ registry }) => [registry, 'update']],
+    ['was loading', ({ registry }) => [registry.tenants, 'update']],
   ]) {
     await t.test(`a dump from when the import of a ${mode} tenant ${moment}`, async (t) => {
       const app = await start(t);
@@ -77,7 +77,7 @@ for (const mode of MODES) {
 
 await t.test('a tenant that has moved since its registration was dumped', async (t) => {
   const app = await start(t);
-  const restore = dumpBefore(t, app, app.runtime.registry, 'update');
+  const restore = dumpBefore(t, app, app.runtime.registry.tenants, 'update');
   await addNote(await app.register('acme', { mode: 'schema' }), 'later');
   await move(app, 'acme', { mode: 'database' });
   const after = await restoreAndStart(t, app, restore);
@@ -86,7 +86,7 @@ await t.test('a tenant that has moved since its registration was dumped', async 
 
 await t.test('an instance recovers such a tenant when the registry comes back', async (t) => {
   const app = await start(t);
-  const restore = dumpBefore(t, app, app.runtime.registry, 'update');
+  const restore = dumpBefore(t, app, app.runtime.registry.tenants, 'update');
   await addNote(await app.register('acme'), 'later');
   await restore();
   await app.db.sql(`select pg_terminate_backend(pid) from pg_stat_activity
@@ -97,7 +97,7 @@ await t.test('an instance recovers such a tenant when the registry comes back', 
 
 await t.test('storage of the first release counts as having served', async (t) => {
   const app = await start(t);
-  const restore = dumpBefore(t, app, app.runtime.registry, 'update');
+  const restore = dumpBefore(t, app, app.runtime.registry.tenants, 'update');
   await addNote(await app.register('acme', { mode: 'database' }), 'later');
   await forgetDetails(app, 'acme');
   t.same(await bodies((await restoreAndStart(t, app, restore)).as('acme')), ['later', 'seed']);
@@ -115,7 +115,7 @@ for (const [what, change, expected] of [
     const app = await start(t);
     await addNote(await app.register('original'), 'archived');
     const { rawPayload } = await exportArchive(app, 'original');
-    const restore = dumpBefore(t, app, app.runtime.registry, 'update');
+    const restore = dumpBefore(t, app, app.runtime.registry.tenants, 'update');
     await importArchive(app, rawPayload, { id: 'acme', mode: 'schema' });
     await app.withTenant('acme', ({ em }) => em.execute(change));
     await forgetDetails(app, 'acme');

@@ -66,7 +66,7 @@ for (const [how, takeId] of Object.entries({
   async 'the first release, followed by a repair'(app) {
     await addNote(await app.register('acme'), 'new');
     const reopen = `update leasehold_catalog.residents set state = 'active'`;
-    const { database } = (await app.runtime.registry.byName('acme')).placements.vault;
+    const { database } = (await app.runtime.registry.tenants.byName('acme')).placements.vault;
     for (const name of [undefined, database]) await app.db.sql(reopen, undefined, name);
     await forgetAllDetails(app);
     await migrate(app, { repair: true });
@@ -140,7 +140,7 @@ await t.test('a tenant can be restored under one id after another', async (t) =>
 
 await t.test('closed storage is not restored once a purge has begun on it', async (t) => {
   const { app } = await dumped(t, { mode: 'schema' });
-  const { key } = await app.runtime.registry.byName('acme');
+  const { key } = await app.runtime.registry.tenants.byName('acme');
   await remove(app, 'acme');
   await app.register('acme');
   // The first step of a purge, in every release.

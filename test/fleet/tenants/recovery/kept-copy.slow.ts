@@ -15,7 +15,7 @@ async function withKeptCopy(t) {
   const restore = await dump(first.db, everything);
   await move(first, 'acme', { mode: 'database' });
   await addNote(first.as('acme'), 'in database');
-  const { database } = (await first.runtime.registry.byName('acme')).placements.main;
+  const { database } = (await first.runtime.registry.tenants.byName('acme')).placements.main;
   const app = await restoreAndStart(t, first, restore);
   await addNote(app.as('acme'), 'in shared');
   const run = await commandsOn(t, app);
@@ -43,7 +43,7 @@ await t.test('a move does not overwrite a kept copy', async (t) => {
 
 await t.test('a wrong attach is undone by naming the kept copy', async (t) => {
   const { app, run, attachDatabase } = await withKeptCopy(t);
-  const { key } = await app.runtime.registry.byName('acme');
+  const { key } = await app.runtime.registry.tenants.byName('acme');
   t.match(await run('tenants', 'attach', 'acme', '--server', 'main', '--uid', key), { status: 0 });
   t.same(await bodies(app.as('acme')), ['before', 'in shared']);
   t.match(await attachDatabase(), { status: 0 });

@@ -66,7 +66,7 @@ await t.test('a database that is out of reach is not replaced by an empty one', 
   const restore = await dump(app.db);
   await app.register('acme', { mode: 'database' });
   await inVault(app, 'acme', 'insert into papers (id) values (7)');
-  const { placements } = await app.runtime.registry.byName('acme');
+  const { placements } = await app.runtime.registry.tenants.byName('acme');
   const after = await restoreAndStart(t, app, restore);
   const limit = (store, to) =>
     after.db.sql(`alter database ${placements[store].database} connection limit ${to}`);

@@ -57,10 +57,10 @@ await t.test('a tenant serves on when its purge is refused for a view', async (t
 await t.test('it serves on too when the view is on the copy that a move has left', async (t) => {
   const app = await start(t);
   await addNote(await app.register('acme', { mode: 'schema' }), 'kept');
-  const { schema } = (await app.runtime.registry.byName('acme')).placements.main;
-  const { query } = app.runtime.control;
+  const { schema } = (await app.runtime.registry.tenants.byName('acme')).placements.main;
+  const { query } = app.runtime.registry.database;
   // The view appears just after the switch.
-  app.runtime.control.query = async function (text, values) {
+  app.runtime.registry.database.query = async function (text, values) {
     if (text.includes(`coalesce(outcome, 'abandoned')`))
       await app.db.sql(`create or replace view public.report as table ${schema}.notes`);
     return query.call(this, text, values);

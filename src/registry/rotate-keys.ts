@@ -1,7 +1,7 @@
-import { LeaseholdError } from '../../errors.ts';
-import { connectionPurpose } from '../../serving/addresses.ts';
-import { LOGIN_SECRET } from '../../registry/registry.ts';
-import type { Runtime } from '../../runtime.ts';
+import { LeaseholdError } from '../errors.ts';
+import type { RegistryDatabase } from './registry-database.ts';
+import type { Registry } from './registry.ts';
+import { connectionPurpose, LOGIN_SECRET } from './secrets.ts';
 
 interface Secret {
   table: string;
@@ -18,25 +18,26 @@ export interface KeyUse {
 }
 
 /** How many stored secrets each key has sealed. A key with none can be removed. */
-export async function keyUse(runtime: Runtime): Promise<KeyUse[]> {
-  const { secrets, settings } = runtime;
-  const keys = (await storedSecrets(runtime)).map((s) => secrets.keyOf(s.sealed, s.purpose));
+export async function keyUse({ database, secrets }: Registry): Promise<KeyUse[]> {
+  const keys = (await storedSecrets(database)).map((s) => secrets.keyOf(s.sealed, s.purpose));
   const count = (index: number): number => keys.filter((key) => key === index).length;
-  const use = settings.secretKeys.map((_, index) => ({ key: index + 1, secrets: count(index) }));
+  const use = Array.from({ length: secrets.keyCount }, (_, index) => ({
+    key: index + 1,
+    secrets: count(index),
+  }));
   return count(-1) > 0 ? [...use, { key: null, secrets: count(-1) }] : use;
 }
 
 /** Seals every stored secret with the first key, one by one, while instances serve. */
-export async function rotateKeys(runtime: Runtime): Promise<{ resealed: number }> {
-  const { control, secrets } = runtime;
+export async function rotateKeys({ database, secrets }: Registry): Promise<{ resealed: number }> {
   let resealed = 0;
   const unreadable: string[] = [];
-  for (const { table, column, id, sealed, purpose } of await storedSecrets(runtime)) {
+  for (const { table, column, id, sealed, purpose } of await storedSecrets(database)) {
     const key = secrets.keyOf(sealed, purpose);
     if (key === -1) unreadable.push(purpose);
     if (key <= 0) continue;
     // A value that was replaced in the meantime stays.
-    const changed = await control.query(
+    const changed = await database.query(
       `update leasehold.${table} set ${column} = $3 where id = $1 and ${column} = $2 returning id`,
       [id, sealed, secrets.seal(secrets.open(sealed, purpose), purpose)],
     );
@@ -47,8 +48,8 @@ export async function rotateKeys(runtime: Runtime): Promise<{ resealed: number }
   throw new LeaseholdError('CONFIG_INVALID', message);
 }
 
-async function storedSecrets({ control }: Runtime): Promise<Secret[]> {
-  const rows = await control.query<Omit<Secret, 'purpose'>>(
+async function storedSecrets(database: RegistryDatabase): Promise<Secret[]> {
+  const rows = await database.query<Omit<Secret, 'purpose'>>(
     `select 'deployment' as table, 'login_secret' as column, id, login_secret as sealed from leasehold.deployment
      union all
      select 'placements', 'connection', id::text, connection from leasehold.placements where connection is not null`,

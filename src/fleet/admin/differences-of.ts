@@ -1,0 +1,25 @@
+import { isDeepStrictEqual } from 'node:util';
+import type { TenantInput } from '../../config/tenant-input.ts';
+import type { TenantRecord } from '../../registry/records.ts';
+import type { OwnerConnections } from '../../storage/owner-connections.ts';
+
+/** The fields that the input gives and the tenant has otherwise. */
+export function differencesOf(
+  owner: OwnerConnections,
+  input: TenantInput,
+  record: TenantRecord,
+): string[] {
+  const { mode, server, database, schema } = record.placements.main;
+  const connectionString = owner.addresses.connectionString(record.placements.main);
+  const stored: Record<string, unknown> = {
+    ...record,
+    mode,
+    server,
+    database,
+    schema,
+    connectionString,
+  };
+  return Object.entries(input)
+    .filter(([field, value]) => value !== undefined && !isDeepStrictEqual(value, stored[field]))
+    .map(([field]) => field);
+}

@@ -1,0 +1,48 @@
+import { v7 as uuidv7 } from 'uuid';
+import type { TenantInput } from '../../config/tenant-input.ts';
+import { LeaseholdError } from '../../errors.ts';
+import { isManaged } from '../../modules/module-traits.ts';
+import type { NewTenant } from '../../registry/tenant-store.ts';
+import { isSwitchedOn } from '../../serving/tenant-modules.ts';
+import { planPlacement } from '../../storage/plan-placement.ts';
+import type { FleetServices } from '../services.ts';
+import { checkOptionalModules } from './check-optional-modules.ts';
+
+/** Checks a new tenant's fields, and names its key and its placements. Nothing is stored or created. */
+export function planTenant(
+  services: Pick<FleetServices, 'owner' | 'modules'>,
+  input: TenantInput,
+  trusted: boolean,
+): NewTenant {
+  const { id, name = id, aliases = [], limits = {}, modules = [] } = input;
+  checkOptionalModules(services.modules, modules);
+  const used = services.modules.all.filter((module) => isSwitchedOn(module, { modules }));
+  const unmanaged = used.find((module) => !isManaged(module));
+  const exists = !!(input.database ?? input.schema ?? input.connectionString);
+  if (
+    unmanaged &&
+    !exists &&
+    !used.some((m) => isManaged(m) && !m.privateDatabase && m.migrations?.length)
+  ) {
+    throw new LeaseholdError(
+      'VALIDATION_FAILED',
+      `mode cannot be ${input.mode ?? 'shared'} without existing storage: the module ${unmanaged.name} is unmanaged. Give a database, schema or connectionString.`,
+    );
+  }
+  const destination = { ...input, trusted, managed: !(unmanaged && exists) };
+  const placements = services.modules.stores.map((store) =>
+    planPlacement(services.owner.addresses, id, store, destination),
+  );
+  // Parsing applies the allow-list of hosts, before anything is stored.
+  for (const placement of placements) services.owner.addresses.owner(placement);
+  const byStore = Object.fromEntries(placements.map((placement) => [placement.store, placement]));
+  return {
+    key: uuidv7(),
+    id,
+    name,
+    aliases,
+    limits,
+    modules,
+    placements: byStore as NewTenant['placements'],
+  };
+}

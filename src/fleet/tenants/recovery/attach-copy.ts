@@ -1,0 +1,69 @@
+import { LeaseholdError } from '../../../errors.ts';
+import { isRegistered, type Placement, type TenantRecord } from '../../../registry/records.ts';
+import { closeCopy } from '../../../storage/catalog/close-copy.ts';
+import { copiesIn, type Copy } from '../../../storage/catalog/copies-in.ts';
+import { isLive, isWhole, type Residency } from '../../../storage/catalog/residency.ts';
+import { withCatalog } from '../../../storage/catalog/upgrade-catalog.ts';
+import type { FleetServices } from '../../services.ts';
+import { locateTenant } from './locate-tenant.ts';
+import { reviveTenant } from './revive-tenant.ts';
+
+/** The caller holds the lock of `id`. `known` is what the registry, or an archive, has of the tenant. */
+export async function attachCopy(
+  services: FleetServices,
+  id: string,
+  { key, details, placement }: Copy,
+  known: Partial<TenantRecord> | undefined,
+): Promise<TenantRecord> {
+  // The stores of a closed copy were closed together.
+  const accepts = (other: Residency): boolean =>
+    (isWhole(other) && other.details?.closed === details?.closed) || isLive(other);
+  const placements = await locateTenant(
+    services,
+    { key, id, placements: known?.placements },
+    { chosen: placement, accepts },
+  );
+  if (!placements) {
+    const message = `That is the private database of the module ${placement.store}. Name the tenant's main storage.`;
+    throw new LeaseholdError('CONFLICT', message);
+  }
+  const { name = details?.name ?? id, modules = details?.modules ?? [], limits = {} } = known ?? {};
+  const aliases = known?.id === id ? (known.aliases ?? []) : [];
+  const tenant = await reviveTenant(services, {
+    key,
+    id,
+    name,
+    aliases,
+    limits,
+    modules,
+    placements,
+  });
+  if (known?.placements && isRegistered(known as TenantRecord)) {
+    for (const former of Object.values(known.placements))
+      await closeFormer(services, tenant, former);
+  }
+  return tenant;
+}
+
+/** Keeps instances that have missed the news out of the copy that the tenant has left. It stays whole. */
+async function closeFormer(
+  services: Pick<FleetServices, 'owner' | 'registry' | 'modules'>,
+  tenant: TenantRecord,
+  former: Placement,
+): Promise<void> {
+  const { key } = tenant;
+  const current = tenant.placements[former.store] as Placement;
+  if (!former.managed || former.id === current.id) return;
+  const identityOf = (placement: Placement): Promise<string | undefined> =>
+    withCatalog(services.owner, placement, async (client) => {
+      const [copy] = await copiesIn(services, client, placement, {
+        key,
+        schema: placement.schema ?? '',
+      });
+      return copy?.identity;
+    });
+  // One that is out of reach serves nobody.
+  const left = await identityOf(former).catch(() => undefined);
+  if (left === undefined || left === (await identityOf(current))) return;
+  await closeCopy(services.owner, tenant, former, 'superseded');
+}

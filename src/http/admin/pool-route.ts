@@ -1,0 +1,28 @@
+import type { FastifyInstance } from 'fastify';
+import Type from 'typebox';
+import type { Runtime } from '../../runtime.ts';
+
+const counts = (...names: string[]) =>
+  Type.Object(Object.fromEntries(names.map((name) => [name, Type.Integer()])));
+
+const poolSchema = Type.Object({
+  contexts: counts('max', 'size', 'leased', 'waiting', 'created'),
+  servers: Type.Record(
+    Type.String(),
+    counts('max', 'open', 'idle', 'waiting', 'opened', 'evicted'),
+  ),
+});
+
+export function addPoolRoute(app: FastifyInstance, runtime: Runtime): void {
+  app.get(
+    '/pool',
+    {
+      schema: {
+        summary: "This instance's contexts and connections",
+        tags: ['admin'],
+        response: { 200: poolSchema },
+      },
+    },
+    () => ({ contexts: runtime.leases.stats, servers: runtime.servers.stats }),
+  );
+}

@@ -1,0 +1,4 @@
+import { LeaseholdError } from '../../errors.ts';
+
+export const noRoute = (method: string): LeaseholdError =>
+  new LeaseholdError('NOT_FOUND', `There is no ${method} route at this path.`);

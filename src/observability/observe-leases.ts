@@ -1,0 +1,35 @@
+import type { Runtime } from '../runtime.ts';
+import type { Leases } from '../serving/leases.ts';
+import type { Counters } from './counters.ts';
+import { TURN_MS } from './tenant-activity.ts';
+import { traceLeases } from './trace-leases.ts';
+
+/** Counts and traces the instance's leases until it closes. */
+export function observeLeases(runtime: Runtime, counters: Counters): void {
+  countLeases(runtime.leases, counters);
+  traceLeases(runtime.leases);
+  const turns = setInterval(() => counters.tenants.turn(), TURN_MS).unref();
+  runtime.onClose(() => clearInterval(turns));
+}
+
+function countLeases(leases: Leases, counters: Counters): void {
+  const { tenants } = counters;
+  const waitedForContext = (tenant: string, ms: number): void => {
+    counters.contextWaits.add(ms);
+    tenants.of(tenant).waitMs += ms;
+  };
+  leases.on('unserved', waitedForContext);
+  leases.on('lease', (tenant, ms) => {
+    counters.leases++;
+    waitedForContext(tenant, ms);
+  });
+  leases.on('ended', (_session, ms) => counters.held.add(ms));
+  leases.on('connectionWait', (tenant, ms) => {
+    counters.connectionWaits.add(ms);
+    tenants.of(tenant).waitMs += ms;
+  });
+  leases.on('statement', (tenant, _statement, ms) => {
+    counters.statements.add(ms);
+    tenants.of(tenant).databaseMs += ms;
+  });
+}

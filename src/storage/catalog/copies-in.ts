@@ -1,0 +1,119 @@
+import { randomUUID } from 'node:crypto';
+import { MAIN_STORE } from '../../contexts/model.ts';
+import type { History } from '../../modules/module-set.ts';
+import type { OwnerSession } from '../../postgres/owner-session.ts';
+import { SERVER_IDENTITY } from '../../postgres/server-identity.ts';
+import type { Placement } from '../../registry/records.ts';
+import {
+  commonDatabasePrefix,
+  GENERATED_NAME,
+  generatedPrefix,
+  SHARED_SCHEMA,
+} from '../generated-names.ts';
+import type { StorageServices } from '../services.ts';
+import { readHistory } from './placement-history.ts';
+import { isLive, type Residency } from './residency.ts';
+import { RESIDENCIES } from './residents.ts';
+import { upgradeCatalog } from './upgrade-catalog.ts';
+
+/** A copy of one store of a tenant, as found in the storage itself. */
+export interface Copy extends Residency {
+  /** Made up from what was found, and not stored in the registry. */
+  placement: Placement;
+  /** The same for one schema, by whichever name its server is reached. */
+  identity: string;
+}
+
+type Row = Omit<Copy, 'placement'>;
+
+/** A copy has to match all that is given. */
+export interface Wanted {
+  key?: string | undefined;
+  id?: string | undefined;
+  /** Storage that does not say its tenant's id also counts, if its name was generated from `id`. */
+  orNamedAfterId?: boolean | undefined;
+  schema?: string | undefined;
+  /** The import that made it. */
+  operation?: string | undefined;
+  /** By default, only live copies are. */
+  accepts?: ((residency: Residency) => boolean) | undefined;
+}
+
+/** The copies of this deployment's tenants in one database. `at` says how that is reached. */
+export async function copiesIn(
+  services: Pick<StorageServices, 'registry' | 'modules'>,
+  client: OwnerSession,
+  at: Placement,
+  { key, id, orNamedAfterId, schema, operation, accepts = isLive }: Wanted,
+): Promise<Copy[]> {
+  const deployment = services.registry.deployment.id;
+  // Another deployment's catalog is not ours to upgrade.
+  if (!(await isUsedBy(client, deployment))) return [];
+  await upgradeCatalog(client);
+  const select = async (condition: string, values: unknown[]): Promise<Row[]> => {
+    const { rows } = await client.query<Row>(
+      `select r.*, json_build_array(${SERVER_IDENTITY}, current_database(), schema)::text as identity
+       from (${RESIDENCIES} join leasehold_catalog.placements using (schema)
+         where deployment = $1 and ${condition}) r`,
+      [deployment, ...values],
+    );
+    return rows;
+  };
+  const rows = await select(
+    `($2::uuid is null or tenant = $2) and ($3::text is null or lower(id) = lower($3))
+     and ($4::text is null or schema = $4) and ($5::text is null or operation = $5)`,
+    [key, id, schema, operation],
+  );
+  if (id !== undefined && orNamedAfterId) {
+    const pattern = `^${generatedPrefix(id)}[0-9a-f]{12}$`;
+    const isNamed = `(schema ~ $2 or schema = 'public' and current_database() ~ $2)`;
+    rows.push(...(await select(`id is null and ${isNamed}`, [pattern])));
+  }
+  const copies: Copy[] = [];
+  for (const row of rows.filter(accepts)) {
+    const history = await readHistory(client, row.schema);
+    copies.push({ ...row, placement: placementOf(services, at, row, history) });
+  }
+  return copies;
+}
+
+async function isUsedBy(client: OwnerSession, deployment: string): Promise<boolean> {
+  const readable = await client.query(
+    `select from pg_class c join pg_namespace n on n.oid = relnamespace
+     where nspname = 'leasehold_catalog' and relname = 'placements' and has_table_privilege(c.oid, 'select')`,
+  );
+  if (!readable.rowCount) return false;
+  const text = 'select from leasehold_catalog.placements where deployment = $1 limit 1';
+  return !!(await client.query(text, [deployment])).rowCount;
+}
+
+function placementOf(
+  services: Pick<StorageServices, 'registry' | 'modules'>,
+  at: Placement,
+  { schema, details }: Residency,
+  migrations: History,
+): Placement {
+  const { store, mode, created } = details ?? guessFromNames(services, at, schema, migrations);
+  // A connection string is sealed for the id of `at`.
+  const id = at.connection ? at.id : randomUUID();
+  return { ...at, id, store, mode, schema, created: created && !at.connection, migrations };
+}
+
+/** For storage that says nothing of itself. */
+function guessFromNames(
+  { modules, registry }: Pick<StorageServices, 'registry' | 'modules'>,
+  { database, connection }: Placement,
+  schema: string,
+  migrations: History,
+): Pick<Placement, 'store' | 'mode' | 'created'> {
+  const prefix = commonDatabasePrefix(registry.deployment.id);
+  const common = database?.startsWith(prefix) ? database.slice(prefix.length) : undefined;
+  const byHistory = modules.stores.find(
+    (store) => store !== MAIN_STORE && Object.hasOwn(migrations, store),
+  );
+  const store = common ?? byHistory ?? MAIN_STORE;
+  if (schema === SHARED_SCHEMA) return { store, mode: 'shared', created: false };
+  if (schema === 'public' && (database ?? connection))
+    return { store, mode: 'database', created: GENERATED_NAME.test(database ?? '') };
+  return { store, mode: 'schema', created: GENERATED_NAME.test(schema) };
+}
