@@ -7,7 +7,7 @@ import { loadModules } from './modules/load-modules.ts';
 import { ModuleSet } from './modules/module-set.ts';
 import { codeVersion } from './operations/code-version.ts';
 import { Operations } from './operations/operations.ts';
-import { Slots } from './operations/slots.ts';
+import { ConnectionQuota } from './operations/connection-quota.ts';
 import { Servers } from './postgres/servers.ts';
 import type { TenantRecord } from './registry/records.ts';
 import { RegistryCache } from './registry/registry-cache.ts';
@@ -67,8 +67,8 @@ export async function startRuntime(settings: Settings, log: Log): Promise<Runtim
       log,
       catalog,
     });
-    registry.listener.on('change', (subject) => access.forget(subject));
-    registry.listener.on('connected', () => access.forget('placement:'));
+    registry.listener.on('change', (subject) => access.invalidate(subject));
+    registry.listener.on('connected', () => access.invalidate('placement:'));
     const serve = (record: TenantRecord): ServedTenant =>
       new ServedTenant(record, settings.limits, access);
     const tenants = new RegistryCache(registry, settings.registry, serve);
@@ -82,7 +82,10 @@ export async function startRuntime(settings: Settings, log: Log): Promise<Runtim
     };
     const handlers = operationHandlers(servicesUntil);
     const version = codeVersion(modules, settings);
-    const operations = new Operations({ registry, log, version, handlers }, new Slots(settings));
+    const operations = new Operations(
+      { registry, log, version, handlers },
+      new ConnectionQuota(settings),
+    );
     onClose(() => operations.close());
 
     return { ...servicesUntil(), settings, servers, addresses, onClose, close };

@@ -1,5 +1,5 @@
 import { LeaseholdError } from '../errors.ts';
-import { awaitShared } from '../operations/exclusion.ts';
+import { waitForSharedTablesLocks } from '../operations/exclusion.ts';
 import type { Job } from '../operations/job.ts';
 import type { OperationHandlers } from '../operations/services.ts';
 import { tenantLock } from '../registry/locks.ts';
@@ -13,7 +13,7 @@ import type { FleetServices } from './services.ts';
 import { purgeTenant } from './tenants/purge-tenant.ts';
 
 /**
- * The work of each kind of operation, under the locks that it needs. Slots are always taken before
+ * The work of each kind of operation, under the locks that it needs. The quota is always taken before
  * locks. `servicesUntil` returns services whose connections are cut when the signal aborts.
  */
 export function operationHandlers(
@@ -47,8 +47,8 @@ async function runMigration(
 function runMove(services: FleetServices, run: OperationRun, job: Job<unknown>): Promise<object> {
   const { registry, modules, operations } = services;
   // For each store, one connection to the source and one to the target.
-  return operations.slots.use(2 * modules.stores.length, job.signal, async () => {
-    await awaitShared(registry, run.sharedOn, job.signal);
+  return operations.quota.use(2 * modules.stores.length, job.signal, async () => {
+    await waitForSharedTablesLocks(registry, run.sharedOn, job.signal);
     return withTenantLock(registry, run, job, () =>
       moveTenant(services, run.hidden as Move, job as never),
     );
@@ -57,8 +57,8 @@ function runMove(services: FleetServices, run: OperationRun, job: Job<unknown>):
 
 function runImport(services: FleetServices, run: OperationRun, job: Job<unknown>): Promise<object> {
   const { registry, operations } = services;
-  return operations.slots.use(2, job.signal, async () => {
-    await awaitShared(registry, run.sharedOn, job.signal);
+  return operations.quota.use(2, job.signal, async () => {
+    await waitForSharedTablesLocks(registry, run.sharedOn, job.signal);
     return importTenant(services, run.input as ImportRequest, job as never);
   });
 }
@@ -66,7 +66,7 @@ function runImport(services: FleetServices, run: OperationRun, job: Job<unknown>
 function runPurge(services: FleetServices, run: OperationRun, job: Job<unknown>): Promise<object> {
   const { registry, operations } = services;
   const { keys } = run.hidden as { keys: string[] };
-  return operations.slots.use(1, job.signal, () =>
+  return operations.quota.use(1, job.signal, () =>
     withTenantLock(registry, run, job, () => purgeTenant(services, keys, run.createdAt, job)),
   );
 }

@@ -18,7 +18,7 @@ function countLeases(leases: Leases, counters: Counters): void {
     counters.contextWaits.add(ms);
     tenants.of(tenant).waitMs += ms;
   };
-  leases.on('unserved', waitedForContext);
+  leases.on('acquireFailed', waitedForContext);
   leases.on('lease', (tenant, ms) => {
     counters.leases++;
     waitedForContext(tenant, ms);

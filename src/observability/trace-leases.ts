@@ -36,7 +36,7 @@ export function traceLeases(leases: Leases): void {
   );
 
   leases.on(
-    'unserved',
+    'acquireFailed',
     guarded((tenant, waitedMs, error, request) => {
       const traced = begin(tenant, waitedMs, request);
       if (!traced) return;

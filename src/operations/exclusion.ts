@@ -1,5 +1,5 @@
 import { tenantLock } from '../registry/locks.ts';
-import { underWay } from '../registry/operations/operation-store.ts';
+import { operationConflict } from '../registry/operations/operation-store.ts';
 import type { Placement } from '../registry/records.ts';
 import type { Registry } from '../registry/registry.ts';
 
@@ -9,24 +9,24 @@ export const TENANT_LOCK_WAIT_MS = 30_000;
 const sharedLock = (server: string | null): string => `the shared tables of server ${server}`;
 
 /** Throws `CONFLICT` if the tenant has an open operation. */
-export async function refuseIfOpen({ operations }: Registry, id: string): Promise<void> {
+export async function refuseIfOperationOpen({ operations }: Registry, id: string): Promise<void> {
   const open = await operations.openFor(id);
-  if (open) throw underWay(open);
+  if (open) throw operationConflict(open);
 }
 
 /**
  * Runs `work` under the tenant's lock, or throws `CONFLICT`. The lock alone is not enough: a move
  * whose instance was killed holds none until it is resumed.
  */
-export async function holdTenant<T>(
+export async function holdTenantLock<T>(
   registry: Registry,
   id: string,
   work: (lost: AbortSignal) => Promise<T>,
   waitMs = TENANT_LOCK_WAIT_MS,
 ): Promise<T> {
-  await refuseIfOpen(registry, id);
+  await refuseIfOperationOpen(registry, id);
   return registry.locks.hold(tenantLock(id), waitMs, (lost) =>
-    refuseIfOpen(registry, id).then(() => work(lost)),
+    refuseIfOperationOpen(registry, id).then(() => work(lost)),
   );
 }
 
@@ -34,7 +34,7 @@ export async function holdTenant<T>(
  * Runs `work` while no move or import copies rows from or to a shared placement, or throws
  * `CONFLICT`. An operation on the tenant with the key `except` is the caller itself.
  */
-export function holdShared<T>(
+export function holdSharedTablesLock<T>(
   { locks, operations }: Registry,
   { server }: Placement,
   work: () => Promise<T>,
@@ -42,13 +42,13 @@ export function holdShared<T>(
 ): Promise<T> {
   return locks.hold(sharedLock(server), TENANT_LOCK_WAIT_MS, async () => {
     const open = await operations.openOnSharedTables(server, except);
-    if (open) throw underWay(open);
+    if (open) throw operationConflict(open);
     return work();
   });
 }
 
-/** Waits for the `holdShared` that began before the caller's operation did. Later ones see it. */
-export async function awaitShared(
+/** Waits for the `holdSharedTablesLock` that began before the caller's operation did. Later ones see it. */
+export async function waitForSharedTablesLocks(
   { locks }: Registry,
   servers: readonly string[],
   signal: AbortSignal,

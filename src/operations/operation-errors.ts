@@ -11,7 +11,7 @@ export class PartialFailure extends LeaseholdError {
 }
 
 /** Thrown by work that can neither be finished nor undone now. The operation is run again. */
-export class Unfinished extends Error {
+export class ResumeLater extends Error {
   constructor(cause: unknown) {
     super(messageOf(cause), { cause });
   }

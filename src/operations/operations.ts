@@ -9,7 +9,7 @@ import {
   type Operation,
 } from '../registry/operations/operation.ts';
 import type { WorkerServices } from './services.ts';
-import type { Slots } from './slots.ts';
+import type { ConnectionQuota } from './connection-quota.ts';
 import { Worker } from './worker.ts';
 
 const WAIT_POLL_MS = 200;
@@ -20,16 +20,16 @@ const HAND_BACK_MS = 3000;
 export class Operations {
   /** The same on instances that would bring a placement to the same state. */
   readonly version: string;
-  readonly slots: Slots;
+  readonly quota: ConnectionQuota;
   readonly #store: OperationStore;
   readonly #listener: Listener;
   readonly #worker: Worker;
   readonly #closing = new AbortController();
 
-  constructor(services: WorkerServices, slots: Slots) {
+  constructor(services: WorkerServices, quota: ConnectionQuota) {
     const { listener, operations } = services.registry;
     this.version = services.version;
-    this.slots = slots;
+    this.quota = quota;
     this.#store = operations;
     this.#listener = listener;
     this.#worker = new Worker(services, this.#closing.signal);

@@ -2,7 +2,7 @@ import { setMaxListeners } from 'node:events';
 import { LeaseholdError, messageOf } from '../errors.ts';
 import type { OperationOutcome, OperationRun, Progress } from '../registry/operations/operation.ts';
 import type { Job } from './job.ts';
-import { PartialFailure, Unfinished } from './operation-errors.ts';
+import { PartialFailure, ResumeLater } from './operation-errors.ts';
 import type { WorkerServices } from './services.ts';
 
 const PROGRESS_MS = 200;
@@ -58,7 +58,7 @@ export function runOperation(
       signal.throwIfAborted();
       outcome = { result: await handler.run(run, job), error: null };
     } catch (error) {
-      if (signal.aborted || error instanceof Unfinished || isRegistryOutage(error)) throw error;
+      if (signal.aborted || error instanceof ResumeLater || isRegistryOutage(error)) throw error;
       outcome = failure(error);
       const { id: operation, kind, tenant } = run;
       log.error({ operation, kind, tenant, cause: messageOf(error) }, 'operation failed');

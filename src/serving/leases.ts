@@ -18,7 +18,7 @@ interface Events {
   /** A lease began, after that long in the queue. */
   lease: [tenant: string, waitedMs: number, session: Session, request: LeaseRequest];
   /** A caller left the queue without a lease. */
-  unserved: [tenant: string, waitedMs: number, error: unknown, request: LeaseRequest];
+  acquireFailed: [tenant: string, waitedMs: number, error: unknown, request: LeaseRequest];
   ended: [session: Session, heldMs: number];
   /** A statement found no connection ready, and has one now or has given up. */
   connectionWait: [tenant: string, ms: number, session: Session];
@@ -110,7 +110,7 @@ export class Leases extends EventEmitter<Events> implements LeaseHost, SessionHo
     try {
       context = await this.#pool.acquire(requester);
     } catch (error) {
-      this.emit('unserved', tenant.id, performance.now() - asked, error, request);
+      this.emit('acquireFailed', tenant.id, performance.now() - asked, error, request);
       throw error;
     }
     const began = performance.now();

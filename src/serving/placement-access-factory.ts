@@ -53,7 +53,7 @@ export class PlacementAccessFactory {
   }
 
   /** A notice about a placement has it checked again. Unshared routes go with their tenants. */
-  forget(subject: string): void {
+  invalidate(subject: string): void {
     if (subject.startsWith('placement:')) this.#shared.clear();
   }
 

@@ -6,7 +6,7 @@ export const isSwitchedOn = (module: Module, { modules }: Pick<TenantRecord, 'mo
   !module.optional || modules.includes(module.name);
 
 /** Whether the module's tables can be where the tenant lives. A module without tables fits all. */
-export function fits(module: Module, { placements }: TenantRecord): boolean {
+export function supportsPlacement(module: Module, { placements }: TenantRecord): boolean {
   if (!isManaged(module)) return !placements.main.managed;
   const hasTables = !!(module.entities?.length || module.migrations?.length || module.seed);
   return placements.main.managed || !!module.privateDatabase || !hasTables;

@@ -1,5 +1,5 @@
 import { MAIN_STORE } from '../contexts/model.ts';
-import { holdShared } from '../operations/exclusion.ts';
+import { holdSharedTablesLock } from '../operations/exclusion.ts';
 import { inTransaction } from '../postgres/in-transaction.ts';
 import type { Placement } from '../registry/records.ts';
 import { claimSchema } from './catalog/claim-schema.ts';
@@ -53,5 +53,7 @@ export async function preparePlacement(
   );
   const migrate = (): Promise<unknown> => migratePlacement(services, placement, { upTo });
   const inUse = placement.mode === 'shared' && placement.login !== null;
-  await (inUse ? holdShared(services.registry, placement, migrate, resident.key) : migrate());
+  await (inUse
+    ? holdSharedTablesLock(services.registry, placement, migrate, resident.key)
+    : migrate());
 }

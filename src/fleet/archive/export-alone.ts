@@ -1,6 +1,6 @@
 import type { Writable } from 'node:stream';
 import { LeaseholdError } from '../../errors.ts';
-import { holdTenant, TENANT_LOCK_WAIT_MS } from '../../operations/exclusion.ts';
+import { holdTenantLock, TENANT_LOCK_WAIT_MS } from '../../operations/exclusion.ts';
 import type { FleetServices } from '../services.ts';
 import { requireTenant } from '../tenants/require-tenant.ts';
 import { exportTenant, type ExportOptions } from './export-tenant.ts';
@@ -16,12 +16,12 @@ export async function exportAlone(
   const { id, placements } = await requireTenant(services.registry, name);
   const patience = AbortSignal.timeout(TENANT_LOCK_WAIT_MS);
   const work = (): ReturnType<typeof exportTenant> =>
-    holdTenant(services.registry, id, async () =>
+    holdTenantLock(services.registry, id, async () =>
       exportTenant(services, await requireTenant(services.registry, id), output, options),
     );
   // A trial import takes two connections.
   const connections = Math.max(2, Object.keys(placements).length);
-  const manifest = await services.operations.slots
+  const manifest = await services.operations.quota
     .use(connections, patience, work)
     .catch((error: unknown) => {
       if (error !== patience.reason) throw error;

@@ -102,7 +102,7 @@ export async function migrateFleet(
     const before = settled.size;
     report(phase);
     await inParallel(pass, concurrency, (target) =>
-      services.operations.slots.use(1, job.signal, () => attempt(target, phase)),
+      services.operations.quota.use(1, job.signal, () => attempt(target, phase)),
     );
     if (settled.size > before) continue;
     report('waiting for other operations');

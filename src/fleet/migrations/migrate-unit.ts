@@ -1,5 +1,5 @@
 import { LeaseholdError } from '../../errors.ts';
-import { holdShared, holdTenant } from '../../operations/exclusion.ts';
+import { holdSharedTablesLock, holdTenantLock } from '../../operations/exclusion.ts';
 import {
   migratePlacement,
   type PlacementOptions,
@@ -24,8 +24,8 @@ export async function migrateUnit(
   };
   try {
     await (shared
-      ? holdShared(services.registry, shared, work)
-      : holdTenant(services.registry, name, work, 0));
+      ? holdSharedTablesLock(services.registry, shared, work)
+      : holdTenantLock(services.registry, name, work, 0));
     return true;
   } catch (error) {
     if (!began && error instanceof LeaseholdError && error.code === 'CONFLICT') return false;

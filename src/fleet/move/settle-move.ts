@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { LeaseholdError } from '../../errors.ts';
-import { Unfinished } from '../../operations/operation-errors.ts';
+import { ResumeLater } from '../../operations/operation-errors.ts';
 import type { MoveAttempt, MoveOutcome } from '../../registry/move-attempt-store.ts';
 import type { Placement, TenantRecord } from '../../registry/records.ts';
 import { closeCopy } from '../../storage/catalog/close-copy.ts';
@@ -31,7 +31,7 @@ export async function conclude(
   const { id, key, sources, targets } = attempt;
   if (await services.registry.moves.isUndecided(attempt)) {
     await followOpenTargets(services, attempt).catch((cause: unknown) => {
-      throw new Unfinished(cause);
+      throw new ResumeLater(cause);
     });
   }
   // Without a record this is a late run, which undoes only what it did after it was abandoned.
@@ -43,7 +43,7 @@ export async function conclude(
       await reopen(client, placement, attempt);
       await discardChanges(client, attempt);
     }).catch((cause: unknown) => {
-      throw new Unfinished(cause);
+      throw new ResumeLater(cause);
     });
   }
   return outcome;

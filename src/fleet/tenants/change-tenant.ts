@@ -1,6 +1,6 @@
 import type { TenantPatch } from '../../config/tenant-input.ts';
 import { LeaseholdError } from '../../errors.ts';
-import { holdTenant } from '../../operations/exclusion.ts';
+import { holdTenantLock } from '../../operations/exclusion.ts';
 import type { Placement, TenantRecord } from '../../registry/records.ts';
 import { isResident } from '../../storage/catalog/residents.ts';
 import { locateUnmanaged } from '../../storage/locate-unmanaged.ts';
@@ -32,7 +32,7 @@ export async function changeTenant(
   };
   if (!(connectionString ?? database ?? modules))
     return store(await requireTenant(services.registry, id));
-  return holdTenant(services.registry, id, async () => {
+  return holdTenantLock(services.registry, id, async () => {
     try {
       if (connectionString ?? database)
         await repoint(services, await requireTenant(services.registry, id), patch, trusted);

@@ -1,10 +1,10 @@
-import { holdTenant } from '../../operations/exclusion.ts';
+import { holdTenantLock } from '../../operations/exclusion.ts';
 import type { Registry } from '../../registry/registry.ts';
 import { noSuchTenant } from './require-tenant.ts';
 
 /** Ends a tenant, and frees its id and aliases. Its data is kept. */
 export function deleteTenant(registry: Registry, id: string): Promise<void> {
-  return holdTenant(registry, id, async () => {
+  return holdTenantLock(registry, id, async () => {
     const tenant = await registry.tenants.byId(id);
     if (!tenant) throw noSuchTenant(id);
     await registry.tenants.update(tenant, { status: 'deleted' });

@@ -1,6 +1,6 @@
 import type { TenantInput } from '../../config/tenant-input.ts';
 import { LeaseholdError, messageOf } from '../../errors.ts';
-import { refuseIfOpen, TENANT_LOCK_WAIT_MS } from '../../operations/exclusion.ts';
+import { refuseIfOperationOpen, TENANT_LOCK_WAIT_MS } from '../../operations/exclusion.ts';
 import { tenantLock } from '../../registry/locks.ts';
 import type { TenantRecord } from '../../registry/records.ts';
 import { detailsOf } from '../../storage/catalog/residency.ts';
@@ -90,7 +90,7 @@ async function clearEarlier(
   try {
     if (!(await closeStorage(services.owner, earlier))) {
       // Only an import can tell whether it has loaded all its rows.
-      if (!operation) await refuseIfOpen(services.registry, earlier.id);
+      if (!operation) await refuseIfOperationOpen(services.registry, earlier.id);
       if (await recoverRegistration(services, earlier)) return false;
     }
   } catch (error) {

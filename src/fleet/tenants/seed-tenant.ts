@@ -3,7 +3,7 @@ import type { ModuleSet } from '../../modules/module-set.ts';
 import { isManaged } from '../../modules/module-traits.ts';
 import { nextNumber } from '../../modules/next-number.ts';
 import type { TenantRecord } from '../../registry/records.ts';
-import { fits, isSwitchedOn } from '../../serving/tenant-modules.ts';
+import { isSwitchedOn, supportsPlacement } from '../../serving/tenant-modules.ts';
 import type { FleetServices } from '../services.ts';
 
 /** The seeds that a tenant has yet to get. */
@@ -13,7 +13,7 @@ export function pendingSeeds(modules: ModuleSet, tenant: TenantRecord): Module[]
       module.seed &&
       isManaged(module) &&
       isSwitchedOn(module, tenant) &&
-      fits(module, tenant) &&
+      supportsPlacement(module, tenant) &&
       !tenant.seeded.includes(module.name),
   );
 }

@@ -5,7 +5,7 @@ import { LeaseholdError } from '../../errors.ts';
 import type { Module } from '../../modules/define-module.ts';
 import { isManaged } from '../../modules/module-set.ts';
 import type { Runtime } from '../../runtime.ts';
-import { fits, isSwitchedOn } from '../../serving/tenant-modules.ts';
+import { isSwitchedOn, supportsPlacement } from '../../serving/tenant-modules.ts';
 import { stateOf } from '../request/request-state.ts';
 import { tenantRoutes } from '../request/tenant-routes.ts';
 import { noRoute } from './no-route.ts';
@@ -33,7 +33,7 @@ function guard(scope: FastifyInstance, module: Module): void {
   scope.addHook('onRequest', (request, _reply, done) => {
     const tenant = stateOf(request)?.tenant?.record;
     if (tenant && !isSwitchedOn(module, tenant)) return done(noRoute(request.method));
-    if (!tenant || fits(module, tenant)) return done();
+    if (!tenant || supportsPlacement(module, tenant)) return done();
     const needs = isManaged(module)
       ? 'storage that Leasehold manages'
       : 'an existing database or schema';

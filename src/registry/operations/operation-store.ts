@@ -68,7 +68,7 @@ export class OperationStore {
       if (open) {
         const { same, ...shown } = open;
         if (same) return shown;
-        throw underWay(open);
+        throw operationConflict(open);
       }
       const id = uuidv7();
       await tx.send({ queue, id });
@@ -210,7 +210,7 @@ export class OperationStore {
   }
 }
 
-export function underWay({ id, kind, tenant }: Operation): LeaseholdError {
+export function operationConflict({ id, kind, tenant }: Operation): LeaseholdError {
   const message = `The ${kind} of tenant ${tenant} is under way, as operation ${id}. Try again when it has ended.`;
   return new LeaseholdError('CONFLICT', message);
 }

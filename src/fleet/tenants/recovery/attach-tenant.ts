@@ -1,6 +1,6 @@
 import { MAIN_STORE } from '../../../contexts/model.ts';
 import { LeaseholdError } from '../../../errors.ts';
-import { holdTenant } from '../../../operations/exclusion.ts';
+import { holdTenantLock } from '../../../operations/exclusion.ts';
 import type { TenantRecord } from '../../../registry/records.ts';
 import { copiesIn, type Copy } from '../../../storage/catalog/copies-in.ts';
 import { isRestorable, isWhole, wasReplaced } from '../../../storage/catalog/residency.ts';
@@ -30,7 +30,7 @@ export function attachTenant(
   id: string,
   request: AttachRequest,
 ): Promise<TenantRecord> {
-  return holdTenant(services.registry, id, async () => {
+  return holdTenantLock(services.registry, id, async () => {
     const holder = await services.registry.tenants.byName(id);
     const namesPlace = Object.values(request).some((value) => value !== undefined);
     // Storage that is out of reach must not keep the operator from naming other storage.
@@ -59,7 +59,7 @@ export function attachTenant(
     };
     if (!known || known.id.toLowerCase() === id.toLowerCase()) return attach();
     if (known.status === 'deleted' || wasReplaced(copy, known.id))
-      return holdTenant(services.registry, known.id, attach);
+      return holdTenantLock(services.registry, known.id, attach);
     throw new LeaseholdError('CONFLICT', `That storage holds the data of tenant ${known.id}.`);
   });
 }

@@ -1,5 +1,5 @@
 import { LeaseholdError, messageOf } from '../../../errors.ts';
-import { holdTenant } from '../../../operations/exclusion.ts';
+import { holdTenantLock } from '../../../operations/exclusion.ts';
 import type { TenantRecord } from '../../../registry/records.ts';
 import { readHistory } from '../../../storage/catalog/placement-history.ts';
 import { residencyIn } from '../../../storage/catalog/residents.ts';
@@ -46,7 +46,7 @@ export async function recoverRegistrations(services: FleetServices): Promise<voi
       if (serves)
         log.warn({ tenant: id }, 'a registration that the registry had as unfinished is completed');
     };
-    await holdTenant(services.registry, id, recover, 0).catch((error: unknown) => {
+    await holdTenantLock(services.registry, id, recover, 0).catch((error: unknown) => {
       if (error instanceof LeaseholdError && error.code === 'CONFLICT') return;
       log.warn(
         { tenant: id, cause: messageOf(error) },

@@ -1,5 +1,5 @@
 import { LeaseholdError } from '../../../errors.ts';
-import { holdTenant } from '../../../operations/exclusion.ts';
+import { holdTenantLock } from '../../../operations/exclusion.ts';
 import type { TenantRecord } from '../../../registry/records.ts';
 import { isRestorable } from '../../../storage/catalog/residency.ts';
 import type { FleetServices } from '../../services.ts';
@@ -45,9 +45,9 @@ export function restoreTenant(
     });
   };
   const sameLock = as.toLowerCase() === id.toLowerCase();
-  return holdTenant(
+  return holdTenantLock(
     services.registry,
     id,
-    sameLock ? restore : () => holdTenant(services.registry, as, restore),
+    sameLock ? restore : () => holdTenantLock(services.registry, as, restore),
   );
 }

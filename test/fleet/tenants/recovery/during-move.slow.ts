@@ -46,7 +46,7 @@ for (const [from, to] of [
   });
 
   await t.test(`a dump from when that move was only queued`, async (t) => {
-    const when = ({ runtime }) => [runtime.operations.slots, 'use'];
+    const when = ({ runtime }) => [runtime.operations.quota, 'use'];
     const { app, restore } = await dumpedDuringMove(t, from, to, { when });
     const after = await restoreAndStart(t, app, restore);
     await assertWhole(t, after, to);

@@ -57,7 +57,7 @@ for (const mode of MODES) {
   });
 
   for (const [moment, at] of [
-    ['was queued', ({ operations }) => [operations.slots, 'use']],
+    ['was queued', ({ operations }) => [operations.quota, 'use']],
     ['was loading', ({ registry }) => [registry.tenants, 'update']],
   ]) {
     await t.test(`a dump from when the import of a ${mode} tenant ${moment}`, async (t) => {

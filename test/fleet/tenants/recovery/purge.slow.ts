@@ -71,7 +71,7 @@ await t.test('it serves on too when the view is on the copy that a move has left
 });
 
 for (const [moment, at] of [
-  ['was queued', ({ operations }) => [operations.slots, 'use']],
+  ['was queued', ({ operations }) => [operations.quota, 'use']],
   ['was loading', ({ registry }) => [registry, 'update']],
 ]) {
   await t.test(`an import that ${moment} does not bring a purged tenant back`, async (t) => {

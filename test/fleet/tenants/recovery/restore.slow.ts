@@ -108,7 +108,7 @@ await t.test(
     let restoreRegistry;
     ahead(
       t,
-      own.runtime.operations.slots,
+      own.runtime.operations.quota,
       'use',
       async () => (restoreRegistry = await dump(own.db)),
     );
