@@ -8,12 +8,17 @@ import { startRuntime } from '../src/runtime.ts';
 import { createIssuer } from '../test/support/issuer.ts';
 import { withParts } from '../test/support/postgres.ts';
 
+// PostgreSQL has uuidv7() only from 18 on. This puts the time in milliseconds and the version 7
+// into a random UUID.
+const UUID_V7 = `overlay(overlay(replace(gen_random_uuid()::text, '-', '') placing '7' from 13)
+  placing lpad(to_hex((extract(epoch from clock_timestamp()) * 1000)::bigint), 12, '0') from 1)::uuid`;
+
 const PRODUCTS = (schema) => `
   insert into ${schema}.products (tenant_id, id, sku, name, price_cents, stock)
-  select $1, uuidv7(), 'sku-' || n, 'Product ' || n, 100 + n, 1000000000 from generate_series(1, $2) n
+  select $1, ${UUID_V7}, 'sku-' || n, 'Product ' || n, 100 + n, 1000000000 from generate_series(1, $2) n
   returning id`;
 const CUSTOMER = (schema) =>
-  `insert into ${schema}.customers (tenant_id, id, name) values ($1, uuidv7(), 'Customer') returning id`;
+  `insert into ${schema}.customers (tenant_id, id, name) values ($1, ${UUID_V7}, 'Customer') returning id`;
 
 /**
  * Registers `inputs` on one database of each cluster, and gives each tenant `rows` products and a

@@ -5,7 +5,7 @@ import { chmod, mkdtemp, rm } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { followLauncher } from '../bin/relaunch.js';
-import { startPostgres, type EmbeddedPostgres } from '../src/embedded/start-postgres.ts';
+import { startPostgres, type LocalPostgres } from '../src/embedded/start-postgres.ts';
 import { initializeCluster, TEST_SETTINGS } from '../test/support/postgres.ts';
 
 const [suffix, ...args] = process.argv.slice(2);
@@ -16,9 +16,10 @@ followLauncher();
 const interrupted = new AbortController();
 for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, () => interrupted.abort());
 
-// The tests' temporary folders lie in this one, so they go even when a test is killed.
+// The tests create their temporary folders in this one, so they are removed even if a test is
+// killed.
 const scratch = await mkdtemp(join(tmpdir(), 'leasehold-test-'));
-let server: EmbeddedPostgres | undefined;
+let server: LocalPostgres | undefined;
 try {
   // Some tests run programs as another user.
   await chmod(scratch, 0o711);
@@ -33,7 +34,7 @@ try {
         LEASEHOLD_TEST_URL: server?.url ?? process.env.LEASEHOLD_TEST_URL,
         LEASEHOLD_TEST_TEMPLATE: template,
         TMPDIR: scratch,
-        // Each test file is a process, and would strip and compile all the source anew.
+        // Each test file is a process. Without the cache, each would compile all the source again.
         NODE_COMPILE_CACHE: join(scratch, 'compiled'),
       });
 } finally {

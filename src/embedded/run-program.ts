@@ -5,7 +5,7 @@ import { join, parse } from 'node:path';
 import type { Account } from './account.ts';
 
 /** Where and as whom PostgreSQL's programs run. */
-export interface Site {
+export interface ProgramOptions {
   dataDir: string;
   binDir: string;
   account: Account | undefined;
@@ -16,13 +16,22 @@ export interface Site {
 export interface Program {
   child: ChildProcess;
   exited: Promise<unknown>;
-  /** An error that ends with the last lines the program wrote. */
+  /** Builds an error from `what` and the last lines of the program's log. */
   failure(what: string): Error;
 }
 
-/** Runs a program on one folder. `args` is given the path by which the program can reach it. */
+/**
+ * The programs' whole environment, so that the user's PGPORT, PGDATA or locale cannot affect them.
+ */
+export const PROGRAM_ENV = { LC_ALL: 'C' };
+
+const LOG_LINES_IN_ERROR = 8;
+
+/**
+ * Runs a program on one folder. `args` receives the path that the program must use for that folder.
+ */
 export function runProgram(
-  { dataDir, binDir, account, signal }: Site,
+  { dataDir, binDir, account, signal }: ProgramOptions,
   name: 'initdb' | 'postgres',
   folder: string,
   args: (folder: string) => string[],
@@ -30,24 +39,25 @@ export function runProgram(
   signal.throwIfAborted();
   const logFile = join(dataDir, 'postgres.log');
   const log = openSync(logFile, 'w', 0o600);
-  // The account may be unable to enter the folders above its own. An inherited descriptor leads
-  // straight to that one folder and opens nothing else to it.
+  // The account may be unable to enter the folder's parents. An inherited file descriptor gives it
+  // access to this folder alone, with no change to the parents' permissions.
   const byDescriptor = account && process.platform === 'linux';
   const inherited = byDescriptor ? [openSync(folder, 'r')] : [];
   const child = spawn(join(binDir, name), args(byDescriptor ? '/proc/self/fd/3' : folder), {
     ...account,
     cwd: parse(folder).root,
-    // PGPORT, PGDATA and the locale of the user's shell must not change this server.
-    env: { LC_ALL: 'C' },
+    env: PROGRAM_ENV,
     stdio: ['ignore', log, log, ...inherited],
     windowsHide: true,
   });
   for (const descriptor of [log, ...inherited]) closeSync(descriptor);
 
-  const lastLines = (): string[] => readFileSync(logFile, 'utf8').trim().split('\n').slice(-8);
+  const lastLines = (): string[] =>
+    readFileSync(logFile, 'utf8').trim().split('\n').slice(-LOG_LINES_IN_ERROR);
   return {
     child,
     exited: once(child, 'exit'),
-    failure: (what) => new Error([`${what} in ${dataDir}:`, ...lastLines()].join('\n')),
+    failure: (what) =>
+      new Error([`${what} in ${dataDir}, using ${binDir}:`, ...lastLines()].join('\n')),
   };
 }

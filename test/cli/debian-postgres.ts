@@ -11,7 +11,7 @@ const BINARIES = '/usr/lib/postgresql/15/bin';
 
 export const hasPostgres15 = fs.existsSync(join(BINARIES, 'postgres'));
 
-/** A cluster of the oldest supported version, and the URL of an owner who is no superuser. */
+/** A cluster of the oldest supported version, and the URL of an owner who is not a superuser. */
 export async function postgres15(t) {
   // Under /tmp, because root's TMPDIR may be closed to the account that the server runs as.
   const cwd = fs.mkdtempSync('/tmp/leasehold-15-');

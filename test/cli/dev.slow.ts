@@ -47,6 +47,12 @@ t.test('one data folder, through two starts', async (t) => {
   const run = (...args) => leasehold(t, cwd, args).ended;
   let dev = await welcome(leasehold(t, cwd, ['dev', '--port', '0']));
   const tokens = {};
+  const tokenRuns = [];
+  for (const name of [...EXAMPLES, '--admin']) {
+    const result = await run('token', name);
+    tokenRuns.push(result);
+    tokens[name] = result.stdout.trim();
+  }
   const as = (tenant) => client(dev.origin, tokens[tenant]);
   const products = async (tenant) => (await as(tenant)('GET', '/v1/products')).body.items;
 
@@ -56,11 +62,16 @@ t.test('one data folder, through two starts', async (t) => {
     t.same(items.map(({ name }) => name).sort(), ['Anvil', 'Giant magnet', 'Rocket skates']);
   });
 
+  await t.test('it names the PostgreSQL that it runs', async (t) => {
+    const [, version] = /Server +PostgreSQL (\S+) from \S/.exec(dev.output.stdout);
+    const { databaseUrl } = JSON.parse(fs.readFileSync(join(dataDir, 'running.json'), 'utf8'));
+    const [{ server_version: running }] = await query(databaseUrl, 'show server_version');
+    t.equal(running.split(' ')[0], version);
+  });
+
   await t.test('token prints one token, and each example tenant has its demo data', async (t) => {
-    for (const name of [...EXAMPLES, '--admin']) {
-      const result = await run('token', name);
+    for (const result of tokenRuns) {
       t.match(result, { status: 0, stdout: /^[\w-]+\.[\w-]+\.[\w-]+\n$/, stderr: /^$/ });
-      tokens[name] = result.stdout.trim();
     }
     const { items } = (await as('--admin')('GET', '/admin/tenants')).body;
     t.same(
@@ -102,11 +113,13 @@ t.test('one data folder, through two starts', async (t) => {
     t.equal((await as('--admin')('GET', '/admin/tenants')).body.items.length, 3);
   });
 
+  t.has(await placeOrder(as('initech')), ORDERED);
+  const pids = family(dev.child.pid);
+  const ended = await dev.signalGroup('SIGINT');
+
   await t.test('it is quiet, and Ctrl-C leaves no process behind', async (t) => {
-    t.has(await placeOrder(as('initech')), ORDERED);
-    const pids = family(dev.child.pid);
     t.ok(pids.length > 3, 'PostgreSQL is among them');
-    t.match(await dev.signalGroup('SIGINT'), { status: 0, stderr: /^\S+ info shutting down.*\n$/ });
+    t.match(ended, { status: 0, stderr: /^\S+ info shutting down.*\n$/ });
     t.same(alive(pids), []);
     await t.rejects(configFor({ dataDir }), /No "leasehold dev" is running/);
   });

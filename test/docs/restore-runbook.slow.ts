@@ -4,14 +4,14 @@ import { chmod, mkdtemp, readFile, rm, writeFile } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import t from 'tap';
-import { accountFor, handOver } from '../../src/embedded/account.ts';
+import { accountFor, chownFolder } from '../../src/embedded/account.ts';
 import { freePort } from '../../src/embedded/free-port.ts';
 import { MODES, startApp } from '../support/app.ts';
 import { commandsFor } from '../support/instance.ts';
 import { query } from '../support/postgres.ts';
 import { addNote, bodies, move } from '../support/notes.ts';
 
-// The embedded server comes without pg_dump, which must match its server's version.
+// The fallback PostgreSQL comes without pg_dump, which must match its server's version.
 const BIN = '/usr/lib/postgresql/15/bin';
 const skip = !existsSync(join(BIN, 'pg_dump')) && `needs PostgreSQL in ${BIN}`;
 
@@ -27,7 +27,7 @@ async function emptyServer(t) {
   await writeFile(join(cwd, 'password'), 'postgres');
   await chmod(cwd, 0o755);
   const account = await accountFor(cwd);
-  await handOver(cwd, account);
+  await chownFolder(cwd, account);
   const run = (name, ...args) =>
     execFileSync(join(BIN, name), args, { cwd, stdio: 'ignore', ...account });
   const port = await freePort();

@@ -36,7 +36,7 @@ t.test("graphql: resolvers and loaders run on their own request's lease", async 
   t.equal((await call('admin', '/admin/pool')).body.contexts.leased, 0);
 });
 
-// The embedded PostgreSQL has no pg_dump, and one that is installed may be too old for it.
+// The fallback PostgreSQL has no pg_dump, and one that is installed may be too old for it.
 const SCHEMA_DUMP = `
   with spaces as (select * from pg_namespace where nspname !~ '^(pg_toast|pg_catalog$|information_schema$)'),
     relations as (select c.* from pg_class c join spaces n on n.oid = relnamespace)

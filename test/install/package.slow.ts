@@ -85,10 +85,14 @@ for (const [name, source] of Object.entries(SOURCES)) {
 
     if (name !== 'tarball') return;
 
+    await sh(t, cwd, 'npx --no leasehold init');
+
     await t.test('init writes a project that compiles, serves and passes its test', async (t) => {
-      await sh(t, cwd, 'npx --no leasehold init && npx --no tsc');
-      t.match(await sh(t, cwd, 'npx --no leasehold test'), /pass 1\n.*fail 0/);
-      fs.rmSync(join(cwd, '.leasehold'), { recursive: true });
+      await sh(t, cwd, 'npx --no tsc');
+      const report = await sh(t, cwd, 'npx --no leasehold test');
+      t.match(report, /pass 1\n.*fail 0/);
+      t.match(report, /Using PostgreSQL \d+\S* from /);
+      fs.rmSync(join(cwd, '.leasehold'), { recursive: true, force: true });
       const { api } = await npxDev(t, cwd);
       t.equal((await api('POST', '/v1/notes', { text: 'first' })).status, 201);
       t.match((await api('GET', '/v1/notes')).body, [{ text: 'first' }]);

@@ -2,7 +2,7 @@ import t from 'tap';
 import { addNote, bodies, move, notes } from '../support/notes.ts';
 import { MODES, startApp } from '../support/app.ts';
 import { hasPgBouncer, startPgBouncer } from '../support/pgbouncer.ts';
-import { testDatabase, withParts } from '../support/postgres.ts';
+import { query, sharedClusterUrl, testDatabase, withParts } from '../support/postgres.ts';
 
 const run = (app, id, text) => app.withTenant(id, ({ em }) => em.execute(text));
 
@@ -99,8 +99,14 @@ await t.test(
   },
 );
 
+const icu = await query(
+  await sharedClusterUrl(),
+  `select from pg_collation where collname = 'sv-x-icu'`,
+);
+
 await t.test(
   "a tenant's database sorts, encodes and tells the time as the server's does",
+  { skip: icu.length === 0 && 'this PostgreSQL was built without ICU' },
   async (t) => {
     const db = await databaseWith(
       t,

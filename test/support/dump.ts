@@ -18,7 +18,7 @@ const tablesIn = (db, schemas) =>
 
 /**
  * Copies the rows of those schemas from one snapshot, and gives the function that puts them back.
- * It stands in for pg_dump, which the embedded server comes without.
+ * It stands in for pg_dump, which the fallback PostgreSQL comes without.
  */
 export async function dump(db, schemas = REGISTRY_SCHEMAS) {
   const backup = `dump_${randomBytes(4).toString('hex')}`;

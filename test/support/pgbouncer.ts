@@ -3,7 +3,7 @@ import { once } from 'node:events';
 import { existsSync } from 'node:fs';
 import { mkdtemp, rm, writeFile } from 'node:fs/promises';
 import { delimiter, join } from 'node:path';
-import { accountFor, handOver } from '../../src/embedded/account.ts';
+import { accountFor, chownFolder } from '../../src/embedded/account.ts';
 import { freePort } from '../../src/embedded/free-port.ts';
 import { withParts } from './postgres.ts';
 
@@ -54,7 +54,7 @@ export async function startPgBouncer(
 
   // Like PostgreSQL, it refuses to run as root.
   const account = await accountFor(folder);
-  await handOver(folder, account);
+  await chownFolder(folder, account);
   const child = spawn(program, ['pgbouncer.ini'], { ...account, cwd: folder });
   const exited = once(child, 'close');
   const kill = () => child.kill('SIGKILL');

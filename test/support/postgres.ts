@@ -4,12 +4,13 @@ import { cp, mkdtemp, readFile, rm, writeFile } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import pg from 'pg';
+import { describeChoice } from '../../src/embedded/choose-postgres.ts';
 import { startPostgres } from '../../src/embedded/start-postgres.ts';
 
 // tap runs teardowns last in, first out, so whatever a test opens after calling one of these
 // helpers is closed before the helper cleans up.
 
-/** Speed in place of durability. The defaults allow replication already. */
+/** Trades durability for speed. Replication needs no setting, because the defaults allow it. */
 export const TEST_SETTINGS = {
   fsync: 'off',
   full_page_writes: 'off',
@@ -103,9 +104,14 @@ async function dropOwner(clusterUrl, owner) {
   }
 }
 
-/** Fills a folder with a new, stopped cluster. */
+/**
+ * Fills a folder with a new, stopped cluster, and says which PostgreSQL made it. .ci/run reads that
+ * line.
+ */
 export async function initializeCluster(dataDir) {
-  await (await startPostgres({ dataDir, settings: TEST_SETTINGS })).stop();
+  const server = await startPostgres({ dataDir, settings: TEST_SETTINGS });
+  await server.stop();
+  console.error(`Using ${describeChoice(server.choice)}`);
 }
 
 /**
@@ -127,8 +133,8 @@ export async function ownCluster(t, { settings = {}, tls = false } = {}) {
 }
 
 /**
- * A streaming replica of a cluster from `ownCluster`. The package has no pg_basebackup, so the
- * primary is stopped for the copy: make the replica before connecting the code under test.
+ * A streaming replica of a cluster from `ownCluster`. The fallback package has no pg_basebackup,
+ * so the primary is stopped for the copy: make the replica before connecting the code under test.
  */
 export async function replicaOf(t, primary, { settings = {} } = {}) {
   const standby = {
@@ -148,7 +154,7 @@ export async function replicaOf(t, primary, { settings = {} } = {}) {
 }
 
 async function runCluster(t, overrides, fill) {
-  // The kept log lets a stopped replica catch up.
+  // wal_keep_size keeps enough WAL for a stopped replica to catch up.
   const settings = { ...TEST_SETTINGS, wal_keep_size: '256MB', ...overrides };
   const dataDir = await mkdtemp(join(tmpdir(), 'leasehold-cluster-'));
   let server;
@@ -171,7 +177,8 @@ async function runCluster(t, overrides, fill) {
   return { url: server.url, port: server.port, dataDir, settings, stop, start, restart };
 }
 
-// Copied, not made in place, so that the files are ours until the first start hands them over.
+// The cluster is a copy, so that the test's user owns its files until the first start changes the
+// owner.
 async function copyNewCluster(dataDir) {
   const template = await mkdtemp(join(tmpdir(), 'leasehold-template-'));
   try {

@@ -5,7 +5,7 @@ import { configOption, dataDirOption, numberBetween, repeated } from '../options
 export function addDevCommand(program: Command): void {
   program
     .command('dev')
-    .description('Serve on loopback, with an embedded PostgreSQL and a local signing key')
+    .description('Serve on loopback, with a private PostgreSQL and a local signing key')
     .option('--port <n>', 'the port, or 0 for any (default: 3000)', numberBetween(0, 65_535))
     .addOption(dataDirOption())
     .option('--tenants <file>', 'a tenants file to use in place of the examples')

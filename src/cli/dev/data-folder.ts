@@ -18,22 +18,29 @@ export interface DevKeys {
   signingKey: string;
 }
 
-/** Where `leasehold dev` was started, and with what, so that another command can do the same. */
-export interface Project {
+/**
+ * The working folder and options of `leasehold dev`, so that other commands can load the same
+ * settings.
+ */
+export interface DevProject {
   cwd: string;
   config?: string;
   modules: string[];
 }
 
-export interface Running {
+/** The contents of `running.json`, which tells other commands how to reach `leasehold dev`. */
+export interface RunningDev {
   pid: number;
   origin: string;
   databaseUrl: string;
   adminScope: string;
-  project: Project;
+  project: DevProject;
 }
 
-/** What `leasehold dev` keeps: `keys.json`, `demo.json`, `postgres/` and, meanwhile, `running.json`. */
+/**
+ * The folder of `leasehold dev`: `keys.json`, `demo.json`, `postgres/` and, while it runs,
+ * `running.json`.
+ */
 export class DataFolder {
   readonly path: string;
   readonly postgres: string;
@@ -50,7 +57,8 @@ export class DataFolder {
     }
     if (!(await this.#read(KEYS))) {
       const key = (): string => randomBytes(32).toString('base64');
-      // Unlike a rename, a link cannot replace the keys of a start that was quicker.
+      // Unlike rename, link fails if the file exists, so keys from a concurrent start are not
+      // replaced.
       await this.#write(KEYS, { secretKey: key(), signingKey: key() }, link).catch(
         ignore('EEXIST'),
       );
@@ -68,7 +76,7 @@ export class DataFolder {
         );
   }
 
-  /** The example tenants that have had their demo data. */
+  /** The example tenants that have already been given demo data. */
   async demoTenants(): Promise<string[]> {
     return (await this.#read<{ tenants: string[] }>(DEMO))?.tenants ?? [];
   }
@@ -77,12 +85,15 @@ export class DataFolder {
     await this.#write(DEMO, { tenants }, rename);
   }
 
-  /** The `leasehold dev` that runs here now. One that was killed has left its file behind. */
-  async running(): Promise<Running | undefined> {
-    const running = await this.#read<Running>(RUNNING);
+  /**
+   * The `leasehold dev` that is running on this folder, if any. A file left by a killed run is
+   * ignored.
+   */
+  async running(): Promise<RunningDev | undefined> {
+    const running = await this.#read<RunningDev>(RUNNING);
     if (!running) return undefined;
     try {
-      // Neither is enough: a dead process keeps its id until it is reaped, and ports are used again.
+      // Both the pid and the port are checked: a zombie keeps its pid, and a port can be reused.
       process.kill(running.pid, 0);
       const socket = connect(Number(new URL(running.databaseUrl).port), '127.0.0.1');
       await once(socket, 'connect');
@@ -93,7 +104,7 @@ export class DataFolder {
     }
   }
 
-  async requireRunning(): Promise<Running> {
+  async requireRunning(): Promise<RunningDev> {
     const running = await this.running();
     if (running) return running;
     throw new Error(
@@ -101,12 +112,14 @@ export class DataFolder {
     );
   }
 
-  /** Only for the process that holds the database, which keeps others off the folder. */
-  async announce(running: Running): Promise<void> {
+  /**
+   * Call this only after starting PostgreSQL, whose lock keeps other processes out of the folder.
+   */
+  async markRunning(running: RunningDev): Promise<void> {
     await this.#write(RUNNING, running, rename);
   }
 
-  async withdraw(): Promise<void> {
+  async markStopped(): Promise<void> {
     await rm(join(this.path, RUNNING), { force: true });
   }
 
@@ -119,7 +132,7 @@ export class DataFolder {
       ({ version } = stored);
       if (version === FORMAT) return stored;
     } catch {
-      // The parser's message would quote the keys.
+      // The parser's error is dropped, because its message could quote the secret keys.
     }
     if (typeof version !== 'number') throw this.#damaged(name);
     throw new Error(
@@ -127,14 +140,14 @@ export class DataFolder {
     );
   }
 
-  async #write(name: string, content: object, put: typeof rename): Promise<void> {
-    const draft = join(this.path, `${name}.${randomUUID()}`);
+  async #write(name: string, content: object, moveIntoPlace: typeof rename): Promise<void> {
+    const temporary = join(this.path, `${name}.${randomUUID()}`);
     const text = `${JSON.stringify({ version: FORMAT, ...content }, null, 2)}\n`;
     try {
-      await writeFile(draft, text, { mode: 0o600, flush: true });
-      await put(draft, join(this.path, name));
+      await writeFile(temporary, text, { mode: 0o600, flush: true });
+      await moveIntoPlace(temporary, join(this.path, name));
     } finally {
-      await rm(draft, { force: true });
+      await rm(temporary, { force: true });
     }
   }
 

@@ -12,7 +12,7 @@ const PRODUCTS: Record<string, string[]> = {
   initech: ['Red stapler', 'Cover sheet', 'Printer'],
 };
 
-/** Gives each example tenant three products, a customer and an order, once in a folder's life. */
+/** Gives each example tenant three products, a customer and an order, once per data folder. */
 export async function addDemoData(
   app: FastifyInstance,
   folder: DataFolder,
@@ -23,18 +23,18 @@ export async function addDemoData(
   const done = await folder.demoTenants();
   for (const { id, name } of examples.filter(({ id }) => !done.includes(id))) {
     const tenant = await runtimeOf(app).registry.tenants.byName(id);
-    // An earlier start with --tenants may have given the id to a tenant of the user's.
+    // An earlier start with --tenants may have used this id for one of the user's own tenants.
     if (tenant?.name !== name) continue;
-    // Noted first: half of the demo data is better than a second copy of it.
+    // Recorded before the data is added, so that a crash leaves partial data and not duplicates.
     done.push(id);
     await folder.setDemoTenants(done);
-    await fill(app, id, await signLocalToken(signingKey, shopperClaims(id))).catch((error) =>
-      app.log.warn({ tenant: id }, `the demo data is incomplete: ${messageOf(error)}`),
+    await addSampleOrder(app, id, await signLocalToken(signingKey, shopperClaims(id))).catch(
+      (error) => app.log.warn({ tenant: id }, `the demo data is incomplete: ${messageOf(error)}`),
     );
   }
 }
 
-async function fill(app: FastifyInstance, tenant: string, token: string): Promise<void> {
+async function addSampleOrder(app: FastifyInstance, tenant: string, token: string): Promise<void> {
   const create = async (url: string, payload: object): Promise<string> => {
     const headers = { authorization: `Bearer ${token}` };
     const reply = await app.inject({ method: 'POST', url, payload, headers });

@@ -3,22 +3,33 @@ import { loadPartialConfig, type PartialConfig } from '../../config/files/load-c
 import { messageOf } from '../../errors.ts';
 import { localIssuer } from '../../auth/local-issuer.ts';
 import { printError } from '../output.ts';
-import type { DevKeys, Project } from './data-folder.ts';
+import type { DevKeys, DevProject } from './data-folder.ts';
 
-/** What would lead to a real deployment's data. */
-const OWN = ['servers', 'controlUrl', 'controlPassword', 'secretKeys', 'tenantsFile'] as const;
+/** `leasehold dev` ignores these settings, because they point to a real deployment's data. */
+const DEPLOYMENT_SETTINGS = [
+  'servers',
+  'controlUrl',
+  'controlPassword',
+  'secretKeys',
+  'tenantsFile',
+] as const;
 
-/** The project's configuration, less what `leasehold dev` supplies, plus the modules it was given. */
+/**
+ * Reads the project's configuration without the deployment settings, and adds the `--module`
+ * modules.
+ */
 export async function readDevSettings({
   cwd,
   config: file,
   modules,
-}: Project): Promise<PartialConfig> {
-  const settings = await loadPartialConfig({ cwd, file, omit: [...OWN] }).catch(async (error) => {
-    const rest = await loadPartialConfig({ cwd, file, omit: [...OWN, 'auth'] });
-    printError(`Only development tokens are accepted. ${messageOf(error)}`);
-    return rest;
-  });
+}: DevProject): Promise<PartialConfig> {
+  const settings = await loadPartialConfig({ cwd, file, omit: [...DEPLOYMENT_SETTINGS] }).catch(
+    async (error) => {
+      const rest = await loadPartialConfig({ cwd, file, omit: [...DEPLOYMENT_SETTINGS, 'auth'] });
+      printError(`Only development tokens are accepted. ${messageOf(error)}`);
+      return rest;
+    },
+  );
   const added = new Set(modules.filter((module) => !settings.modules.includes(module)));
   return { ...settings, modules: [...settings.modules, ...added] };
 }

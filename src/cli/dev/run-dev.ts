@@ -26,22 +26,23 @@ export interface DevOptions {
 }
 
 const HOST = '127.0.0.1';
+const DEFAULT_PORT = 3000;
 const EXAMPLES = join(PACKAGE_ROOT, 'tenants.example.json');
 
 export async function runDev(options: DevOptions): Promise<void> {
   const modules = (options.module ?? []).map((name) => (existsSync(name) ? resolve(name) : name));
   const project = { cwd: process.cwd(), config: options.config, modules };
   const settings = await readDevSettings(project);
-  const listen = { host: HOST, port: options.port ?? settings.listen?.port ?? 3000 };
+  const listen = { host: HOST, port: options.port ?? settings.listen?.port ?? DEFAULT_PORT };
   const tenantsFile = resolve(options.tenants ?? EXAMPLES);
-  // Both are checked again later, but by then the database has taken seconds to start.
+  // The tenants file and the port are checked early, because PostgreSQL takes seconds to start.
   const listed = await readTenantsFile(tenantsFile);
-  await probe(listen);
+  await checkPortIsFree(listen);
 
   const folder = new DataFolder(options.dataDir);
   const keys = await folder.create();
   const postgres = await startPostgres({ dataDir: folder.postgres });
-  const leave = (): Promise<void> => folder.withdraw().finally(() => postgres.stop());
+  const stopPostgres = (): Promise<void> => folder.markStopped().finally(() => postgres.stop());
   let app: FastifyInstance | undefined;
   try {
     app = await createServer(
@@ -57,17 +58,17 @@ export async function runDev(options: DevOptions): Promise<void> {
     const origin = await app.listen(listen).catch((error) => {
       throw listenFailure(error, listen, '--port');
     });
-    // From here on, what modules log is worth reading.
+    // Start-up logged only warnings. From here on, the modules' info lines are shown too.
     app.log.level = settings.logLevel ?? 'info';
-    const stopped = untilStopped(app, leave);
+    const stopped = untilStopped(app, stopPostgres);
     const { adminScope } = runtimeOf(app).settings.auth;
     const databaseUrl = postgres.url;
-    await folder.announce({ pid: process.pid, origin, databaseUrl, adminScope, project });
-    await printWelcome(app, folder, origin);
+    await folder.markRunning({ pid: process.pid, origin, databaseUrl, adminScope, project });
+    await printWelcome(app, folder, origin, postgres.choice);
     await stopped;
   } finally {
     await app?.close();
-    await leave();
+    await stopPostgres();
   }
 }
 
@@ -78,7 +79,7 @@ async function migrate(app: FastifyInstance): Promise<void> {
   throw new Error(`Could not bring ${first.target}${rest} up to date. ${first.cause}`);
 }
 
-async function probe(listen: { host: string; port: number }): Promise<void> {
+async function checkPortIsFree(listen: { host: string; port: number }): Promise<void> {
   const server = createSocketServer((socket) => socket.destroy());
   await once(server.listen(listen), 'listening').catch((error) => {
     throw listenFailure(error, listen, '--port');

@@ -1,22 +1,24 @@
 import type { FastifyInstance } from 'fastify';
+import { describeChoice, type PostgresChoice } from '../../embedded/choose-postgres.ts';
 import { runtimeOf } from '../../http/plugin.ts';
 import { signLocalToken } from '../../auth/local-issuer.ts';
 import { printLine } from '../output.ts';
 import type { DataFolder } from './data-folder.ts';
 import { shopperClaims } from './shopper-claims.ts';
 
-const SHOWN = 5;
+const TENANTS_SHOWN = 5;
 
-/** Says where everything is, and gives a request to try. */
+/** Prints the server's addresses, a token and a request to try. */
 export async function printWelcome(
   app: FastifyInstance,
   folder: DataFolder,
   origin: string,
+  postgres: PostgresChoice,
 ): Promise<void> {
   const { registry, modules, settings } = runtimeOf(app);
-  const tenants = await registry.tenants.list({ status: 'active', limit: SHOWN + 1 });
+  const tenants = await registry.tenants.list({ status: 'active', limit: TENANTS_SHOWN + 1 });
   const names = tenants.map(({ id, placements }, at) =>
-    at < SHOWN ? `${id} (${placements.main.mode})` : '...',
+    at < TENANTS_SHOWN ? `${id} (${placements.main.mode})` : '...',
   );
   const [first] = tenants;
   const { signingKey } = await folder.keys();
@@ -31,6 +33,8 @@ export async function printWelcome(
     `  Tenants  ${names.join(', ') || 'none'}`,
     `  Modules  ${modules.all.map(({ name }) => name).join(', ') || 'none'}`,
     `  Data     ${folder.path}`,
+    `  Server   ${describeChoice(postgres)}`,
+    ...postgres.skipped.map((line) => `           Skipped ${line}`),
     `  API      ${origin}/docs`,
     '',
     `A token for ${first?.id ?? 'the admin API'} ("leasehold token" makes others):`,

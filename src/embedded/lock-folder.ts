@@ -13,9 +13,12 @@ const O_EXLOCK = 0x20;
 
 /** Long enough for the previous run to finish closing when a command is restarted at once. */
 const WAIT_MS = 2000;
+const RETRY_MS = 50;
 
-/** A short name that stands for one data folder. */
-export function folderName(dataDir: string): string {
+/**
+ * A short id of a data folder, used in the names of its lock, its server and its temporary files.
+ */
+export function folderId(dataDir: string): string {
   return `leasehold-${createHash('sha256').update(dataDir).digest('hex').slice(0, 16)}`;
 }
 
@@ -24,26 +27,31 @@ export async function lockFolder(dataDir: string): Promise<Unlock> {
   const deadline = Date.now() + WAIT_MS;
   do {
     try {
-      return await (process.platform === 'darwin' ? lockFile(dataDir) : lockName(dataDir));
+      return await (process.platform === 'darwin'
+        ? lockWithFile(dataDir)
+        : lockWithSocket(dataDir));
     } catch (error) {
       const { code } = error as NodeJS.ErrnoException;
       if (code !== 'EADDRINUSE' && code !== 'EAGAIN') throw error;
     }
-    await sleep(50);
+    await sleep(RETRY_MS);
   } while (Date.now() < deadline);
   throw new Error(
     `The data folder ${dataDir} is in use by another Leasehold. Stop it, or use another folder.`,
   );
 }
 
-async function lockName(dataDir: string): Promise<Unlock> {
+/**
+ * Listens on an abstract socket, or on Windows a named pipe. Only one process can have the name.
+ */
+async function lockWithSocket(dataDir: string): Promise<Unlock> {
   const namespace = process.platform === 'win32' ? '\\\\.\\pipe\\' : '\0';
   const server = createServer((socket) => socket.destroy()).unref();
-  await once(server.listen(namespace + folderName(dataDir)), 'listening');
+  await once(server.listen(namespace + folderId(dataDir)), 'listening');
   return () => server[Symbol.asyncDispose]();
 }
 
-async function lockFile(dataDir: string): Promise<Unlock> {
+async function lockWithFile(dataDir: string): Promise<Unlock> {
   const flags = constants.O_CREAT | constants.O_RDWR | constants.O_NONBLOCK | O_EXLOCK;
   const file = await open(join(dataDir, 'lock'), flags, 0o600);
   return () => file.close();
