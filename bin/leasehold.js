@@ -1,5 +1,5 @@
 #!/usr/bin/env node
-// Plain JavaScript, like the files beside it, because it has to run on a Node that is too old.
+// Plain JavaScript, like the files beside it, because it must run on a Node too old for TypeScript.
 import { existsSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
 import { isSupported, OLDEST_VERSION, PINNED_VERSION, pinnedNode } from './pinned-node.js';
@@ -7,12 +7,12 @@ import { endWithParent, followLauncher, relaunch } from './relaunch.js';
 
 const source = new URL('../src/cli/main.ts', import.meta.url);
 const inCheckout = existsSync(source);
-// With this condition, a module's `import 'leasehold'` gets the source that the command runs.
-const wanted = inCheckout ? ['--conditions=leasehold-source'] : [];
-const missing = wanted.filter((flag) => !process.execArgv.includes(flag));
-const again = [
+// With this condition, a module's `import 'leasehold'` resolves to the same source as the command.
+const neededFlags = inCheckout ? ['--conditions=leasehold-source'] : [];
+const missingFlags = neededFlags.filter((flag) => !process.execArgv.includes(flag));
+const relaunchArgs = [
   ...process.execArgv,
-  ...missing,
+  ...missingFlags,
   fileURLToPath(import.meta.url),
   ...process.argv.slice(2),
 ];
@@ -27,13 +27,13 @@ if (!isSupported(process.versions.node)) {
       `so it runs under Node ${PINNED_VERSION} from npm.`,
   );
   try {
-    await relaunch(pinnedNode(), again);
+    await relaunch(pinnedNode(), relaunchArgs);
   } catch (error) {
     console.error(error.message);
     process.exitCode = 1;
   }
-} else if (missing.length > 0) {
-  await relaunch(process.execPath, again);
+} else if (missingFlags.length > 0) {
+  await relaunch(process.execPath, relaunchArgs);
 } else {
   followLauncher();
   await import(inCheckout ? source.href : '../dist/cli/main.js');

@@ -4,9 +4,12 @@ import { readFileSync } from 'node:fs';
 import { constants } from 'node:os';
 
 const SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'];
-const ECHO_MS = 500;
+const DUPLICATE_SIGNAL_MS = 500;
+const PARENT_POLL_MS = 100;
+/** A shell reports death by a signal as this number plus the signal's. */
+const SIGNAL_STATUS_BASE = 128;
 
-/** Runs a program in this one's stead: it gets our signals, and we end as it ends. */
+/** Runs a program in place of this process: forwards signals to it, and exits the way it exits. */
 export async function relaunch(node, args) {
   const env = { ...process.env, LEASEHOLD_LAUNCHER_PID: String(process.pid) };
   const child = spawn(node, args, { stdio: 'inherit', env });
@@ -15,12 +18,12 @@ export async function relaunch(node, args) {
   const [status, signal] = await once(child, 'exit');
   for (const signal of SIGNALS) process.off(signal, forward);
   if (signal) process.kill(process.pid, signal);
-  process.exit(status ?? 128 + constants.signals[signal]);
+  process.exit(status ?? SIGNAL_STATUS_BASE + constants.signals[signal]);
 }
 
 /**
- * Sends this process SIGTERM when the program that started it is gone. kill -9 cannot be passed on,
- * and the `sh` that npm puts in between may die of a signal without passing it on.
+ * Sends this process SIGTERM when the program that started it is gone. A parent cannot forward
+ * kill -9, and the `sh` through which npm runs a script may die of a signal without forwarding it.
  */
 export function endWithParent() {
   const parent = process.ppid;
@@ -29,9 +32,10 @@ export function endWithParent() {
     if (process.ppid === parent && (!npm || (parentOfShell(parent) ?? npm) === npm)) return;
     clearInterval(timer);
     process.kill(process.pid, 'SIGTERM');
-  }, 100).unref();
+  }, PARENT_POLL_MS).unref();
 }
 
+/** The parent of process `pid`, if `pid` is an `sh` on Linux. */
 function parentOfShell(pid) {
   try {
     return /^\d+ \(sh\) \S (\d+)/.exec(readFileSync(`/proc/${pid}/stat`, 'utf8'))?.[1];
@@ -40,28 +44,32 @@ function parentOfShell(pid) {
   }
 }
 
-/** Called by the program at the end of a chain of launchers, of which npm can be one. */
+/**
+ * Makes this process end with its launcher, and ignore the duplicates of a signal that launchers
+ * forward. The last program in a chain of launchers, such as npm and `relaunch`, calls this.
+ */
 export function followLauncher() {
-  // Compared, because a process further down inherits the variable too.
+  // The pid is compared because the launcher's grandchildren inherit the variable too.
   if (Number(process.env.LEASEHOLD_LAUNCHER_PID) === process.ppid) endWithParent();
   delete process.env.LEASEHOLD_LAUNCHER_PID;
 
   // One Ctrl-C arrives from the terminal and again from each launcher. A graceful shutdown would
-  // take the echo for the second, impatient Ctrl-C, and exit before it has finished.
+  // mistake the duplicate for a second Ctrl-C, which means to exit at once.
   const emit = process.emit;
   let last = -Infinity;
   process.emit = function (event, ...args) {
     if (SIGNALS.includes(event)) {
-      if (performance.now() - last < ECHO_MS) return true;
+      if (performance.now() - last < DUPLICATE_SIGNAL_MS) return true;
       last = performance.now();
     }
     return emit.call(this, event, ...args);
   };
-  for (const signal of SIGNALS) keepCatching(signal);
+  for (const signal of SIGNALS) keepSignalHandled(signal);
 }
 
-// While a `once` listener is being replaced, nothing would catch the echo and it would kill us.
-function keepCatching(signal) {
+// Keeps a listener on the signal. Otherwise a duplicate that arrives just after a `once` listener
+// was removed would kill the process. With no other listener, the signal has its default effect.
+function keepSignalHandled(signal) {
   process.on(signal, function listener() {
     if (process.listenerCount(signal) > 1) return;
     process.off(signal, listener);

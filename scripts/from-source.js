@@ -8,7 +8,7 @@ const root = new URL('..', import.meta.url);
 const readJson = (path) => JSON.parse(readFileSync(new URL(path, root), 'utf8'));
 
 function isInstalled() {
-  // npm writes this record last, so an interrupted install has none.
+  // npm writes this file last, so it is missing after an interrupted install.
   const record = 'node_modules/.package-lock.json';
   if (!existsSync(new URL(record, root))) return false;
   const installed = readJson(record).packages;
@@ -22,7 +22,7 @@ endWithParent();
 if (!isInstalled()) {
   console.error('Installing dependencies...');
   const { status } = npm(
-    // The engines warnings would be about a Node that is not going to run the code.
+    // --loglevel hides npm's warnings that this Node is too old. The pinned Node runs the code.
     ['install', '--no-save', '--include=dev', '--include=optional', '--loglevel=error'],
     { cwd: root, stdio: ['ignore', 2, 2], env: { ...process.env, LEASEHOLD_SKIP_BUILD: '1' } },
   );

@@ -8,23 +8,23 @@ import { replayMigrations } from './replay-migrations.ts';
 import { withScratchDatabase, withScratchServer, type ScratchOptions } from './scratch-database.ts';
 
 export interface CheckMigrationsOptions extends ScratchOptions {
-  /** Where relative paths of modules start. Default: the working folder. */
+  /** The folder that relative module paths are resolved against. Default: the working folder. */
   baseDir?: string | undefined;
 }
 
-/** A module whose migrations do not give the tables that its entities describe. */
+/** A module whose migrations do not produce the tables that its entities describe. */
 export interface Drift {
   module: string;
-  /** What a next migration would have to run. */
+  /** The SQL that would make the tables match the entities. */
   sql: string;
 }
 
-/** Modules as the `modules` setting takes them. */
+/** A list of modules, in any form that the `modules` setting accepts. */
 export type ModuleList = readonly (string | Module | readonly Module[])[];
 
 /**
  * Runs the modules' migrations on a throw-away database, and compares the tables with the entities.
- * It gives an empty list when they agree.
+ * Returns an empty list when they agree.
  *
  * ```ts
  * assert.deepEqual(await checkMigrations([notes]), []);
@@ -36,21 +36,25 @@ export async function checkMigrations(
   list: ModuleList,
   options: CheckMigrationsOptions = {},
 ): Promise<Drift[]> {
-  const modules = await moduleSetOf(list, options);
-  const { drifts, refusals } = await compare(modules, modules.all.filter(isManaged), options);
-  // The migration that ends a drift may end these too.
+  const modules = await loadModuleSet(list, options);
+  const { drifts, refusals } = await findDrift(modules, modules.all.filter(isManaged), options);
+  // Drift is reported first, because the migration that fixes it may also fix the refused tables.
   if (drifts.length > 0 || refusals.length === 0) return drifts;
   throw new LeaseholdError('CONFIG_INVALID', refusals.join(' '));
 }
 
-export async function moduleSetOf(
+export async function loadModuleSet(
   list: ModuleList,
   { baseDir = process.cwd() }: CheckMigrationsOptions,
 ): Promise<ModuleSet> {
   return new ModuleSet(checkModules(await loadModules(list, baseDir)));
 }
 
-export function compare(
+/**
+ * Replays the migrations, and returns the drift of the `chosen` modules and any reasons to refuse
+ * the tables.
+ */
+export function findDrift(
   modules: ModuleSet,
   chosen: readonly Module[],
   options: ScratchOptions,

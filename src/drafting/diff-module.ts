@@ -11,18 +11,18 @@ import { isTenantTable, TENANT_COLUMN } from '../contexts/tenant-column.ts';
 import type { Module } from '../modules/define-module.ts';
 import type { ModuleSet } from '../modules/module-set.ts';
 import { leadWithTenant } from './lead-with-tenant.ts';
-import { madeByHand, reconcile, reconcileViews } from './reconcile.ts';
-import { EXTENSIONS_SCHEMA, type Replay } from './replay-migrations.ts';
+import { markedByHand, reconcile, reconcileViews } from './reconcile.ts';
+import { EXTENSIONS_SCHEMA, type ReplayResult } from './replay-migrations.ts';
 
 const DESTRUCTIVE = /^(drop table|alter table .* drop column) /;
 const RENAMING = /^alter table .* rename column /;
 
-/** The SQL that brings a module's replayed tables into the shape of its entities. */
+/** Returns the SQL that makes a module's replayed tables match its entities. */
 export async function diffModule(
   client: pg.Client,
   modules: ModuleSet,
   module: Module,
-  { makers }: Replay,
+  { createdBy }: ReplayResult,
 ): Promise<string> {
   const metas = modules.tablesOf(module).filter((meta) => meta.root === meta || meta.tptParent);
   if (metas.length === 0) return '';
@@ -30,8 +30,10 @@ export async function diffModule(
   const platform = driver.getPlatform();
   const em = new LeaseEntityManager(config, driver, metadata);
   const comparator = new SchemaComparator(platform);
-  const guarded = new Set([...metadata].filter(isTenantTable).map(({ tableName }) => tableName));
-  const byHand = await madeByHand(client);
+  const tenantTables = new Set(
+    [...metadata].filter(isTenantTable).map(({ tableName }) => tableName),
+  );
+  const byHand = await markedByHand(client);
 
   const wanted = DatabaseSchema.fromMetadata(metas, platform, config, 'public', em);
   wanted.setTables(wanted.getTables().filter(({ name }) => !byHand.has(name)));
@@ -42,9 +44,11 @@ export async function diffModule(
     nullable: false,
   });
   for (const table of wanted.getTables()) {
-    if (guarded.has(table.name)) leadWithTenant(table, tenantColumn(), (name) => guarded.has(name));
+    if (tenantTables.has(table.name))
+      leadWithTenant(table, tenantColumn(), (name) => tenantTables.has(name));
   }
 
+  // The ORM reads the schema through this stand-in for its connection, which uses `client`.
   const execute = async (sql: string, params: unknown[] = [], method = 'all'): Promise<unknown> => {
     const { rows } = await client.query(platform.formatQuery(sql, params));
     return method === 'get' ? rows[0] : rows;
@@ -53,10 +57,10 @@ export async function diffModule(
     execute,
   });
   const actual = await DatabaseSchema.create(connection, platform, config, 'public', ['public']);
-  // A table that another module maps now has been handed over.
+  // A table that this module created is not dropped if another module's entity now maps it.
   const mapped = new Set([...metadata].map(({ tableName }) => tableName));
   const abandoned = (name: string): boolean =>
-    makers.get(name) === module && !mapped.has(name) && !byHand.has(name);
+    createdBy.get(name) === module && !mapped.has(name) && !byHand.has(name);
   actual.setTables(
     actual
       .getTables()
@@ -70,8 +74,8 @@ export async function diffModule(
       column.type = column.type.replace(`${EXTENSIONS_SCHEMA}.`, '');
     }
     if (table.hasColumn(TENANT_COLUMN)) table.addColumn(tenantColumn());
-    const goal = wanted.getTable(table.name);
-    if (goal) reconcile(table, goal, comparator, byHand);
+    const wantedTable = wanted.getTable(table.name);
+    if (wantedTable) reconcile(table, wantedTable, comparator, byHand);
     else table.setTriggers([]);
   }
   await reconcileViews(client, actual, wanted);
@@ -80,16 +84,18 @@ export async function diffModule(
   diff.removedNativeEnums = [];
   const sql = new SqlSchemaGenerator(em).diffToSQL(diff, { wrap: false, dropTables: true });
   const protections = Object.values(diff.newTables)
-    .filter(({ name }) => guarded.has(name))
-    .map(({ name }) => `call leasehold_catalog.protect(${pg.escapeLiteral(quoted(name))});`);
-  const lines = sql.replaceAll('"public".', '').trim().split('\n').flatMap(warned);
+    .filter(({ name }) => tenantTables.has(name))
+    .map(({ name }) => `call leasehold_catalog.protect(${pg.escapeLiteral(quoteIfNeeded(name))});`);
+  const lines = sql.replaceAll('"public".', '').trim().split('\n').flatMap(withWarning);
   return [...lines, '', ...protections].join('\n').trim();
 }
 
-const quoted = (name: string): string =>
+const quoteIfNeeded = (name: string): string =>
   /^[a-z_][a-z0-9_]*$/.test(name) ? name : pg.escapeIdentifier(name);
 
-function warned(line: string): string[] {
+function withWarning(line: string): string[] {
   if (DESTRUCTIVE.test(line)) return ['-- This loses data.', line];
-  return RENAMING.test(line) ? ['-- A guess: one column went and one like it came.', line] : [line];
+  return RENAMING.test(line)
+    ? ['-- This rename is a guess: one column was removed and a similar one was added.', line]
+    : [line];
 }

@@ -1,7 +1,7 @@
 import type { Column, DatabaseTable } from '@mikro-orm/postgresql';
 import { TENANT_COLUMN } from '../contexts/tenant-column.ts';
 
-/** Turns the ORM's idea of a tenant table into the real one, whose keys start with the tenant. */
+/** Adds the tenant column to the ORM's definition of a table, as the first column of every key. */
 export function leadWithTenant(
   table: DatabaseTable,
   tenantColumn: Column,
@@ -12,7 +12,7 @@ export function leadWithTenant(
   for (const column of [tenantColumn, ...others]) table.addColumn(column);
 
   const indexes = table.getIndexes().map((index) => {
-    // Other kinds of index cannot hold a uuid, and SQL that was written out stays as it is.
+    // Only a B-tree can be relied on to index a uuid. An index written as SQL is left unchanged.
     if (index.expression || (index.type && index.type !== 'btree')) return index;
     const columnNames = [...new Set([TENANT_COLUMN, ...index.columnNames])];
     const columns =
@@ -24,7 +24,7 @@ export function leadWithTenant(
 
   for (const key of Object.values(table.getForeignKeys())) {
     if (!isTenantTable(key.referencedTableName.replace(/^public\./, ''))) continue;
-    // Without a list of columns, it would clear the tenant too.
+    // Without a column list, ON DELETE SET NULL would also clear the tenant column.
     if (/^set (null|default)$/i.test(key.deleteRule ?? '')) {
       key.deleteRule += ` (${key.columnNames.map((name) => `"${name}"`).join(', ')})`;
     }

@@ -1,11 +1,13 @@
 import type { DatabaseSchema, DatabaseTable, SchemaComparator } from '@mikro-orm/postgresql';
 import pg from 'pg';
 
-/** As the comment of a table, column, index or constraint, it keeps that out of the comparison. */
+/** A table, column, index or constraint with this SQL comment is left out of the comparison. */
 const BY_HAND = 'leasehold: by hand';
 
-/** What carries that comment: `table`, or `table.name` for a part of one. */
-export async function madeByHand(client: pg.Client): Promise<Set<string>> {
+/**
+ * The objects with the BY_HAND comment: `table`, or `table.name` for a column, index or constraint.
+ */
+export async function markedByHand(client: pg.Client): Promise<Set<string>> {
   const { rows } = await client.query<{ name: string }>(
     `with marked as (select * from pg_description where description = $1)
      select concat_ws('.', t.relname, nullif(c.relname, t.relname), attname) as name
@@ -22,8 +24,8 @@ export async function madeByHand(client: pg.Client): Promise<Set<string>> {
 }
 
 /**
- * Removes the differences that are no drift: the names that a written migration gave its keys, and
- * what Leasehold or the author added outside the entities.
+ * Edits both definitions of a table to remove the differences that do not count as drift: the names
+ * of keys, indexes and checks, and objects that Leasehold or the author added outside the entities.
  */
 export function reconcile(
   actual: DatabaseTable,
@@ -31,16 +33,16 @@ export function reconcile(
   comparator: SchemaComparator,
   byHand: ReadonlySet<string>,
 ): void {
-  const compared = (name: string): boolean => !byHand.has(`${actual.name}.${name}`);
+  const isCompared = (name: string): boolean => !byHand.has(`${actual.name}.${name}`);
   for (const { name } of actual.getColumns()) {
-    if (compared(name)) continue;
+    if (isCompared(name)) continue;
     actual.removeColumn(name);
     wanted.removeColumn(name);
   }
 
-  actual.setIndexes(actual.getIndexes().filter(({ keyName }) => compared(keyName)));
-  const indexes = wanted.getIndexes().filter(({ keyName }) => compared(keyName));
-  for (const [index, same] of pairs(
+  actual.setIndexes(actual.getIndexes().filter(({ keyName }) => isCompared(keyName)));
+  const indexes = wanted.getIndexes().filter(({ keyName }) => isCompared(keyName));
+  for (const [index, same] of matchPairs(
     indexes,
     actual.getIndexes(),
     (a, b) => !comparator.diffIndex(a, b),
@@ -49,28 +51,31 @@ export function reconcile(
   }
   wanted.setIndexes(indexes);
 
-  actual.setChecks(actual.getChecks().filter(({ name }) => compared(name)));
-  wanted.setChecks(wanted.getChecks().filter(({ name }) => compared(name)));
-  const checks = pairs(wanted.getChecks(), actual.getChecks(), (a, b) => {
+  actual.setChecks(actual.getChecks().filter(({ name }) => isCompared(name)));
+  wanted.setChecks(wanted.getChecks().filter(({ name }) => isCompared(name)));
+  const checks = matchPairs(wanted.getChecks(), actual.getChecks(), (a, b) => {
     return !comparator.diffExpression(a.expression as string, b.expression as string);
   });
   for (const [check, same] of checks) check.name = same.name;
 
-  const [had = [], needed = []] = [actual, wanted].map((table) =>
-    Object.values(table.getForeignKeys()).filter(({ constraintName }) => compared(constraintName)),
+  const [actualKeys = [], wantedKeys = []] = [actual, wanted].map((table) =>
+    Object.values(table.getForeignKeys()).filter(({ constraintName }) =>
+      isCompared(constraintName),
+    ),
   );
   const primary = wanted.getPrimaryKey()?.columnNames ?? [];
-  for (const [key, same] of pairs(
-    needed,
-    had,
+  for (const [key, same] of matchPairs(
+    wantedKeys,
+    actualKeys,
     (a, b) => a.columnNames.join() === b.columnNames.join(),
   )) {
     key.constraintName = same.constraintName;
-    // The ORM wants such keys to cascade on update, unasked. Ids do not change.
+    // The ORM adds ON UPDATE CASCADE to a foreign key within the primary key. Ids never change, so
+    // the existing rule is accepted.
     if (key.columnNames.every((name) => primary.includes(name))) key.updateRule = same.updateRule;
   }
-  actual.setForeignKeys(Object.fromEntries(had.map((key) => [key.constraintName, key])));
-  wanted.setForeignKeys(Object.fromEntries(needed.map((key) => [key.constraintName, key])));
+  actual.setForeignKeys(Object.fromEntries(actualKeys.map((key) => [key.constraintName, key])));
+  wanted.setForeignKeys(Object.fromEntries(wantedKeys.map((key) => [key.constraintName, key])));
 
   actual.setTriggers(actual.getTriggers().filter(({ name }) => wanted.hasTrigger(name)));
   actual.setPolicies(actual.getPolicies().filter(({ name }) => wanted.hasPolicy(name)));
@@ -78,7 +83,10 @@ export function reconcile(
   wanted.comment ??= actual.comment;
 }
 
-/** PostgreSQL rewrites a view's SQL, so it is the judge of whether two are the same. */
+/**
+ * PostgreSQL rewrites a view's SQL, so this creates each wanted view and compares the rewritten
+ * texts.
+ */
 export async function reconcileViews(
   client: pg.Client,
   actual: DatabaseSchema,
@@ -96,7 +104,7 @@ export async function reconcileViews(
       );
       if (rowCount) view.definition = definition;
     } catch {
-      // It needs columns that are not there yet, and so has changed.
+      // The wanted view cannot be created yet, as when it uses a new column. It counts as changed.
     } finally {
       await client.query('rollback');
     }
@@ -104,10 +112,16 @@ export async function reconcileViews(
 }
 
 /** Matches each item with at most one candidate, and each candidate with at most one item. */
-function pairs<T>(items: T[], candidates: T[], same: (item: T, candidate: T) => boolean): [T, T][] {
+function matchPairs<T>(
+  items: T[],
+  candidates: T[],
+  same: (item: T, candidate: T) => boolean,
+): [T, T][] {
   const free = new Set(candidates);
   return items.flatMap((item): [T, T][] => {
     const match = [...free].find((candidate) => same(item, candidate));
-    return match && free.delete(match) ? [[item, match]] : [];
+    if (!match) return [];
+    free.delete(match);
+    return [[item, match]];
   });
 }

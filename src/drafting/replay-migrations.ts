@@ -7,10 +7,10 @@ import { OwnerSession } from '../postgres/owner-session.ts';
 import { upgradeFormat } from '../postgres/upgrade-format.ts';
 import { CATALOG_FORMATS } from '../storage/catalog/formats.ts';
 import { protectTables } from '../storage/migrate/protect-tables.ts';
-import type { Scratch } from './scratch-database.ts';
+import type { ScratchDatabase } from './scratch-database.ts';
 
 const SCHEMA = 'leasehold_draft';
-/** Where the extensions' types are after a replay. */
+/** The schema that holds the extensions after a replay. */
 export const EXTENSIONS_SCHEMA = 'leasehold_extensions';
 
 const TABLES = `
@@ -18,22 +18,22 @@ const TABLES = `
   where relkind in ('r', 'p', 'v', 'm') and nspname !~ '^(pg_|information_schema$|leasehold_catalog$)'
     and not exists (select from pg_depend where classid = 'pg_class'::regclass and objid = c.oid and deptype = 'e')`;
 
-export interface Replay {
-  /** The module whose migrations made each table. */
-  makers: Map<string, Module>;
+export interface ReplayResult {
+  /** For each table name, the module whose migrations created the table. */
+  createdBy: Map<string, Module>;
   /** Why a real placement would refuse these tables, if it would. */
   refusal: string | undefined;
 }
 
 /** Runs every migration of one store, and leaves the tables in the schema `public`. */
 export async function replayMigrations(
-  scratch: Scratch,
+  scratch: ScratchDatabase,
   modules: ModuleSet,
   store: string,
-): Promise<Replay> {
+): Promise<ReplayResult> {
   const { login } = scratch;
   const client = new OwnerSession(scratch.client);
-  const makers = new Map<string, Module>();
+  const createdBy = new Map<string, Module>();
   const protection = { schema: SCHEMA, login, globalTables: modules.globalTables(store) };
   await inTransaction(client, () => upgradeFormat(client, 'leasehold_catalog', CATALOG_FORMATS));
   await client.query(
@@ -45,7 +45,7 @@ export async function replayMigrations(
         `create extension if not exists ${pg.escapeIdentifier(name)} schema public cascade`,
       );
     }
-    for (const migration of module.migrations ?? []) await run(client, module, migration);
+    for (const migration of module.migrations ?? []) await runMigration(client, module, migration);
     const { rows } = await client.query<{ schema: string; name: string }>(TABLES);
     for (const { schema, name } of rows) {
       if (schema !== SCHEMA) {
@@ -53,7 +53,7 @@ export async function replayMigrations(
           `A migration of ${module.name} makes ${schema}.${name}. Migrations must name no schema.`,
         );
       }
-      if (!makers.has(name)) makers.set(name, module);
+      if (!createdBy.has(name)) createdBy.set(name, module);
     }
   }
   const refusal = await protectTables(client, { ...protection, final: true }).then(
@@ -65,10 +65,14 @@ export async function replayMigrations(
     alter schema public rename to ${EXTENSIONS_SCHEMA};
     alter schema ${SCHEMA} rename to public;
     set search_path = public, ${EXTENSIONS_SCHEMA}`);
-  return { makers, refusal };
+  return { createdBy, refusal };
 }
 
-async function run(client: OwnerSession, module: Module, migration: Migration): Promise<void> {
+async function runMigration(
+  client: OwnerSession,
+  module: Module,
+  migration: Migration,
+): Promise<void> {
   const { name, up, transaction = true } = migration;
   const query = async <Row>(sql: string, values?: unknown[]): Promise<Row[]> =>
     (await client.query<Row>(sql, values)).rows;

@@ -1,27 +1,28 @@
 import { randomBytes } from 'node:crypto';
-import pg from 'pg';
+import type pg from 'pg';
 import { dropDatabase } from '../postgres/drop-database.ts';
 import { OwnerSession } from '../postgres/owner-session.ts';
-import { startPostgres } from '../embedded/start-postgres.ts';
+import { startTemporaryPostgres } from '../embedded/start-temporary-postgres.ts';
+import { withClient } from './with-client.ts';
 
 export interface ScratchOptions {
   /**
    * A server for the throw-away database, with a login that may create databases and roles. Use it
-   * for an extension that the embedded PostgreSQL lacks. Default: an embedded one is started.
+   * for an extension that the local PostgreSQL lacks. Default: a temporary server is started.
    */
   url?: string | undefined;
 }
 
 /** An empty database, and a role that stands in for the restricted login. */
-export interface Scratch {
+export interface ScratchDatabase {
   client: pg.Client;
   login: string;
 }
 
-/** Lends a new database, and drops it afterwards. */
+/** Runs `work` on a new database, and drops the database afterwards. */
 export async function withScratchDatabase<T>(
   serverUrl: string,
-  work: (scratch: Scratch) => Promise<T>,
+  work: (scratch: ScratchDatabase) => Promise<T>,
 ): Promise<T> {
   const name = `leasehold_draft_${randomBytes(6).toString('hex')}`;
   const url = Object.assign(new URL(serverUrl), { pathname: name }).href;
@@ -37,29 +38,17 @@ export async function withScratchDatabase<T>(
   });
 }
 
-/** Lends the URL of the given server, or of an embedded one. */
+/** Runs `work` with the URL of the given server, or else of a temporary server. */
 export async function withScratchServer<T>(
   { url }: ScratchOptions,
   work: (url: string) => Promise<T>,
 ): Promise<T> {
   if (url && /^postgres(ql)?:/.test(url) && URL.canParse(url)) return work(url);
   if (url) throw new Error('The server must be given as a postgres:// URL.');
-  const server = await startPostgres({ settings: { fsync: 'off' } });
+  const server = await startTemporaryPostgres();
   try {
     return await work(server.url);
   } finally {
     await server.stop('immediate');
-  }
-}
-
-async function withClient<T>(url: string, work: (client: pg.Client) => Promise<T>): Promise<T> {
-  const client = new pg.Client({ connectionString: url, connectionTimeoutMillis: 30_000 });
-  // The query that is running fails with the same error.
-  client.on('error', () => {});
-  try {
-    await client.connect();
-    return await work(client);
-  } finally {
-    await client.end();
   }
 }

@@ -5,35 +5,44 @@ import { messageOf } from '../errors.ts';
 import { runtimeOf } from '../http/plugin.ts';
 import type { TestApp, TestTenant } from './create-test-app.ts';
 
-/** How to use a module, so that {@link assertIsolated} can try it as two tenants. */
+/** Tells {@link assertIsolated} how to write and read a module's data as a tenant. */
 export interface IsolationProbe<Written> {
-  /** Stores `marker`, 16 lower-case letters and digits. Returns what the others need, such as an id. */
+  /**
+   * Stores `marker`, 16 lower-case letters and digits. Returns what `read` and `change` need, such
+   * as an id.
+   */
   write(tenant: TestTenant, marker: string): Promise<Written> | Written;
   /**
    * Reads in every way that you want checked, and returns all of it: replies of `inject`, entities,
-   * text, or lists of them. When `written` is the other tenant's, it may throw.
+   * text, or lists of them. It may throw when `written` belongs to the other tenant.
    */
   read(tenant: TestTenant, written: Written): unknown;
-  /** Changes or deletes what was written. It is only called as the other tenant, and may throw. */
+  /**
+   * Changes or deletes what was written. It is called with the other tenant's `written`, and may
+   * throw.
+   */
   change?(tenant: TestTenant, written: Written): unknown;
-  /** Default: all three. */
+  /** The modes to check. Default: all three. */
   modes?: readonly Mode[];
 }
 
-interface Party<Written> {
+/** A tenant, the marker that it wrote, and what `write` returned. */
+interface ProbedTenant<Written> {
   tenant: TestTenant;
   marker: string;
   written: Written;
 }
 
 const CONCURRENT_ROUNDS = 5;
-const SHOWN = 500;
+const EXCERPT_LENGTH = 500;
 
 /**
- * Rejects with an `AssertionError` unless, for two new tenants in each mode, each reads its own
- * marker and never the other's, in turn and at the same time, and cannot change the other's data.
- * The database keeps rows apart by itself, so what this finds is state that a module keeps outside
- * it: a cache, a variable, a file.
+ * Checks that a module keeps tenants apart, using two new tenants in each mode. Each tenant must read
+ * its own marker and never the other's, both in turn and concurrently, and must be unable to change
+ * the other's data. Otherwise this rejects with an `AssertionError`.
+ *
+ * The database already isolates rows, so this finds leaks through state that a module keeps
+ * elsewhere: a cache, a variable or a file.
  */
 export async function assertIsolated<Written>(
   app: TestApp,
@@ -44,69 +53,77 @@ export async function assertIsolated<Written>(
   const { all } = runtimeOf(app.fastify).modules;
   const modules = all.filter(({ optional }) => optional).map(({ name }) => name);
 
-  async function join(mode: Mode): Promise<Party<Written>> {
+  async function addProbedTenant(mode: Mode): Promise<ProbedTenant<Written>> {
     const tenant = await app.addTenant({ id: `${mode}-${randomText(4)}`, mode, modules });
     const marker = `m${randomText(8).slice(1)}`;
     return { tenant, marker, written: await probe.write(tenant, marker) };
   }
 
   for (const mode of modes) {
-    const first = await join(mode);
+    const first = await addProbedTenant(mode);
     // Fills any cache before the second tenant exists.
     await readOwn(probe, first);
-    const second = await join(mode);
+    const second = await addProbedTenant(mode);
     const pairs = [
       [second, first],
       [first, second],
     ] as const;
-    const readAll = async ([one, other]: (typeof pairs)[number]): Promise<void> => {
-      await readOwn(probe, one, other);
-      refuseLeak(await attempt(() => probe.read(one.tenant, other.written)), one, other);
+    const readAll = async ([actor, other]: (typeof pairs)[number]): Promise<void> => {
+      await readOwn(probe, actor, other);
+      assertNoLeak(
+        await resultOrError(() => probe.read(actor.tenant, other.written)),
+        actor,
+        other,
+      );
     };
     for (const pair of pairs) await readAll(pair);
     for (let round = 0; round < CONCURRENT_ROUNDS; round++) await Promise.all(pairs.map(readAll));
-    if (probe.change) for (const [one, other] of pairs) await tryChange(probe, one, other);
+    if (probe.change) for (const [actor, other] of pairs) await tryChange(probe, actor, other);
   }
 }
 
 async function readOwn<W>(
   probe: IsolationProbe<W>,
-  one: Party<W>,
-  other?: Party<W>,
+  actor: ProbedTenant<W>,
+  other?: ProbedTenant<W>,
 ): Promise<string> {
-  const seen = textOf(await probe.read(one.tenant, one.written));
-  if (other) refuseLeak(seen, one, other);
-  if (seen.includes(one.marker)) return seen;
+  const seen = textOf(await probe.read(actor.tenant, actor.written));
+  if (other) assertNoLeak(seen, actor, other);
+  if (seen.includes(actor.marker)) return seen;
   fail(
-    `Tenant ${one.tenant.id} did not read its own marker ${one.marker}, so either its data is ` +
-      `lost or write and read do not reach it. It read: ${seen.slice(0, SHOWN)}`,
+    `Tenant ${actor.tenant.id} did not read its own marker ${actor.marker}, so either its data is ` +
+      `lost or write and read do not reach it. It read: ${seen.slice(0, EXCERPT_LENGTH)}`,
   );
 }
 
-function refuseLeak<W>(seen: string, one: Party<W>, other: Party<W>): void {
+function assertNoLeak<W>(seen: string, actor: ProbedTenant<W>, other: ProbedTenant<W>): void {
   const at = seen.indexOf(other.marker);
   if (at < 0) return;
-  const around = seen.slice(Math.max(0, at - SHOWN / 2), at + SHOWN / 2);
-  fail(`Tenant ${one.tenant.id} read what tenant ${other.tenant.id} wrote: ${around}`);
+  const around = seen.slice(Math.max(0, at - EXCERPT_LENGTH / 2), at + EXCERPT_LENGTH / 2);
+  fail(`Tenant ${actor.tenant.id} read what tenant ${other.tenant.id} wrote: ${around}`);
 }
 
 async function tryChange<W>(
   probe: IsolationProbe<W>,
-  one: Party<W>,
-  other: Party<W>,
+  actor: ProbedTenant<W>,
+  other: ProbedTenant<W>,
 ): Promise<void> {
-  const before = await readOwn(probe, other, one);
-  refuseLeak(await attempt(() => probe.change?.(one.tenant, other.written)), one, other);
-  const after = await attempt(() => probe.read(other.tenant, other.written));
+  const before = await readOwn(probe, other, actor);
+  assertNoLeak(
+    await resultOrError(() => probe.change?.(actor.tenant, other.written)),
+    actor,
+    other,
+  );
+  const after = await resultOrError(() => probe.read(other.tenant, other.written));
   if (after === before) return;
   fail(
-    `Tenant ${one.tenant.id} changed what tenant ${other.tenant.id} wrote, from ` +
-      `${before.slice(0, SHOWN)} to ${after.slice(0, SHOWN)}`,
+    `Tenant ${actor.tenant.id} changed what tenant ${other.tenant.id} wrote, from ` +
+      `${before.slice(0, EXCERPT_LENGTH)} to ${after.slice(0, EXCERPT_LENGTH)}`,
   );
 }
 
-/** A refusal is an answer too, and its message must not leak either. */
-async function attempt(work: () => unknown): Promise<string> {
+/** The result of `work` as text, or its error's message, which must not leak data either. */
+async function resultOrError(work: () => unknown): Promise<string> {
   try {
     return textOf(await work());
   } catch (error) {

@@ -10,14 +10,16 @@ import { runtimeOf } from '../http/plugin.ts';
 import type { TenantScope } from '../http/types.ts';
 import { throwawayDatabase } from './throwaway-database.ts';
 
-/** The plugin's settings, less those that the test app supplies. `logLevel` defaults to `error`. */
+/**
+ * The plugin's settings, except those that the test app supplies. `logLevel` defaults to `error`.
+ */
 export interface TestAppOptions extends Omit<
   LeaseholdConfig,
   'servers' | 'secretKeys' | 'controlUrl' | 'controlPassword' | 'listen'
 > {
   /**
-   * A `postgres://` URL whose login may create databases and roles. The app gets a new database
-   * beside that one, which is not touched. Default: an embedded server of the app's own.
+   * A `postgres://` URL whose login may create databases and roles. The app creates its own database
+   * on that server, and does not change the URL's database. Default: a temporary server is started.
    */
   databaseUrl?: string | undefined;
 }
@@ -34,7 +36,7 @@ export interface TestTenant {
 }
 
 export interface TestApp extends AsyncDisposable {
-  /** It takes more routes until its first request, and can `listen`. */
+  /** You can add routes to it until the first request, and call `listen`. */
   readonly fastify: FastifyInstance;
   /** Registers a tenant, by its id or with the fields of a tenants file. */
   addTenant(tenant: string | TenantInput): Promise<TestTenant>;
@@ -45,8 +47,8 @@ export interface TestApp extends AsyncDisposable {
 }
 
 /**
- * Leasehold with your modules, on a real PostgreSQL database that lasts until `close`. It needs no
- * test runner, and suits any.
+ * Starts Leasehold with your modules, on a real PostgreSQL database that is removed by `close`.
+ * It works with any test runner, or with none.
  *
  * ```ts
  * await using app = await createTestApp({ modules: [notes] });
@@ -71,7 +73,10 @@ export async function createTestApp(options: TestAppOptions = {}): Promise<TestA
 
   const token: TestApp['token'] = (claims) => signLocalToken(signingKey, claims);
   let closed: Promise<void> | undefined;
-  const close = (): Promise<void> => (closed ??= fastify.close().finally(() => database.drop()));
+  function close(): Promise<void> {
+    closed ??= fastify.close().finally(() => database.drop());
+    return closed;
+  }
   return {
     fastify,
     token,

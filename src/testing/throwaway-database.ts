@@ -1,18 +1,19 @@
 import { randomBytes } from 'node:crypto';
 import pg from 'pg';
-import { startPostgres } from '../embedded/start-postgres.ts';
+import { withClient } from '../drafting/with-client.ts';
+import { startTemporaryPostgres } from '../embedded/start-temporary-postgres.ts';
 import { createdByDeployment } from '../registry/deployment.ts';
 
 export interface ThrowawayDatabase {
   url: string;
-  /** Removes it, with the databases and logins that Leasehold made for it. */
+  /** Drops the database, and the other databases and logins that Leasehold created from it. */
   drop(): Promise<void>;
 }
 
-/** An empty database: on the server of `serverUrl`, or else on an embedded one of its own. */
+/** Creates an empty database on the server of `serverUrl`, or else on a new temporary server. */
 export async function throwawayDatabase(serverUrl?: string): Promise<ThrowawayDatabase> {
   if (!serverUrl) {
-    const server = await startPostgres({ settings: { fsync: 'off', full_page_writes: 'off' } });
+    const server = await startTemporaryPostgres();
     return { url: server.url, drop: () => server.stop('immediate') };
   }
   const parsed = URL.parse(serverUrl);
@@ -21,11 +22,11 @@ export async function throwawayDatabase(serverUrl?: string): Promise<ThrowawayDa
   }
   const name = `leasehold_test_${randomBytes(8).toString('hex')}`;
   const url = Object.assign(parsed, { pathname: name }).href;
-  await connected(serverUrl, (client) => client.query(`create database ${name}`));
+  await withClient(serverUrl, (client) => client.query(`create database ${name}`));
 
   async function drop(): Promise<void> {
-    const { databases, logins } = await connected(url, madeByLeasehold);
-    await connected(serverUrl as string, async (client) => {
+    const { databases, logins } = await withClient(url, createdByLeasehold);
+    await withClient(serverUrl as string, async (client) => {
       for (const database of [...databases, name]) {
         await client.query(`drop database if exists ${pg.escapeIdentifier(database)}`);
       }
@@ -35,17 +36,5 @@ export async function throwawayDatabase(serverUrl?: string): Promise<ThrowawayDa
   return { url, drop };
 }
 
-const madeByLeasehold = (client: pg.Client): ReturnType<typeof createdByDeployment> =>
+const createdByLeasehold = (client: pg.Client): ReturnType<typeof createdByDeployment> =>
   createdByDeployment(async <Row>(text: string) => (await client.query(text)).rows as Row[]);
-
-async function connected<T>(url: string, work: (client: pg.Client) => Promise<T>): Promise<T> {
-  const client = new pg.Client({ connectionString: url, connectionTimeoutMillis: 10_000 });
-  // The query fails too, and that is the error to report.
-  client.on('error', () => {});
-  await client.connect();
-  try {
-    return await work(client);
-  } finally {
-    await client.end();
-  }
-}

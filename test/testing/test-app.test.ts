@@ -98,9 +98,13 @@ t.test('tokens carry any claims', async (t) => {
 });
 
 t.test('closing, or a failed start, leaves the given server as it was', async (t) => {
+  const db = await testDatabase(t);
+  const app = await createTestApp({ databaseUrl: db.url });
+  t.teardown(() => app.close());
   const owned = () =>
     db.sql('select datname from pg_database where datdba = $1::regrole', [db.owner]);
   const acme = await app.addTenant('last');
+  await app.addTenant({ id: 'apart', mode: 'database' });
   const [{ login }] = await acme.lease(({ em }) => em.execute('select current_user as login'));
   t.ok((await owned()).length > 2);
   await app.close();

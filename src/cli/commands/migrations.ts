@@ -31,21 +31,21 @@ function withOptions(command: Command): Command {
   return command
     .addOption(configOption())
     .option('--module <file>', 'a module, in place of the configured ones (repeatable)', repeated)
-    .option('--server-url <url>', 'a server for the throw-away database (default: an embedded one)')
+    .option('--server-url <url>', 'a server for the throw-away database (default: start one)')
     .option('--json', 'print JSON');
 }
 
 async function draft(module: string, name: string, options: Options): Promise<void> {
-  const { draftMigration, sourceOf } = await import('../../drafting/draft-migration.ts');
+  const { draftMigration, migrationSource } = await import('../../drafting/draft-migration.ts');
   const [modules, settings] = await modulesOf(options);
   const drafted = await draftMigration(modules, module, name, settings);
   const file =
-    drafted && options.out && (await write(options.out, drafted.name, sourceOf(drafted)));
+    drafted && options.out && (await write(options.out, drafted.name, migrationSource(drafted)));
   if (options.json) printJson(drafted ? { ...drafted, file } : null);
   else if (!drafted)
     printError(`The migrations of ${module} match its entities. Nothing to draft.`);
   else if (file) printLine(`Wrote ${file}. Read it, then add it to the migrations of ${module}.`);
-  else process.stdout.write(sourceOf(drafted));
+  else process.stdout.write(migrationSource(drafted));
 }
 
 async function check(options: Options): Promise<void> {
