@@ -34,8 +34,30 @@ await t.test('a server with fewer connections than the budget makes callers wait
     server: { maxConnections: 60 },
   });
   await leasehold.register('a');
-  const hold = () => leasehold.withTenant('a', ({ em }) => em.execute('select pg_sleep(0.4)'));
-  t.equal((await Promise.all(Array.from({ length: 20 }, hold))).length, 20);
+  const gate = Promise.withResolvers();
+  const callers = Array.from({ length: 20 }, (_, n) => n);
+  const failures = [];
+  let holding = 0;
+  const hold = (n) =>
+    leasehold.withTenant('a', ({ em }) =>
+      em.transactional(async (inner) => {
+        const [row] = await inner.execute('select ?::int as n', [n]);
+        holding++;
+        await gate.promise;
+        return row.n;
+      }),
+    );
+  const results = Promise.all(callers.map((n) => hold(n).catch((error) => failures.push(error))));
+  const budget = () => leasehold.runtime.servers.stats.main;
+  const refusals = () => leasehold.logs.filter(({ msg }) => msg === 'cannot connect');
+  // After a second refusal, the callers have waited through the first one.
+  await eventually(() => refusals().length >= 2 && holding + budget().waiting === callers.length);
+  for (const { cause } of refusals()) t.match(cause, /too many clients|connection slots/);
+  t.ok(holding > 0 && holding < 10, `the server had room for ${holding} callers`);
+  t.ok(budget().open < budget().max, 'the budget itself has room');
+  t.same(failures, [], 'the other callers wait');
+  gate.resolve();
+  t.same(await results, callers, 'and each is served once a connection is free');
 });
 
 await t.test(

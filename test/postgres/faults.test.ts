@@ -87,7 +87,8 @@ await t.test('a wrong password is a 503 that shows no secret, until it is mended
 
 await t.test('a password function is asked at each connect', async (t) => {
   const rotate = async (next) => {
-    await db.sql(`alter role ${db.owner} password '${(password = next)}'`);
+    password = next;
+    await db.sql(`alter role ${db.owner} password '${next}'`);
     await kill();
   };
   const first = password;
@@ -129,7 +130,7 @@ await t.test('a transaction that swallowed an error is not acknowledged', async 
   const work = withTenant('near', ({ em }) =>
     em.transactional(async (inner) => {
       await insert(inner, 'doomed');
-      await inner.execute('select 1 / 0').catch(() => {});
+      await t.rejects(inner.execute('select 1 / 0'), { code: '22012' });
     }),
   );
   await t.rejects(work, { code: 'TRANSACTION_INVALID' });

@@ -47,7 +47,10 @@ await t.test('a write is made once at most, whatever its text looks like', async
       proxy.cutNextReply();
       const acknowledged = await on('a', run).then(
         () => true,
-        () => false,
+        (error) => {
+          t.equal(error.code, 'TENANT_UNAVAILABLE');
+          return false;
+        },
       );
       t.equal(await entries(), before + 2, `${text}, ${acknowledged ? '' : 'not '}acknowledged`);
     }

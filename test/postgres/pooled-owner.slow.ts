@@ -150,8 +150,10 @@ await t.test('a tenant moves, is exported, imported and purged', async (t) => {
   const written = [];
   let moving = true;
   const writer = (async () => {
-    while (moving)
-      await addNote(other.as('acme'), written[written.push(`${1e6 + written.length}`) - 1]);
+    while (moving) {
+      written.push(`${1e6 + written.length}`);
+      await addNote(other.as('acme'), written.at(-1));
+    }
   })();
   for (const mode of [...MODES.slice(1), 'shared'])
     t.match(await move(app, 'acme', { mode }), { status: 'succeeded', result: { tidy: true } });
@@ -186,7 +188,9 @@ await t.test('the locks of an instance that is killed expire', async (t) => {
   const modules = [`${import.meta.dirname}/../support/notes-stopping.ts`];
   const app = await pooled(t, 4, { modules, connections: { connectTimeoutMs: 1000 } });
   const doomed = await spawnInstance(t, app, {}, { KILL_AT: 'in a transaction' });
-  await doomed.admin('POST', '/admin/tenants', { id: 'acme', mode: 'schema' }).catch(() => {});
+  await t.rejects(doomed.admin('POST', '/admin/tenants', { id: 'acme', mode: 'schema' }), {
+    message: 'fetch failed',
+  });
   t.same(await app.db.sql('select name from leasehold.locks'), [{ name: 'tenant acme' }]);
   t.same(await bodies(await app.register('acme', { mode: 'schema' })), ['seed']);
 });

@@ -1,5 +1,11 @@
 import t from 'tap';
-import { isRead, looksLikePlainRead, withoutValues } from '../../src/postgres/statement.ts';
+import { splitStatements } from '../../src/postgres/split-statements.ts';
+import {
+  assertAllowed,
+  isRead,
+  looksLikePlainRead,
+  withoutValues,
+} from '../../src/postgres/statement.ts';
 
 t.test('a read that calls an unknown function is not tried read-only', async (t) => {
   for (const text of [
@@ -36,4 +42,27 @@ t.test('a statement with a value of many megabytes is classified and logged', as
 t.test('logged SQL loses its strings and numbers', async (t) => {
   const text = `select a1, $1, 'it''s', E'\\'x', $q$ y $q$, 4.5 from t where b = 'cut`;
   t.equal(withoutValues({ text }), 'select a1, $1, ?, ?, ?, ? from t where b = ?');
+});
+
+t.test('logged SQL loses its comments, and has a limited length', async (t) => {
+  t.equal(withoutValues({ text: 'select /* secret */ a -- secret' }), 'select  a ');
+  t.equal(withoutValues({ text: `select ${'a'.repeat(5000)}` }).length, 2000);
+});
+
+t.test('an escape string keeps its escapes when it is continued on the next line', async (t) => {
+  t.equal(withoutValues({ text: `select E'a'\n'\\' secret', b` }), 'select ?, b');
+});
+
+t.test('a lease refuses SQL that controls the transaction or the connection', async (t) => {
+  const code = 'TRANSACTION_INVALID';
+  for (const text of ['begin', 'start transaction', 'commit', 'end', 'rollback', 'abort'])
+    t.throws(() => assertAllowed(text), { code, message: /cannot be sent as SQL/ }, text);
+  for (const text of ['prepare p as select', 'deallocate all', 'discard all', 'copy t to stdout'])
+    t.throws(() => assertAllowed(text), { code, message: /cannot be sent on a lease/ }, text);
+  t.doesNotThrow(() => assertAllowed('rollback to savepoint mine'));
+});
+
+t.test('a semicolon in parentheses does not end a statement', async (t) => {
+  const rule = 'create rule r as on insert to t do (notify a; notify b)';
+  t.same(splitStatements(`${rule}; select 1`), [rule, 'select 1']);
 });

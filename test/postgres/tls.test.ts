@@ -1,6 +1,8 @@
 import t from 'tap';
+import { openClient } from '../../src/postgres/open-client.ts';
 import { eventually, startApp } from '../support/app.ts';
 import { ownCluster, replicaOf, withParts } from '../support/postgres.ts';
+import { addressOf } from '../support/sessions.ts';
 import { shelves } from '../support/shelves.ts';
 
 // The server refuses plain connections, so whatever works here has used TLS.
@@ -8,6 +10,16 @@ const cluster = await ownCluster(t, { tls: 'required' });
 const replica = await replicaOf(t, cluster);
 const db = await cluster.testDatabase(t);
 const at = (sslmode, parts = {}) => withParts(db.url, { search: `sslmode=${sslmode}`, ...parts });
+
+async function connectWithTls(url, more = {}) {
+  const address = { ...addressOf(url), ssl: { rejectUnauthorized: false }, ...more };
+  const client = await openClient(
+    address,
+    { applicationName: 'test', connectTimeoutMs: 20_000 },
+    () => {},
+  );
+  await client.end();
+}
 
 await t.test('sslmode and the CA reach registry, migrations, tenants and replicas', async (t) => {
   const { register, withTenant } = await startApp(t, {
@@ -50,4 +62,12 @@ await t.test('sslmode=prefer falls back where the server offers no TLS', async (
     server: { url: `${plain.url}?sslmode=prefer` },
   });
   t.equal((await (await register('a'))('GET', '/v1/items')).status, 200);
+  await t.rejects(connectWithTls(plain.url), /does not support SSL/, 'sslmode=require does not');
+});
+
+await t.test('sslmode=prefer does not fall back after any other error', async (t) => {
+  // A second try without TLS would be refused with 28000.
+  await t.rejects(connectWithTls(db.url, { sslOptional: true, password: 'wrong' }), {
+    code: '28P01',
+  });
 });

@@ -1,9 +1,10 @@
 import { randomBytes } from 'node:crypto';
-import { setTimeout as sleep } from 'node:timers/promises';
 import { createServer } from '../../src/http/create-server.ts';
 import { runtimeOf } from '../../src/http/plugin.ts';
 import { createIssuer } from './issuer.ts';
 import { testDatabase } from './postgres.ts';
+
+export { eventually } from './eventually.ts';
 
 export const MODES = ['shared', 'schema', 'database'];
 
@@ -50,13 +51,4 @@ export async function startApp(t, { like, db, server, extend, ...config } = {}) 
     /** Listens on loopback, and gives the origin. */
     listen: () => app.listen({ host: '127.0.0.1', port: 0 }),
   };
-}
-
-/** Polls until `check` gives something truthy, and returns that. */
-export async function eventually(check, timeoutMs = 15_000) {
-  for (const deadline = Date.now() + timeoutMs; ; await sleep(10)) {
-    const result = await check();
-    if (result) return result;
-    if (Date.now() > deadline) throw new Error(`Still not true: ${check}`);
-  }
 }

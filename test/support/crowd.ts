@@ -2,7 +2,10 @@ import pg from 'pg';
 import { startApp } from './app.ts';
 import { shelves } from './shelves.ts';
 
-/** Many clients on many database tenants, with the server's own count of connections watched. */
+/**
+ * Sends requests from many clients to many database tenants. Checks each reply, and that the
+ * server's own count of connections stays within the budget.
+ */
 export async function crowd(t, { tenants, maxConnections, clients, requests }) {
   const leasehold = await startApp(t, {
     modules: [shelves],
@@ -41,6 +44,7 @@ export async function crowd(t, { tenants, maxConnections, clients, requests }) {
     });
     const origin = await leasehold.listen();
     await inParallel(clients, requests, async (request) => {
+      // Scatters the requests over the tenants, the same way on every run.
       const n = (request * 7919 + (request >> 3)) % tenants;
       const reply = await fetch(`${origin}/v1/items`, {
         headers: { authorization: `Bearer ${tokens[n]}` },

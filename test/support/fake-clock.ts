@@ -13,7 +13,8 @@ export function fakeClock() {
     },
     async advance(ms) {
       const until = now + ms;
-      for (await settle(); ; await settle()) {
+      while (true) {
+        await settle();
         const [next] = [...timers].filter(({ at }) => at <= until).sort((x, y) => x.at - y.at);
         if (!next) break;
         timers.delete(next);

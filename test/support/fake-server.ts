@@ -1,7 +1,11 @@
 import { Budget } from '../../src/scheduling/budget.ts';
 import { fakeClock } from './fake-clock.ts';
 
-/** A budget on a pretend server, where a connect takes 20 ms and a close 2 ms. */
+/**
+ * A budget on a fake server, where a connect takes 20 ms and a close 2 ms. The server accepts
+ * `room` connections. Connects to the databases in `broken` fail, and to those in `silent` fail
+ * after 3 s.
+ */
 export function fakeServer(options = {}) {
   const clock = fakeClock();
   const sleep = (ms) => new Promise((resolve) => clock.after(ms, resolve));
@@ -29,7 +33,8 @@ export function fakeServer(options = {}) {
   async function open(database, lost) {
     server.opens.push(database);
     if (server.count >= server.room) throw new Error('full');
-    server.peak = Math.max(server.peak, ++server.count);
+    server.count++;
+    server.peak = Math.max(server.peak, server.count);
     await sleep(server.silent.has(database) ? 3000 : 20);
     if (server.broken.has(database) || server.silent.has(database)) {
       server.count--;

@@ -16,14 +16,14 @@ export const hasPgBouncer = program !== undefined;
 
 /**
  * A real PgBouncer in transaction mode, in front of every database of the server at `url`. It
- * admits the login in `url` and those in `users`, and with `superuserUrl` any other, whose password it
- * then looks up. `poolSize` is per database and login.
+ * accepts the login in `url` and those in `users`. With `superuserUrl` it accepts any login, and
+ * looks its password up on the server. `poolSize` is per database and login.
  */
 export async function startPgBouncer(
   t,
   { url, superuserUrl = undefined, users = {}, poolSize = 1, settings = {} },
 ) {
-  const target = new URL(url);
+  const upstreamUrl = new URL(url);
   const port = await freePort();
   const folder = await mkdtemp('/tmp/leasehold-pgbouncer-');
   t.teardown(() => rm(folder, { recursive: true, force: true }));
@@ -32,7 +32,7 @@ export async function startPgBouncer(
     [decodeURIComponent(username)]: decodeURIComponent(password),
   });
   const superuser = superuserUrl && new URL(superuserUrl);
-  const own = { ...loginOf(target), ...(superuser && loginOf(superuser)) };
+  const own = { ...loginOf(upstreamUrl), ...(superuser && loginOf(superuser)) };
   const quote = (text) => `"${text.replaceAll('"', '""')}"`;
   const logins = Object.entries({ ...own, ...users }).map((pair) => pair.map(quote).join(' '));
   await writeFile(join(folder, 'users.txt'), `${logins.join('\n')}\n`);
@@ -48,11 +48,11 @@ export async function startPgBouncer(
     max_client_conn: 500,
     ...settings,
   }).map(([name, value]) => `${name} = ${value}`);
-  const server = `* = host=${target.hostname} port=${target.port || 5432}${superuser ? ` auth_user=${superuser.username}` : ''}`;
+  const server = `* = host=${upstreamUrl.hostname} port=${upstreamUrl.port || 5432}${superuser ? ` auth_user=${superuser.username}` : ''}`;
   const lines = ['[databases]', server, '[pgbouncer]', ...options, ''];
   await writeFile(join(folder, 'pgbouncer.ini'), lines.join('\n'));
 
-  // Like PostgreSQL, it refuses to run as root.
+  // Like PostgreSQL, PgBouncer refuses to run as root.
   const account = await accountFor(folder);
   await chownFolder(folder, account);
   const child = spawn(program, ['pgbouncer.ini'], { ...account, cwd: folder });
@@ -68,7 +68,10 @@ export async function startPgBouncer(
 
   let log = '';
   await new Promise((resolve, reject) => {
-    child.stderr.on('data', (chunk) => (log += chunk).includes('process up') && resolve(true));
+    child.stderr.on('data', (chunk) => {
+      log += chunk;
+      if (log.includes('process up')) resolve(true);
+    });
     exited.then(() => reject(new Error(`PgBouncer did not start:\n${log}`)), reject);
   });
   const through = (direct) => withParts(direct, { hostname: '127.0.0.1', port });

@@ -33,10 +33,14 @@ function onMessages(socket, typeBytes, handle) {
  * whatever the client calls it, and a client can neither close it nor have it parsed again.
  */
 export async function startStatementSharingProxy(t, url) {
-  const target = new URL(url);
+  const upstreamUrl = new URL(url);
   const sockets = new Set();
   const server = createServer({ noDelay: true }, (client) => {
-    const upstream = connect({ host: target.hostname, port: +target.port, noDelay: true });
+    const upstream = connect({
+      host: upstreamUrl.hostname,
+      port: +upstreamUrl.port,
+      noDelay: true,
+    });
     for (const [one, other] of [
       [client, upstream],
       [upstream, client],
@@ -47,7 +51,7 @@ export async function startStatementSharingProxy(t, url) {
     const onServer = new Set();
     const serverNames = new Map();
     const byClientName = new Map();
-    /** The server's name for each Parse that it has yet to confirm. */
+    /** The server-side name of each Parse that the server has not confirmed yet. */
     let parsing = [];
     onMessages(client, 0, (type, whole) => {
       const [first, second] = whole.toString('latin1', 5).split('\0');

@@ -2,15 +2,21 @@ import { once } from 'node:events';
 import { connect, createServer } from 'node:net';
 import { withParts } from './postgres.ts';
 
+/** A message starts with its type in one byte, and its length in four. */
+const HEADER_BYTES = 5;
+
+/** The error that PostgreSQL sends when a backend is terminated. */
 function terminated() {
   const message = Buffer.from('E____SFATAL\0C57P01\0Mterminating connection\0\0');
   message.writeInt32BE(message.length - 1, 1);
   return message;
 }
 
-/** A loopback TCP proxy in front of the PostgreSQL at `url`, to watch and to break the wire. */
+/**
+ * A loopback TCP proxy in front of the PostgreSQL at `url`, to count traffic and to cause faults.
+ */
 export async function startWireProxy(t, url) {
-  const target = new URL(url);
+  const upstreamUrl = new URL(url);
   const links = new Set();
   let mode = 'forward';
   let cutsReply = false;
@@ -21,20 +27,25 @@ export async function startWireProxy(t, url) {
     client.on('error', () => {});
     if (mode === 'refuse') return client.resetAndDestroy();
 
-    const upstream = connect({ host: target.hostname, port: +target.port || 5432, noDelay: true });
+    const upstream = connect({
+      host: upstreamUrl.hostname,
+      port: +upstreamUrl.port || 5432,
+      noDelay: true,
+    });
     upstream.on('error', () => {});
-    // Once bytes are lost the stream makes no sense, so a link stays silent for good.
+    // A stream that has lost bytes cannot be parsed, so a silenced link stays silent.
     const link = { client, upstream, silent: mode === 'black-hole' };
     links.add(link);
 
     let answered = true;
+    let unread = Buffer.alloc(0);
     client.on('data', (chunk) => {
       if (link.silent) return;
       if (answered) proxy.roundTrips++;
       answered = false;
       if (killsAfter && chunk.includes(killsAfter)) {
         killsAfter = undefined;
-        link.doomed = true;
+        link.killed = true;
       }
       upstream.write(chunk);
     });
@@ -45,8 +56,14 @@ export async function startWireProxy(t, url) {
         return sever(link);
       }
       answered = true;
-      if (link.doomed) return client.write(Buffer.concat([chunk, terminated()]));
-      client.write(chunk);
+      if (link.killed) return client.write(Buffer.concat([chunk, terminated()]));
+      if (!proxy.onMessage) return client.write(chunk);
+      unread = Buffer.concat([unread, chunk]);
+      while (unread.length >= HEADER_BYTES && unread.length > unread.readUInt32BE(1)) {
+        const message = unread.subarray(0, 1 + unread.readUInt32BE(1));
+        unread = unread.subarray(message.length);
+        proxy.onMessage(message.toString('latin1', 0, 1), message, () => client.write(message));
+      }
     });
     upstream.on('close', () => link.silent || client.end());
     client.on('close', () => {
@@ -67,12 +84,33 @@ export async function startWireProxy(t, url) {
   const proxy = {
     url: through(url),
     port,
-    /** Another URL of the same server, by way of the proxy. */
+    /** Rewrites another URL of the same server to go through the proxy. */
     through,
     /** Client writes that open a connection or follow a reply, over all connections. */
     roundTrips: 0,
     /** Connection attempts, refused ones included. */
     connections: 0,
+    /** The connections that their clients have not closed. */
+    get open() {
+      return links.size;
+    },
+    /** If set, gets `(type, message, forward)` for each message of the server. Not for TLS. */
+    onMessage: undefined,
+    /** Sends a made-up process id at login, as a pooler does, so that clients detect a proxy. */
+    actAsPooler(onMessage = (_type, _message, forward) => forward()) {
+      proxy.onMessage = (type, message, forward) => {
+        if (type === 'K') message.writeInt32BE(0, HEADER_BYTES);
+        onMessage(type, message, forward);
+      };
+    },
+    /** Holds ReadyForQuery messages back until this `pg` client has handled an error. */
+    delayStatusAfterError(client) {
+      const handled = new Promise((resolve) =>
+        client.connection.once('errorMessage', () => setImmediate(resolve)),
+      );
+      proxy.onMessage = (type, _message, forward) =>
+        type === 'Z' ? handled.then(forward) : forward();
+    },
     reset() {
       proxy.roundTrips = proxy.connections = 0;
     },
@@ -97,7 +135,10 @@ export async function startWireProxy(t, url) {
     cutNextReply() {
       cutsReply = true;
     },
-    /** Answers the next request with that text, and says in the same packet that the backend was killed. */
+    /**
+     * Forwards the next request that contains `text`, and appends the error of a killed backend to
+     * its reply, in the same packet.
+     */
     killAfter(text) {
       killsAfter = text;
     },
