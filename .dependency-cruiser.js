@@ -24,7 +24,7 @@ const layers = [
   'scheduling/',
   'config/',
   'embedded/',
-  'listed.ts',
+  'format-list.ts',
   'errors.ts',
   'log.ts',
 ];

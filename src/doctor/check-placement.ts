@@ -7,7 +7,7 @@ import { ISOLATION_FAULTS, type IsolationFault } from '../serving/isolation/isol
 import { inspectPlacement } from '../storage/catalog/inspect-catalog.ts';
 import { admitResidentSql } from '../storage/catalog/repair-sql.ts';
 import { RESTRICTIVE_POLICIES } from '../storage/migrate/exempt-policies.ts';
-import { extensionsAreClosedTo } from '../storage/search-path.ts';
+import { lacksExtensionAccess } from '../storage/search-path.ts';
 import type { Finding, Report } from './report.ts';
 import { idsOf, placeName, type Home, type InspectedDatabase } from './survey.ts';
 
@@ -87,7 +87,7 @@ async function checkIsolation(visit: Visit, home: Home, where: string): Promise<
   // that is reported by the checks that follow.
   if (faults.length > 0) await runtime.registry.placements.requestRecheck(id).catch(() => {});
   const [access] = await read<{ closed: boolean }>(
-    `select ${extensionsAreClosedTo('$1::name')} as closed from pg_roles where rolname = $1`,
+    `select ${lacksExtensionAccess('$1::name')} as closed from pg_roles where rolname = $1`,
     [login],
   );
   if (access?.closed) {

@@ -4,7 +4,12 @@ import { attachCommand, type Whereabouts } from '../fleet/tenants/recovery/attac
 import type { Query } from '../postgres/query.ts';
 import { isRegistered, type TenantRecord } from '../registry/records.ts';
 import { inspectCatalog, listResidents } from '../storage/catalog/inspect-catalog.ts';
-import { isLive, isRestorable, isWhole, wasReplaced } from '../storage/catalog/residency.ts';
+import {
+  isServingCopy,
+  isRestorable,
+  isCompleteCopy,
+  wasReplaced,
+} from '../storage/catalog/resident-record.ts';
 import { GENERATED_NAME, scratchName } from '../storage/generated-names.ts';
 import { describeOrphan, keptBecause, suggestId, type FoundResident } from './describe-orphan.ts';
 import type { Finding, Report } from './report.ts';
@@ -69,7 +74,7 @@ export class Orphans {
     for (const [at, resident] of this.#residents) {
       const tenant = byKey.get(resident.key);
       if (unsettled.has(resident.key)) continue;
-      const currentId = isLive(resident) ? resident.details?.id : undefined;
+      const currentId = isServingCopy(resident) ? resident.details?.id : undefined;
       if (this.#expected.has(at)) {
         if (
           tenant &&
@@ -96,7 +101,7 @@ export class Orphans {
         ({ id }) => !this.#visited.has(id),
       );
       const servedUnrecorded =
-        tenant?.status === 'provisioning' && resident.details && isLive(resident);
+        tenant?.status === 'provisioning' && resident.details && isServingCopy(resident);
       if (tenant && !servedUnrecorded && (unseen || !isRegistered(tenant))) continue;
       const ownId = tenant && (currentId ?? (replaced.has(tenant.key) ? undefined : tenant.id));
       const id = ownId ?? ids.get(resident.key) ?? suggestId(resident, names);
@@ -104,10 +109,10 @@ export class Orphans {
       names.add(id.toLowerCase());
       const { where, problem, removal, sql } = describeOrphan(resident, tenant, isSpare);
       const command = attachCommand(id, this.#whereabouts(resident));
-      const kept = isWhole(resident)
+      const kept = isCompleteCopy(resident)
         ? `${keptBecause(resident)} \`${command}\` makes it serve. `
         : '';
-      const mending = isLive(resident)
+      const mending = isServingCopy(resident)
         ? {
             remedy:
               'If the registry was restored from a backup, this may be the only copy of the tenant. Make it serve from here.',

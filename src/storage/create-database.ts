@@ -10,7 +10,7 @@ const DUPLICATE = ['42P04', '23505'];
 const CREATION_WAIT_MS = 60_000;
 
 /** What makes one database sort, encode and tell the time otherwise than another. */
-export interface DatabaseTraits {
+export interface DatabaseProperties {
   /** The options of CREATE DATABASE, as SQL. */
   locale: string;
   /** Those of ALTER DATABASE … SET. */
@@ -31,8 +31,8 @@ const TRAITS = `
     (select reset_val from pg_settings where name = 'TimeZone') as "timeZone"
   from pg_database d, to_jsonb(d) fields where datname = current_database()`;
 
-export async function readTraits(client: OwnerSession): Promise<DatabaseTraits> {
-  return (await client.query<DatabaseTraits>(TRAITS)).rows[0] as DatabaseTraits;
+export async function readDatabaseProperties(client: OwnerSession): Promise<DatabaseProperties> {
+  return (await client.query<DatabaseProperties>(TRAITS)).rows[0] as DatabaseProperties;
 }
 
 /**
@@ -42,7 +42,7 @@ export async function readTraits(client: OwnerSession): Promise<DatabaseTraits> 
 export function createDatabase(
   services: Pick<StorageServices, 'owner' | 'log'>,
   placement: Placement,
-  like?: DatabaseTraits,
+  like?: DatabaseProperties,
 ): Promise<void> {
   const { database } = placement;
   return services.owner.withServer(placement, async (client) => {
@@ -57,7 +57,7 @@ export function createDatabase(
     );
     if (rows[0]?.complete) return;
     const name = pg.escapeIdentifier(database ?? '');
-    const server = await readTraits(client);
+    const server = await readDatabaseProperties(client);
     const { locale, settings, timeZone } = like ?? server;
     await ensureLogin(client, services.owner.addresses.login(placement));
     if (rows.length === 0) {

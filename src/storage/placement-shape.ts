@@ -2,7 +2,7 @@ import pg from 'pg';
 import { inTransaction } from '../postgres/in-transaction.ts';
 import type { OwnerSession } from '../postgres/owner-session.ts';
 import { EXACT_TEXT } from './catalog/formats.ts';
-import { localNames } from './local-names.ts';
+import { schemaStripper } from './schema-stripper.ts';
 import { objectsIn } from './search-path.ts';
 import { summaryQuery } from './summary-query.ts';
 
@@ -88,7 +88,7 @@ export async function readShape(client: OwnerSession, schema: string): Promise<S
     'set jit = off',
   ];
   await client.query(settings.map((setting) => setting.replace('set', 'set local')).join(';'));
-  const local = localNames(schema);
+  const local = schemaStripper(schema);
   const shape: Shape = {};
   const { rows } = await client.query<Part>(`${PARTS} order by 1`, [schema]);
   for (const { name, definition, computed } of rows) {

@@ -3,26 +3,26 @@ import { holdSharedTablesLock } from '../operations/exclusion.ts';
 import { inTransaction } from '../postgres/in-transaction.ts';
 import type { Placement } from '../registry/records.ts';
 import { claimSchema } from './catalog/claim-schema.ts';
-import type { ResidentDetails } from './catalog/residency.ts';
-import { moveIn } from './catalog/residents.ts';
+import type { ResidentDetails } from './catalog/resident-record.ts';
+import { addResident } from './catalog/residents.ts';
 import { lockCatalog, upgradeCatalog } from './catalog/upgrade-catalog.ts';
-import { createDatabase, type DatabaseTraits } from './create-database.ts';
+import { createDatabase, type DatabaseProperties } from './create-database.ts';
 import {
   isOutdated,
   migratePlacement,
-  type PlacementOptions,
+  type MigratePlacementOptions,
 } from './migrate/migrate-placement.ts';
 import type { StorageServices } from './services.ts';
 
-export interface Resident {
+export interface NewResident {
   key: string;
   state: 'active' | 'fenced';
   details: ResidentDetails;
 }
 
-export interface PrepareOptions extends Pick<PlacementOptions, 'upTo'> {
+export interface PrepareOptions extends Pick<MigratePlacementOptions, 'upTo'> {
   /** The locale and settings for a new database of the tenant's own. */
-  like?: DatabaseTraits;
+  like?: DatabaseProperties;
 }
 
 /**
@@ -32,13 +32,13 @@ export interface PrepareOptions extends Pick<PlacementOptions, 'upTo'> {
 export async function preparePlacement(
   services: StorageServices,
   placement: Placement,
-  resident: Resident,
+  resident: NewResident,
   { like, upTo }: PrepareOptions = {},
 ): Promise<void> {
   if (!isOutdated(services, placement)) {
     return services.owner.withDatabase(placement, async (client) => {
       await upgradeCatalog(client);
-      await inTransaction(client, () => moveIn(client, placement, resident));
+      await inTransaction(client, () => addResident(client, placement, resident));
     });
   }
   const ownDatabase = placement.created && placement.mode === 'database';
@@ -48,7 +48,7 @@ export async function preparePlacement(
     inTransaction(client, async () => {
       await lockCatalog(client);
       await claimSchema(client, placement, services.registry.deployment.id, resident.key);
-      await moveIn(client, placement, resident);
+      await addResident(client, placement, resident);
     }),
   );
   const migrate = (): Promise<unknown> => migratePlacement(services, placement, { upTo });

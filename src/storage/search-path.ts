@@ -63,7 +63,7 @@ const categoriesOf = (
  * Whether the function `p` is like `round(float8, int)`. It gets no shadow, since that would also
  * catch the calls that are meant for PostgreSQL's own function.
  */
-export const RIVALS_BUILT_IN = `exists (select from pg_proc b
+export const OVERLOADS_BUILT_IN = `exists (select from pg_proc b
   where b.proname = p.proname and b.pronamespace = 'pg_catalog'::regnamespace
     and ${categoriesOf('b.proargtypes')} = ${categoriesOf('p.proargtypes')})`;
 
@@ -96,7 +96,7 @@ export const SHADOW_CHANGES = `
     select distinct on (proname, types) p.*, array_to_string(array(select format_type(${lastingFor('type')}, null)
       from unnest(proargtypes::oid[]) with ordinality a (type, position) order by position), ', ') as types
     from in_public, lateral (select * from pg_proc where oid = objid offset 0) p
-    where classid = 'pg_proc'::regclass and not in_extension and not ${RIVALS_BUILT_IN}
+    where classid = 'pg_proc'::regclass and not in_extension and not ${OVERLOADS_BUILT_IN}
     order by proname, types, p.oid
   ),
   functions as (
@@ -124,5 +124,5 @@ export const SHADOW_CHANGES = `
   select sql from changes where ($2 or ${PUBLIC_HAS_EXTENSIONS}) and $1::text <> 'public' order by step`;
 
 /** Whether `public` holds an extension and the login may not use it. `login` is SQL for its name. */
-export const extensionsAreClosedTo = (login: string): string =>
+export const lacksExtensionAccess = (login: string): string =>
   `case when ${PUBLIC_HAS_EXTENSIONS} then not has_schema_privilege(${login}, 'public', 'usage') else false end`;

@@ -3,7 +3,7 @@ import { once } from 'node:events';
 import { createServer } from 'node:http';
 import t from 'tap';
 import { MAIN_STORE } from '../../src/contexts/model.ts';
-import { detailsOf } from '../../src/storage/catalog/residency.ts';
+import { detailsOf } from '../../src/storage/catalog/resident-record.ts';
 import { planPlacement } from '../../src/storage/plan-placement.ts';
 import { preparePlacement } from '../../src/storage/prepare-placement.ts';
 import { eventually, MODES } from '../support/app.ts';

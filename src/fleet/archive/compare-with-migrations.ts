@@ -1,7 +1,7 @@
 import { isDeepStrictEqual } from 'node:util';
 import pg from 'pg';
 import { LeaseholdError } from '../../errors.ts';
-import { listed } from '../../listed.ts';
+import { formatList } from '../../format-list.ts';
 import type { History, ModuleSet } from '../../modules/module-set.ts';
 import type { Placement } from '../../registry/records.ts';
 import { recordAsMigrated } from '../../storage/catalog/migrated-shape.ts';
@@ -91,7 +91,7 @@ async function tryRows(source: CopySession, target: CopySession, altered: string
     if (!isRow && !isChecksum) throw cause;
     throw new LeaseholdError(
       'CONFLICT',
-      `The archive could not be imported, because the tenant's rows depend on changes that no migration makes: ${listed(altered)}. Add those to a migration, or change the rows. A trial import gave: ${cause.message}`,
+      `The archive could not be imported, because the tenant's rows depend on changes that no migration makes: ${formatList(altered)}. Add those to a migration, or change the rows. A trial import gave: ${cause.message}`,
     );
   }
   await source.client.query('commit');

@@ -1,14 +1,15 @@
 import type { Writable } from 'node:stream';
 import { pipeline } from 'node:stream/promises';
 import { LeaseholdError } from '../../errors.ts';
-import { listed } from '../../listed.ts';
+import { formatList } from '../../format-list.ts';
 import type { Progress } from '../../registry/operations/operation.ts';
 import type { TenantRecord } from '../../registry/records.ts';
 import type { CopySession } from '../../storage/copy/copy-session.ts';
-import { checkSelfContained } from '../../storage/copy/match-tables.ts';
+import { checkNoLargeObjects } from '../../storage/copy/check-columns.ts';
 import { whilePaused } from '../../storage/copy/pause.ts';
-import { counted, readRows, tally } from '../../storage/copy/rows.ts';
-import { carriedColumns } from '../../storage/copy/tables.ts';
+import { checksumTable } from '../../storage/copy/checksum-table.ts';
+import { reportRowCounts, readRows } from '../../storage/copy/row-streams.ts';
+import { copiedColumns } from '../../storage/copy/tables.ts';
 import { takeSnapshots } from '../../storage/copy/take-snapshots.ts';
 import type { FleetServices } from '../services.ts';
 import { pack, rowFrames, writeFrames, type Frame } from './frames.ts';
@@ -44,7 +45,7 @@ export async function exportTenant(
     if (extras.length > 0 && !withoutExtras) {
       throw new LeaseholdError(
         'CONFLICT',
-        `The archive of tenant ${id} would lack what no migration creates: ${listed(extras)}. Add it to a migration or remove it, or export without it by --without-extras (?withoutExtras=true).`,
+        `The archive of tenant ${id} would lack what no migration creates: ${formatList(extras)}. Add it to a migration or remove it, or export without it by --without-extras (?withoutExtras=true).`,
       );
     }
     withoutExtras?.(extras);
@@ -70,7 +71,7 @@ export async function exportTenant(
       yield { kind: 'M', content: await pack(Buffer.from(JSON.stringify(manifest))) };
       for (const session of sessions)
         for (const table of session.tables)
-          yield* rowFrames(counted(readRows(session, table), arrived));
+          yield* rowFrames(reportRowCounts(readRows(session, table), arrived));
       for (const { client } of sessions) await client.query('commit');
     }
     await pipeline(writeFrames(frames()), output).finally(() => clearTimeout(stall));
@@ -81,9 +82,9 @@ export async function exportTenant(
 async function describeStore(session: CopySession): Promise<ArchivedStore> {
   const tables: ArchivedStore['tables'] = [];
   for (const table of session.tables) {
-    await checkSelfContained(session, table);
-    const columns = carriedColumns(table).map(({ name, type }) => ({ name, type }));
-    tables.push({ name: table.name, columns, ...(await tally(session, table)) });
+    await checkNoLargeObjects(session, table);
+    const columns = copiedColumns(table).map(({ name, type }) => ({ name, type }));
+    tables.push({ name: table.name, columns, ...(await checksumTable(session, table)) });
   }
   return {
     name: session.placement.store,

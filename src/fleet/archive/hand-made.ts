@@ -1,6 +1,6 @@
 import type { ModuleSet } from '../../modules/module-set.ts';
 import type { CopySession } from '../../storage/copy/copy-session.ts';
-import { LARGE_OBJECTS, OWN_SCHEMAS } from '../../storage/copy/extras.ts';
+import { LARGE_OBJECTS, OWN_SCHEMAS } from '../../storage/copy/find-extras.ts';
 import { fitColumns } from '../../storage/copy/fit-columns.ts';
 import { checkVisible, mayHaveRows } from '../../storage/copy/hidden-rows.ts';
 import type { Table } from '../../storage/copy/tables.ts';

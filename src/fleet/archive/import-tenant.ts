@@ -4,7 +4,7 @@ import { LeaseholdError } from '../../errors.ts';
 import type { ModuleSet } from '../../modules/module-set.ts';
 import type { Job } from '../../operations/job.ts';
 import { isRegistered, type Placement, type TenantRecord } from '../../registry/records.ts';
-import { noPlaceFor } from '../../storage/copy/match-tables.ts';
+import { missingTableError } from '../../storage/copy/match-tables.ts';
 import { planPlacement } from '../../storage/plan-placement.ts';
 import { removeStorage } from '../../storage/remove/remove-storage.ts';
 import type { FleetServices } from '../services.ts';
@@ -100,7 +100,7 @@ export async function importTenant(
         arrived: (rows) =>
           job.progress({ phase: 'load', done: (done += rows), total: result.rows }),
         noPlaceFor(table) {
-          if (!withoutExtras) throw noPlaceFor(table);
+          if (!withoutExtras) throw missingTableError(table);
           result.leftOut = [...(result.leftOut ?? []), `table ${table}`];
         },
       };

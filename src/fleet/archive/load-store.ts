@@ -1,12 +1,16 @@
 import { LeaseholdError } from '../../errors.ts';
 import type { ModuleSet } from '../../modules/module-set.ts';
 import type { Placement } from '../../registry/records.ts';
-import { detailsOf } from '../../storage/catalog/residency.ts';
+import { detailsOf } from '../../storage/catalog/resident-record.ts';
 import { copyRows } from '../../storage/copy/copy-rows.ts';
 import type { CopySession } from '../../storage/copy/copy-session.ts';
-import { checkColumns, checkHistories, matchTables } from '../../storage/copy/match-tables.ts';
-import { checkTally, loadRows, tally, type RowStream } from '../../storage/copy/rows.ts';
-import { carriedColumns, type Table } from '../../storage/copy/tables.ts';
+import { checkColumns } from '../../storage/copy/check-columns.ts';
+import { checkHistories } from '../../storage/copy/check-histories.ts';
+import { matchTables } from '../../storage/copy/match-tables.ts';
+import { verifyChecksum, checksumTable } from '../../storage/copy/checksum-table.ts';
+import { loadRows } from '../../storage/copy/load-rows.ts';
+import type { RowStream } from '../../storage/copy/row-streams.ts';
+import { copiedColumns, type Table } from '../../storage/copy/tables.ts';
 import { checkRegistryAnswers, withCopySessions } from '../../storage/copy/with-copy-sessions.ts';
 import { migratePlacement } from '../../storage/migrate/migrate-placement.ts';
 import { preparePlacement } from '../../storage/prepare-placement.ts';
@@ -66,7 +70,7 @@ export function loadStore(
       arrived,
     });
     for (const [table, archived] of origins)
-      checkTally(table.name, archived, await tally(session, table));
+      verifyChecksum(table.name, archived, await checksumTable(session, table));
   });
 }
 
@@ -90,7 +94,7 @@ export async function loadOlderStore(
   await withCopySessions(services.owner, key, [scratch, placement], signal, async (sessions) => {
     const [source, target] = sessions as [CopySession, CopySession];
     const { origins, unmatched } = await matchTables(source, target);
-    for (const [table, origin] of origins) checkColumns(carriedColumns(origin), table);
+    for (const [table, origin] of origins) checkColumns(copiedColumns(origin), table);
     for (const { name } of unmatched) load.noPlaceFor(name);
     await copyRows(source, target, origins);
   });

@@ -4,11 +4,11 @@ import type { Job } from '../../operations/job.ts';
 import { tenantLock } from '../../registry/locks.ts';
 import { isRegistered, type Placement, type TenantRecord } from '../../registry/records.ts';
 import { isPurgedImport } from '../../storage/catalog/purged-imports.ts';
-import { detailsOf } from '../../storage/catalog/residency.ts';
-import { readResidency, writeDetails } from '../../storage/catalog/residents.ts';
+import { detailsOf } from '../../storage/catalog/resident-record.ts';
+import { readResident, writeDetails } from '../../storage/catalog/residents.ts';
 import { withCatalog } from '../../storage/catalog/upgrade-catalog.ts';
 import type { CopySession } from '../../storage/copy/copy-session.ts';
-import { tally } from '../../storage/copy/rows.ts';
+import { checksumTable } from '../../storage/copy/checksum-table.ts';
 import { withCopySessions } from '../../storage/copy/with-copy-sessions.ts';
 import type { FleetServices } from '../services.ts';
 import { attachCopy } from '../tenants/recovery/attach-copy.ts';
@@ -55,7 +55,7 @@ async function markIfUnfinished(
 ): Promise<void> {
   const unmarked: Placement[] = [];
   for (const placement of Object.values(tenant.placements).filter(({ managed }) => managed)) {
-    const residency = await readResidency(services.owner, placement, tenant.key);
+    const residency = await readResident(services.owner, placement, tenant.key);
     if (residency?.details) return;
     if (residency) unmarked.push(placement);
   }
@@ -71,7 +71,7 @@ async function markIfUnfinished(
       lacksRows ||= session.tables.length === 0;
       for (const table of session.tables) {
         const archived = store?.tables.find(({ name }) => name === table.name);
-        const { rows, checksum } = await tally(session, table);
+        const { rows, checksum } = await checksumTable(session, table);
         if (rows === 0) lacksRows ||= !!archived?.rows;
         else hasOtherRows ||= comparable && checksum !== archived?.checksum;
       }

@@ -1,7 +1,7 @@
 import type { Readable } from 'node:stream';
 import { LeaseholdError } from '../../errors.ts';
 import type { ArchiveStore, ChunkAddress } from '../../registry/archive-store.ts';
-import { countRows, type RowStream } from '../../storage/copy/rows.ts';
+import { countRows, type RowStream } from '../../storage/copy/row-streams.ts';
 import { readFrames, unpack } from './frames.ts';
 import { badArchive, parseManifest, tablesIn, type Manifest } from './manifest.ts';
 

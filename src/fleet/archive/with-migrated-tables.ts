@@ -4,7 +4,7 @@ import type { History } from '../../modules/module-set.ts';
 import { attachRemedy, isMissingDatabase } from '../../postgres/database-errors.ts';
 import type { TenantRecord } from '../../registry/records.ts';
 import { isAsMigrated } from '../../storage/catalog/migrated-shape.ts';
-import { residencyIn } from '../../storage/catalog/residents.ts';
+import { residentIn } from '../../storage/catalog/residents.ts';
 import type { CopySession } from '../../storage/copy/copy-session.ts';
 import { withCopySessions } from '../../storage/copy/with-copy-sessions.ts';
 import type { FleetServices } from '../services.ts';
@@ -37,7 +37,7 @@ export async function withMigratedTables<T>(
 
   const provenanceOf = async (session: CopySession): Promise<Provenance | undefined> => {
     const { client, placement, schema, history } = session;
-    if ((await residencyIn(client, placement, key))?.state !== 'active') throw elsewhere();
+    if ((await residentIn(client, placement, key))?.state !== 'active') throw elsewhere();
     if (await isAsMigrated(client, schema)) return 'all';
     const comparison = comparisons.get(placement.id);
     return isDeepStrictEqual(comparison?.history, history) ? comparison?.provenance : undefined;

@@ -1,7 +1,7 @@
 import { messageOf } from '../../errors.ts';
 import type { History } from '../../modules/module-set.ts';
 import type { Placement } from '../../registry/records.ts';
-import { detailsOf } from '../../storage/catalog/residency.ts';
+import { detailsOf } from '../../storage/catalog/resident-record.ts';
 import { scratchName } from '../../storage/generated-names.ts';
 import type { OwnerConnections } from '../../storage/owner-connections.ts';
 import { planPlacement } from '../../storage/plan-placement.ts';

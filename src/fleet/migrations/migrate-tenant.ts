@@ -1,12 +1,12 @@
 import { LeaseholdError, messageOf } from '../../errors.ts';
 import { attachRemedy } from '../../postgres/database-errors.ts';
 import { isRegistered, type Placement, type TenantRecord } from '../../registry/records.ts';
-import { detailsOf } from '../../storage/catalog/residency.ts';
-import { readResidency } from '../../storage/catalog/residents.ts';
+import { detailsOf } from '../../storage/catalog/resident-record.ts';
+import { readResident } from '../../storage/catalog/residents.ts';
 import {
   isOutdated,
   migratePlacement,
-  type PlacementOptions,
+  type MigratePlacementOptions,
 } from '../../storage/migrate/migrate-placement.ts';
 import type { OwnerConnections } from '../../storage/owner-connections.ts';
 import { preparePlacement } from '../../storage/prepare-placement.ts';
@@ -20,7 +20,7 @@ import { ownPlacements } from './plan-migration.ts';
 export async function migrateTenant(
   services: FleetServices,
   key: string,
-  options: PlacementOptions,
+  options: MigratePlacementOptions,
 ): Promise<void> {
   // It may have been moved or deleted since the plan was made.
   const tenant = await services.registry.tenants.byKey(key);
@@ -50,7 +50,7 @@ async function withRemedy(
   placement: Placement,
   cause: unknown,
 ): Promise<unknown> {
-  const hasLeft = await readResidency(owner, placement, key).then(
+  const hasLeft = await readResident(owner, placement, key).then(
     (residency) => !residency,
     () => false,
   );

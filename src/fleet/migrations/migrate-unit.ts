@@ -2,7 +2,7 @@ import { LeaseholdError } from '../../errors.ts';
 import { holdSharedTablesLock, holdTenantLock } from '../../operations/exclusion.ts';
 import {
   migratePlacement,
-  type PlacementOptions,
+  type MigratePlacementOptions,
 } from '../../storage/migrate/migrate-placement.ts';
 import type { FleetServices } from '../services.ts';
 import { describeResidents } from '../tenants/recovery/describe-residents.ts';
@@ -13,7 +13,7 @@ import type { MigrationUnit } from './plan-migration.ts';
 export async function migrateUnit(
   services: FleetServices,
   { key, name, shared }: MigrationUnit,
-  options: PlacementOptions,
+  options: MigratePlacementOptions,
 ): Promise<boolean> {
   let began = false;
   const work = async (): Promise<void> => {

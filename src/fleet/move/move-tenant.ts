@@ -5,8 +5,8 @@ import { attachRemedy } from '../../postgres/database-errors.ts';
 import type { MoveAttempt, MoveOutcome } from '../../registry/move-attempt-store.ts';
 import { isRegistered, type TenantRecord } from '../../registry/records.ts';
 import { retry } from '../../scheduling/retry.ts';
-import { isLive } from '../../storage/catalog/residency.ts';
-import { readResidency } from '../../storage/catalog/residents.ts';
+import { isServingCopy } from '../../storage/catalog/resident-record.ts';
+import { readResident } from '../../storage/catalog/residents.ts';
 import {
   checkNoOutsideDependents,
   DependentsError,
@@ -109,7 +109,7 @@ export async function moveTenant(
 /** The tenant as it is recorded, or else pointed at its data, which a restored registry can miss. */
 async function whereItLives(services: FleetServices, tenant: TenantRecord): Promise<TenantRecord> {
   for (const placement of Object.values(tenant.placements).filter(({ managed }) => managed)) {
-    if (isLive(await readResidency(services.owner, placement, tenant.key))) continue;
+    if (isServingCopy(await readResident(services.owner, placement, tenant.key))) continue;
     const found = await followData(services, tenant);
     if (found && found.placements[placement.store]?.id !== placement.id) return found;
     const message = `Tenant ${tenant.id} does not live where the registry says. ${attachRemedy(tenant.id)}`;

@@ -1,21 +1,21 @@
 import { LeaseholdError } from '../../errors.ts';
 import type { MoveAttempt } from '../../registry/move-attempt-store.ts';
 import type { Placement, TenantRecord } from '../../registry/records.ts';
-import { detailsOf } from '../../storage/catalog/residency.ts';
-import { residencyIn } from '../../storage/catalog/residents.ts';
+import { detailsOf } from '../../storage/catalog/resident-record.ts';
+import { residentIn } from '../../storage/catalog/residents.ts';
 import type { CopySession } from '../../storage/copy/copy-session.ts';
 import {
   claimTarget,
   fenceSources,
-  reopen,
+  releaseFromMove,
   startCapture,
   tagConnection,
 } from '../../storage/copy/move-marks.ts';
 import { whilePaused } from '../../storage/copy/pause.ts';
-import { takenOver } from '../../storage/copy/rows.ts';
+import { takenOverError } from '../../storage/copy/begin-with-resident-lock.ts';
 import { Transfer } from '../../storage/copy/transfer.ts';
 import { checkRegistryAnswers, withCopySessions } from '../../storage/copy/with-copy-sessions.ts';
-import { readTraits } from '../../storage/create-database.ts';
+import { readDatabaseProperties } from '../../storage/create-database.ts';
 import { preparePlacement } from '../../storage/prepare-placement.ts';
 import type { FleetServices } from '../services.ts';
 import { catchUp, copyAndVerify, copyLastChanges, type Reporter } from './copy-phases.ts';
@@ -76,7 +76,7 @@ export async function runAttempt(
         signal,
         during: () => startCapture(from, attempt),
       });
-      if (!(await services.registry.moves.isUndecided(attempt))) throw takenOver();
+      if (!(await services.registry.moves.isUndecided(attempt))) throw takenOverError();
 
       const rows = await copyAndVerify(transfers, job);
       const pauseMs = await whilePaused(services.log, from, {
@@ -93,10 +93,10 @@ export async function runAttempt(
           commit();
           await fenceSources(from, attempt);
           job.progress({ phase: 'switch', done: 0, total: 2 });
-          if (!(await services.registry.moves.switchOver(attempt))) throw takenOver();
+          if (!(await services.registry.moves.switchOver(attempt))) throw takenOverError();
           job.progress({ phase: 'switch', done: 1, total: 2 });
           for (const { target } of transfers)
-            await reopen(target.client, target.placement, attempt);
+            await releaseFromMove(target.client, target.placement, attempt);
           return Math.round(performance.now() - pause.since);
         },
       });
@@ -119,8 +119,8 @@ async function prepareTargets(
   for (const [index, target] of targets.entries()) {
     const source = sources[index] as Placement;
     const { traits, residency } = await services.owner.withDatabase(source, async (client) => ({
-      traits: await readTraits(client),
-      residency: await residencyIn(client, source, key),
+      traits: await readDatabaseProperties(client),
+      residency: await residentIn(client, source, key),
     }));
     const { operation = null, revived_at = null } = residency?.details ?? {};
     const placement = await services.registry.placements.add(target);
@@ -136,8 +136,8 @@ async function prepareTargets(
 
 /** A database that other tenants share cannot be made like the source's. */
 async function differencesBetween(source: CopySession, target: CopySession): Promise<string[]> {
-  const from = await readTraits(source.client);
-  const to = await readTraits(target.client);
+  const from = await readDatabaseProperties(source.client);
+  const to = await readDatabaseProperties(target.client);
   const pairs = [
     [from.locale, to.locale],
     [`time zone ${from.timeZone}`, `time zone ${to.timeZone}`],

@@ -4,15 +4,15 @@ import { ResumeLater } from '../../operations/operation-errors.ts';
 import type { MoveAttempt, MoveOutcome } from '../../registry/move-attempt-store.ts';
 import type { Placement, TenantRecord } from '../../registry/records.ts';
 import { closeCopy } from '../../storage/catalog/close-copy.ts';
-import { readMirror } from '../../storage/catalog/placement-history.ts';
-import { isLive } from '../../storage/catalog/residency.ts';
-import { readResidency } from '../../storage/catalog/residents.ts';
+import { readMigrationState } from '../../storage/catalog/placement-history.ts';
+import { isServingCopy } from '../../storage/catalog/resident-record.ts';
+import { readResident } from '../../storage/catalog/residents.ts';
 import { withCatalog } from '../../storage/catalog/upgrade-catalog.ts';
 import {
   claimTarget,
   discardChanges,
   endConnections,
-  reopen,
+  releaseFromMove,
 } from '../../storage/copy/move-marks.ts';
 import { removeStorage } from '../../storage/remove/remove-storage.ts';
 import type { FleetServices } from '../services.ts';
@@ -40,7 +40,7 @@ export async function conclude(
     if (!(await services.registry.placements.isUsedBy(key, placement.id))) continue;
     await withCatalog(services.owner, placement, async (client) => {
       await endConnections(client, id);
-      await reopen(client, placement, attempt);
+      await releaseFromMove(client, placement, attempt);
       await discardChanges(client, attempt);
     }).catch((cause: unknown) => {
       throw new ResumeLater(cause);
@@ -60,16 +60,16 @@ async function followOpenTargets(
   const { id, key, sources, targets } = attempt;
   let sourcesAreOpen = true;
   for (const source of sources)
-    sourcesAreOpen &&= isLive(await readResidency(services.owner, source, key));
+    sourcesAreOpen &&= isServingCopy(await readResident(services.owner, source, key));
   let switched = false;
   for (const target of targets) {
-    const residency = await readResidency(services.owner, target, key).catch((error: unknown) => {
+    const residency = await readResident(services.owner, target, key).catch((error: unknown) => {
       // A switch closes the sources first, so open ones need not wait for a target that is down.
       if (!sourcesAreOpen) throw error;
       return undefined;
     });
     // Both sides are open if the sources were restored too, or if two servers name one database.
-    switched ||= isLive(residency) && (!sourcesAreOpen || residency.details?.move === id);
+    switched ||= isServingCopy(residency) && (!sourcesAreOpen || residency.details?.move === id);
   }
   if (!switched) return;
   const tenant = (await services.registry.tenants.byKey(key)) as TenantRecord;
@@ -78,7 +78,7 @@ async function followOpenTargets(
   for (const target of targets) {
     const login = services.owner.addresses.login(target).user;
     const mirror = await withCatalog(services.owner, target, (client) =>
-      readMirror(client, target, login),
+      readMigrationState(client, target, login),
     );
     await services.registry.placements.add(target);
     await services.registry.placements.update(target.id, mirror ?? {});
@@ -125,7 +125,7 @@ async function checkLivesElsewhere(
 ): Promise<void> {
   const tenant = await services.registry.tenants.byKey(key);
   const home = tenant?.placements?.[store];
-  if (home && isLive(await readResidency(services.owner, home, key))) return;
+  if (home && isServingCopy(await readResident(services.owner, home, key))) return;
   throw new LastCopyError(
     'CONFLICT',
     'The tenant does not live where the registry says, so this may be its last copy.',

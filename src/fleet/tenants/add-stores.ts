@@ -1,6 +1,6 @@
 import type { ModuleSet } from '../../modules/module-set.ts';
 import type { TenantRecord } from '../../registry/records.ts';
-import { detailsOf, isRestorable } from '../../storage/catalog/residency.ts';
+import { detailsOf, isRestorable } from '../../storage/catalog/resident-record.ts';
 import { commonDatabasePrefix, generatedPrefix } from '../../storage/generated-names.ts';
 import { planPlacement } from '../../storage/plan-placement.ts';
 import { preparePlacement } from '../../storage/prepare-placement.ts';

@@ -3,7 +3,7 @@ import type { Job } from '../../operations/job.ts';
 import type { Operation } from '../../registry/operations/operation.ts';
 import type { Placement, TenantRecord } from '../../registry/records.ts';
 import { notePurgedImport } from '../../storage/catalog/purged-imports.ts';
-import type { Removal } from '../../storage/remove/removal.ts';
+import type { RemovalReason } from '../../storage/remove/removal-reason.ts';
 import { removeStorage } from '../../storage/remove/remove-storage.ts';
 import { settleMoves } from '../move/settle-move.ts';
 import type { FleetServices } from '../services.ts';
@@ -34,7 +34,7 @@ export async function purgeTenant(
   job: Job<unknown>,
 ): Promise<object> {
   const { registry } = services;
-  const removal: Removal = { because: 'purged', askedAt };
+  const removal: RemovalReason = { because: 'purged', askedAt };
   const tenants = await registry.tenants.byKeys(keys);
   const progress = { phase: 'purge', done: 0, total: tenants.flatMap(placementsOf).length };
   for (const tenant of tenants) {

@@ -3,7 +3,7 @@ import { LeaseholdError, messageOf } from '../../errors.ts';
 import { refuseIfOperationOpen, TENANT_LOCK_WAIT_MS } from '../../operations/exclusion.ts';
 import { tenantLock } from '../../registry/locks.ts';
 import type { TenantRecord } from '../../registry/records.ts';
-import { detailsOf } from '../../storage/catalog/residency.ts';
+import { detailsOf } from '../../storage/catalog/resident-record.ts';
 import { locateUnmanaged } from '../../storage/locate-unmanaged.ts';
 import { preparePlacement } from '../../storage/prepare-placement.ts';
 import { removeStorage } from '../../storage/remove/remove-storage.ts';

@@ -3,7 +3,7 @@ import { registrationTakenOver } from '../../registry/tenant-store.ts';
 import { markServed } from '../../storage/catalog/residents.ts';
 import { withCatalog } from '../../storage/catalog/upgrade-catalog.ts';
 import type { OwnerConnections } from '../../storage/owner-connections.ts';
-import { fence } from '../../storage/remove/removal.ts';
+import { fenceIfRemovable } from '../../storage/remove/removal-reason.ts';
 
 /*
  * In the registry, a registration ends by being either activated or withdrawn. But the registry can
@@ -43,7 +43,7 @@ export async function closeStorage(
   const placement = decidingPlacement(tenant);
   if (!placement) return false;
   const closed = await withCatalog(owner, placement, (client) =>
-    fence(client, placement, tenant.key, { because: 'unserved' }),
+    fenceIfRemovable(client, placement, tenant.key, { because: 'unserved' }),
   );
   return closed ?? false;
 }

@@ -3,7 +3,7 @@ import { PassThrough, Readable } from 'node:stream';
 import Type from 'typebox';
 import { tenantIdSchema, tenantInputSchema } from '../../config/tenant-input.ts';
 import { LeaseholdError, messageOf } from '../../errors.ts';
-import { listed } from '../../listed.ts';
+import { formatList } from '../../format-list.ts';
 import type { Runtime } from '../../runtime.ts';
 import type { ModuleApp } from '../../modules/define-module.ts';
 import { adminFor } from './admin-for.ts';
@@ -52,7 +52,7 @@ export function addArchiveRoutes(app: ModuleApp, runtime: Runtime): void {
     async (request, reply) => {
       const output = new PassThrough();
       const nameLeftOut = (leftOut: string[]): void => {
-        if (leftOut.length > 0) reply.header('leasehold-left-out', encodeURI(listed(leftOut)));
+        if (leftOut.length > 0) reply.header('leasehold-left-out', encodeURI(formatList(leftOut)));
       };
       const options = request.query.withoutExtras ? { withoutExtras: nameLeftOut } : {};
       const exported = adminFor(runtime, request).export(request.params.id, output, options);

@@ -1,8 +1,8 @@
 import { inTransaction } from '../../postgres/in-transaction.ts';
 import type { Placement, TenantRecord } from '../../registry/records.ts';
 import type { OwnerConnections } from '../owner-connections.ts';
-import { detailsOf, type Closure } from './residency.ts';
-import { residentOf } from './resident-sql.ts';
+import { detailsOf, type ClosedReason } from './resident-record.ts';
+import { residentSql } from './resident-sql.ts';
 import { writeMissingDetails } from './residents.ts';
 import { withCatalog } from './upgrade-catalog.ts';
 
@@ -14,11 +14,11 @@ export async function closeCopy(
   owner: OwnerConnections,
   tenant: Pick<TenantRecord, 'key' | 'id' | 'name' | 'modules'>,
   placement: Placement,
-  closure: Closure,
+  closure: ClosedReason,
 ): Promise<void> {
   if (!placement.managed) return;
   const { key } = tenant;
-  const { resident } = residentOf(placement, key);
+  const { resident } = residentSql(placement, key);
   await withCatalog(owner, placement, (client) =>
     inTransaction(client, async () => {
       await client.query(LIMIT_LOCK_WAIT);
@@ -42,7 +42,7 @@ export async function reopenCopy(
   placement: Placement,
 ): Promise<void> {
   if (!placement.managed) return;
-  const { resident } = residentOf(placement, key);
+  const { resident } = residentSql(placement, key);
   await withCatalog(owner, placement, (client) =>
     client.query(
       `update leasehold_catalog.residents set state = 'active' where ${resident} and exists (

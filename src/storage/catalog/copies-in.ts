@@ -12,22 +12,22 @@ import {
 } from '../generated-names.ts';
 import type { StorageServices } from '../services.ts';
 import { readHistory } from './placement-history.ts';
-import { isLive, type Residency } from './residency.ts';
-import { RESIDENCIES } from './residents.ts';
+import { isServingCopy, type ResidentRecord } from './resident-record.ts';
+import { SELECT_RESIDENTS } from './residents.ts';
 import { upgradeCatalog } from './upgrade-catalog.ts';
 
 /** A copy of one store of a tenant, as found in the storage itself. */
-export interface Copy extends Residency {
+export interface TenantCopy extends ResidentRecord {
   /** Made up from what was found, and not stored in the registry. */
   placement: Placement;
   /** The same for one schema, by whichever name its server is reached. */
   identity: string;
 }
 
-type Row = Omit<Copy, 'placement'>;
+type Row = Omit<TenantCopy, 'placement'>;
 
 /** A copy has to match all that is given. */
-export interface Wanted {
+export interface CopyFilter {
   key?: string | undefined;
   id?: string | undefined;
   /** Storage that does not say its tenant's id also counts, if its name was generated from `id`. */
@@ -36,7 +36,7 @@ export interface Wanted {
   /** The import that made it. */
   operation?: string | undefined;
   /** By default, only live copies are. */
-  accepts?: ((residency: Residency) => boolean) | undefined;
+  accepts?: ((residency: ResidentRecord) => boolean) | undefined;
 }
 
 /** The copies of this deployment's tenants in one database. `at` says how that is reached. */
@@ -44,8 +44,8 @@ export async function copiesIn(
   services: Pick<StorageServices, 'registry' | 'modules'>,
   client: OwnerSession,
   at: Placement,
-  { key, id, orNamedAfterId, schema, operation, accepts = isLive }: Wanted,
-): Promise<Copy[]> {
+  { key, id, orNamedAfterId, schema, operation, accepts = isServingCopy }: CopyFilter,
+): Promise<TenantCopy[]> {
   const deployment = services.registry.deployment.id;
   // Another deployment's catalog is not ours to upgrade.
   if (!(await isUsedBy(client, deployment))) return [];
@@ -53,7 +53,7 @@ export async function copiesIn(
   const select = async (condition: string, values: unknown[]): Promise<Row[]> => {
     const { rows } = await client.query<Row>(
       `select r.*, json_build_array(${SERVER_IDENTITY}, current_database(), schema)::text as identity
-       from (${RESIDENCIES} join leasehold_catalog.placements using (schema)
+       from (${SELECT_RESIDENTS} join leasehold_catalog.placements using (schema)
          where deployment = $1 and ${condition}) r`,
       [deployment, ...values],
     );
@@ -69,7 +69,7 @@ export async function copiesIn(
     const isNamed = `(schema ~ $2 or schema = 'public' and current_database() ~ $2)`;
     rows.push(...(await select(`id is null and ${isNamed}`, [pattern])));
   }
-  const copies: Copy[] = [];
+  const copies: TenantCopy[] = [];
   for (const row of rows.filter(accepts)) {
     const history = await readHistory(client, row.schema);
     copies.push({ ...row, placement: placementOf(services, at, row, history) });
@@ -90,7 +90,7 @@ async function isUsedBy(client: OwnerSession, deployment: string): Promise<boole
 function placementOf(
   services: Pick<StorageServices, 'registry' | 'modules'>,
   at: Placement,
-  { schema, details }: Residency,
+  { schema, details }: ResidentRecord,
   migrations: History,
 ): Placement {
   const { store, mode, created } = details ?? guessFromNames(services, at, schema, migrations);

@@ -1,6 +1,6 @@
 import { queryOne, type Query } from '../../postgres/query.ts';
 import { SERVER_IDENTITY } from '../../postgres/server-identity.ts';
-import type { Residency } from './residency.ts';
+import type { ResidentRecord } from './resident-record.ts';
 
 /*
  * Reads a database's catalog for `leasehold doctor`. These queries change nothing, and so they also
@@ -36,7 +36,7 @@ export interface CatalogFacts {
   detailed: boolean;
 }
 
-export interface ListedResident extends Residency {
+export interface ListedResident extends ResidentRecord {
   /** Whether the schema has no other resident. */
   sole: boolean;
   /** Whether the database has no other placement, of any deployment. */

@@ -3,13 +3,13 @@ import { sqlStateOf } from '../../postgres/database-errors.ts';
 import type { Servers } from '../../postgres/servers.ts';
 import type { PlacementCatalog } from '../../serving/isolation/placement-catalog.ts';
 import { maintainPlacement } from '../maintain-placement.ts';
-import { extensionsAreClosedTo, SHADOW_CHANGES } from '../search-path.ts';
+import { lacksExtensionAccess, SHADOW_CHANGES } from '../search-path.ts';
 
 /** Gives a row if the catalog has an older format, or `public` has changed. */
 const NEEDS_MAINTENANCE = `
   select where to_regclass('leasehold_catalog.resident_details') is null
     and to_regclass('leasehold_catalog.residents') is not null
-    or ${extensionsAreClosedTo('session_user')} or exists (${SHADOW_CHANGES})`;
+    or ${lacksExtensionAccess('session_user')} or exists (${SHADOW_CHANGES})`;
 
 const REVIVED_IDS = 'select tenant, id from leasehold_catalog.revived_ids where schema = $1';
 

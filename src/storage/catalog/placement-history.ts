@@ -6,11 +6,11 @@ import type { Placement } from '../../registry/records.ts';
 /** The advisory lock of the schema `$1`, as SQL. A migration holds it alone, and copies share it. */
 export const MIGRATION_LOCK = `hashtextextended('leasehold migrate ' || $1, 0)`;
 
-export const beingMigrated = (schema: string): LeaseholdError =>
+export const beingMigratedError = (schema: string): LeaseholdError =>
   new LeaseholdError('CONFLICT', `${schema} is being migrated.`);
 
 /** What the registry should mirror of a placement, by that placement's own account. */
-export async function readMirror(
+export async function readMigrationState(
   client: OwnerSession,
   { schema }: Placement,
   login: string,

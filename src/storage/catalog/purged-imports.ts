@@ -3,7 +3,7 @@ import { inTransaction } from '../../postgres/in-transaction.ts';
 import type { TenantRecord } from '../../registry/records.ts';
 import type { OwnerConnections } from '../owner-connections.ts';
 import { planPlacement } from '../plan-placement.ts';
-import { readResidency } from './residents.ts';
+import { readResident } from './residents.ts';
 import { lockCatalog, withCatalog } from './upgrade-catalog.ts';
 
 /*
@@ -18,7 +18,7 @@ export async function notePurgedImport(
 ): Promise<void> {
   const main = tenant.placements?.main;
   if (!main?.managed) return;
-  const operation = (await readResidency(owner, main, tenant.key))?.details?.operation;
+  const operation = (await readResident(owner, main, tenant.key))?.details?.operation;
   if (!operation) return;
   const home = planPlacement(owner.addresses, '', MAIN_STORE, { server: main.server ?? undefined });
   await owner.withDatabase(home, (client) =>

@@ -13,7 +13,7 @@ export interface ResidentSql {
   readonly lock: string;
 }
 
-export function residentOf({ schema }: Placement, key: string): ResidentSql {
+export function residentSql({ schema }: Placement, key: string): ResidentSql {
   const [tenant, place] = [pg.escapeLiteral(key), pg.escapeLiteral(schema ?? '')];
   return {
     resident: `tenant = ${tenant} and schema = ${place}`,

@@ -3,31 +3,31 @@ import { inTransaction } from '../../postgres/in-transaction.ts';
 import type { OwnerSession } from '../../postgres/owner-session.ts';
 import type { Placement } from '../../registry/records.ts';
 import type { OwnerConnections } from '../owner-connections.ts';
-import type { Residency, ResidentDetails } from './residency.ts';
-import { residentOf } from './resident-sql.ts';
+import type { ResidentRecord, ResidentDetails } from './resident-record.ts';
+import { residentSql } from './resident-sql.ts';
 import { withCatalog } from './upgrade-catalog.ts';
 
 /** Selects each `Residency` of a database. Conditions may follow. */
-export const RESIDENCIES = `
+export const SELECT_RESIDENTS = `
   select tenant as key, schema, state, r.move, to_json(d) as details
   from leasehold_catalog.residents r left join leasehold_catalog.resident_details d using (tenant, schema)`;
 
-export async function residencyIn(
+export async function residentIn(
   client: OwnerSession,
   { schema }: Placement,
   key: string,
-): Promise<Residency | undefined> {
-  const text = `${RESIDENCIES} where tenant = $1 and schema = $2`;
-  return (await client.query<Residency>(text, [key, schema])).rows[0];
+): Promise<ResidentRecord | undefined> {
+  const text = `${SELECT_RESIDENTS} where tenant = $1 and schema = $2`;
+  return (await client.query<ResidentRecord>(text, [key, schema])).rows[0];
 }
 
 /** Undefined if the placement does not have the tenant. Throws if it cannot be asked. */
-export function readResidency(
+export function readResident(
   owner: OwnerConnections,
   placement: Placement,
   key: string,
-): Promise<Residency | undefined> {
-  return withCatalog(owner, placement, (client) => residencyIn(client, placement, key));
+): Promise<ResidentRecord | undefined> {
+  return withCatalog(owner, placement, (client) => residentIn(client, placement, key));
 }
 
 export async function writeDetails(
@@ -65,17 +65,17 @@ export async function writeMissingDetails(
  * Adds a resident, in the caller's transaction. One that is active already stays as it is. A fenced
  * one is about to be filled, so it is refused where a copy is kept.
  */
-export async function moveIn(
+export async function addResident(
   client: OwnerSession,
   placement: Placement,
-  { key, state, details }: Pick<Residency, 'key' | 'state'> & { details: ResidentDetails },
+  { key, state, details }: Pick<ResidentRecord, 'key' | 'state'> & { details: ResidentDetails },
 ): Promise<void> {
   const { rowCount: added } = await client.query(
     'insert into leasehold_catalog.residents (tenant, schema, state) values ($1, $2, $3) on conflict do nothing',
     [key, placement.schema, state],
   );
   if (added) return writeDetails(client, placement, key, details);
-  const earlier = state === 'fenced' ? await residencyIn(client, placement, key) : undefined;
+  const earlier = state === 'fenced' ? await residentIn(client, placement, key) : undefined;
   if (earlier?.state !== 'fenced') return;
   if (earlier.details?.closed) {
     throw new LeaseholdError(
@@ -106,7 +106,7 @@ export function markServed(
   placement: Placement,
   key: string,
 ): Promise<boolean> {
-  const { resident } = residentOf(placement, key);
+  const { resident } = residentSql(placement, key);
   return inTransaction(client, async () => {
     const { rowCount } = await client.query(
       `select from leasehold_catalog.residents where ${resident} and state = 'active' for share`,

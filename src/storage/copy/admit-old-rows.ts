@@ -1,6 +1,6 @@
 import pg from 'pg';
 import { objectsIn } from '../search-path.ts';
-import { alterBriefly, tableAndLinked } from '../alter-briefly.ts';
+import { alterWithShortLock, linkedTables } from '../alter-with-short-lock.ts';
 import type { CopySession } from './copy-session.ts';
 
 /*
@@ -78,7 +78,7 @@ export async function admitOldRows(
       await client.query('rollback to leasehold_insert');
       const remedy = await remedyFor(session, error);
       if (!remedy) throw error;
-      await alterBriefly(client, await tableAndLinked(client, remedy.table), remedy.lift);
+      await alterWithShortLock(client, await linkedTables(client, remedy.table), remedy.lift);
       if (remedy.restore) restores.push(remedy.restore);
     }
   }

@@ -1,8 +1,9 @@
 import { sqlStateOf } from '../../postgres/database-errors.ts';
 import { admitOldRows } from './admit-old-rows.ts';
-import { mismatch, together } from './rows.ts';
+import { verificationError } from './checksum-table.ts';
+import { runAsOneStatement } from './run-as-one-statement.ts';
 import type { CopySession } from './copy-session.ts';
-import { carriedColumns, rowHash, type ForeignKey, type Table } from './tables.ts';
+import { copiedColumns, rowHash, type ForeignKey, type Table } from './tables.ts';
 
 /*
  * The net changes between two snapshots of the source arrive as rows removed and rows added, in one
@@ -80,7 +81,8 @@ async function locate(session: CopySession, table: Table): Promise<void> {
   const lost = await client.query(
     `select from ${stage} where not added and address is null limit 1`,
   );
-  if (lost.rowCount) throw mismatch(table.name, 'a changed row is not as the source had it');
+  if (lost.rowCount)
+    throw verificationError(table.name, 'a changed row is not as the source had it');
 }
 
 async function write(
@@ -105,7 +107,7 @@ async function write(
     (table) => `delete from ${table.only} t using ${stageOf(session, table)} s
       where not s.added and t.tableoid = s.relation and t.ctid = s.address`,
   );
-  if (deletes.length > 0) await together(session, deletes);
+  if (deletes.length > 0) await runAsOneStatement(session, deletes);
   await admitOldRows(session, () => store(session, [...new Set([...changed, ...deleting])]));
 }
 
@@ -169,10 +171,10 @@ async function pullReferrers(
 async function store(session: CopySession, tables: Table[]): Promise<void> {
   const steps = tables.map((table, n) => {
     const stage = stageOf(session, table);
-    const columns = ['tenant_id', ...carriedColumns(table).map(({ sql }) => sql)].join();
+    const columns = ['tenant_id', ...copiedColumns(table).map(({ sql }) => sql)].join();
     const values = [
       session.tenant,
-      ...carriedColumns(table).map((c) => `s.${staged(table, c.name)}`),
+      ...copiedColumns(table).map((c) => `s.${staged(table, c.name)}`),
     ];
     const returning = `returning ${rowHash(table)} as hash`;
     return `u${n} as (
@@ -191,5 +193,6 @@ async function store(session: CopySession, tables: Table[]): Promise<void> {
     `with ${steps.join()} select array[${checks.join()}] as sound`,
   );
   const unsound = tables.find((_, n) => rows[0]?.sound[n] !== true);
-  if (unsound) throw mismatch(unsound.name, 'changed rows were not stored as they were sent');
+  if (unsound)
+    throw verificationError(unsound.name, 'changed rows were not stored as they were sent');
 }

@@ -1,4 +1,6 @@
-import { checkTally, loadRows, readRows, tally } from './rows.ts';
+import { verifyChecksum, checksumTable } from './checksum-table.ts';
+import { loadRows } from './load-rows.ts';
+import { readRows } from './row-streams.ts';
 import type { CopySession } from './copy-session.ts';
 import type { Table } from './tables.ts';
 
@@ -15,5 +17,9 @@ export async function copyRows(
     arrived: () => {},
   });
   for (const [table, origin] of origins)
-    checkTally(table.name, await tally(source, origin), await tally(target, table));
+    verifyChecksum(
+      table.name,
+      await checksumTable(source, origin),
+      await checksumTable(target, table),
+    );
 }

@@ -5,12 +5,12 @@ import type { OwnerSession } from '../../postgres/owner-session.ts';
 import type { Placement } from '../../registry/records.ts';
 import { retry } from '../../scheduling/retry.ts';
 import { EXACT_TEXT } from '../catalog/formats.ts';
-import { beingMigrated, MIGRATION_LOCK, readHistory } from '../catalog/placement-history.ts';
-import { residentOf, type ResidentSql } from '../catalog/resident-sql.ts';
+import { beingMigratedError, MIGRATION_LOCK, readHistory } from '../catalog/placement-history.ts';
+import { residentSql, type ResidentSql } from '../catalog/resident-sql.ts';
 import { upgradeCatalog } from '../catalog/upgrade-catalog.ts';
 import { exemptPolicies } from '../migrate/exempt-policies.ts';
 import { PUBLIC_HAS_EXTENSIONS, PUBLIC_SHADOWS } from '../search-path.ts';
-import { exemptCopying } from './exempt-copying.ts';
+import { exemptTriggers } from './exempt-triggers.ts';
 import { describeTables, type Table } from './tables.ts';
 
 /** One tenant's rows in one placement, on an owner's connection that is set up to copy them. */
@@ -66,17 +66,17 @@ export async function openCopySession(
       `select where pg_try_advisory_lock_shared(${MIGRATION_LOCK})`,
       [schema],
     );
-    if (!rowCount) throw beingMigrated(schema);
+    if (!rowCount) throw beingMigratedError(schema);
   });
   await exemptPolicies(client, schema);
-  await exemptCopying(client, schema);
+  await exemptTriggers(client, schema);
   return {
     client,
     placement,
     schema,
     key,
     tenant: `${pg.escapeLiteral(key)}::uuid`,
-    ...residentOf(placement, key),
+    ...residentSql(placement, key),
     tables: await describeTables(client, schema),
     history: await readHistory(client, schema),
   };

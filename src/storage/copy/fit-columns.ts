@@ -1,7 +1,7 @@
 import { LeaseholdError } from '../../errors.ts';
-import { carriedColumns, type Column, type Table } from './tables.ts';
+import { copiedColumns, type Column, type Table } from './tables.ts';
 
-export interface Fit {
+export interface FittedTable {
   /** The table with only the columns that migrations make, and with their types. */
   table: Table;
   /** The columns and changes of type that this leaves out. */
@@ -9,9 +9,9 @@ export interface Fit {
 }
 
 /** Fits a table to the `migrated` one that its rows will go into. Throws if it lacks a column. */
-export function fitColumns(table: Table, migrated: Table): Fit {
-  const own = carriedColumns(table);
-  const wanted = carriedColumns(migrated);
+export function fitColumns(table: Table, migrated: Table): FittedTable {
+  const own = copiedColumns(table);
+  const wanted = copiedColumns(migrated);
   const among = (columns: Column[], { name }: Column): Column | undefined =>
     columns.find((column) => column.name === name);
   const missing = wanted.find((column) => !among(own, column));

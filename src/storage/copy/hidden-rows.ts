@@ -1,5 +1,5 @@
 import { LeaseholdError } from '../../errors.ts';
-import { alterBriefly } from '../alter-briefly.ts';
+import { alterWithShortLock } from '../alter-with-short-lock.ts';
 import type { CopySession } from './copy-session.ts';
 import type { Table } from './tables.ts';
 
@@ -45,5 +45,5 @@ export function checkVisible({ hidden, sql }: Table): void {
 
 /** Locks the table until the transaction ends. */
 async function unhide({ client }: CopySession, { sql }: Table): Promise<void> {
-  await alterBriefly(client, [sql], `alter table ${sql} no force row level security`);
+  await alterWithShortLock(client, [sql], `alter table ${sql} no force row level security`);
 }

@@ -2,10 +2,10 @@ import { isLockTimeout } from '../../postgres/database-errors.ts';
 import type { OwnerSession } from '../../postgres/owner-session.ts';
 import type { MoveAttempt } from '../../registry/move-attempt-store.ts';
 import type { Placement } from '../../registry/records.ts';
-import { residentOf } from '../catalog/resident-sql.ts';
+import { residentSql } from '../catalog/resident-sql.ts';
 import type { CopySession } from './copy-session.ts';
 import { tryPause } from './pause.ts';
-import { takenOver } from './rows.ts';
+import { takenOverError } from './begin-with-resident-lock.ts';
 
 /*
  * What an attempt at a move writes into its sources and targets. Every step names the attempt, and
@@ -35,7 +35,7 @@ export async function claimTarget(
   placement: Placement,
   { id, key }: MoveAttempt,
 ): Promise<boolean> {
-  const { resident } = residentOf(placement, key);
+  const { resident } = residentSql(placement, key);
   const { rowCount } = await client.query(
     `update leasehold_catalog.residents set move = $1
      where ${resident} and state = 'fenced' and move is null and not exists (
@@ -46,12 +46,12 @@ export async function claimTarget(
 }
 
 /** Lets the tenant work in a placement that the attempt has fenced or watches. */
-export async function reopen(
+export async function releaseFromMove(
   client: OwnerSession,
   placement: Placement,
   { id, key }: MoveAttempt,
 ): Promise<void> {
-  const { resident, lock } = residentOf(placement, key);
+  const { resident, lock } = residentSql(placement, key);
   const update = `set local lock_timeout = 200;
     update leasehold_catalog.residents set state = 'active', move = null where ${resident} and move = '${id}'`;
   try {
@@ -82,7 +82,7 @@ async function updateResidents(
     const { rowCount } = await client.query(
       `update leasehold_catalog.residents set ${change} where ${resident} and state = 'active' and ${condition}`,
     );
-    if (!rowCount) throw takenOver();
+    if (!rowCount) throw takenOverError();
   }
   return true;
 }

@@ -49,7 +49,7 @@ export async function tryPause(
   return { since, deadline: since + limitMs, end };
 }
 
-export interface Pausing<T> {
+export interface PauseOptions<T> {
   /** How long a request waits for a paused tenant before it fails. */
   requestWaitLimitMs: number;
   signal?: AbortSignal | undefined;
@@ -63,7 +63,7 @@ export interface Pausing<T> {
 export async function whilePaused<T>(
   log: Log,
   sessions: readonly Lockable[],
-  { requestWaitLimitMs, signal, before, during }: Pausing<T>,
+  { requestWaitLimitMs, signal, before, during }: PauseOptions<T>,
 ): Promise<T> {
   const limitMs = Math.min(requestWaitLimitMs / 2, LONGEST_PAUSE_MS);
   let obstacle = '';

@@ -87,16 +87,16 @@ export async function describeTables(client: OwnerSession, schema: string): Prom
 }
 
 /** What is copied of a row. The place where it lands supplies the rest. */
-export const carriedColumns = ({ columns }: Table): Column[] =>
+export const copiedColumns = ({ columns }: Table): Column[] =>
   columns.filter(({ name, generated }) => name !== 'tenant_id' && !generated);
 
 /** The carried columns of the row `t`, as SQL. */
-export const carriedValues = (table: Table): string[] =>
-  carriedColumns(table).map(({ sql }) => `t.${sql}`);
+export const copiedValues = (table: Table): string[] =>
+  copiedColumns(table).map(({ sql }) => `t.${sql}`);
 
 /** 64 bits of the SHA-256 of the row `t`, as SQL. A table's checksum is their sum. */
 export const rowHash = (table: Table): string =>
-  `('x' || encode(substr(sha256(convert_to(row(${carriedValues(table).join()})::text, 'UTF8')), 1, 8), 'hex'))::bit(64)::bigint`;
+  `('x' || encode(substr(sha256(convert_to(row(${copiedValues(table).join()})::text, 'UTF8')), 1, 8), 'hex'))::bit(64)::bigint`;
 
 /** Parents before children. Tables whose foreign keys form a cycle are one group. */
 export function inDependencyOrder(tables: readonly Table[]): Table[][] {
@@ -115,3 +115,7 @@ export function inDependencyOrder(tables: readonly Table[]): Table[][] {
   }
   return [...groups.values()];
 }
+
+/** The FROM and WHERE clauses for the tenant's rows, with the table as `t`. `tenant` is its key, as SQL. */
+export const fromTenantRows = ({ tenant }: { tenant: string }, table: Table): string =>
+  `from ${table.only} t where tenant_id = ${tenant}`;

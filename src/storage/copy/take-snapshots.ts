@@ -1,5 +1,5 @@
 import type { CopySession } from './copy-session.ts';
-import { takenOver } from './rows.ts';
+import { takenOverError } from './begin-with-resident-lock.ts';
 
 export async function takeSnapshots(sessions: CopySession[]): Promise<true> {
   for (const { client, resident } of sessions) {
@@ -8,7 +8,7 @@ export async function takeSnapshots(sessions: CopySession[]): Promise<true> {
     const { rowCount } = await client.query(
       `select from leasehold_catalog.residents where ${resident} and state = 'active'`,
     );
-    if (!rowCount) throw takenOver();
+    if (!rowCount) throw takenOverError();
   }
   return true;
 }

@@ -1,11 +1,14 @@
 import { LeaseholdError } from '../../errors.ts';
-import { listed } from '../../listed.ts';
+import { formatList } from '../../format-list.ts';
 import { checkNoOutsideDependents } from '../remove/outside-dependents.ts';
 import { applyChanges, createStage, stagedValues } from './apply-changes.ts';
-import { extrasOf } from './extras.ts';
+import { findExtras } from './find-extras.ts';
 import { fitColumns } from './fit-columns.ts';
-import { matchTables, noPlaceFor } from './match-tables.ts';
-import { beginAt, checkTally, copyIn, copyOut, loadRows, readRows, tally } from './rows.ts';
+import { matchTables, missingTableError } from './match-tables.ts';
+import { beginWithResidentLock } from './begin-with-resident-lock.ts';
+import { verifyChecksum, checksumTable } from './checksum-table.ts';
+import { loadRows } from './load-rows.ts';
+import { copyIn, copyOut, readRows } from './row-streams.ts';
 import type { CopySession } from './copy-session.ts';
 import { describeTables, type Table } from './tables.ts';
 
@@ -24,7 +27,7 @@ async function compare(
 ): Promise<Comparison> {
   const { origins, unmatched } = await matchTables(source, target);
   const names = source.placement.created
-    ? await extrasOf(source, target)
+    ? await findExtras(source, target)
     : unmatched.map(({ quoted }) => `table ${quoted}`);
   for (const [table, origin] of origins) {
     const fit = fitColumns(origin, table);
@@ -35,7 +38,7 @@ async function compare(
   if (extras.length === 0 || withoutExtras) return { origins, extras };
   throw new LeaseholdError(
     'CONFLICT',
-    `The move would lose what no migration creates: ${listed(extras)}. Add it to a migration or remove it, or move without it by --without-extras ("withoutExtras": true).`,
+    `The move would lose what no migration creates: ${formatList(extras)}. Add it to a migration or remove it, or move without it by --without-extras ("withoutExtras": true).`,
   );
 }
 
@@ -107,8 +110,11 @@ export class Transfer {
     await this.apply();
     let rows = 0;
     for (const [table, origin] of this.#origins) {
-      const both = await Promise.all([tally(this.source, origin), tally(this.target, table)]);
-      checkTally(table.name, ...both);
+      const both = await Promise.all([
+        checksumTable(this.source, origin),
+        checksumTable(this.target, table),
+      ]);
+      verifyChecksum(table.name, ...both);
       rows += both[0].rows;
     }
     await this.source.client.query('commit');
@@ -154,7 +160,7 @@ export class Transfer {
     const { rows } = await source.client.query<{ oid: string; name: string }>(
       'select distinct relation::text as oid, relation::regclass::text as name from pg_temp.leasehold_taken',
     );
-    await beginAt(target, this.#move);
+    await beginWithResidentLock(target, this.#move);
     const staged = new Set<Table>();
     let count = 0;
     for (const { oid, name } of rows) {
@@ -162,7 +168,7 @@ export class Transfer {
         [...this.#origins].find(([, { leaves }]) => leaves.some((leaf) => leaf.oid === oid)) ?? [];
       const leaf = origin?.leaves.find((candidate) => candidate.oid === oid);
       if (!table && this.#withoutExtras) continue;
-      if (!table || !leaf) throw noPlaceFor(name);
+      if (!table || !leaf) throw missingTableError(name);
       const into = await createStage(target, table);
       const changes = `select c.net > 0, ${stagedValues(table)}
         from (select net, image::${leaf.sql} as parsed from pg_temp.leasehold_taken where relation = ${oid} offset 0) c,

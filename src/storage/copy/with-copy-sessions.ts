@@ -5,7 +5,7 @@ import type { Placement } from '../../registry/records.ts';
 import type { Registry } from '../../registry/registry.ts';
 import { retry } from '../../scheduling/retry.ts';
 import { settlesWithin } from '../../scheduling/settles-within.ts';
-import { endWithClient } from '../end-with-client.ts';
+import { cancelOnDisconnect } from '../cancel-on-disconnect.ts';
 import type { OwnerConnections } from '../owner-connections.ts';
 import { openCopySession, type CopySession } from './copy-session.ts';
 
@@ -72,7 +72,7 @@ export async function withCopySessions<T>(
       signal?.throwIfAborted();
       const sessions: CopySession[] = [];
       for (const [index, client] of clients.entries()) {
-        await endWithClient(client);
+        await cancelOnDisconnect(client);
         sessions.push(await openCopySession(client, placements[index] as Placement, key));
       }
       return await work(sessions);

@@ -1,6 +1,6 @@
 import type { OwnerSession } from '../../postgres/owner-session.ts';
 import { objectsIn } from '../search-path.ts';
-import { alterBriefly } from '../alter-briefly.ts';
+import { alterWithShortLock } from '../alter-with-short-lock.ts';
 
 const MAINTAINING = 'leasehold_catalog.maintaining()';
 
@@ -59,5 +59,5 @@ export async function exemptPolicies(client: OwnerSession, schema: string): Prom
     `${RESTRICTIVE_POLICIES} and exists (select from pg_policy where polrelid = c.oid and polname = 'leasehold_tenant')`,
     [schema],
   );
-  for (const { table, sql } of rows) await alterBriefly(client, [table], sql);
+  for (const { table, sql } of rows) await alterWithShortLock(client, [table], sql);
 }

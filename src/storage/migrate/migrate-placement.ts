@@ -9,11 +9,11 @@ import { inTransaction } from '../../postgres/in-transaction.ts';
 import type { OwnerSession } from '../../postgres/owner-session.ts';
 import type { Placement } from '../../registry/records.ts';
 import { isAsMigrated, recordAsMigrated } from '../catalog/migrated-shape.ts';
-import { beingMigrated, MIGRATION_LOCK, readHistory } from '../catalog/placement-history.ts';
+import { beingMigratedError, MIGRATION_LOCK, readHistory } from '../catalog/placement-history.ts';
 import { lockCatalog } from '../catalog/upgrade-catalog.ts';
-import { endWithClient } from '../end-with-client.ts';
+import { cancelOnDisconnect } from '../cancel-on-disconnect.ts';
 import { ensureLogin, renewPassword } from '../ensure-login.ts';
-import { grantEntry } from '../maintain-placement.ts';
+import { grantAccess } from '../maintain-placement.ts';
 import { readShape } from '../placement-shape.ts';
 import type { StorageServices } from '../services.ts';
 import { updateShadows } from '../update-shadows.ts';
@@ -37,7 +37,7 @@ interface Step {
   migration: Migration;
 }
 
-export interface PlacementOptions {
+export interface MigratePlacementOptions {
   lockTimeoutMs?: number;
   /** Sets the login's password again, which a restore may have lost. */
   repair?: boolean;
@@ -64,7 +64,7 @@ export function isOutdated(
 export async function migratePlacement(
   services: Pick<StorageServices, 'owner' | 'registry' | 'modules'>,
   placement: Placement,
-  { lockTimeoutMs = 5000, repair = false, upTo }: PlacementOptions = {},
+  { lockTimeoutMs = 5000, repair = false, upTo }: MigratePlacementOptions = {},
 ): Promise<string[]> {
   const { modules } = services;
   const { addresses } = services.owner;
@@ -73,7 +73,7 @@ export async function migratePlacement(
   const globalTables = modules.globalTables(placement.store);
   const { applied, history } = await services.owner.withDatabase(placement, async (client) => {
     await takeTurn(client, schema);
-    await endWithClient(client);
+    await cancelOnDisconnect(client);
     await ensureLogin(client, login);
     if (repair) await renewPassword(client, login);
     await client.query(SETTINGS);
@@ -85,7 +85,7 @@ export async function migratePlacement(
           `create extension if not exists ${pg.escapeIdentifier(name)} schema public cascade`,
         );
       }
-      await grantEntry(client, schema, login.user);
+      await grantAccess(client, schema, login.user);
     });
     await updateShadows(client, schema);
     await exemptPolicies(client, schema);
@@ -159,7 +159,7 @@ async function takeTurn(client: OwnerSession, schema: string): Promise<void> {
     const deadline = Date.now() + TURN_WAIT_MS;
     !(await client.query(text, [schema])).rowCount;
   ) {
-    if (Date.now() > deadline) throw beingMigrated(schema);
+    if (Date.now() > deadline) throw beingMigratedError(schema);
     await sleep(25);
   }
 }

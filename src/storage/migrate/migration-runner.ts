@@ -8,7 +8,7 @@ import { firstWords } from '../../postgres/sql-lexer.ts';
 import { transactionCommand, type Row } from '../../postgres/statement.ts';
 import { PUBLIC_HAS_EXTENSIONS, PUBLIC_SHADOWS } from '../search-path.ts';
 import { EXEMPTIONS } from './exempt-policies.ts';
-import { watchPolicies } from './policy-guard.ts';
+import { withPolicyGuard } from './policy-guard.ts';
 import { PublicGuard } from './public-guard.ts';
 
 /** These name no table, and some must come before any query of their transaction. */
@@ -89,7 +89,7 @@ export class MigrationRunner {
     const run = (): Promise<Row[]> =>
       seesPublic ? this.#publicGuard.run({ text: sql, values }, send) : send();
     const guarded = (): Promise<Row[]> =>
-      procedural ? watchPolicies(client, this.#schema, run) : run();
+      procedural ? withPolicyGuard(client, this.#schema, run) : run();
     if (client.inTransaction) return guarded();
     // The guards can undo a statement only in a transaction, so it gets one unless it refuses.
     return inTransaction(client, guarded).catch((error: unknown) => {

@@ -1,7 +1,7 @@
 import { sqlStateOf } from '../../postgres/database-errors.ts';
 import type { OwnerSession } from '../../postgres/owner-session.ts';
 import { EXEMPTIONS, type Exemption } from './exempt-policies.ts';
-import { listed } from '../../listed.ts';
+import { formatList } from '../../format-list.ts';
 
 const AFFECTED_BY_POLICY = '42501';
 
@@ -9,7 +9,7 @@ const AFFECTED_BY_POLICY = '42501';
  * Runs a statement that may add a policy and then use the table, as a `do` block can. There is no
  * moment in between to lift the policy, so such a statement fails rather than miss rows.
  */
-export async function watchPolicies<T>(
+export async function withPolicyGuard<T>(
   client: OwnerSession,
   schema: string,
   statement: () => Promise<T>,
@@ -20,7 +20,7 @@ export async function watchPolicies<T>(
   const { rows: added } = await client.query<Exemption>(EXEMPTIONS, [schema]);
   if (added.length > 0) {
     if (!undoable || (await meetsPolicy(client, statement))) {
-      const policies = listed(added.map(({ description }) => description));
+      const policies = formatList(added.map(({ description }) => description));
       throw new Error(
         `One statement adds ${policies} and may use rows that this hides. Do the two in separate statements.`,
       );

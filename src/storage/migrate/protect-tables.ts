@@ -29,7 +29,7 @@ const RELATIONS = `
   where relnamespace = (select oid from pg_namespace where nspname = $1::text) and relkind in ('r', 'p', 'v', 'S')
     and not exists (select from pg_depend where classid = 'pg_class'::regclass and objid = c.oid and deptype = 'e')`;
 
-export interface Protection {
+export interface ProtectOptions {
   schema: string;
   login: string;
   globalTables: readonly string[];
@@ -41,7 +41,10 @@ export interface Protection {
  * Gives what migrations have made its policy and grants, in their transaction, and throws if any
  * of it could let tenants mix. Tables that have both already are not touched, and so not locked.
  */
-export async function protectTables(client: OwnerSession, protection: Protection): Promise<void> {
+export async function protectTables(
+  client: OwnerSession,
+  protection: ProtectOptions,
+): Promise<void> {
   const { schema, login, globalTables, final } = protection;
   const role = pg.escapeIdentifier(login);
   const { rows } = await client.query<Relation>(RELATIONS, [schema, login]);

@@ -3,7 +3,7 @@ import { needsNoTransaction, sqlStateOf } from '../../postgres/database-errors.t
 import type { OwnerSession } from '../../postgres/owner-session.ts';
 import { codeOf, firstWords } from '../../postgres/sql-lexer.ts';
 import type { Statement } from '../../postgres/statement.ts';
-import { objectsIn, PUBLIC_CONTENTS, PUBLIC_SHADOWS, RIVALS_BUILT_IN } from '../search-path.ts';
+import { objectsIn, PUBLIC_CONTENTS, PUBLIC_SHADOWS, OVERLOADS_BUILT_IN } from '../search-path.ts';
 import { updateShadows } from '../update-shadows.ts';
 import { setSearchPath, withoutPublic } from './without-public.ts';
 
@@ -20,7 +20,7 @@ const WATCHED = `
     array(select objid from shadows where classid = 'pg_proc'::regclass)::text as functions,
     array(select objid from (${objectsIn(`'public'`)}) o
       where not in_extension and classid not in ('pg_class'::regclass, 'pg_type'::regclass)
-        and (classid <> 'pg_proc'::regclass or (select ${RIVALS_BUILT_IN} from pg_proc p where oid = objid)))::text as others`;
+        and (classid <> 'pg_proc'::regclass or (select ${OVERLOADS_BUILT_IN} from pg_proc p where oid = objid)))::text as others`;
 
 const CATALOGS =
   'proc collation conversion operator opclass opfamily statistic_ext ts_config ts_dict'.split(' ');

@@ -1,5 +1,5 @@
 import { LeaseholdError } from '../../errors.ts';
-import { listed } from '../../listed.ts';
+import { formatList } from '../../format-list.ts';
 import { dropDatabase, MAY_END_SESSIONS } from '../../postgres/drop-database.ts';
 import type { OwnerSession } from '../../postgres/owner-session.ts';
 import type { Placement } from '../../registry/records.ts';
@@ -26,7 +26,7 @@ export async function awaitForeignSessions(
     await client.query('select pg_stat_clear_snapshot()');
     const { rows } = await client.query<{ name: string }>(FOREIGN_SESSIONS, [database]);
     if (rows.length === 0) return;
-    const message = `The database ${database} cannot be dropped while these sessions are open in it: ${listed(rows.map(({ name }) => name))}. End them, and try again.`;
+    const message = `The database ${database} cannot be dropped while these sessions are open in it: ${formatList(rows.map(({ name }) => name))}. End them, and try again.`;
     throw new SessionsError('CONFLICT', message);
   });
 }

@@ -3,7 +3,7 @@ import type { OwnerSession } from '../../postgres/owner-session.ts';
 import { objectsIn } from '../search-path.ts';
 import type { Placement } from '../../registry/records.ts';
 import { findAttachedRows } from './attached-rows.ts';
-import { listed } from '../../listed.ts';
+import { formatList } from '../../format-list.ts';
 import { isAsMigrated } from '../catalog/migrated-shape.ts';
 
 /** What `drop schema $1 cascade` would take along, although it lies elsewhere. */
@@ -57,7 +57,7 @@ export async function checkNoOutsideDependents(
   if (names.length === 0) return;
   throw new DependentsError(
     'CONFLICT',
-    `Removing the tenant from the schema ${placement.schema} would drop or change what depends on its tables: ${listed(names)}. Drop or detach that yourself, and try again.`,
+    `Removing the tenant from the schema ${placement.schema} would drop or change what depends on its tables: ${formatList(names)}. Drop or detach that yourself, and try again.`,
   );
 }
 

@@ -2,16 +2,21 @@ import pg from 'pg';
 import { messageOf } from '../../errors.ts';
 import type { OwnerSession } from '../../postgres/owner-session.ts';
 import type { Placement } from '../../registry/records.ts';
-import { residentOf } from '../catalog/resident-sql.ts';
-import { residencyIn } from '../catalog/residents.ts';
+import { residentSql } from '../catalog/resident-sql.ts';
+import { residentIn } from '../catalog/residents.ts';
 import { upgradeCatalog } from '../catalog/upgrade-catalog.ts';
 import { openCopySession } from '../copy/copy-session.ts';
-import { deleteRows } from '../copy/rows.ts';
+import { deleteRows } from '../copy/delete-rows.ts';
 import { objectsIn } from '../search-path.ts';
 import type { StorageServices } from '../services.ts';
 import { awaitForeignSessions, dropOwnDatabase } from './drop-own-database.ts';
 import { checkNoOutsideDependents } from './outside-dependents.ts';
-import { agreesTo, fence, lockIfAgreed, type Removal } from './removal.ts';
+import {
+  allowsRemoval,
+  fenceIfRemovable,
+  lockIfRemovable,
+  type RemovalReason,
+} from './removal-reason.ts';
 
 const HAS_TABLES = `
   select from pg_class c join pg_namespace n on n.oid = relnamespace
@@ -34,7 +39,7 @@ export async function removeStorage(
   services: Pick<StorageServices, 'owner' | 'log'>,
   placement: Placement,
   key: string,
-  removal: Removal,
+  removal: RemovalReason,
 ): Promise<boolean> {
   if (!placement.managed) return true;
   const ownDatabase = placement.created && placement.mode === 'database';
@@ -42,18 +47,18 @@ export async function removeStorage(
   let wasOpen = false;
   const agreed = await services.owner.withExistingDatabase(placement, async (client) => {
     const residency = (await upgradeCatalog(client))
-      ? await residencyIn(client, placement, key)
+      ? await residentIn(client, placement, key)
       : undefined;
     // Its creation was cut off, or it has been put to another use since.
     if (!residency) return !ownDatabase || !(await client.query(HAS_TABLES)).rowCount;
-    if (!agreesTo(residency, removal)) return false;
+    if (!allowsRemoval(residency, removal)) return false;
     await client.query(`set leasehold.maintenance = 'on'`);
     await checkNoOutsideDependents(client, placement, key);
     // A fence would keep the tenant from being restored if the purge failed, so it goes without one.
     if (purging && !ownDatabase) return moveOut(client, placement, key, removal);
     if (ownDatabase) await awaitForeignSessions(services.owner, client, placement);
     wasOpen = residency.state === 'active';
-    if (!(await fence(client, placement, key, removal))) return false;
+    if (!(await fenceIfRemovable(client, placement, key, removal))) return false;
     return ownDatabase || moveOut(client, placement, key, removal);
   });
   if (agreed && ownDatabase) {
@@ -71,7 +76,7 @@ async function unfence(
   placement: Placement,
   key: string,
 ): Promise<void> {
-  const { resident } = residentOf(placement, key);
+  const { resident } = residentSql(placement, key);
   await services.owner
     .withExistingDatabase(placement, (client) =>
       client.query(`update leasehold_catalog.residents set state = 'active' where ${resident}`),
@@ -90,17 +95,17 @@ async function moveOut(
   client: OwnerSession,
   placement: Placement,
   key: string,
-  removal: Removal,
+  removal: RemovalReason,
 ): Promise<boolean> {
-  const { resident, lock } = residentOf(placement, key);
+  const { resident, lock } = residentSql(placement, key);
   const { schema } = placement;
   const session = placement.created ? undefined : await openCopySession(client, placement, key);
   // Waits for the transactions that were under way, and turns new ones away.
   await client.query(`begin isolation level read committed; select pg_advisory_xact_lock(${lock})`);
-  if (!(await lockIfAgreed(client, placement, key, removal))) {
+  if (!(await lockIfRemovable(client, placement, key, removal))) {
     await client.query('rollback');
     // Another run may have removed it meanwhile.
-    return !(await residencyIn(client, placement, key));
+    return !(await residentIn(client, placement, key));
   }
   if (session) {
     await deleteRows(session);

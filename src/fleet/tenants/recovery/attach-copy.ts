@@ -1,8 +1,12 @@
 import { LeaseholdError } from '../../../errors.ts';
 import { isRegistered, type Placement, type TenantRecord } from '../../../registry/records.ts';
 import { closeCopy } from '../../../storage/catalog/close-copy.ts';
-import { copiesIn, type Copy } from '../../../storage/catalog/copies-in.ts';
-import { isLive, isWhole, type Residency } from '../../../storage/catalog/residency.ts';
+import { copiesIn, type TenantCopy } from '../../../storage/catalog/copies-in.ts';
+import {
+  isServingCopy,
+  isCompleteCopy,
+  type ResidentRecord,
+} from '../../../storage/catalog/resident-record.ts';
 import { withCatalog } from '../../../storage/catalog/upgrade-catalog.ts';
 import type { FleetServices } from '../../services.ts';
 import { locateTenant } from './locate-tenant.ts';
@@ -12,12 +16,12 @@ import { reviveTenant } from './revive-tenant.ts';
 export async function attachCopy(
   services: FleetServices,
   id: string,
-  { key, details, placement }: Copy,
+  { key, details, placement }: TenantCopy,
   known: Partial<TenantRecord> | undefined,
 ): Promise<TenantRecord> {
   // The stores of a closed copy were closed together.
-  const accepts = (other: Residency): boolean =>
-    (isWhole(other) && other.details?.closed === details?.closed) || isLive(other);
+  const accepts = (other: ResidentRecord): boolean =>
+    (isCompleteCopy(other) && other.details?.closed === details?.closed) || isServingCopy(other);
   const placements = await locateTenant(
     services,
     { key, id, placements: known?.placements },

@@ -2,9 +2,13 @@ import { MAIN_STORE } from '../../../contexts/model.ts';
 import { LeaseholdError } from '../../../errors.ts';
 import { holdTenantLock } from '../../../operations/exclusion.ts';
 import type { TenantRecord } from '../../../registry/records.ts';
-import { copiesIn, type Copy } from '../../../storage/catalog/copies-in.ts';
-import { isRestorable, isWhole, wasReplaced } from '../../../storage/catalog/residency.ts';
-import { readResidency } from '../../../storage/catalog/residents.ts';
+import { copiesIn, type TenantCopy } from '../../../storage/catalog/copies-in.ts';
+import {
+  isRestorable,
+  isCompleteCopy,
+  wasReplaced,
+} from '../../../storage/catalog/resident-record.ts';
+import { readResident } from '../../../storage/catalog/residents.ts';
 import { SHARED_SCHEMA } from '../../../storage/generated-names.ts';
 import { planPlacement } from '../../../storage/plan-placement.ts';
 import type { FleetServices } from '../../services.ts';
@@ -71,7 +75,7 @@ async function isReplaced(
 ): Promise<boolean> {
   const placements = await locateTenant(services, tenant, { accepts: isRestorable });
   const main = placements?.find(({ store, managed }) => store === MAIN_STORE && managed);
-  const residency = main && (await readResidency(services.owner, main, tenant.key));
+  const residency = main && (await readResident(services.owner, main, tenant.key));
   return !!residency && wasReplaced(residency, tenant.id);
 }
 
@@ -102,20 +106,20 @@ async function search(
     // Shared tables have many tenants, and the id may tell which is meant.
     const key = uid ?? (schema === SHARED_SCHEMA ? knownKey : undefined);
     const copies = await services.owner.withExistingDatabase(there, (client) =>
-      copiesIn(services, client, there, { key, schema, accepts: isWhole }),
+      copiesIn(services, client, there, { key, schema, accepts: isCompleteCopy }),
     );
     return { copies: copies ?? [], unsearched: [] };
   }
   const servers = server ? [server] : undefined;
   if (!uid) return findCopies(services, knownKey ? { key: knownKey } : { id }, { servers });
-  const inShared = { key: uid, schema: SHARED_SCHEMA, accepts: isWhole };
+  const inShared = { key: uid, schema: SHARED_SCHEMA, accepts: isCompleteCopy };
   const found = await findCopies(services, inShared, { servers });
   // With a server, the shared tables are named, and no other copy may stand in for theirs.
   if (server || found.copies.length > 0) return found;
   return findCopies(services, { key: uid, accepts: isRestorable });
 }
 
-function choose(id: string, found: Found): Copy {
+function choose(id: string, found: Found): TenantCopy {
   const { copies } = found;
   const main = copies.filter(({ placement }) => placement.store === MAIN_STORE);
   const [copy, ...more] = main.length > 0 ? main : copies;

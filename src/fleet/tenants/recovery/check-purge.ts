@@ -1,11 +1,15 @@
 import { LeaseholdError } from '../../../errors.ts';
 import type { Placement, TenantRecord } from '../../../registry/records.ts';
-import { isRestorable, wasReplaced, type Residency } from '../../../storage/catalog/residency.ts';
-import { residencyIn } from '../../../storage/catalog/residents.ts';
+import {
+  isRestorable,
+  wasReplaced,
+  type ResidentRecord,
+} from '../../../storage/catalog/resident-record.ts';
+import { residentIn } from '../../../storage/catalog/residents.ts';
 import { withCatalog } from '../../../storage/catalog/upgrade-catalog.ts';
 import { awaitForeignSessions } from '../../../storage/remove/drop-own-database.ts';
 import { checkNoOutsideDependents } from '../../../storage/remove/outside-dependents.ts';
-import { agreesTo, type Removal } from '../../../storage/remove/removal.ts';
+import { allowsRemoval, type RemovalReason } from '../../../storage/remove/removal-reason.ts';
 import type { FleetServices } from '../../services.ts';
 import { findCopies } from './find-copies.ts';
 import { commandFor } from './locate-tenant.ts';
@@ -18,11 +22,11 @@ import { mayHideMovedCopy, refuseGaps } from './search-gaps.ts';
 export async function checkPurge(
   services: Pick<FleetServices, 'owner' | 'registry' | 'modules'>,
   tenant: TenantRecord,
-  removal: Removal,
+  removal: RemovalReason,
 ): Promise<void> {
-  const inspect = (placement: Placement): Promise<Residency | undefined> =>
+  const inspect = (placement: Placement): Promise<ResidentRecord | undefined> =>
     withCatalog(services.owner, placement, async (client) => {
-      const residency = await residencyIn(client, placement, tenant.key);
+      const residency = await residentIn(client, placement, tenant.key);
       if (!residency) return undefined;
       refuseIfChanged(tenant, residency, removal);
       await client.query(`set leasehold.maintenance = 'on'`);
@@ -46,9 +50,13 @@ export async function checkPurge(
 }
 
 /** A restored registry can have missed that the tenant was deleted, or that it was restored. */
-function refuseIfChanged(tenant: TenantRecord, residency: Residency, removal: Removal): void {
+function refuseIfChanged(
+  tenant: TenantRecord,
+  residency: ResidentRecord,
+  removal: RemovalReason,
+): void {
   const { id, status } = tenant;
-  if (!agreesTo(residency, removal)) {
+  if (!allowsRemoval(residency, removal)) {
     const message = `Tenant ${id} was restored after this purge was asked for, so nothing is removed.`;
     throw new LeaseholdError('CONFLICT', message);
   }

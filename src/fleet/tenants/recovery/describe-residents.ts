@@ -1,5 +1,5 @@
 import type { Placement } from '../../../registry/records.ts';
-import { detailsOf } from '../../../storage/catalog/residency.ts';
+import { detailsOf } from '../../../storage/catalog/resident-record.ts';
 import { writeMissingDetails } from '../../../storage/catalog/residents.ts';
 import { withCatalog } from '../../../storage/catalog/upgrade-catalog.ts';
 import type { FleetServices } from '../../services.ts';

@@ -2,7 +2,7 @@ import { MAIN_STORE } from '../../../contexts/model.ts';
 import { isMissingDatabase } from '../../../postgres/database-errors.ts';
 import type { OwnerSession } from '../../../postgres/owner-session.ts';
 import type { Placement } from '../../../registry/records.ts';
-import { copiesIn, type Copy, type Wanted } from '../../../storage/catalog/copies-in.ts';
+import { copiesIn, type TenantCopy, type CopyFilter } from '../../../storage/catalog/copies-in.ts';
 import {
   commonDatabasePrefix,
   generatedPrefix,
@@ -25,7 +25,7 @@ export interface Search {
 }
 
 export interface Found {
-  copies: Copy[];
+  copies: TenantCopy[];
   unsearched: Gap[];
 }
 
@@ -45,10 +45,10 @@ const DATABASES = `
 /** Searches servers for tenants' data, whatever the registry says about it. */
 export async function findCopies(
   services: Pick<FleetServices, 'owner' | 'registry' | 'modules'>,
-  wanted: Wanted,
+  wanted: CopyFilter,
   search: Search = {},
 ): Promise<Found> {
-  const copies = new Map<string, Copy>();
+  const copies = new Map<string, TenantCopy>();
   const unsearched: Gap[] = [];
   const visit = async (
     at: Placement,

@@ -1,17 +1,17 @@
 import { LeaseholdError } from '../../../errors.ts';
 import type { Placement, TenantRecord } from '../../../registry/records.ts';
-import type { Copy } from '../../../storage/catalog/copies-in.ts';
-import { isLive, type Residency } from '../../../storage/catalog/residency.ts';
-import { readResidency } from '../../../storage/catalog/residents.ts';
+import type { TenantCopy } from '../../../storage/catalog/copies-in.ts';
+import { isServingCopy, type ResidentRecord } from '../../../storage/catalog/resident-record.ts';
+import { readResident } from '../../../storage/catalog/residents.ts';
 import type { FleetServices } from '../../services.ts';
 import { attachCommand } from './attach-command.ts';
 import { findCopies } from './find-copies.ts';
 import { mayHideMovedCopy, refuseGaps } from './search-gaps.ts';
 
-export const commandFor = (id: string, { key, schema, placement }: Copy): string =>
+export const commandFor = (id: string, { key, schema, placement }: TenantCopy): string =>
   `\`${attachCommand(id, { ...placement, key, schema })}\``;
 
-export function severalCopies(id: string, copies: readonly Copy[]): LeaseholdError {
+export function severalCopies(id: string, copies: readonly TenantCopy[]): LeaseholdError {
   const commands = copies.slice(0, 10).map((copy) => commandFor(id, copy));
   return new LeaseholdError(
     'CONFLICT',
@@ -22,7 +22,7 @@ export function severalCopies(id: string, copies: readonly Copy[]): LeaseholdErr
 interface LocateOptions {
   chosen?: Placement;
   /** Which copies count. By default, the live ones. */
-  accepts?: (residency: Residency) => boolean;
+  accepts?: (residency: ResidentRecord) => boolean;
 }
 
 /**
@@ -36,7 +36,7 @@ export async function locateTenant(
     id,
     placements: recorded,
   }: Pick<TenantRecord, 'key' | 'id'> & { placements?: Record<string, Placement> | null },
-  { chosen, accepts = isLive }: LocateOptions = {},
+  { chosen, accepts = isServingCopy }: LocateOptions = {},
 ): Promise<Placement[] | undefined> {
   const located = new Map<string, Placement>(chosen && [[chosen.store, chosen]]);
   const stores = new Set([...services.modules.stores, ...Object.keys(recorded ?? {})]);
@@ -46,7 +46,7 @@ export async function locateTenant(
     chosen?.store !== 'main' || (server === chosen.server && mode === chosen.mode);
   const holdsIt = async (placement: Placement): Promise<boolean> =>
     !placement.managed ||
-    readResidency(services.owner, placement, key).then(
+    readResident(services.owner, placement, key).then(
       (found) => !!found && accepts(found),
       (error: Error) => {
         unreachable = error;

@@ -2,7 +2,7 @@ import { LeaseholdError, messageOf } from '../../../errors.ts';
 import { holdTenantLock } from '../../../operations/exclusion.ts';
 import type { TenantRecord } from '../../../registry/records.ts';
 import { readHistory } from '../../../storage/catalog/placement-history.ts';
-import { residencyIn } from '../../../storage/catalog/residents.ts';
+import { residentIn } from '../../../storage/catalog/residents.ts';
 import { withCatalog } from '../../../storage/catalog/upgrade-catalog.ts';
 import type { FleetServices } from '../../services.ts';
 import { decidingPlacement } from '../settle-registration.ts';
@@ -20,7 +20,7 @@ export async function recoverRegistration(
   const placement = decidingPlacement(tenant);
   if (!placement) return false;
   const standing = await withCatalog(services.owner, placement, async (client) => {
-    const residency = await residencyIn(client, placement, tenant.key);
+    const residency = await residentIn(client, placement, tenant.key);
     if (residency?.details?.unserved) return 'unserved';
     if (residency?.state !== 'active') return 'elsewhere';
     const migrated = Object.keys(await readHistory(client, residency.schema)).length > 0;

@@ -1,7 +1,7 @@
 import { LeaseholdError } from '../../../errors.ts';
 import { holdTenantLock } from '../../../operations/exclusion.ts';
 import type { TenantRecord } from '../../../registry/records.ts';
-import { isRestorable } from '../../../storage/catalog/residency.ts';
+import { isRestorable } from '../../../storage/catalog/resident-record.ts';
 import type { FleetServices } from '../../services.ts';
 import { locateTenant } from './locate-tenant.ts';
 import { reviveTenant } from './revive-tenant.ts';

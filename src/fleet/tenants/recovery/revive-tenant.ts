@@ -2,9 +2,9 @@ import { messageOf } from '../../../errors.ts';
 import type { Placement, TenantRecord } from '../../../registry/records.ts';
 import type { RevivedTenant } from '../../../registry/tenant-store.ts';
 import { reopenCopy } from '../../../storage/catalog/close-copy.ts';
-import { readMirror } from '../../../storage/catalog/placement-history.ts';
-import { detailsOf } from '../../../storage/catalog/residency.ts';
-import { residencyIn, writeDetails } from '../../../storage/catalog/residents.ts';
+import { readMigrationState } from '../../../storage/catalog/placement-history.ts';
+import { detailsOf } from '../../../storage/catalog/resident-record.ts';
+import { residentIn, writeDetails } from '../../../storage/catalog/residents.ts';
 import { withCatalog } from '../../../storage/catalog/upgrade-catalog.ts';
 import { locateUnmanaged } from '../../../storage/locate-unmanaged.ts';
 import type { OwnerConnections } from '../../../storage/owner-connections.ts';
@@ -48,11 +48,11 @@ function markRevived(
   now: string,
 ): Promise<Partial<Placement> | undefined> {
   return withCatalog(owner, placement, async (client) => {
-    const residency = await residencyIn(client, placement, tenant.key);
+    const residency = await residentIn(client, placement, tenant.key);
     if (!residency) return undefined;
     const { operation = null, move = null } = residency.details ?? {};
     const details = detailsOf(tenant, placement, { operation, move, revived_at: now });
     await writeDetails(client, placement, tenant.key, details);
-    return readMirror(client, placement, owner.addresses.login(placement).user);
+    return readMigrationState(client, placement, owner.addresses.login(placement).user);
   });
 }

@@ -1,5 +1,5 @@
 import { LeaseholdError, messageOf } from '../../../errors.ts';
-import { listed } from '../../../listed.ts';
+import { formatList } from '../../../format-list.ts';
 import { OWN_PREFIX } from '../../../storage/generated-names.ts';
 
 /** A database that could not be read. Null stands for the one in the server's URL, and all the rest. */
@@ -10,7 +10,7 @@ export interface Gap {
 }
 
 export const describeGaps = (gaps: readonly Gap[]): string =>
-  listed(
+  formatList(
     gaps.map(
       ({ server, database, cause }) => `${database ?? `server ${server}`} (${messageOf(cause)})`,
     ),

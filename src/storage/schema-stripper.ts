@@ -1,7 +1,7 @@
 import pg from 'pg';
 
 /** Gives a function that takes the schema out of the names in a text, so that two placements compare. */
-export function localNames(schema: string): (text: string) => string {
+export function schemaStripper(schema: string): (text: string) => string {
   const prefixes = [pg.escapeIdentifier(schema), schema, 'public'].map((name) =>
     name.replace(/\W/g, '\\$&'),
   );

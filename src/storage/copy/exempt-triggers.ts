@@ -1,5 +1,5 @@
 import type { OwnerSession } from '../../postgres/owner-session.ts';
-import { alterBriefly } from '../alter-briefly.ts';
+import { alterWithShortLock } from '../alter-with-short-lock.ts';
 
 const COPYING = 'leasehold_catalog.copying()';
 
@@ -27,9 +27,9 @@ interface Trigger {
  * Makes the triggers of a placement's protected tables skip copied rows. Without a superuser nothing
  * switches them off for one session only, so each gains a condition, once.
  */
-export async function exemptCopying(client: OwnerSession, schema: string): Promise<void> {
+export async function exemptTriggers(client: OwnerSession, schema: string): Promise<void> {
   const { rows } = await client.query<Trigger>(TRIGGERS, [schema]);
-  for (const trigger of rows) await alterBriefly(client, [trigger.table], rewrite(trigger));
+  for (const trigger of rows) await alterWithShortLock(client, [trigger.table], rewrite(trigger));
 }
 
 function rewrite({ definition, name, table, always }: Trigger): string {

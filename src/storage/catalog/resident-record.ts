@@ -1,7 +1,7 @@
 import type { Mode } from '../../config/tenant-input.ts';
 import type { Placement, TenantRecord } from '../../registry/records.ts';
 
-export type Closure = 'replaced' | 'superseded';
+export type ClosedReason = 'replaced' | 'superseded';
 
 /** A row of `leasehold_catalog.resident_details`, whose comments explain it. */
 export interface ResidentDetails {
@@ -15,11 +15,11 @@ export interface ResidentDetails {
   operation: string | null;
   move: string | null;
   revived_at: string | null;
-  closed: Closure | null;
+  closed: ClosedReason | null;
 }
 
 /** What a placement itself says about a tenant. The registry may be older, and so know less. */
-export interface Residency {
+export interface ResidentRecord {
   key: string;
   schema: string;
   state: 'active' | 'fenced';
@@ -30,19 +30,19 @@ export interface Residency {
 }
 
 /** Whether this is a copy that the tenant's requests may use. */
-export const isLive = (residency: Residency | undefined): residency is Residency =>
+export const isServingCopy = (residency: ResidentRecord | undefined): residency is ResidentRecord =>
   residency?.state === 'active' && !residency.details?.unserved;
 
 /** Whether this is a whole copy: a live one, or one that was closed and kept. */
-export const isWhole = (residency: Residency | undefined): boolean =>
-  residency?.details?.closed ? !residency.details.unserved : isLive(residency);
+export const isCompleteCopy = (residency: ResidentRecord | undefined): boolean =>
+  residency?.details?.closed ? !residency.details.unserved : isServingCopy(residency);
 
 /** Whether this is the copy that its tenant has served from last. */
-export const isRestorable = (residency: Residency | undefined): boolean =>
-  isWhole(residency) && residency?.details?.closed !== 'superseded';
+export const isRestorable = (residency: ResidentRecord | undefined): boolean =>
+  isCompleteCopy(residency) && residency?.details?.closed !== 'superseded';
 
 /** Whether the tenant that a registry has under that id has since been deleted, and lost a name. */
-export const wasReplaced = ({ details }: Residency, id: string): boolean =>
+export const wasReplaced = ({ details }: ResidentRecord, id: string): boolean =>
   !!details && (details.closed === 'replaced' || details.id !== id);
 
 export function detailsOf(

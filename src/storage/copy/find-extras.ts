@@ -1,4 +1,4 @@
-import { localNames } from '../local-names.ts';
+import { schemaStripper } from '../schema-stripper.ts';
 import type { CopySession } from './copy-session.ts';
 import { summaryQuery } from '../summary-query.ts';
 
@@ -90,7 +90,7 @@ const EXTENSIONS = `
  * What is dropped with a schema or database of the tenant's own, and is not in the target, which
  * has had the same migrations. That is what somebody has made or changed by hand.
  */
-export async function extrasOf(source: CopySession, target: CopySession): Promise<string[]> {
+export async function findExtras(source: CopySession, target: CopySession): Promise<string[]> {
   const wholeDatabase = source.placement.mode === 'database';
   const had = await itemsIn(source, wholeDatabase);
   const has = await itemsIn(target, false);
@@ -123,7 +123,7 @@ async function itemsIn(
   wholeDatabase: boolean,
 ): Promise<Map<string, Item>> {
   const { rows } = await client.query<Item>(ITEMS, [schema, wholeDatabase, placement.login ?? '']);
-  const unqualified = localNames(schema);
+  const unqualified = schemaStripper(schema);
   const local = (text: string | null): string | null => text && unqualified(text);
   const items = rows.map((row) => ({
     ...row,

@@ -17,7 +17,7 @@ const LINKED_TABLES = `
  * The table and those that a foreign key links it to, since dropping a key or adding a partition
  * locks both ends. Their order is always the same, so that two callers lock them without a deadlock.
  */
-export async function tableAndLinked(client: OwnerSession, table: string): Promise<string[]> {
+export async function linkedTables(client: OwnerSession, table: string): Promise<string[]> {
   const { rows } = await client.query<{ name: string }>(LINKED_TABLES, [table]);
   return rows.map(({ name }) => name);
 }
@@ -30,7 +30,7 @@ export async function tableAndLinked(client: OwnerSession, table: string): Promi
  * autovacuum gives way only to a wait of `deadlock_timeout`, by default a second. So we first wait
  * for the weaker lock that autovacuum holds, which keeps no request waiting.
  */
-export async function alterBriefly(
+export async function alterWithShortLock(
   client: OwnerSession,
   tables: readonly string[],
   sql: string,

@@ -1,0 +1,18 @@
+import { LeaseholdError } from '../../errors.ts';
+import type { CopySession } from './copy-session.ts';
+
+/** Begins a transaction that keeps the resident in place, unless it is no longer that move's. */
+export async function beginWithResidentLock(
+  { client, resident }: CopySession,
+  move: string | null,
+): Promise<void> {
+  await client.query('begin');
+  const { rowCount } = await client.query(
+    `select from leasehold_catalog.residents where ${resident} and ($1::uuid is null or move = $1) for share`,
+    [move],
+  );
+  if (!rowCount) throw takenOverError();
+}
+
+export const takenOverError = (): LeaseholdError =>
+  new LeaseholdError('CONFLICT', "Other work has taken over the tenant's storage.");

@@ -1,0 +1,31 @@
+import { LeaseholdError } from '../../errors.ts';
+import type { CopySession } from './copy-session.ts';
+import { copiedColumns, fromTenantRows, type Column, type Table } from './tables.ts';
+
+/** Throws unless an archive's columns are those of the table that it is loaded into. */
+export function checkColumns(columns: Pick<Column, 'name' | 'type'>[], target: Table): void {
+  const [from = [], to = []] = [columns, copiedColumns(target)].map((list) =>
+    list.map(({ name, type }) => `${name} (${type})`),
+  );
+  if (JSON.stringify(from) === JSON.stringify(to)) return;
+  const odd = [...from, ...to].find((column) => from.includes(column) !== to.includes(column));
+  throw new LeaseholdError(
+    'CONFLICT',
+    `The columns of ${target.name} differ between the archive and the target: ${odd ?? 'order'}. One of them was changed by hand. Give the source the columns that its migrations make and export it again, or import into a new schema with --mode schema.`,
+  );
+}
+
+/** The number of a large object means nothing in another database. */
+export async function checkNoLargeObjects(session: CopySession, table: Table): Promise<void> {
+  const column = table.columns.find(({ type }) => /^(oid|lo)(\[\])?$/.test(type));
+  if (!column || !(await hasRows(session, table))) return;
+  throw new LeaseholdError(
+    'CONFLICT',
+    `${table.name}.${column.name} refers to large objects, which are not copied.`,
+  );
+}
+
+async function hasRows(session: CopySession, table: Table): Promise<boolean> {
+  return !!(await session.client.query(`select ${fromTenantRows(session, table)} limit 1`))
+    .rowCount;
+}

@@ -1,0 +1,50 @@
+import { admitOldRows, suspendDomainChecks } from './admit-old-rows.ts';
+import { beginWithResidentLock } from './begin-with-resident-lock.ts';
+import type { CopySession } from './copy-session.ts';
+import { deleteRows } from './delete-rows.ts';
+import { copyIn, reportRowCounts, type RowStream } from './row-streams.ts';
+import { runAsOneStatement } from './run-as-one-statement.ts';
+import { copiedColumns, copiedValues, inDependencyOrder, type Table } from './tables.ts';
+
+/** Fewer rows than this do not mislead the planner enough to be worth an ANALYZE. */
+const ANALYZE_FROM_ROWS = 500;
+
+export interface LoadRowsOptions {
+  tables: readonly Table[];
+  move: string | null;
+  read: (table: Table) => RowStream;
+  /** Hears how many more rows have arrived. */
+  arrived: (rows: number) => void;
+}
+
+/** Makes the streams the tenant's only rows. COPY cannot write past a policy, hence the detour. */
+export async function loadRows(
+  session: CopySession,
+  { tables, move, read, arrived }: LoadRowsOptions,
+): Promise<void> {
+  const { client, tenant } = session;
+  // A migration may have given the new resident rows.
+  await beginWithResidentLock(session, move);
+  await deleteRows(session);
+  await client.query('commit');
+  for (const group of inDependencyOrder(tables)) {
+    await beginWithResidentLock(session, move);
+    const restoreDomains = await suspendDomainChecks(session);
+    const inserts: string[] = [];
+    const large: string[] = [];
+    for (const [n, table] of group.entries()) {
+      const stage = `pg_temp.leasehold_load_${n}`;
+      await client.query(`create temp table ${stage} on commit drop as
+        select ${copiedValues(table).join()} from ${table.only} t with no data`);
+      const rows = await copyIn(session, stage, reportRowCounts(read(table), arrived));
+      const columns = ['tenant_id', ...copiedColumns(table).map(({ sql }) => sql)];
+      inserts.push(`insert into ${table.sql} (${columns.join()})
+        select ${[tenant, ...copiedValues(table)].join()} from ${stage} t`);
+      if (rows >= ANALYZE_FROM_ROWS) large.push(table.sql);
+    }
+    await admitOldRows(session, () => runAsOneStatement(session, inserts));
+    await restoreDomains();
+    await client.query('commit');
+    if (large.length > 0) await client.query(`analyze (skip_locked) ${large.join()}`);
+  }
+}
