@@ -16,7 +16,7 @@ export function numberBetween(min: number, max: number, { whole = true } = {}) {
   };
 }
 
-/** A parser for a UUID. `advice` says where to get one. */
+/** A parser for a UUID. `advice` is the error message, and should say where to find a valid one. */
 export function uuid(advice: string) {
   return (text: string): string => {
     if (/^[\da-f]{8}(-[\da-f]{4}){3}-[\da-f]{12}$/i.test(text)) return text.toLowerCase();

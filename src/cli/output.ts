@@ -1,7 +1,7 @@
 import { normalize } from 'node:path';
 import { mayHoldPassword } from '../config/connection/holds-password.ts';
 
-/** Controls, line separators, and the marks that reorder text. */
+/** Control characters, line separators, and the Unicode marks that change text direction. */
 const UNSAFE = /[\p{Cc}\p{Bidi_Control}\p{Zl}\p{Zp}]/gu;
 
 const escape = (character: string): string =>
@@ -11,33 +11,36 @@ export interface OutputOptions {
   json?: boolean;
 }
 
-/** Text for one line of a terminal: whatever could steer it is written as `\uXXXX`. */
+/** Makes text safe for one line of a terminal, by escaping control characters as `\uXXXX`. */
 export const printable = (text: string): string => text.replace(UNSAFE, escape);
 
 export const printableLines = (text: string): string => text.split('\n').map(printable).join('\n');
 
-/** One line on standard output. */
+/** Prints one line to standard output. */
 export function printLine(text = ''): void {
   process.stdout.write(`${printable(text)}\n`);
 }
 
-/** A message on standard error, which may have several lines. A secret among the arguments is masked. */
+/**
+ * Prints a message of one or more lines to standard error. If the message repeats a command-line
+ * argument that may contain a password, that argument is masked.
+ */
 export function printError(message: string): void {
   const secrets = process.argv
     .map((word) => word.replace(/^--[\w-]+=/, ''))
     .filter(mayHoldPassword);
-  // An argument that was taken for a file's path has lost its double slash.
+  // A URL that was mistaken for a file path appears in messages with `//` normalized to `/`.
   const spellings = secrets.flatMap((secret) => [secret, normalize(secret)]);
   const masked = spellings.reduce((text, secret) => text.replaceAll(secret, '***'), message);
   process.stderr.write(`${printableLines(masked)}\n`);
 }
 
-/** Indented JSON, which parses to the same value although nothing in it can steer a terminal. */
+/** Prints indented JSON. Control characters are escaped, which does not change the parsed value. */
 export function printJson(value: unknown): void {
   process.stdout.write(`${printableLines(JSON.stringify(value, null, 2))}\n`);
 }
 
-/** Aligned columns under their keys. By default, every key that some row has. */
+/** Prints rows as an aligned table. By default there is a column for every key of any row. */
 export function printTable<Row extends object>(
   rows: readonly Row[],
   columns: readonly (keyof Row & string)[] = keysOf(rows),
@@ -45,15 +48,15 @@ export function printTable<Row extends object>(
   if (columns.length === 0) return;
   const headings = columns.map((key) => printable(key.replace(/\B(?=[A-Z])/g, ' ').toUpperCase()));
   const lines = [headings, ...rows.map((row) => columns.map((key) => cellOf(row[key])))];
-  const widths = columns.map((_, at) =>
-    lines.reduce((widest, cells) => Math.max(widest, cells[at]?.length ?? 0), 0),
+  const widths = columns.map((_, index) =>
+    lines.reduce((widest, cells) => Math.max(widest, cells[index]?.length ?? 0), 0),
   );
   const align = (cells: string[]): string =>
-    cells.map((cell, at) => cell.padEnd(widths[at] ?? 0)).join('  ');
+    cells.map((cell, index) => cell.padEnd(widths[index] ?? 0)).join('  ');
   process.stdout.write(lines.map((cells) => `${align(cells).trimEnd()}\n`).join(''));
 }
 
-/** One row or several: all of it as JSON with `--json`, and otherwise `columns` as a table. */
+/** Prints one row or several: in full as JSON with `--json`, otherwise as a table of `columns`. */
 export function print<Row extends object>(
   { json }: OutputOptions,
   value: Row | readonly Row[],

@@ -14,8 +14,9 @@ import { manifest } from './manifest.ts';
 import { printError } from './output.ts';
 
 /**
- * Every command. Each imports what it needs only when it runs, so that the others stay quick. An
- * action throws for a failure, and calls `command.error` for a wrong call.
+ * Builds the `leasehold` program. Commands import their dependencies only when they run, to keep
+ * start-up fast. An action throws on failure (exit code 1), and calls `command.error` for a usage
+ * error (exit code 2).
  */
 export function createProgram(): Command {
   const program = new Command('leasehold')

@@ -15,24 +15,24 @@ export function addConfigOptions(command: Command): Command {
 }
 
 /**
- * The deployment that a command is meant for. That is a running `leasehold dev` when `--data-dir`
- * is given, or when neither a file nor the environment names a server.
+ * Loads the configuration that a command works on. It is that of the running `leasehold dev` if
+ * `--data-dir` is given, or if dev is running and neither a file nor the environment names a server.
  */
 export async function configFor(options: ConfigOptions): Promise<LeaseholdConfig> {
   const { loadConfig, loadPartialConfig } = await import('../config/files/load-config.ts');
   const folder = new DataFolder(options.dataDir);
-  const attach =
+  const useDev =
     options.dataDir !== undefined ||
     (options.config === undefined &&
       !(await loadPartialConfig()).servers &&
       (await folder.running()));
-  if (!attach) return loadConfig({ file: options.config });
+  if (!useDev) return loadConfig({ file: options.config });
   const { readDevSettings, devConfig } = await import('./dev/dev-config.ts');
   const { project, databaseUrl } = await folder.requireRunning();
   return devConfig(await readDevSettings(project), await folder.keys(), databaseUrl);
 }
 
-/** Runs `work` on an instance without HTTP, which closes when it settles. Logs go to stderr. */
+/** Starts an instance without HTTP, runs `work`, and closes the instance. Logs go to stderr. */
 export async function withRuntime<T>(
   options: ConfigOptions,
   work: (runtime: Runtime) => Promise<T>,

@@ -14,7 +14,7 @@ export { Shipment } from './shipping/shipment.ts';
 const commerce: Module[] = [catalog, crm, sales, shipping];
 export default commerce;
 
-/** The commerce modules, with `read` required for GET and HEAD, and `write` for all else. */
+/** The commerce modules, requiring the `read` scopes for GET and HEAD and `write` for the rest. */
 export function commerceWithScopes(scopes: {
   read: readonly string[];
   write: readonly string[];
@@ -23,10 +23,10 @@ export function commerceWithScopes(scopes: {
     ...module,
     routes(app) {
       app.addHook('onRoute', (route) => {
-        const reads = route.method === 'GET' || route.method === 'HEAD';
+        const isRead = route.method === 'GET' || route.method === 'HEAD';
         const leasehold = {
           ...route.config?.leasehold,
-          scopes: reads ? scopes.read : scopes.write,
+          scopes: isRead ? scopes.read : scopes.write,
         };
         route.config = { ...route.config, leasehold };
       });

@@ -1,6 +1,6 @@
 import { LeaseholdError } from '../index.ts';
 
-/** Another tenant's id gets the same answer as one that was never used. */
+/** Throws a 404. The id of another tenant's row gets the same answer as an id that is unused. */
 export function notFound(kind: string, id: string): never {
   throw new LeaseholdError('NOT_FOUND', `There is no ${kind} with the id ${id}.`);
 }

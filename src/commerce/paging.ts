@@ -6,9 +6,10 @@ import type { CompiledQuery } from '../index.ts';
 import { Id, NullableText } from './schemas.ts';
 
 const DEFAULT_LIMIT = 50;
+const MAX_LIMIT = 200;
 
 export const PageQuery = Type.Object({
-  limit: Type.Optional(Type.Integer({ minimum: 1, maximum: 200, default: DEFAULT_LIMIT })),
+  limit: Type.Optional(Type.Integer({ minimum: 1, maximum: MAX_LIMIT, default: DEFAULT_LIMIT })),
   cursor: Type.Optional(Type.With(Id, { description: 'The `nextCursor` of the page before.' })),
 });
 
@@ -20,7 +21,7 @@ export const Page = <T extends Type.TSchema>(
     nextCursor: NullableText(),
   });
 
-/** The parameters of a query that gives up to `limit` rows past the id `after`, in order of id. */
+/** Selects one page: the first `limit` rows, in id order, whose id is greater than `after`. */
 export interface Keyset {
   after: string;
   limit: number;
@@ -28,7 +29,8 @@ export interface Keyset {
 
 /** Narrows a query builder to one page. */
 export function paged<Builder extends object>(builder: Builder, keyset: Keyset): Builder {
-  // Were the limit in plain sight, PostgreSQL would plan each page of a large tenant anew.
+  // The subquery hides the limit from the planner. With a plain parameter, PostgreSQL would plan
+  // the query again for each page of a large tenant, instead of reusing its generic plan.
   const limit = sql<number>`(select ${keyset.limit}::int)`;
   (builder as AnyQueryBuilder)
     .andWhere({ id: { $gt: keyset.after } })
@@ -44,6 +46,7 @@ export async function readPage<Row extends { id: string }>(
   { cursor = NIL, limit = DEFAULT_LIMIT }: Type.Static<typeof PageQuery>,
 ): Promise<{ items: Readonly<Row>[]; nextCursor: string | null }> {
   const items = await query(em, { after: cursor, limit: limit + 1 });
-  const more = items.length > limit && items.pop();
-  return { items, nextCursor: (more && items.at(-1)?.id) || null };
+  if (items.length <= limit) return { items, nextCursor: null };
+  items.pop();
+  return { items, nextCursor: items.at(-1)?.id ?? null };
 }

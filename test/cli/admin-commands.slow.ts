@@ -7,20 +7,25 @@ import { startApp } from '../support/app.ts';
 import { commandsFor } from '../support/instance.ts';
 
 const path = (name) => new URL(`../support/${name}.ts`, import.meta.url).pathname;
-const first = await startApp(t, { modules: [path('notes')] });
-await (
-  await first.register('acme', { limits: { maxWaiting: 5 } })
-)('POST', '/v1/notes', { body: '21' });
-// From here on no server runs, except to look.
-await first.app.close();
-const run = await commandsFor(t, first);
 
-async function notesOf(t, id, config = {}) {
-  const { app, as } = await startApp(t, { like: first, ...config });
-  return bodies(as(id)).finally(() => app.close());
+/** A deployment with no server running. It has the tenant acme, with one note, and `others`. */
+async function deployment(t, acme = {}, others = {}) {
+  const first = await startApp(t, { modules: [path('notes')] });
+  const call = await first.register('acme', acme);
+  await call('POST', '/v1/notes', { body: '21' });
+  for (const [id, input] of Object.entries(others)) await first.register(id, input);
+  await first.app.close();
+
+  /** Starts a server just long enough to read a tenant's notes. */
+  async function notesOf(id, config = {}) {
+    const { app, as } = await startApp(t, { like: first, ...config });
+    return bodies(as(id)).finally(() => app.close());
+  }
+  return { first, notesOf, run: await commandsFor(t, first) };
 }
 
 await t.test('tenants are added, listed, suspended and resumed', async (t) => {
+  const { run } = await deployment(t);
   const added = await run(
     'tenants',
     'add',
@@ -45,6 +50,11 @@ await t.test('tenants are added, listed, suspended and resumed', async (t) => {
 });
 
 await t.test('apply makes the changes of a file, and moves nobody', async (t) => {
+  const { run } = await deployment(
+    t,
+    { limits: { maxWaiting: 5 } },
+    { globex: { mode: 'schema' } },
+  );
   const file = [
     { id: 'acme', name: 'Acme', limits: { maxContexts: 3 } },
     { id: 'globex', mode: 'database' },
@@ -62,6 +72,7 @@ await t.test('apply makes the changes of a file, and moves nobody', async (t) =>
 });
 
 await t.test('a move needs no server, and can be left for later', async (t) => {
+  const { run, notesOf } = await deployment(t);
   const queued = await run('tenants', 'move', 'acme', '--mode', 'schema', '--no-wait', '--json');
   t.match(queued, { status: 0, json: { kind: 'move', status: 'queued' } });
   t.match(await run('tenants', 'remove', 'acme'), {
@@ -69,10 +80,11 @@ await t.test('a move needs no server, and can be left for later', async (t) => {
     stderr: /move of tenant acme is under way/,
   });
   t.match(await run('operations', 'wait', queued.json.id), { status: 0, stdout: /succeeded/ });
-  t.same(await notesOf(t, 'acme'), ['21']);
+  t.same(await notesOf('acme'), ['21']);
 });
 
 await t.test('an export is imported beside its original', async (t) => {
+  const { run, notesOf } = await deployment(t, { mode: 'schema' });
   t.equal((await run('tenants', 'export', 'acme', 'acme.archive')).status, 0);
   t.match(await run('tenants', 'export', 'acme', 'acme.archive'), { status: 1, stderr: /exists/ });
   const imported = await run(
@@ -86,10 +98,13 @@ await t.test('an export is imported beside its original', async (t) => {
     '--json',
   );
   t.match(imported, { status: 0, json: { tenant: 'copy', status: 'succeeded' } });
-  t.same(await notesOf(t, 'copy'), ['21']);
+  t.same(await notesOf('copy'), ['21']);
 });
 
 await t.test('a purge needs a confirmation', async (t) => {
+  const { first, run } = await deployment(t, { mode: 'schema' });
+  await run('tenants', 'export', 'acme', 'acme.archive');
+  await run('tenants', 'import', 'acme.archive', '--id', 'copy', '--mode', 'shared');
   t.match(await run('tenants', 'remove', 'copy', '--purge'), { status: 2, stderr: /--yes/ });
   t.equal((await first.db.sql('select from leasehold_shared.notes')).length, 1);
   t.match(await run('tenants', 'remove', 'copy', '--purge', '--yes'), { status: 0 });
@@ -99,6 +114,8 @@ await t.test('a purge needs a confirmation', async (t) => {
 });
 
 await t.test('migrate plans, counts and runs, and keys rotate', async (t) => {
+  const others = { globex: { mode: 'schema' }, initech: {} };
+  const { first, notesOf } = await deployment(t, { mode: 'schema' }, others);
   const key = randomBytes(32).toString('base64');
   const modules = [path('notes-doubled')];
   const next = await commandsFor(t, first, {
@@ -112,5 +129,5 @@ await t.test('migrate plans, counts and runs, and keys rotate', async (t) => {
   t.match(await next('migrate', '--canary', 'acme'), { status: 0, stdout: '3 migrated, 0 failed' });
   t.match((await next('migrate', '--status')).stdout, '0 of 3 tenants are behind');
   t.match((await next('keys', 'rotate', '--json')).json, { resealed: 1 });
-  t.same(await notesOf(t, 'acme', { modules, secretKeys: [key] }), ['21']);
+  t.same(await notesOf('acme', { modules, secretKeys: [key] }), ['21']);
 });

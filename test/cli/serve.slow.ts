@@ -110,12 +110,12 @@ t.test('one server, until SIGTERM', async (t) => {
 
 t.test('a stuck handler does not hold up the exit, or keep a connection', async (t) => {
   const server = await serve(t, { LEASEHOLD_SHUTDOWN_TIMEOUT_MS: '200' });
-  const stuck = server.acme('GET', '/v1/stuck').catch(() => ({ status: 'cut' }));
+  const stuck = server.acme('GET', '/v1/stuck').catch((error) => error.cause);
   await server.printed(/now stuck/);
   t.ok((await connections()).length > 0);
   server.child.kill('SIGTERM');
   t.has(await server.ended, { status: 0 });
-  t.not((await stuck).status, 200);
+  t.match(await stuck, { code: 'UND_ERR_SOCKET', message: 'other side closed' });
   await eventually(async () => (await connections()).length === 0);
 });
 

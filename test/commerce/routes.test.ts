@@ -103,13 +103,14 @@ await t.test("products show the fields that the tenant's optional modules add", 
 });
 
 await t.test('pages neither skip nor repeat when rows come and go', async (t) => {
+  const { call, customer } = await newShop('pager');
   const ids = [];
-  for (let n = 0; n < 4; n++) ids.push(await acme.customer());
+  for (let n = 0; n < 4; n++) ids.push(await customer());
   const page = async (query) => (await call('GET', `/v1/customers?${query}`)).body;
   t.equal((await page('limit=4')).nextCursor, null);
   const first = await page('limit=2');
   await call('DELETE', `/v1/customers/${ids[1]}`);
-  ids.push(await acme.customer());
+  ids.push(await customer());
   const rest = await page(`cursor=${first.nextCursor}`);
   t.same(
     [...first.items, ...rest.items].map(({ id }) => id),

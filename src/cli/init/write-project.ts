@@ -10,21 +10,26 @@ export interface WrittenFile {
 
 type Files = Record<string, string>;
 
-/** Writes a small project. It replaces no file, and writes none if the project could not work. */
+/**
+ * Writes a small project, and never replaces a file. If the folder already has a configuration or
+ * one of the required files, this throws and writes nothing.
+ */
 export async function writeProject(folder: string): Promise<WrittenFile[]> {
   const exists = (file: string): boolean =>
     lstatSync(join(folder, file), { throwIfNoEntry: false }) !== undefined;
   await mkdir(folder, { recursive: true });
-  const own = await ownFiles(exists('package.json') && !(await isEsm(folder)) ? 'mts' : 'ts');
+  const required = await requiredFiles(
+    exists('package.json') && !(await isEsm(folder)) ? 'mts' : 'ts',
+  );
   const configs = (await readdir(folder)).filter((name) => name.startsWith('leasehold.config.'));
-  const taken = new Set([...configs, ...Object.keys(own).filter(exists)]);
+  const taken = new Set([...configs, ...Object.keys(required).filter(exists)]);
   if (taken.size > 0) {
     throw new Error(
       `Nothing was written, because ${folder} already has ${[...taken].join(', ')}. Name another folder.`,
     );
   }
   const written: WrittenFile[] = [];
-  for (const [file, text] of Object.entries({ ...own, ...(await commonFiles()) })) {
+  for (const [file, text] of Object.entries({ ...required, ...(await optionalFiles()) })) {
     const result = exists(file) ? 'kept' : 'created';
     written.push({ file, result });
     if (result === 'kept') continue;
@@ -34,7 +39,8 @@ export async function writeProject(folder: string): Promise<WrittenFile[]> {
   return written;
 }
 
-async function ownFiles(extension: string): Promise<Files> {
+/** The example configuration, module and test. The project works only if all three are written. */
+async function requiredFiles(extension: string): Promise<Files> {
   const module = `modules/notes.${extension}`;
   const test = (await template('test')).replace('modules/notes.ts', module);
   return {
@@ -44,8 +50,8 @@ async function ownFiles(extension: string): Promise<Files> {
   };
 }
 
-/** What a project may well have already. */
-async function commonFiles(): Promise<Files> {
+/** Files that an existing project may already have, in which case its own are kept. */
+async function optionalFiles(): Promise<Files> {
   const pick = (...names: string[]): object =>
     Object.fromEntries(names.map((name) => [name, manifest.devDependencies[name]]));
   return {

@@ -1,6 +1,6 @@
 import { messageOf } from '../../errors.ts';
 
-/** Says why an address cannot be listened on, and which `setting` chooses another port. */
+/** Turns a failed `listen` into a readable error. `setting` names the option that sets the port. */
 export function listenFailure(
   cause: unknown,
   { host, port }: { host: string; port: number },

@@ -2,12 +2,12 @@ import closeWithGrace from 'close-with-grace';
 import type { FastifyInstance } from 'fastify';
 import { runtimeOf } from '../../http/plugin.ts';
 
-/** The time to close connections, after `shutdownTimeoutMs` has ended the last request. */
-const CLOSING_MS = 5000;
+/** Time allowed for closing connections, in addition to `shutdownTimeoutMs` for the requests. */
+const CLOSE_CONNECTIONS_MS = 5000;
 
 /**
- * Closes the app on a signal or an uncaught error, runs `afterwards`, and ends the process, by a
- * deadline whatever happens. So the promise never settles.
+ * Waits for a signal or an uncaught error, then closes the app, runs `afterwards` and exits. If
+ * closing takes too long, the process exits anyway. The returned promise never settles.
  */
 export function untilStopped(
   app: FastifyInstance,
@@ -18,9 +18,9 @@ export function untilStopped(
   let crashed = false;
   const { close } = closeWithGrace(
     {
-      delay: runtimeOf(app).settings.shutdownTimeoutMs + CLOSING_MS,
+      delay: runtimeOf(app).settings.shutdownTimeoutMs + CLOSE_CONNECTIONS_MS,
       logger: log,
-      // SIGUSR2 belongs to Node's reports and heap snapshots.
+      // Uncaught errors are handled below. Node uses SIGUSR2 for reports and heap snapshots.
       skip: ['uncaughtException', 'unhandledRejection', 'SIGUSR2'],
     },
     async ({ signal }) => {
@@ -33,7 +33,7 @@ export function untilStopped(
   );
 
   function onUncaught(err: unknown): void {
-    // The guard has done its job, and nothing is in doubt: no reason to drop the other tenants.
+    // Code used a lease after it had ended, and was refused. No state is damaged, so keep serving.
     if ((err as { code?: unknown } | undefined)?.code === 'LEASE_ENDED') {
       return log.error({ err }, 'work that nobody awaited outlived its lease');
     }

@@ -13,7 +13,7 @@ const NewProduct = Fields({
 });
 const ProductChanges = Fields(Type.Partial(NewProduct).properties);
 const ProductView = Type.Object({ id: Id, ...NewProduct.properties });
-/** With the fields that the tenant's other modules add. */
+/** A product, plus any extra fields that the tenant's other modules add to it. */
 const FullProduct = Type.Object(ProductView.properties, { additionalProperties: true });
 
 const productById = compileQuery((em, { id }: { id: string }) =>

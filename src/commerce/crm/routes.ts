@@ -12,7 +12,7 @@ const NewCustomer = Fields({
 });
 const CustomerChanges = Fields(Type.Partial(NewCustomer).properties);
 const CustomerView = Type.Object({ id: Id, ...NewCustomer.properties });
-/** With the fields that the tenant's other modules add. */
+/** A customer, plus any extra fields that the tenant's other modules add to it. */
 const FullCustomer = Type.Object(CustomerView.properties, { additionalProperties: true });
 
 const customerById = compileQuery((em, { id }: { id: string }) =>

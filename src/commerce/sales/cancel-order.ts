@@ -5,7 +5,10 @@ import { notFound } from '../not-found.ts';
 import { MAX_UNITS } from '../schemas.ts';
 import { Order, Payment } from './entities.ts';
 
-/** Locks the products in order of id, as placing does. Gives those that have no room for it. */
+/**
+ * Adds an order's quantities back to the stock. Returns the products whose stock would overflow,
+ * which it leaves unchanged. It locks products in id order, like `storeOrder`, to avoid deadlocks.
+ */
 const restoreStock = compileQuery<{ id: string }, { id: string }>(
   (_, { id }) => sql`
     with locked as (
@@ -30,9 +33,9 @@ export async function cancelOrder(em: EntityManager, id: string): Promise<void> 
     if (order.status === 'shipped') {
       throw new LeaseholdError('CONFLICT', `Order ${id} has shipped, and cannot be cancelled.`);
     }
-    const [full] = await restoreStock(em, { id });
-    if (full) {
-      const message = `The stock of product ${full.id} would pass ${MAX_UNITS}. Lower it first.`;
+    const [overflowing] = await restoreStock(em, { id });
+    if (overflowing) {
+      const message = `The stock of product ${overflowing.id} would exceed ${MAX_UNITS}. Lower it first.`;
       throw new LeaseholdError('CONFLICT', message);
     }
     await em.nativeUpdate(Payment, { order: id }, { status: 'void' });

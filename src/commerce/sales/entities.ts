@@ -19,7 +19,7 @@ export const Order = defineTenantEntity({
   indexes: [{ properties: ['status', 'id'] }],
 });
 
-/** One product on an order, at the price of the time. */
+/** One product on an order, with its price when the order was placed. */
 export const OrderLine = defineTenantEntity({
   name: 'OrderLine',
   tableName: 'order_lines',
@@ -33,7 +33,7 @@ export const OrderLine = defineTenantEntity({
   uniques: [{ properties: ['order', 'position'] }],
 });
 
-/** A record of the amount due for an order. No gateway is called. */
+/** A record of the amount due for an order. No payment provider is called. */
 export const Payment = defineTenantEntity({
   name: 'Payment',
   tableName: 'payments',
@@ -44,7 +44,7 @@ export const Payment = defineTenantEntity({
   },
 });
 
-/** Which order an `Idempotency-Key` placed, and with what request. */
+/** Records the order that was placed with an `Idempotency-Key`, and a hash of that request. */
 export const IdempotencyKey = defineTenantEntity({
   name: 'IdempotencyKey',
   tableName: 'idempotency_keys',

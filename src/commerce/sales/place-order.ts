@@ -9,7 +9,7 @@ import { orderById } from './read-orders.ts';
 import type { NewOrder, OrderView } from './schemas.ts';
 import { storeOrder } from './store-order.ts';
 
-const liveKey = compileQuery((em, { key }: { key: string }) =>
+const unexpiredKey = compileQuery((em, { key }: { key: string }) =>
   em
     .qb(IdempotencyKey)
     .select(['order', 'requestHash'])
@@ -17,15 +17,16 @@ const liveKey = compileQuery((em, { key }: { key: string }) =>
 );
 
 /**
- * Reserves stock, stores the order and records the payment, all or nothing. For 24 hours, the same
- * `key` gives the first result again. A refused order does not use up its key.
+ * Reserves stock, stores the order and records the payment, all or nothing. For 24 hours, a repeat
+ * with the same idempotency `key` returns the original order. A refused order does not use up its key.
  */
 export async function placeOrder(
   em: EntityManager,
   order: NewOrder,
   key?: string,
 ): Promise<OrderView> {
-  const [id, paymentId] = [uuidv7(), uuidv7()];
+  const id = uuidv7();
+  const paymentId = uuidv7();
   const customerId = order.customerId.toLowerCase();
   const lines = order.lines.map(({ productId, quantity, unitPriceCents }) => ({
     productId: productId.toLowerCase(),
@@ -37,7 +38,7 @@ export async function placeOrder(
     ...{ id, customerId, paymentId, key: key || null, requestHash },
     lines: JSON.stringify(lines.map((line, position) => ({ ...line, id: uuidv7(), position }))),
   });
-  const { storedAt, totalCents, unitPrices, customerFound, unknownProduct, shortProduct } =
+  const { storedAt, totalCents, unitPrices, customerFound, unknownProduct, outOfStockProduct } =
     outcome!;
   if (storedAt !== null) {
     return {
@@ -47,32 +48,36 @@ export async function placeOrder(
     };
   }
 
-  // This comes before the refusals, because the first request may have taken the last of the stock.
-  const first = key && (await firstResult(em, key, requestHash));
-  if (first) return first;
+  // Look for a repeat before refusing, because the original request may have used up the stock.
+  const original = key ? await findOriginalOrder(em, key, requestHash) : undefined;
+  if (original) return original;
   if (!customerFound) notFound('customer', customerId);
   if (unknownProduct) notFound('product', unknownProduct);
   if (totalCents > Number.MAX_SAFE_INTEGER) {
     const message = `body/lines must not add up to more than ${Number.MAX_SAFE_INTEGER} cents`;
     throw new LeaseholdError('VALIDATION_FAILED', message);
   }
-  if (shortProduct) {
-    throw new LeaseholdError('OUT_OF_STOCK', `Too little of product ${shortProduct} is in stock.`);
+  if (outOfStockProduct) {
+    throw new LeaseholdError(
+      'OUT_OF_STOCK',
+      `Too little of product ${outOfStockProduct} is in stock.`,
+    );
   }
   throw new LeaseholdError('CONFLICT', 'The Idempotency-Key has just expired. Try again.');
 }
 
-async function firstResult(
+/** The order that was placed with `key`, as the reply to that request showed it. */
+async function findOriginalOrder(
   em: EntityManager,
   key: string,
   requestHash: string | null,
 ): Promise<OrderView | undefined> {
-  const [used] = await liveKey(em, { key });
+  const [used] = await unexpiredKey(em, { key });
   if (!used) return undefined;
   if (used.requestHash !== requestHash) {
     throw new LeaseholdError('CONFLICT', 'This Idempotency-Key was used with a different body.');
   }
   const [order] = await orderById(em, { id: used.order });
-  // Only the statuses can have changed since.
+  // Only the statuses can have changed since the original reply, so put them back.
   return order && { ...order, status: 'placed', payment: { ...order.payment, status: 'due' } };
 }

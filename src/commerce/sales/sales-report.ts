@@ -4,7 +4,7 @@ import Type from 'typebox';
 import { compileQuery } from '../../index.ts';
 import { NullableText } from '../schemas.ts';
 
-/** Written as a JSON number with every digit, also past 2^53. */
+/** A bigint, serialized as a JSON number with all its digits, even above 2^53. */
 const Sum = Type.Unsafe<bigint>({ type: 'integer' });
 
 export const SalesReport = Type.Object({

@@ -1,32 +1,32 @@
 import { sql } from '@mikro-orm/core';
 import { compileQuery } from '../../index.ts';
 
-interface Params {
+interface StoreOrderParams {
   id: string;
   customerId: string;
   paymentId: string;
-  /** As JSON: `{ id, position, productId, quantity, unitPriceCents? }` for each. */
+  /** A JSON array of `{ id, position, productId, quantity, unitPriceCents? }`. */
   lines: string;
   key: string | null;
   requestHash: string | null;
 }
 
-interface Outcome {
-  /** When it was stored, in ms since 1970. Null if nothing was. */
+interface StoreOrderResult {
+  /** When the order was stored, in milliseconds since the epoch. Null if it was not stored. */
   storedAt: number | null;
   customerFound: boolean;
   unknownProduct: string | null;
-  shortProduct: string | null;
+  outOfStockProduct: string | null;
   totalCents: number;
   unitPrices: number[];
 }
 
 /**
- * Reserves the stock, and stores the order, its payment and its key, or else changes nothing. Being
- * one statement, it is one transaction and one round trip, and holds no lock while a reply travels.
- * Whoever changes several products locks them in order of id, which rules out deadlocks.
+ * Reserves the stock and stores the order, its payment and its idempotency key, or changes nothing.
+ * This is a single statement, so it takes one round trip and holds no lock while waiting for the
+ * network. Every statement that changes several products locks them in id order, to avoid deadlocks.
  */
-export const storeOrder = compileQuery<Params, Outcome>(
+export const storeOrder = compileQuery<StoreOrderParams, StoreOrderResult>(
   (_, { id, customerId, paymentId, lines, key, requestHash }) => sql`
     with wanted as (
       select * from json_to_recordset(${lines})
@@ -42,13 +42,13 @@ export const storeOrder = compileQuery<Params, Outcome>(
     ), outcome as (
       select exists (select from customers where id = ${customerId}) as "customerFound",
         min("productId"::text) filter (where stock_left is null) as "unknownProduct",
-        min("productId"::text) filter (where stock_left < 0) as "shortProduct",
+        min("productId"::text) filter (where stock_left < 0) as "outOfStockProduct",
         sum(quantity::numeric * price)::float8 as "totalCents",
         json_agg(price order by position) as "unitPrices"
       from lines
     ), accepted as (
       select "totalCents" from outcome
-      where "customerFound" and "unknownProduct" is null and "shortProduct" is null
+      where "customerFound" and "unknownProduct" is null and "outOfStockProduct" is null
         and "totalCents" <= ${Number.MAX_SAFE_INTEGER}
     ), claimed as (
       insert into idempotency_keys as old (id, key, request_hash, order_id, expires_at)
@@ -74,7 +74,7 @@ export const storeOrder = compileQuery<Params, Outcome>(
       update products set stock = (select min(stock_left) from lines where "productId" = products.id)
       where id = any (array(select "productId" from stored, lines))
     ), swept as (
-      -- Each order takes away more expired keys than it adds.
+      -- An order adds at most one key and deletes up to ten expired ones, so they cannot pile up.
       delete from idempotency_keys where id = any (array(
         select id from idempotency_keys
         where expires_at <= now() and key is distinct from ${key} and exists (select from stored)

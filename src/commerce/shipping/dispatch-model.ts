@@ -17,5 +17,5 @@ export const Parcel = defineTenantEntity({
   },
 });
 
-/** Orders and customers as the warehouse sees them: in its own words, and without prices. */
+/** Maps the orders and customers tables a second time, with the warehouse's names and no prices. */
 export const dispatchModel = defineModel({ entities: [Parcel], readOnlyEntities: [Recipient] });

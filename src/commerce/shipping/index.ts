@@ -2,7 +2,7 @@ import { defineModule } from '../../index.ts';
 import { shippingRoutes } from './routes.ts';
 import { Shipment } from './shipment.ts';
 
-/** The orders still to ship, at `/v1/shipping/queue`, and `/v1/shipments`. */
+/** Lists the unshipped orders at `/v1/shipping/queue`, and ships them at `/v1/shipments`. */
 export const shipping = defineModule({
   name: 'shipping',
   dependsOn: ['sales', 'crm'],

@@ -42,12 +42,15 @@ export function shippingRoutes(app: ModuleApp): void {
     schema: { tags, summary: 'Ship an order', body: NewShipment, response: { 201: ShipmentView } },
     async handler({ em, emFor, body: { orderId: id } }, reply) {
       const dispatch = emFor(dispatchModel);
-      // Both models take part in the one transaction.
+      // Both models take part in the same transaction.
       const shipment = await em.transactional(async (em) => {
-        // Of a shipment and a cancellation that race, only the first finds the order still placed.
-        if (await dispatch.nativeUpdate(Parcel, { id, status: 'placed' }, { status: 'shipped' })) {
-          return em.create(Shipment, { order: id });
-        }
+        // If a shipment races with a cancellation, only the first finds the status still `placed`.
+        const updated = await dispatch.nativeUpdate(
+          Parcel,
+          { id, status: 'placed' },
+          { status: 'shipped' },
+        );
+        if (updated > 0) return em.create(Shipment, { order: id });
         const { status } = (await dispatch.findOne(Parcel, id)) ?? notFound('order', id);
         throw new LeaseholdError('CONFLICT', `Order ${id} is ${status} already.`);
       });
