@@ -1,4 +1,4 @@
-import { planMigration, statusOf } from '../fleet/migrations/plan-migration.ts';
+import { planMigration, migrationStatus } from '../fleet/migrations/plan-migration.ts';
 import type { Runtime } from '../runtime.ts';
 import type { Report } from './report.ts';
 
@@ -14,7 +14,7 @@ export async function checkMigrations(
       steps.some((step) => step !== 'grants') || !unlocated.has(tenants[0] ?? ''),
   );
   if (targets.length === 0) return;
-  const steps = statusOf({ ...plan, units: targets }).pending.map(({ step }) => step);
+  const steps = migrationStatus({ ...plan, units: targets }).pending.map(({ step }) => step);
   report.find({
     check: 'migrations',
     where: 'fleet',

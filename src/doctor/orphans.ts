@@ -1,6 +1,6 @@
 import type { Settings } from '../config/settings.ts';
 import { MAIN_STORE } from '../contexts/model.ts';
-import { attachCommand, type Whereabouts } from '../fleet/tenants/recovery/attach-command.ts';
+import { attachCommand, type CopyLocation } from '../fleet/tenants/recovery/attach-command.ts';
 import type { Query } from '../postgres/query.ts';
 import { isRegistered, type TenantRecord } from '../registry/records.ts';
 import { inspectCatalog, listResidents } from '../storage/catalog/inspect-catalog.ts';
@@ -146,7 +146,7 @@ export class Orphans {
     };
   }
 
-  #whereabouts({ key, server, database, schema }: FoundResident): Whereabouts {
+  #whereabouts({ key, server, database, schema }: FoundResident): CopyLocation {
     const configured = Object.hasOwn(this.#servers, server) ? this.#servers[server] : undefined;
     return {
       key,

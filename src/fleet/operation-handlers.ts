@@ -8,7 +8,7 @@ import type { Registry } from '../registry/registry.ts';
 import { importTenant, type ImportRequest } from './archive/import-tenant.ts';
 import { migrateFleet } from './migrations/migrate-fleet.ts';
 import { moveTenant } from './move/move-tenant.ts';
-import type { Move } from './move/submit-move.ts';
+import type { QueuedMove } from './move/submit-move.ts';
 import type { FleetServices } from './services.ts';
 import { purgeTenant } from './tenants/purge-tenant.ts';
 
@@ -50,7 +50,7 @@ function runMove(services: FleetServices, run: OperationRun, job: Job<unknown>):
   return operations.quota.use(2 * modules.stores.length, job.signal, async () => {
     await waitForSharedTablesLocks(registry, run.sharedOn, job.signal);
     return withTenantLock(registry, run, job, () =>
-      moveTenant(services, run.hidden as Move, job as never),
+      moveTenant(services, run.hidden as QueuedMove, job as never),
     );
   });
 }

@@ -57,16 +57,17 @@ function addMigrateCommand(program: Command): void {
 }
 
 async function printStatus(runtime: Runtime, { json }: MigrateOptions): Promise<void> {
-  const { planMigration, statusOf } = await import('../../fleet/migrations/plan-migration.ts');
-  const status = statusOf(await planMigration(runtime));
+  const { planMigration, migrationStatus } =
+    await import('../../fleet/migrations/plan-migration.ts');
+  const status = migrationStatus(await planMigration(runtime));
   if (json) return printJson(status);
   printTable(status.pending);
   printLine(`${status.behind} of ${status.tenants} tenants are behind.`);
 }
 
 async function printPlan(runtime: Runtime, { json, repair }: MigrateOptions): Promise<void> {
-  const { dryRun } = await import('../../fleet/migrations/migrate-fleet.ts');
-  const report = await dryRun(runtime, repair);
+  const { dryRunMigration } = await import('../../fleet/migrations/migrate-fleet.ts');
+  const report = await dryRunMigration(runtime, repair);
   if (json) return printJson(report);
   printTable(report.plan ?? []);
   printLine(`${report.remaining} to migrate. Nothing was changed.`);

@@ -1,5 +1,5 @@
 import type { Command } from 'commander';
-import type { Applied } from '../../fleet/admin/apply-tenant.ts';
+import type { ApplyResult } from '../../fleet/admin/apply-tenant.ts';
 import { inParallel } from '../../scheduling/in-parallel.ts';
 import { printJson, printLine, printTable } from '../output.ts';
 import { withProgress } from './progress-bar.ts';
@@ -17,7 +17,7 @@ export function addTenantsApplyCommand(tenants: Command): void {
         import('../../fleet/admin/apply-tenant.ts'),
       ]);
       const listed = await readTenantsFile(file, await loadEnv());
-      const results: Applied[] = [];
+      const results: ApplyResult[] = [];
       let done = 0;
       await withAdmin(options, (admin, runtime) =>
         withProgress((show) =>
@@ -27,7 +27,7 @@ export function addTenantsApplyCommand(tenants: Command): void {
           }),
         ),
       );
-      const count = (wanted: Applied['outcome']): number =>
+      const count = (wanted: ApplyResult['outcome']): number =>
         results.filter(({ outcome }) => outcome === wanted).length;
       if (options.json) printJson(results);
       else {

@@ -4,7 +4,7 @@ import { createServer as createSocketServer } from 'node:net';
 import { join, resolve } from 'node:path';
 import { LogController, type FastifyInstance } from 'fastify';
 import { readTenantsFile } from '../../config/files/tenants-file.ts';
-import { bringUpToDate } from '../../fleet/admin/bring-up-to-date.ts';
+import { migrateIfBehind } from '../../fleet/admin/migrate-if-behind.ts';
 import { createServer } from '../../http/create-server.ts';
 import { runtimeOf } from '../../http/plugin.ts';
 import { startPostgres } from '../../embedded/start-postgres.ts';
@@ -73,7 +73,7 @@ export async function runDev(options: DevOptions): Promise<void> {
 }
 
 async function migrate(app: FastifyInstance): Promise<void> {
-  const [first, ...others] = (await bringUpToDate(runtimeOf(app), 'leasehold dev')).failures;
+  const [first, ...others] = (await migrateIfBehind(runtimeOf(app), 'leasehold dev')).failures;
   if (!first) return;
   const rest = others.length > 0 ? ` and ${others.length} more` : '';
   throw new Error(`Could not bring ${first.target}${rest} up to date. ${first.cause}`);

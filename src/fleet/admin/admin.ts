@@ -5,7 +5,7 @@ import { LeaseholdError } from '../../errors.ts';
 import type { Operation } from '../../registry/operations/operation.ts';
 import type { TenantRecord } from '../../registry/records.ts';
 import { rotateKeys } from '../../registry/rotate-keys.ts';
-import { exportAlone } from '../archive/export-alone.ts';
+import { exportWithLock } from '../archive/export-with-lock.ts';
 import type { ExportOptions } from '../archive/export-tenant.ts';
 import { submitImport, type ImportOptions } from '../archive/submit-import.ts';
 import type { MigrationOptions } from '../migrations/migration-options.ts';
@@ -29,79 +29,83 @@ export interface Operator {
 
 /** What an operator can do, for the admin API and the commands alike. All of it is audited. */
 export class Admin {
-  readonly #runtime: FleetServices;
+  readonly #services: FleetServices;
   readonly #operator: Operator;
 
-  constructor(runtime: FleetServices, operator: Operator) {
-    this.#runtime = runtime;
+  constructor(services: FleetServices, operator: Operator) {
+    this.#services = services;
     this.#operator = operator;
   }
 
   register(input: TenantInput): Promise<TenantRecord> {
     const { trusted } = this.#operator;
-    return this.#do('register', input.id, input, () =>
-      registerTenant(this.#runtime, input, { trusted }),
+    return this.#audited('register', input.id, input, () =>
+      registerTenant(this.#services, input, { trusted }),
     );
   }
 
   async change(name: string, patch: TenantPatch): Promise<TenantRecord> {
-    const { id } = await requireTenant(this.#runtime.registry, name);
-    const only = Object.keys(patch).length === 1 && patch.status;
-    const action = only ? ({ suspended: 'suspend', active: 'resume' } as const)[only] : 'change';
-    return this.#do(action, id, patch, () =>
-      changeTenant(this.#runtime, id, patch, this.#operator),
+    const { id } = await requireTenant(this.#services.registry, name);
+    const onlyStatus = Object.keys(patch).length === 1 && patch.status;
+    const action = onlyStatus
+      ? ({ suspended: 'suspend', active: 'resume' } as const)[onlyStatus]
+      : 'change';
+    return this.#audited(action, id, patch, () =>
+      changeTenant(this.#services, id, patch, this.#operator),
     );
   }
 
   delete(id: string): Promise<void> {
-    return this.#do('delete', id, {}, () => deleteTenant(this.#runtime.registry, id));
+    return this.#audited('delete', id, {}, () => deleteTenant(this.#services.registry, id));
   }
 
   restore(id: string, request: RestoreRequest): Promise<TenantRecord> {
-    return this.#do('restore', id, request, () => restoreTenant(this.#runtime, id, request));
+    return this.#audited('restore', id, request, () => restoreTenant(this.#services, id, request));
   }
 
   attach(id: string, request: AttachRequest): Promise<TenantRecord> {
-    return this.#do('attach', id, request, () => attachTenant(this.#runtime, id, request));
+    return this.#audited('attach', id, request, () => attachTenant(this.#services, id, request));
   }
 
   purge(id: string): Promise<Operation> {
-    return this.#queue('purge', id, {}, () => submitPurge(this.#runtime, id));
+    return this.#auditedSubmit('purge', id, {}, () => submitPurge(this.#services, id));
   }
 
   move(id: string, request: MoveRequest): Promise<Operation> {
-    return this.#queue('move', id, request, async () =>
-      submitMove(this.#runtime, await requireTenant(this.#runtime.registry, id), request),
+    return this.#auditedSubmit('move', id, request, async () =>
+      submitMove(this.#services, await requireTenant(this.#services.registry, id), request),
     );
   }
 
   export(id: string, output: Writable, options: ExportOptions = {}): Promise<{ rows: number }> {
     const details = options.withoutExtras ? { withoutExtras: true } : {};
-    return this.#do('export', id, details, () => exportAlone(this.#runtime, id, output, options));
+    return this.#audited('export', id, details, () =>
+      exportWithLock(this.#services, id, output, options),
+    );
   }
 
   import(archive: Readable, options: ImportOptions): Promise<Operation> {
-    return this.#queue('import', options.id, options, () =>
-      submitImport(this.#runtime, archive, options),
+    return this.#auditedSubmit('import', options.id, options, () =>
+      submitImport(this.#services, archive, options),
     );
   }
 
   migrate(options: MigrationOptions): Promise<Operation> {
-    return this.#queue('migrate', undefined, options, async () => {
+    return this.#auditedSubmit('migrate', undefined, options, async () => {
       const canaries: string[] = [];
       for (const name of options.canaries ?? []) canaries.push(await this.#canaryId(name));
       const input = canaries.length > 0 ? { ...options, canaries } : options;
-      return this.#runtime.operations.submit({ kind: 'migration', input });
+      return this.#services.operations.submit({ kind: 'migration', input });
     });
   }
 
   rotateKeys(): Promise<{ resealed: number }> {
-    return this.#do('rotate-keys', undefined, {}, () => rotateKeys(this.#runtime.registry));
+    return this.#audited('rotate-keys', undefined, {}, () => rotateKeys(this.#services.registry));
   }
 
   async #canaryId(name: string): Promise<string> {
     try {
-      return (await requireTenant(this.#runtime.registry, name)).id;
+      return (await requireTenant(this.#services.registry, name)).id;
     } catch (error) {
       if ((error as LeaseholdError).code !== 'NOT_FOUND') throw error;
       throw new LeaseholdError(
@@ -111,22 +115,22 @@ export class Admin {
     }
   }
 
-  #do<T>(
+  #audited<T>(
     action: string,
     tenant: string | undefined,
     details: object,
     work: () => Promise<T>,
   ): Promise<T> {
-    return audited(this.#runtime, { ...this.#operator, action, tenant, details }, work);
+    return audited(this.#services, { ...this.#operator, action, tenant, details }, work);
   }
 
-  #queue(
+  #auditedSubmit(
     action: string,
     tenant: string | undefined,
     details: object,
     submit: () => Promise<Operation>,
   ): Promise<Operation> {
     const entry = { ...this.#operator, action, tenant, details };
-    return audited(this.#runtime, entry, submit, (operation) => operation);
+    return audited(this.#services, entry, submit, (operation) => operation);
   }
 }

@@ -3,12 +3,12 @@ import { LeaseholdError, messageOf } from '../../errors.ts';
 import { isRegistered } from '../../registry/records.ts';
 import type { FleetServices } from '../services.ts';
 import type { Admin } from './admin.ts';
-import { differencesOf } from './differences-of.ts';
+import { differingFields } from './differing-fields.ts';
 
 /** What only a move can change. */
-const PLACE = ['mode', 'server', 'schema'];
+const PLACEMENT_FIELDS = ['mode', 'server', 'schema'];
 
-export interface Applied {
+export interface ApplyResult {
   id: string;
   outcome: 'created' | 'changed' | 'unchanged' | 'failed';
   /** The fields that differed. */
@@ -22,7 +22,7 @@ export async function applyTenant(
   admin: Admin,
   input: TenantInput,
   dryRun: boolean,
-): Promise<Applied> {
+): Promise<ApplyResult> {
   const { id } = input;
   let fields: string[] = [];
   try {
@@ -31,9 +31,9 @@ export async function applyTenant(
       if (!dryRun) await admin.register(input);
       return { id, outcome: 'created', fields };
     }
-    fields = differencesOf(services.owner, input, record);
+    fields = differingFields(services.owner, input, record);
     if (fields.length === 0) return { id, outcome: 'unchanged', fields };
-    if (fields.some((field) => PLACE.includes(field))) {
+    if (fields.some((field) => PLACEMENT_FIELDS.includes(field))) {
       const message = 'It lives elsewhere. Run `leasehold tenants move`, or correct the file.';
       throw new LeaseholdError('CONFLICT', message);
     }

@@ -11,17 +11,17 @@ export async function audited<T>(
   operationOf?: (result: T) => Operation,
 ): Promise<T> {
   const { id, tenant } = await registry.audit.begin(action);
-  const conclude = (outcome: string, operation?: Operation): Promise<void> =>
+  const recordOutcome = (outcome: string, operation?: Operation): Promise<void> =>
     registry.audit.finish(id, outcome, operation).catch((error: unknown) => {
       const fields = { action: action.action, tenant: tenant ?? undefined, outcome };
       log.warn({ ...fields, cause: messageOf(error) }, 'outcome not audited');
     });
   try {
     const result = await work();
-    await conclude('ok', operationOf?.(result));
+    await recordOutcome('ok', operationOf?.(result));
     return result;
   } catch (error) {
-    await conclude(error instanceof LeaseholdError ? error.code : 'INTERNAL');
+    await recordOutcome(error instanceof LeaseholdError ? error.code : 'INTERNAL');
     throw error;
   }
 }

@@ -4,10 +4,10 @@ import { isRegistered } from '../../registry/records.ts';
 import { inParallel } from '../../scheduling/in-parallel.ts';
 import type { FleetServices } from '../services.ts';
 import { Admin } from './admin.ts';
-import { differencesOf } from './differences-of.ts';
+import { differingFields } from './differing-fields.ts';
 
-const PAGE = 1000;
-const AT_ONCE = 4;
+const PAGE_SIZE = 1000;
+const CONCURRENCY = 4;
 
 /**
  * Creates the tenants of a file that were never registered, and logs how the others differ from
@@ -18,15 +18,15 @@ export async function createListedTenants(
   inputs: readonly TenantInput[],
 ): Promise<void> {
   const { registry, log } = services;
-  for (let start = 0; start < inputs.length; start += PAGE) {
-    const page = inputs.slice(start, start + PAGE);
+  for (let start = 0; start < inputs.length; start += PAGE_SIZE) {
+    const page = inputs.slice(start, start + PAGE_SIZE);
     const ids = page.map(({ id }) => id);
     const latest = await registry.tenants.latestByIds(ids);
-    await inParallel(page, AT_ONCE, async (input) => {
+    await inParallel(page, CONCURRENCY, async (input) => {
       const record = latest.get(input.id);
       const differences =
         record &&
-        (isRegistered(record) ? differencesOf(services.owner, input, record) : ['deleted']);
+        (isRegistered(record) ? differingFields(services.owner, input, record) : ['deleted']);
       if (!differences) await create(services, input);
       else if (differences.length > 0) {
         log.warn(

@@ -12,10 +12,10 @@ import type { Table } from '../../storage/copy/tables.ts';
 import { withCopySessions } from '../../storage/copy/with-copy-sessions.ts';
 import { readShape, type Shape } from '../../storage/placement-shape.ts';
 import type { FleetServices } from '../services.ts';
-import { withScratch } from './with-scratch.ts';
+import { withScratchPlacement } from './with-scratch-placement.ts';
 
 /** What a placement's migrations make when they run anew. */
-export interface Migrated {
+export interface MigratedSchema {
   shape: Shape;
   tables: Table[];
   /** The names in `shape` that the placement lacks, or has with another definition. */
@@ -35,19 +35,22 @@ export async function compareWithMigrations(
   key: string,
   placement: Placement,
   history: History,
-): Promise<Migrated | undefined> {
-  if (!knowsAll(services.modules, placement.store, history)) return undefined;
+): Promise<MigratedSchema | undefined> {
+  if (!knowsAllMigrations(services.modules, placement.store, history)) return undefined;
   // One connection is enough unless rows must be tried, so a small budget can still export.
-  const at = <T>(place: Placement, work: (session: CopySession) => Promise<T>): Promise<T> =>
+  const withSession = <T>(
+    place: Placement,
+    work: (session: CopySession) => Promise<T>,
+  ): Promise<T> =>
     withCopySessions(services.owner, key, [place], services.owner.signal, (sessions) =>
       work(sessions[0] as CopySession),
     );
-  return withScratch(services, key, placement, history, async (scratch) => {
-    const { shape, tables } = await at(scratch, async ({ client, schema, tables }) => ({
+  return withScratchPlacement(services, key, placement, history, async (scratch) => {
+    const { shape, tables } = await withSession(scratch, async ({ client, schema, tables }) => ({
       shape: await readShape(client, schema),
       tables,
     }));
-    const altered = await at(placement, async (session) => {
+    const altered = await withSession(placement, async (session) => {
       if (!isDeepStrictEqual(session.history, history)) return undefined;
       const found = await readShape(session.client, session.schema);
       if (isDeepStrictEqual(found, shape))
@@ -62,7 +65,8 @@ export async function compareWithMigrations(
         services.owner.signal,
         async (sessions) => {
           const [source, target] = sessions as [CopySession, CopySession];
-          if (isDeepStrictEqual(source.history, history)) await tryRows(source, target, altered);
+          if (isDeepStrictEqual(source.history, history))
+            await trialImport(source, target, altered);
         },
       );
     }
@@ -70,13 +74,17 @@ export async function compareWithMigrations(
   });
 }
 
-function knowsAll(modules: ModuleSet, store: string, history: History): boolean {
+function knowsAllMigrations(modules: ModuleSet, store: string, history: History): boolean {
   if (!modules.stores.includes(store)) return false;
   const known = modules.pending(store, {}).length - modules.pending(store, history).length;
   return known === Object.values(history).flat().length;
 }
 
-async function tryRows(source: CopySession, target: CopySession, altered: string[]): Promise<void> {
+async function trialImport(
+  source: CopySession,
+  target: CopySession,
+  altered: string[],
+): Promise<void> {
   const origins = new Map<Table, Table>();
   for (const table of target.tables) {
     const origin = source.tables.find(({ name }) => name === table.name);

@@ -12,12 +12,12 @@ import { reportRowCounts, readRows } from '../../storage/copy/row-streams.ts';
 import { copiedColumns } from '../../storage/copy/tables.ts';
 import { takeSnapshots } from '../../storage/copy/take-snapshots.ts';
 import type { FleetServices } from '../services.ts';
-import { pack, rowFrames, writeFrames, type Frame } from './frames.ts';
+import { compress, rowFrames, writeFrames, type Frame } from './frames.ts';
 import { totalRows, type ArchivedStore, type Manifest } from './manifest.ts';
 import { withMigratedTables } from './with-migrated-tables.ts';
 
 /** A reader that takes nothing for this long would otherwise keep a snapshot open for ever. */
-const STALL_MS = 120_000;
+const STALL_TIMEOUT_MS = 120_000;
 
 export interface ExportOptions {
   progress?: ((progress: Progress) => void) | undefined;
@@ -59,22 +59,22 @@ export async function exportTenant(
       stores: await Promise.all(sessions.map(describeStore)),
     };
     const total = totalRows(manifest);
-    const stall = setTimeout(() => {
+    const stallTimer = setTimeout(() => {
       output.destroy(new LeaseholdError('TIMEOUT', 'The reader of the archive has stalled.'));
-    }, STALL_MS);
+    }, STALL_TIMEOUT_MS);
     let done = 0;
-    const arrived = (rows: number): void => {
-      stall.refresh();
+    const onRows = (rows: number): void => {
+      stallTimer.refresh();
       progress?.({ phase: 'export', done: (done += rows), total });
     };
     async function* frames(): AsyncGenerator<Frame> {
-      yield { kind: 'M', content: await pack(Buffer.from(JSON.stringify(manifest))) };
+      yield { kind: 'M', content: await compress(Buffer.from(JSON.stringify(manifest))) };
       for (const session of sessions)
         for (const table of session.tables)
-          yield* rowFrames(reportRowCounts(readRows(session, table), arrived));
+          yield* rowFrames(reportRowCounts(readRows(session, table), onRows));
       for (const { client } of sessions) await client.query('commit');
     }
-    await pipeline(writeFrames(frames()), output).finally(() => clearTimeout(stall));
+    await pipeline(writeFrames(frames()), output).finally(() => clearTimeout(stallTimer));
     return manifest;
   });
 }

@@ -6,7 +6,7 @@ import { badArchive } from './manifest.ts';
 const SIGNATURE = 'leasehold archive ';
 const VERSION = 1;
 const FIRST_LINE = Buffer.from(`${SIGNATURE}${VERSION}\n`);
-const HEAD_BYTES = 5;
+const HEADER_BYTES = 5;
 /** Of a frame's content, packed or not. */
 const MAX_FRAME_BYTES = 8 * 2 ** 20;
 const CHUNK_BYTES = 256 * 2 ** 10;
@@ -19,12 +19,12 @@ export interface Frame {
 
 const END = 'E';
 
-export async function pack(content: Buffer): Promise<Buffer> {
+export async function compress(content: Buffer): Promise<Buffer> {
   if (content.length > MAX_FRAME_BYTES) throw badArchive('its manifest is larger than 8 MiB');
   return promisify(gzip)(content, { level: 3 });
 }
 
-export function unpack(content: Buffer): Promise<Buffer> {
+export function decompress(content: Buffer): Promise<Buffer> {
   return promisify(gunzip)(content, { maxOutputLength: MAX_FRAME_BYTES }).catch(() => {
     throw badArchive('it is damaged or was altered');
   });
@@ -34,14 +34,14 @@ export function unpack(content: Buffer): Promise<Buffer> {
 export async function* rowFrames(rows: AsyncIterable<Buffer>): AsyncGenerator<Frame> {
   const reader = new ByteReader(rows);
   for (let chunk; (chunk = await reader.read(CHUNK_BYTES)).length > 0;)
-    yield { kind: 'R', content: await pack(chunk) };
+    yield { kind: 'R', content: await compress(chunk) };
   yield { kind: 'T', content: Buffer.alloc(0) };
 }
 
-function headOf(kind: string, length: number): Buffer {
-  const head = Buffer.alloc(HEAD_BYTES, kind);
-  head.writeUInt32BE(length, 1);
-  return head;
+function headerOf(kind: string, length: number): Buffer {
+  const header = Buffer.alloc(HEADER_BYTES, kind);
+  header.writeUInt32BE(length, 1);
+  return header;
 }
 
 export async function* writeFrames(frames: AsyncIterable<Frame>): AsyncGenerator<Buffer> {
@@ -49,15 +49,15 @@ export async function* writeFrames(frames: AsyncIterable<Frame>): AsyncGenerator
   const hashed = (bytes: Buffer): Buffer => (hash.update(bytes), bytes);
   yield hashed(FIRST_LINE);
   for await (const { kind, content } of frames)
-    yield hashed(Buffer.concat([headOf(kind, content.length), content]));
-  yield Buffer.concat([hashed(headOf(END, 32)), hash.digest()]);
+    yield hashed(Buffer.concat([headerOf(kind, content.length), content]));
+  yield Buffer.concat([hashed(headerOf(END, 32)), hash.digest()]);
 }
 
 /** No frame can be trusted until this has ended without an error. */
 export async function* readFrames(input: AsyncIterable<Buffer>): AsyncGenerator<Frame> {
   const reader = new ByteReader(input);
   const hash = createHash('sha256');
-  const exactly = async (length: number): Promise<Buffer> => {
+  const readExactly = async (length: number): Promise<Buffer> => {
     const bytes = await reader.read(length);
     if (bytes.length < length) throw badArchive('it is cut short');
     hash.update(bytes);
@@ -68,11 +68,11 @@ export async function* readFrames(input: AsyncIterable<Buffer>): AsyncGenerator<
   if (!first.equals(FIRST_LINE)) throw badArchive(`this Leasehold reads only format ${VERSION}`);
   hash.update(first);
   for (;;) {
-    const head = await exactly(HEAD_BYTES);
-    const [kind, length] = [head.toString('latin1', 0, 1), head.readUInt32BE(1)];
+    const header = await readExactly(HEADER_BYTES);
+    const [kind, length] = [header.toString('latin1', 0, 1), header.readUInt32BE(1)];
     if (length > MAX_FRAME_BYTES) break;
     if (kind === 'M' || kind === 'R' || kind === 'T') {
-      yield { kind, content: await exactly(length) };
+      yield { kind, content: await readExactly(length) };
       continue;
     }
     const sound =
@@ -80,7 +80,7 @@ export async function* readFrames(input: AsyncIterable<Buffer>): AsyncGenerator<
       hash
         .copy()
         .digest()
-        .equals(await exactly(length));
+        .equals(await readExactly(length));
     if (sound && (await reader.read(1)).length === 0) return;
     break;
   }

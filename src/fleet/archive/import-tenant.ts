@@ -1,7 +1,5 @@
-import { parseTenantInput } from '../../config/parse-tenant.ts';
 import type { TenantInput } from '../../config/tenant-input.ts';
 import { LeaseholdError } from '../../errors.ts';
-import type { ModuleSet } from '../../modules/module-set.ts';
 import type { Job } from '../../operations/job.ts';
 import { isRegistered, type Placement, type TenantRecord } from '../../registry/records.ts';
 import { missingTableError } from '../../storage/copy/match-tables.ts';
@@ -10,8 +8,9 @@ import { removeStorage } from '../../storage/remove/remove-storage.ts';
 import type { FleetServices } from '../services.ts';
 import { registerTenant } from '../tenants/register-tenant.ts';
 import { seedTenant } from '../tenants/seed-tenant.ts';
-import { checkStore, loadOlderStore, loadStore, type StoreLoad } from './load-store.ts';
-import { tablesIn, totalRows, type Manifest } from './manifest.ts';
+import { loadOlderStore, loadStore, type StoreLoad } from './load-store.ts';
+import { tablesIn, totalRows } from './manifest.ts';
+import { planImport } from './plan-import.ts';
 import { recoverImport } from './recover-import.ts';
 import { stagedManifest, stagedRows } from './staged-archives.ts';
 
@@ -39,24 +38,6 @@ export interface ImportState {
   /** Where an older archive is being migrated. */
   scratch?: Placement;
   result: ImportResult;
-}
-
-/** The tenant that an import would register. Throws what would keep it from starting. */
-export function planImport(
-  loaded: ModuleSet,
-  manifest: Manifest,
-  given: Partial<TenantInput>,
-): TenantInput {
-  for (const store of manifest.stores) checkStore(loaded, store);
-  const { id, name, mode, aliases, limits, modules } = manifest.tenant;
-  const stated = Object.entries(given).filter(([, value]) => value !== undefined);
-  return parseTenantInput({
-    ...{ id, name, limits, modules },
-    // A copy under a new id must not take the original's other names.
-    ...((given.id ?? id) === id && { aliases }),
-    ...(!(given.database ?? given.schema ?? given.connectionString) && { mode }),
-    ...Object.fromEntries(stated),
-  });
 }
 
 /**
@@ -99,7 +80,7 @@ export async function importTenant(
         read: (table) => stagedRows(services.registry.archives, archiveId, tables.indexOf(table)),
         arrived: (rows) =>
           job.progress({ phase: 'load', done: (done += rows), total: result.rows }),
-        noPlaceFor(table) {
+        onMissingTable(table) {
           if (!withoutExtras) throw missingTableError(table);
           result.leftOut = [...(result.leftOut ?? []), `table ${table}`];
         },

@@ -1,5 +1,3 @@
-import { LeaseholdError } from '../../errors.ts';
-import type { ModuleSet } from '../../modules/module-set.ts';
 import type { Placement } from '../../registry/records.ts';
 import { detailsOf } from '../../storage/catalog/resident-record.ts';
 import { copyRows } from '../../storage/copy/copy-rows.ts';
@@ -24,22 +22,7 @@ export interface StoreLoad {
   arrived: (rows: number) => void;
   signal: AbortSignal;
   /** Hears of a table with rows that the placement lacks. It throws, or the table is left out. */
-  noPlaceFor: (table: string) => void;
-}
-
-/** Throws for a store that this instance could not take whole. */
-export function checkStore(modules: ModuleSet, { name, migrations, tables }: ArchivedStore): void {
-  const refuse = (what: string): LeaseholdError =>
-    new LeaseholdError('CONFLICT', `The archive has ${what}, which this instance does not know.`);
-  if (!modules.stores.includes(name)) {
-    if (tables.some(({ rows }) => rows > 0)) throw refuse(`the database of the module ${name}`);
-    return;
-  }
-  for (const module of modules.managedIn(name)) {
-    const had = Object.hasOwn(migrations, module.name) ? migrations[module.name] : [];
-    const unknown = had?.find((step) => !module.migrations?.some(({ name }) => name === step));
-    if (unknown !== undefined) throw refuse(`had the migration ${module.name}/${unknown}`);
-  }
+  onMissingTable: (table: string) => void;
 }
 
 /** Loads into a placement that has had the same migrations as the archive, and verifies. */
@@ -57,7 +40,7 @@ export function loadStore(
     for (const archived of store.tables.filter(({ rows }) => rows > 0)) {
       const table = session.tables.find(({ name }) => name === archived.name);
       if (!table) {
-        load.noPlaceFor(archived.name);
+        load.onMissingTable(archived.name);
         continue;
       }
       checkColumns(archived.columns, table);
@@ -95,7 +78,7 @@ export async function loadOlderStore(
     const [source, target] = sessions as [CopySession, CopySession];
     const { origins, unmatched } = await matchTables(source, target);
     for (const [table, origin] of origins) checkColumns(copiedColumns(origin), table);
-    for (const { name } of unmatched) load.noPlaceFor(name);
+    for (const { name } of unmatched) load.onMissingTable(name);
     await copyRows(source, target, origins);
   });
 }

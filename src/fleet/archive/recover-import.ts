@@ -28,10 +28,10 @@ export function recoverImport(
 ): Promise<boolean> {
   const { id } = input;
   return services.registry.locks.hold(tenantLock(id), job.signal, async () => {
-    const holder = await services.registry.tenants.byName(id);
-    if (holder?.status === 'provisioning') {
-      await markIfUnfinished(services, holder, manifest, job.signal);
-      if (await recoverRegistration(services, holder)) return true;
+    const existing = await services.registry.tenants.byName(id);
+    if (existing?.status === 'provisioning') {
+      await markIfUnfinished(services, existing, manifest, job.signal);
+      if (await recoverRegistration(services, existing)) return true;
     }
     const { copies } = await findCopies(services, { id, operation: job.id }, { namedFor: id });
     const copy = copies.find(({ placement }) => placement.store === 'main');

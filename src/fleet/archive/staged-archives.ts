@@ -2,7 +2,7 @@ import type { Readable } from 'node:stream';
 import { LeaseholdError } from '../../errors.ts';
 import type { ArchiveStore, ChunkAddress } from '../../registry/archive-store.ts';
 import { countRows, type RowStream } from '../../storage/copy/row-streams.ts';
-import { readFrames, unpack } from './frames.ts';
+import { readFrames, decompress } from './frames.ts';
 import { badArchive, parseManifest, tablesIn, type Manifest } from './manifest.ts';
 
 const MAX_ARCHIVE_BYTES = 64 * 2 ** 30;
@@ -27,7 +27,7 @@ async function storeChunks(archives: ArchiveStore, id: string, input: Readable):
   const frames = readFrames(input);
   const first = await frames.next();
   if (first.done || first.value.kind !== 'M') throw badArchive('it has no manifest');
-  const manifest = parseManifest(await unpack(first.value.content));
+  const manifest = parseManifest(await decompress(first.value.content));
   const tables = tablesIn(manifest);
   let next: ChunkAddress = { table: 0, position: 0 };
   let rows = 0;
@@ -37,7 +37,7 @@ async function storeChunks(archives: ArchiveStore, id: string, input: Readable):
     if (bytes > MAX_ARCHIVE_BYTES)
       throw new LeaseholdError('PAYLOAD_TOO_LARGE', 'An archive may have 64 GiB at most.');
     if (kind === 'R' && next.table < tables.length) {
-      rows += countRows(await unpack(content));
+      rows += countRows(await decompress(content));
       await archives.addChunk(id, next, content);
       next.position++;
     } else if (kind === 'T' && rows === tables[next.table]?.rows) {
@@ -59,6 +59,6 @@ export async function* stagedRows(archives: ArchiveStore, id: string, table: num
   for (let position = 0; ; position++) {
     const chunk = await archives.chunk(id, { table, position });
     if (!chunk) return;
-    yield await unpack(chunk);
+    yield await decompress(chunk);
   }
 }

@@ -9,11 +9,11 @@ import type { CopySession } from '../../storage/copy/copy-session.ts';
 import { withCopySessions } from '../../storage/copy/with-copy-sessions.ts';
 import type { FleetServices } from '../services.ts';
 import { compareWithMigrations } from './compare-with-migrations.ts';
-import { withoutHandMade, type Provenance } from './hand-made.ts';
+import { separateExtras, type MigratedParts } from './separate-extras.ts';
 
-interface Comparison {
+interface CachedComparison {
   history: History;
-  provenance: Provenance;
+  migratedParts: MigratedParts;
 }
 
 /**
@@ -28,29 +28,29 @@ export async function withMigratedTables<T>(
   const { id, key } = tenant;
   const { main, ...others } = tenant.placements;
   const placements = [main, ...Object.values(others)];
-  const comparisons = new Map<string, Comparison>();
-  const elsewhere = (): LeaseholdError =>
+  const comparisons = new Map<string, CachedComparison>();
+  const livesElsewhere = (): LeaseholdError =>
     new LeaseholdError(
       'CONFLICT',
       `Tenant ${id} does not live where the registry says. ${attachRemedy(id)}`,
     );
 
-  const provenanceOf = async (session: CopySession): Promise<Provenance | undefined> => {
+  const migratedPartsOf = async (session: CopySession): Promise<MigratedParts | undefined> => {
     const { client, placement, schema, history } = session;
-    if ((await residentIn(client, placement, key))?.state !== 'active') throw elsewhere();
+    if ((await residentIn(client, placement, key))?.state !== 'active') throw livesElsewhere();
     if (await isAsMigrated(client, schema)) return 'all';
     const comparison = comparisons.get(placement.id);
-    return isDeepStrictEqual(comparison?.history, history) ? comparison?.provenance : undefined;
+    return isDeepStrictEqual(comparison?.history, history) ? comparison?.migratedParts : undefined;
   };
-  const attempt = async (
-    whole: CopySession[],
+  const runIfCompared = async (
+    fullSessions: CopySession[],
   ): Promise<{ result: T } | { toCompare: CopySession }> => {
     const sessions: CopySession[] = [];
     const extras: string[] = [];
-    for (const session of whole) {
-      const provenance = await provenanceOf(session);
-      if (!provenance) return { toCompare: session };
-      const part = await withoutHandMade(services.modules, session, provenance);
+    for (const session of fullSessions) {
+      const migratedParts = await migratedPartsOf(session);
+      if (!migratedParts) return { toCompare: session };
+      const part = await separateExtras(services.modules, session, migratedParts);
       sessions.push(part.session);
       extras.push(...part.extras);
     }
@@ -63,14 +63,14 @@ export async function withMigratedTables<T>(
       key,
       placements,
       services.owner.signal,
-      attempt,
+      runIfCompared,
     ).catch((error: unknown) => {
-      throw isMissingDatabase(error) ? elsewhere() : error;
+      throw isMissingDatabase(error) ? livesElsewhere() : error;
     });
     if ('result' in outcome) return outcome.result;
     // The connections are given back first, since the comparison needs some of the same budget.
     const { placement, history } = outcome.toCompare;
     const migrated = await compareWithMigrations(services, key, placement, history);
-    comparisons.set(placement.id, { history, provenance: migrated ?? 'unknown' });
+    comparisons.set(placement.id, { history, migratedParts: migrated ?? 'unknown' });
   }
 }

@@ -36,7 +36,7 @@ export interface MigrationReport {
   plan?: { target: string; tenants: number; steps: string[] }[];
 }
 
-export async function dryRun(
+export async function dryRunMigration(
   services: Pick<FleetServices, 'owner' | 'registry' | 'modules'>,
   repair?: boolean,
 ): Promise<MigrationReport> {
@@ -53,7 +53,7 @@ export async function migrateFleet(
   options: MigrationOptions,
   job: Job<State>,
 ): Promise<MigrationReport> {
-  if (options.dryRun) return dryRun(services, options.repair);
+  if (options.dryRun) return dryRunMigration(services, options.repair);
   const { concurrency = 4, maxFailures = 10, repair } = options;
   const canaries = new Set(options.canaries);
   const isCanary = ({ tenants }: MigrationUnit): boolean => tenants.some((id) => canaries.has(id));

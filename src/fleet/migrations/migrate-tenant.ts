@@ -12,7 +12,7 @@ import type { OwnerConnections } from '../../storage/owner-connections.ts';
 import { preparePlacement } from '../../storage/prepare-placement.ts';
 import type { FleetServices } from '../services.ts';
 import { addStores } from '../tenants/add-stores.ts';
-import { describeResidents } from '../tenants/recovery/describe-residents.ts';
+import { backfillResidentDetails } from '../tenants/recovery/backfill-resident-details.ts';
 import { seedTenant } from '../tenants/seed-tenant.ts';
 import { ownPlacements } from './plan-migration.ts';
 
@@ -35,16 +35,16 @@ export async function migrateTenant(
       });
     else if (options.repair || isOutdated(services, placement))
       await migratePlacement(services, placement, options).catch(async (error: unknown) => {
-        throw await withRemedy(services.owner, tenant, placement, error);
+        throw await explainIfMoved(services.owner, tenant, placement, error);
       });
-    if (options.repair) await describeResidents(services, placement);
+    if (options.repair) await backfillResidentDetails(services, placement);
   }
   await addStores(services, tenant);
   await seedTenant(services, (await services.registry.tenants.byKey(key)) as TenantRecord);
 }
 
 /** Replaces the error of a placement that the tenant has left, which only says what is missing there. */
-async function withRemedy(
+async function explainIfMoved(
   owner: OwnerConnections,
   { id, key }: TenantRecord,
   placement: Placement,

@@ -5,7 +5,7 @@ import {
   type MigratePlacementOptions,
 } from '../../storage/migrate/migrate-placement.ts';
 import type { FleetServices } from '../services.ts';
-import { describeResidents } from '../tenants/recovery/describe-residents.ts';
+import { backfillResidentDetails } from '../tenants/recovery/backfill-resident-details.ts';
 import { migrateTenant } from './migrate-tenant.ts';
 import type { MigrationUnit } from './plan-migration.ts';
 
@@ -20,7 +20,7 @@ export async function migrateUnit(
     began = true;
     if (shared) await migratePlacement(services, shared, options);
     else await migrateTenant(services, key, options);
-    if (shared && options.repair) await describeResidents(services, shared);
+    if (shared && options.repair) await backfillResidentDetails(services, shared);
   };
   try {
     await (shared

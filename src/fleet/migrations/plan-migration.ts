@@ -33,39 +33,41 @@ export async function planMigration(
   const shared = new Map<string, MigrationUnit>();
   const own: MigrationUnit[] = [];
   let tenants = 0;
-  const sharedTarget = (placement: Placement): MigrationUnit => {
+  const sharedUnitOf = (placement: Placement): MigrationUnit => {
     const { id: key, server, store } = placement;
     const name = `shared tables of ${server}${store === 'main' ? '' : ` for ${store}`}`;
-    const target = shared.get(key) ?? {
+    const unit = shared.get(key) ?? {
       ...{ key, name, shared: placement, tenants: [], after: [] },
-      steps: stepsOf(services, placement, repair),
+      steps: pendingSteps(services, placement, repair),
     };
-    shared.set(key, target);
-    return target;
+    shared.set(key, unit);
+    return unit;
   };
   // One without residents is still where the next shared tenant goes.
   for (const placement of await services.registry.placements.shared()) {
     const configured = services.owner.addresses.serverNames.includes(placement.server ?? '');
-    if (configured && placement.login && isServed(services.modules, placement))
-      sharedTarget(placement);
+    if (configured && placement.login && isMigratable(services.modules, placement))
+      sharedUnitOf(placement);
   }
   for await (const tenant of services.registry.tenants.all()) {
     tenants++;
-    const homes = Object.values(tenant.placements)
-      .filter((placement) => placement.mode === 'shared' && isServed(services.modules, placement))
-      .map(sharedTarget)
+    const sharedUnits = Object.values(tenant.placements)
+      .filter(
+        (placement) => placement.mode === 'shared' && isMigratable(services.modules, placement),
+      )
+      .map(sharedUnitOf)
       .filter(({ steps }) => steps.length > 0);
-    for (const home of homes) home.tenants.push(tenant.id);
+    for (const unit of sharedUnits) unit.tenants.push(tenant.id);
     const steps = [
       ...ownPlacements(services.modules, tenant).flatMap((placement) =>
-        stepsOf(services, placement, repair),
+        pendingSteps(services, placement, repair),
       ),
       ...missingStores(services.modules, tenant).map((store) => `database of ${store}`),
       ...pendingSeeds(services.modules, tenant).map(({ name }) => `seed of ${name}`),
     ];
     if (steps.length === 0) continue;
     const { key, id } = tenant;
-    const after = homes.map((home) => home.key);
+    const after = sharedUnits.map((unit) => unit.key);
     own.push({ key, name: id, shared: undefined, tenants: [id], after, steps });
   }
   const behind = [...shared.values()].filter(({ steps }) => steps.length > 0);
@@ -73,13 +75,13 @@ export async function planMigration(
 }
 
 export const ownPlacements = (modules: ModuleSet, { placements }: TenantRecord): Placement[] =>
-  Object.values(placements).filter((p) => p.mode !== 'shared' && isServed(modules, p));
+  Object.values(placements).filter((p) => p.mode !== 'shared' && isMigratable(modules, p));
 
 /** The private database of a module that is no longer loaded is left as it is. */
-const isServed = (modules: ModuleSet, { managed, store }: Placement): boolean =>
+const isMigratable = (modules: ModuleSet, { managed, store }: Placement): boolean =>
   managed && modules.stores.includes(store);
 
-function stepsOf(
+function pendingSteps(
   services: Pick<FleetServices, 'owner' | 'modules'>,
   placement: Placement,
   repair: boolean,
@@ -103,15 +105,15 @@ export interface MigrationStatus {
   pending: { step: string; tenants: number }[];
 }
 
-export function statusOf({ tenants, units: targets }: MigrationPlan): MigrationStatus {
+export function migrationStatus({ tenants, units: targets }: MigrationPlan): MigrationStatus {
   const counts = new Map<string, number>();
-  for (const target of targets) {
-    for (const step of new Set(target.steps))
-      counts.set(step, (counts.get(step) ?? 0) + target.tenants.length);
+  for (const unit of targets) {
+    for (const step of new Set(unit.steps))
+      counts.set(step, (counts.get(step) ?? 0) + unit.tenants.length);
   }
   return {
     tenants,
-    behind: new Set(targets.flatMap((target) => target.tenants)).size,
+    behind: new Set(targets.flatMap((unit) => unit.tenants)).size,
     pending: [...counts].map(([step, tenants]) => ({ step, tenants })),
   };
 }

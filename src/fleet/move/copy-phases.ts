@@ -4,14 +4,14 @@ import type { Pause } from '../../storage/copy/pause.ts';
 import type { Transfer } from '../../storage/copy/transfer.ts';
 
 /** More than this is not copied inside the pause. */
-const LAST_CHANGES = { changes: 10_000, bytes: 32 * 2 ** 20 };
+const MAX_BACKLOG_IN_PAUSE = { changes: 10_000, bytes: 32 * 2 ** 20 };
 
 /** Catching up goes on while each round is larger than this, and smaller than the one before. */
 const FEW_CHANGES = 50;
 
-export type Reporter = Pick<Job<unknown>, 'signal' | 'progress'>;
+export type ProgressReporter = Pick<Job<unknown>, 'signal' | 'progress'>;
 
-export async function copyAndVerify(transfers: Transfer[], job: Reporter): Promise<number> {
+export async function copyAndVerify(transfers: Transfer[], job: ProgressReporter): Promise<number> {
   let copied = 0;
   job.progress({ phase: 'copy', done: 0 });
   for (const transfer of transfers)
@@ -24,7 +24,7 @@ export async function copyAndVerify(transfers: Transfer[], job: Reporter): Promi
   return verified;
 }
 
-export async function catchUp(transfers: Transfer[], job: Reporter): Promise<void> {
+export async function catchUp(transfers: Transfer[], job: ProgressReporter): Promise<void> {
   for (let done = 0, previous = Infinity; ;) {
     job.progress({ phase: 'catch-up', done });
     let round = 0;
@@ -42,7 +42,7 @@ export async function catchUp(transfers: Transfer[], job: Reporter): Promise<voi
 export async function copyLastChanges(transfers: Transfer[], pause: Pause): Promise<boolean> {
   for (const transfer of transfers) {
     const { changes, bytes } = await transfer.backlog();
-    if (changes > LAST_CHANGES.changes || bytes > LAST_CHANGES.bytes) return false;
+    if (changes > MAX_BACKLOG_IN_PAUSE.changes || bytes > MAX_BACKLOG_IN_PAUSE.bytes) return false;
   }
   for (const transfer of transfers) await transfer.take();
   const applied = Promise.all(transfers.map((transfer) => transfer.apply()));

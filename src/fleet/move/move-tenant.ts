@@ -12,7 +12,8 @@ import {
   DependentsError,
 } from '../../storage/remove/outside-dependents.ts';
 import type { FleetServices } from '../services.ts';
-import { followData } from '../tenants/recovery/follow-data.ts';
+import { repointTenant } from '../tenants/recovery/repoint-tenant.ts';
+import { cleanUpAttempt, LastCopyError } from './clean-up-attempt.ts';
 import {
   isAt,
   modeAndServerOf,
@@ -20,8 +21,8 @@ import {
   type ModeAndServer,
   type MoveDestination,
 } from './plan-move.ts';
+import { resolveAttempt } from './resolve-attempt.ts';
 import { runAttempt, type MoveMeasurements } from './run-attempt.ts';
-import { clearAway, conclude, LastCopyError } from './settle-move.ts';
 
 const REMOVAL_WAIT_LIMIT_MS = 30_000;
 
@@ -55,13 +56,13 @@ export async function moveTenant(
     untidy ? { tidy: false, untidy } : { tidy: true };
   const earlier: [MoveAttempt, MoveOutcome][] = [];
   for (const attempt of await services.registry.moves.unsettled(key))
-    earlier.push([attempt, await conclude(services, attempt)]);
+    earlier.push([attempt, await resolveAttempt(services, attempt)]);
   const recorded = await services.registry.tenants.byKey(key);
   if (!recorded || !isRegistered(recorded))
     throw new LeaseholdError('NOT_FOUND', 'The tenant was deleted before it was moved.');
-  const tenant = await whereItLives(services, recorded);
+  const tenant = await repointIfMoved(services, recorded);
   for (const [attempt, outcome] of earlier)
-    untidy = (await tryToClear(services, attempt, outcome, job)) ?? untidy;
+    untidy = (await tryCleanUp(services, attempt, outcome, job)) ?? untidy;
   if (job.state && (job.state.switched || isAt(tenant, job.state.result.to)))
     return { ...job.state.result, ...tidiness() };
   const from = modeAndServerOf(recorded);
@@ -99,18 +100,21 @@ export async function moveTenant(
   }
   job.signal.throwIfAborted();
   job.progress({ phase: 'clean-up', done: 0 });
-  const outcome = await conclude(services, attempt);
-  untidy = (await tryToClear(services, attempt, outcome, job)) ?? untidy;
+  const outcome = await resolveAttempt(services, attempt);
+  untidy = (await tryCleanUp(services, attempt, outcome, job)) ?? untidy;
   // A switch whose answer was lost has happened all the same.
   if (failure && outcome !== 'switched') throw failure as Error;
   return { ...result, ...tidiness() };
 }
 
 /** The tenant as it is recorded, or else pointed at its data, which a restored registry can miss. */
-async function whereItLives(services: FleetServices, tenant: TenantRecord): Promise<TenantRecord> {
+async function repointIfMoved(
+  services: FleetServices,
+  tenant: TenantRecord,
+): Promise<TenantRecord> {
   for (const placement of Object.values(tenant.placements).filter(({ managed }) => managed)) {
     if (isServingCopy(await readResident(services.owner, placement, tenant.key))) continue;
-    const found = await followData(services, tenant);
+    const found = await repointTenant(services, tenant);
     if (found && found.placements[placement.store]?.id !== placement.id) return found;
     const message = `Tenant ${tenant.id} does not live where the registry says. ${attachRemedy(tenant.id)}`;
     throw new LeaseholdError('CONFLICT', message);
@@ -122,7 +126,7 @@ async function whereItLives(services: FleetServices, tenant: TenantRecord): Prom
  * Gives the reason if a copy is left. A server that the tenant does not live on must not hold its
  * operations up for ever.
  */
-async function tryToClear(
+async function tryCleanUp(
   services: Pick<FleetServices, 'owner' | 'registry' | 'log'>,
   attempt: MoveAttempt,
   outcome: MoveOutcome,
@@ -133,7 +137,7 @@ async function tryToClear(
     !(error instanceof DependentsError || error instanceof LastCopyError);
   try {
     const removed = await retry({ forMs, when, signal }, () =>
-      clearAway(services, attempt, outcome),
+      cleanUpAttempt(services, attempt, outcome),
     );
     return removed
       ? undefined

@@ -18,7 +18,7 @@ import { checkRegistryAnswers, withCopySessions } from '../../storage/copy/with-
 import { readDatabaseProperties } from '../../storage/create-database.ts';
 import { preparePlacement } from '../../storage/prepare-placement.ts';
 import type { FleetServices } from '../services.ts';
-import { catchUp, copyAndVerify, copyLastChanges, type Reporter } from './copy-phases.ts';
+import { catchUp, copyAndVerify, copyLastChanges, type ProgressReporter } from './copy-phases.ts';
 
 export interface MoveMeasurements {
   /** How many rows the full verification compared. */
@@ -35,7 +35,7 @@ export interface MoveMeasurements {
 export async function runAttempt(
   services: FleetServices,
   attempt: MoveAttempt,
-  job: Reporter,
+  job: ProgressReporter,
   withoutExtras: boolean,
 ): Promise<MoveMeasurements> {
   const { id, key, sources, targets } = attempt;
@@ -44,10 +44,10 @@ export async function runAttempt(
   await prepareTargets(services, attempt);
   // Once the fence outlasts its connection, stopping would leave the tenant waiting for another run.
   const interrupt = new AbortController();
-  const forward = (): void => interrupt.abort(signal.reason);
-  const commit = (): void => signal.removeEventListener('abort', forward);
+  const forwardAbort = (): void => interrupt.abort(signal.reason);
+  const stopForwardingAbort = (): void => signal.removeEventListener('abort', forwardAbort);
   signal.throwIfAborted();
-  signal.addEventListener('abort', forward);
+  signal.addEventListener('abort', forwardAbort);
   return withCopySessions(
     services.owner,
     key,
@@ -66,7 +66,7 @@ export async function runAttempt(
         }
         transfers.push(await Transfer.plan(from[index] as CopySession, target, id, withoutExtras));
       }
-      const differences = await differencesBetween(
+      const differences = await databaseDifferences(
         sessions[0] as CopySession,
         sessions[sources.length] as CopySession,
       );
@@ -90,7 +90,7 @@ export async function runAttempt(
           job.progress({ phase: 'fence', done: 0 });
           if (!(await copyLastChanges(transfers, pause))) return undefined;
           signal.throwIfAborted();
-          commit();
+          stopForwardingAbort();
           await fenceSources(from, attempt);
           job.progress({ phase: 'switch', done: 0, total: 2 });
           if (!(await services.registry.moves.switchOver(attempt))) throw takenOverError();
@@ -108,7 +108,7 @@ export async function runAttempt(
         ...(leftOut.length > 0 && { leftOut }),
       };
     },
-  ).finally(commit);
+  ).finally(stopForwardingAbort);
 }
 
 async function prepareTargets(
@@ -135,7 +135,7 @@ async function prepareTargets(
 }
 
 /** A database that other tenants share cannot be made like the source's. */
-async function differencesBetween(source: CopySession, target: CopySession): Promise<string[]> {
+async function databaseDifferences(source: CopySession, target: CopySession): Promise<string[]> {
   const from = await readDatabaseProperties(source.client);
   const to = await readDatabaseProperties(target.client);
   const pairs = [

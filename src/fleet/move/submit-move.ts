@@ -11,7 +11,7 @@ export interface MoveRequest {
   withoutExtras?: boolean;
 }
 
-export interface Move extends MoveRequest {
+export interface QueuedMove extends MoveRequest {
   server: string;
   key: string;
 }
@@ -30,7 +30,7 @@ export function submitMove(
     kind: 'move',
     tenant: tenant.id,
     input: { mode, server, withoutExtras },
-    hidden: { key: tenant.key, mode, server, withoutExtras } satisfies Move,
+    hidden: { key: tenant.key, mode, server, withoutExtras } satisfies QueuedMove,
     sharedOn: shared.flatMap((end) => end.server ?? []),
   });
 }

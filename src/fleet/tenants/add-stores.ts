@@ -6,7 +6,7 @@ import { planPlacement } from '../../storage/plan-placement.ts';
 import { preparePlacement } from '../../storage/prepare-placement.ts';
 import type { FleetServices } from '../services.ts';
 import { findCopies } from './recovery/find-copies.ts';
-import { refuseGaps } from './recovery/search-gaps.ts';
+import { refuseIfUnsearched } from './recovery/search-gaps.ts';
 
 /** The private databases that a tenant has yet to get. */
 export const missingStores = (modules: ModuleSet, tenant: TenantRecord): string[] =>
@@ -27,7 +27,7 @@ export async function addStores(services: FleetServices, tenant: TenantRecord): 
     );
     const lost = copies.find(({ placement }) => placement.store === store);
     if (!lost)
-      refuseGaps(
+      refuseIfUnsearched(
         tenant.id,
         unsearched.filter(({ database }) => mayHold(database)),
       );

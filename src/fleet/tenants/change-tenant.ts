@@ -25,28 +25,28 @@ export async function changeTenant(
   const { id } = await requireTenant(services.registry, name);
   const { connectionString, database, modules, ...change } = patch;
   checkOptionalModules(services.modules, modules ?? []);
-  const store = async (tenant: TenantRecord): Promise<TenantRecord> => {
+  const save = async (tenant: TenantRecord): Promise<TenantRecord> => {
     await services.registry.tenants.update(tenant, { ...change, modules });
     if (change.aliases) await closeReplaced(services, tenant.key);
     return requireTenant(services.registry, id);
   };
   if (!(connectionString ?? database ?? modules))
-    return store(await requireTenant(services.registry, id));
+    return save(await requireTenant(services.registry, id));
   return holdTenantLock(services.registry, id, async () => {
     try {
       if (connectionString ?? database)
-        await repoint(services, await requireTenant(services.registry, id), patch, trusted);
+        await changeAddress(services, await requireTenant(services.registry, id), patch, trusted);
       if (modules)
         await seedTenant(services, { ...(await requireTenant(services.registry, id)), modules });
     } catch (error) {
       throw provisioningFailed(id, error);
     }
-    return store(await requireTenant(services.registry, id));
+    return save(await requireTenant(services.registry, id));
   });
 }
 
 /** Tries the new address before it is stored, so that a slip cannot cut a tenant off. */
-async function repoint(
+async function changeAddress(
   services: Pick<FleetServices, 'owner' | 'registry' | 'modules'>,
   { id, key, placements: { main } }: TenantRecord,
   { connectionString, database }: TenantPatch,

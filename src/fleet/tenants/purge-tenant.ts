@@ -5,7 +5,7 @@ import type { Placement, TenantRecord } from '../../registry/records.ts';
 import { notePurgedImport } from '../../storage/catalog/purged-imports.ts';
 import type { RemovalReason } from '../../storage/remove/removal-reason.ts';
 import { removeStorage } from '../../storage/remove/remove-storage.ts';
-import { settleMoves } from '../move/settle-move.ts';
+import { purgeMoveLeftovers } from '../move/clean-up-attempt.ts';
 import type { FleetServices } from '../services.ts';
 import { checkPurge } from './recovery/check-purge.ts';
 import { noSuchTenant } from './require-tenant.ts';
@@ -20,9 +20,9 @@ export async function submitPurge(
 ): Promise<Operation> {
   const all = await services.registry.tenants.withStorage(id);
   if (all.length === 0) throw noSuchTenant(id);
-  const living = all.filter(({ status }) => status !== 'deleted');
+  const undeleted = all.filter(({ status }) => status !== 'deleted');
   // By key, so that a purge that is resumed late cannot meet a new tenant of the same id.
-  const keys = (living.length > 0 ? living : all).map(({ key }) => key);
+  const keys = (undeleted.length > 0 ? undeleted : all).map(({ key }) => key);
   return services.operations.submit({ kind: 'purge', tenant: id, input: {}, hidden: { keys } });
 }
 
@@ -48,7 +48,7 @@ export async function purgeTenant(
     if (outage) throw outage;
     await notePurgedImport(services.owner, tenant);
     // A move may have left a copy that it could not remove.
-    await settleMoves(services, tenant.key);
+    await purgeMoveLeftovers(services, tenant.key);
     for (const placement of placementsOf((await registry.tenants.byKey(tenant.key)) ?? tenant)) {
       job.progress(progress);
       if (!(await removeStorage(services, placement, tenant.key, removal))) {

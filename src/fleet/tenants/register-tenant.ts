@@ -14,7 +14,11 @@ import { closeReplaced } from './recovery/close-replaced.ts';
 import { recoverRegistration } from './recovery/recover-registration.ts';
 import { refuseIfLost } from './recovery/refuse-if-lost.ts';
 import { seedTenant } from './seed-tenant.ts';
-import { closeStorage, decidingPlacement, openStorage } from './settle-registration.ts';
+import {
+  fenceIfUnserved,
+  firstManagedPlacement,
+  markStorageServed,
+} from './registration-outcome.ts';
 
 export interface RegisterOptions {
   /** Whether the input came from a file. */
@@ -36,11 +40,11 @@ export async function registerTenant(
 ): Promise<TenantRecord> {
   const { registry } = services;
   const planned = planTenant(services, input, trusted);
-  const current = async (): Promise<TenantRecord> =>
+  const reload = async (): Promise<TenantRecord> =>
     (await registry.tenants.byKey(planned.key)) as TenantRecord;
   return registry.locks.hold(tenantLock(input.id), TENANT_LOCK_WAIT_MS, async (signal) => {
     const earlier = await registry.tenants.holderOfId(input.id);
-    if (earlier && !(await clearEarlier(services, earlier, operation)))
+    if (earlier && !(await discardIfUnfinished(services, earlier, operation)))
       throw new LeaseholdError('TENANT_EXISTS', `Tenant ${earlier.id} exists already.`);
     const { server, managed } = planned.placements.main;
     if (managed) {
@@ -49,9 +53,9 @@ export async function registerTenant(
       });
     }
     await registry.tenants.insert(planned);
-    let opened = false;
+    let markedServed = false;
     try {
-      for (const placement of Object.values((await current()).placements)) {
+      for (const placement of Object.values((await reload()).placements)) {
         const details = detailsOf(planned, placement, { unserved: true, operation });
         if (placement.managed)
           await preparePlacement(services, placement, {
@@ -64,31 +68,31 @@ export async function registerTenant(
             location: await locateUnmanaged(services, placement),
           });
       }
-      await fill(await current());
+      await fill(await reload());
       await closeReplaced(services, planned.key);
       signal.throwIfAborted();
-      await openStorage(services.owner, await current());
-      opened = true;
+      await markStorageServed(services.owner, await reload());
+      markedServed = true;
       await services.registry.tenants.activate(planned.key);
-      return await current();
+      return await reload();
     } catch (error) {
-      const tenant = await current().catch(() => undefined);
-      if (tenant && !opened && !signal.aborted && !services.owner.signal?.aborted)
-        await discardAttempt(services, tenant);
+      const tenant = await reload().catch(() => undefined);
+      if (tenant && !markedServed && !signal.aborted && !services.owner.signal?.aborted)
+        await discardRegistration(services, tenant);
       throw provisioningFailed(input.id, error);
     }
   });
 }
 
 /** Clears an unfinished registration away. False if the tenant exists, or turns out to have served. */
-async function clearEarlier(
+async function discardIfUnfinished(
   services: FleetServices,
   earlier: TenantRecord,
   operation: string | undefined,
 ): Promise<boolean> {
   if (earlier.status !== 'provisioning') return false;
   try {
-    if (!(await closeStorage(services.owner, earlier))) {
+    if (!(await fenceIfUnserved(services.owner, earlier))) {
       // Only an import can tell whether it has loaded all its rows.
       if (!operation) await refuseIfOperationOpen(services.registry, earlier.id);
       if (await recoverRegistration(services, earlier)) return false;
@@ -96,9 +100,9 @@ async function clearEarlier(
   } catch (error) {
     // A connection string that does not work must not keep the right one from being given.
     const unreachable = error instanceof LeaseholdError && error.code === 'TENANT_UNAVAILABLE';
-    if (!unreachable || !decidingPlacement(earlier)?.connection) throw error;
+    if (!unreachable || !firstManagedPlacement(earlier)?.connection) throw error;
   }
-  await discardAttempt(services, earlier);
+  await discardRegistration(services, earlier);
   return true;
 }
 
@@ -106,7 +110,7 @@ async function clearEarlier(
  * Does nothing if the tenant has been activated after all. Storage that cannot be reached now, or
  * may have served, is left for `leasehold doctor` to report.
  */
-async function discardAttempt(
+async function discardRegistration(
   services: Pick<FleetServices, 'owner' | 'registry' | 'log'>,
   tenant: TenantRecord,
 ): Promise<void> {

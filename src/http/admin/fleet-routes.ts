@@ -1,7 +1,7 @@
 import Type from 'typebox';
 import { tenantIdSchema } from '../../config/tenant-input.ts';
 import { migrationOptionsSchema } from '../../fleet/migrations/migration-options.ts';
-import { planMigration, statusOf } from '../../fleet/migrations/plan-migration.ts';
+import { planMigration, migrationStatus } from '../../fleet/migrations/plan-migration.ts';
 import type { ModuleApp } from '../../modules/define-module.ts';
 import { OPERATION_KINDS, OPERATION_STATUSES } from '../../registry/operations/operation.ts';
 import type { Runtime } from '../../runtime.ts';
@@ -65,7 +65,7 @@ export function addFleetRoutes(app: ModuleApp, runtime: Runtime): void {
         response: { 200: statusSchema },
       },
     },
-    async () => statusOf(await planMigration(runtime)),
+    async () => migrationStatus(await planMigration(runtime)),
   );
 
   app.get(

@@ -2,7 +2,12 @@ import { PassThrough, Readable, Writable } from 'node:stream';
 import { buffer } from 'node:stream/consumers';
 import t from 'tap';
 import { exportTenant } from '../../../src/fleet/archive/export-tenant.ts';
-import { pack, readFrames, unpack, writeFrames } from '../../../src/fleet/archive/frames.ts';
+import {
+  compress,
+  readFrames,
+  decompress,
+  writeFrames,
+} from '../../../src/fleet/archive/frames.ts';
 import { importTenant } from '../../../src/fleet/archive/import-tenant.ts';
 import { stageArchive } from '../../../src/fleet/archive/staged-archives.ts';
 import { defineModule } from '../../../src/index.ts';
@@ -35,7 +40,11 @@ async function rewritten(archive, change) {
   async function* frames() {
     for await (const { kind, content } of readFrames(Readable.from([archive]))) {
       if (kind === 'T') yield { kind, content };
-      else yield { kind, content: await pack(Buffer.from(change(String(await unpack(content))))) };
+      else
+        yield {
+          kind,
+          content: await compress(Buffer.from(change(String(await decompress(content))))),
+        };
     }
   }
   return buffer(writeFrames(frames()));

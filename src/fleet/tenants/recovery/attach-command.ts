@@ -1,6 +1,7 @@
+import type { TenantCopy } from '../../../storage/catalog/copies-in.ts';
 import { SHARED_SCHEMA } from '../../../storage/generated-names.ts';
 
-export interface Whereabouts {
+export interface CopyLocation {
   key: string;
   /** Null for a host that only a connection string names. */
   server: string | null;
@@ -9,16 +10,19 @@ export interface Whereabouts {
   schema: string;
 }
 
-const forShell = (text: string): string =>
+const shellQuote = (text: string): string =>
   /^[\w.:][\w.:-]*$/.test(text) ? text : `'${text.replaceAll("'", `'\\''`)}'`;
 
 /** The command that makes a tenant serve from that copy. */
-export function attachCommand(id: string, { key, server, database, schema }: Whereabouts): string {
-  const words = ['leasehold tenants attach', forShell(id)];
+export function attachCommand(id: string, { key, server, database, schema }: CopyLocation): string {
+  const words = ['leasehold tenants attach', shellQuote(id)];
   if (server === null) return `${words.join(' ')} --connection-string URL`;
-  words.push('--server', forShell(server));
+  words.push('--server', shellQuote(server));
   if (schema === SHARED_SCHEMA) return `${words.join(' ')} --uid ${key}`;
-  if (database !== null) words.push('--database', forShell(database));
-  if (database === null || schema !== 'public') words.push('--schema', forShell(schema));
+  if (database !== null) words.push('--database', shellQuote(database));
+  if (database === null || schema !== 'public') words.push('--schema', shellQuote(schema));
   return words.join(' ');
 }
+
+export const quotedAttachCommand = (id: string, { key, schema, placement }: TenantCopy): string =>
+  `\`${attachCommand(id, { ...placement, key, schema })}\``;

@@ -67,7 +67,7 @@ async function closeFormer(
       return copy?.identity;
     });
   // One that is out of reach serves nobody.
-  const left = await identityOf(former).catch(() => undefined);
-  if (left === undefined || left === (await identityOf(current))) return;
+  const formerIdentity = await identityOf(former).catch(() => undefined);
+  if (formerIdentity === undefined || formerIdentity === (await identityOf(current))) return;
   await closeCopy(services.owner, tenant, former, 'superseded');
 }

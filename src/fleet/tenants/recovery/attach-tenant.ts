@@ -13,8 +13,8 @@ import { SHARED_SCHEMA } from '../../../storage/generated-names.ts';
 import { planPlacement } from '../../../storage/plan-placement.ts';
 import type { FleetServices } from '../../services.ts';
 import { attachCopy } from './attach-copy.ts';
-import { findCopies, type Found } from './find-copies.ts';
-import { followData } from './follow-data.ts';
+import { findCopies, type SearchResult } from './find-copies.ts';
+import { repointTenant } from './repoint-tenant.ts';
 import { locateTenant, severalCopies } from './locate-tenant.ts';
 import { describeGaps } from './search-gaps.ts';
 
@@ -35,24 +35,25 @@ export function attachTenant(
   request: AttachRequest,
 ): Promise<TenantRecord> {
   return holdTenantLock(services.registry, id, async () => {
-    const holder = await services.registry.tenants.byName(id);
-    const namesPlace = Object.values(request).some((value) => value !== undefined);
+    const existing = await services.registry.tenants.byName(id);
+    const hasLocation = Object.values(request).some((value) => value !== undefined);
     // Storage that is out of reach must not keep the operator from naming other storage.
     const replaced =
-      holder &&
-      (await isReplaced(services, holder).catch((error: unknown) => {
-        if (!namesPlace) throw error;
+      existing &&
+      (await isReplaced(services, existing).catch((error: unknown) => {
+        if (!hasLocation) throw error;
         return false;
       }));
-    if (holder?.id === id && !namesPlace && !replaced) {
-      const attached = await followData(services, holder);
+    if (existing?.id === id && !hasLocation && !replaced) {
+      const attached = await repointTenant(services, existing);
       if (attached) return attached;
     }
-    const found = await search(services, id, request, replaced ? undefined : holder?.key);
-    if (replaced && !namesPlace && found.copies.length === 0) throw noSuccessor(holder.id, found);
-    const copy = choose(id, found);
-    const displaced = replaced && holder.key !== copy.key ? holder : undefined;
-    if (holder && !displaced && (holder.id !== id || holder.key !== copy.key)) {
+    const found = await search(services, id, request, replaced ? undefined : existing?.key);
+    if (replaced && !hasLocation && found.copies.length === 0)
+      throw noSuccessor(existing.id, found);
+    const copy = chooseCopy(id, found);
+    const displaced = replaced && existing.key !== copy.key ? existing : undefined;
+    if (existing && !displaced && (existing.id !== id || existing.key !== copy.key)) {
       const message = `${id} is the id or an alias of another tenant than the one in that storage. Attach it under another id.`;
       throw new LeaseholdError('TENANT_EXISTS', message);
     }
@@ -79,13 +80,13 @@ async function isReplaced(
   return !!residency && wasReplaced(residency, tenant.id);
 }
 
-const noSuccessor = (id: string, found: Found): LeaseholdError =>
+const noSuccessor = (id: string, found: SearchResult): LeaseholdError =>
   new LeaseholdError(
     'CONFLICT',
-    `The registry is older than the data: tenant ${id} has been deleted since, and no newer tenant of that id was found.${gapsIn(found)} Delete it again with \`leasehold tenants remove ${id}\`. \`leasehold tenants restore ${id}\` can then bring it back.`,
+    `The registry is older than the data: tenant ${id} has been deleted since, and no newer tenant of that id was found.${gapsSentence(found)} Delete it again with \`leasehold tenants remove ${id}\`. \`leasehold tenants restore ${id}\` can then bring it back.`,
   );
 
-const gapsIn = ({ unsearched }: Found): string =>
+const gapsSentence = ({ unsearched }: SearchResult): string =>
   unsearched.length > 0 ? ` These could not be searched: ${describeGaps(unsearched)}.` : '';
 
 async function search(
@@ -93,7 +94,7 @@ async function search(
   id: string,
   request: AttachRequest,
   knownKey: string | undefined,
-): Promise<Found> {
+): Promise<SearchResult> {
   const { server, database, schema, connectionString, uid } = request;
   const at = planPlacement(services.owner.addresses, id, MAIN_STORE, {
     server,
@@ -101,8 +102,9 @@ async function search(
     trusted: true,
   });
   if (database ?? schema ?? connectionString) {
-    const isServers = !connectionString && database === services.owner.addresses.owner(at).database;
-    const there = { ...at, database: isServers ? null : (database ?? null) };
+    const isServerDatabase =
+      !connectionString && database === services.owner.addresses.owner(at).database;
+    const there = { ...at, database: isServerDatabase ? null : (database ?? null) };
     // Shared tables have many tenants, and the id may tell which is meant.
     const key = uid ?? (schema === SHARED_SCHEMA ? knownKey : undefined);
     const copies = await services.owner.withExistingDatabase(there, (client) =>
@@ -119,7 +121,7 @@ async function search(
   return findCopies(services, { key: uid, accepts: isRestorable });
 }
 
-function choose(id: string, found: Found): TenantCopy {
+function chooseCopy(id: string, found: SearchResult): TenantCopy {
   const { copies } = found;
   const main = copies.filter(({ placement }) => placement.store === MAIN_STORE);
   const [copy, ...more] = main.length > 0 ? main : copies;
@@ -127,6 +129,6 @@ function choose(id: string, found: Found): TenantCopy {
   if (copy) throw severalCopies(id, [copy, ...more]);
   throw new LeaseholdError(
     'NOT_FOUND',
-    `No data that a tenant of this deployment has served from was found there.${gapsIn(found)} \`leasehold doctor\` lists what can be attached.`,
+    `No data that a tenant of this deployment has served from was found there.${gapsSentence(found)} \`leasehold doctor\` lists what can be attached.`,
   );
 }

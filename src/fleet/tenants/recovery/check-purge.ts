@@ -11,9 +11,9 @@ import { awaitForeignSessions } from '../../../storage/remove/drop-own-database.
 import { checkNoOutsideDependents } from '../../../storage/remove/outside-dependents.ts';
 import { allowsRemoval, type RemovalReason } from '../../../storage/remove/removal-reason.ts';
 import type { FleetServices } from '../../services.ts';
+import { quotedAttachCommand } from './attach-command.ts';
 import { findCopies } from './find-copies.ts';
-import { commandFor } from './locate-tenant.ts';
-import { mayHideMovedCopy, refuseGaps } from './search-gaps.ts';
+import { mayHideMovedCopy, refuseIfUnsearched } from './search-gaps.ts';
 
 /**
  * Throws if a purge would remove the wrong data, miss the tenant's, or harm what lies outside it.
@@ -75,10 +75,10 @@ async function refuseIfMoved(
   const { copies, unsearched } = await findCopies(services, { key, accepts: isRestorable });
   const moved = copies.filter(({ placement }) => vacated.some((p) => p.store === placement.store));
   const copy = moved.find(({ placement }) => placement.store === 'main') ?? moved[0];
-  if (!copy) return refuseGaps(id, unsearched.filter(mayHideMovedCopy));
+  if (!copy) return refuseIfUnsearched(id, unsearched.filter(mayHideMovedCopy));
   const command = copy.details?.closed
     ? `\`leasehold tenants attach ${id}\``
-    : commandFor(id, copy);
+    : quotedAttachCommand(id, copy);
   throw new LeaseholdError(
     'CONFLICT',
     `The data of tenant ${id} is not where the registry says, so nothing is removed. Run ${command}, and purge it then.`,

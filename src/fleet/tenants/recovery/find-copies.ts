@@ -10,9 +10,9 @@ import {
 } from '../../../storage/generated-names.ts';
 import { planPlacement } from '../../../storage/plan-placement.ts';
 import type { FleetServices } from '../../services.ts';
-import type { Gap } from './search-gaps.ts';
+import type { SearchGap } from './search-gaps.ts';
 
-export interface Search {
+export interface SearchScope {
   /** By default, all that are configured. */
   servers?: readonly string[] | undefined;
   /** Looks only in the databases that Leasehold would have named for that id, and in the common ones. */
@@ -24,9 +24,9 @@ export interface Search {
   lost?: boolean | undefined;
 }
 
-export interface Found {
+export interface SearchResult {
   copies: TenantCopy[];
-  unsearched: Gap[];
+  unsearched: SearchGap[];
 }
 
 /** Each costs a connection in every registration, so beyond this many none is searched. */
@@ -46,11 +46,11 @@ const DATABASES = `
 export async function findCopies(
   services: Pick<FleetServices, 'owner' | 'registry' | 'modules'>,
   wanted: CopyFilter,
-  search: Search = {},
-): Promise<Found> {
+  scope: SearchScope = {},
+): Promise<SearchResult> {
   const copies = new Map<string, TenantCopy>();
-  const unsearched: Gap[] = [];
-  const visit = async (
+  const unsearched: SearchGap[] = [];
+  const searchDatabase = async (
     at: Placement,
     work: (client: OwnerSession) => Promise<void>,
   ): Promise<void> => {
@@ -67,17 +67,21 @@ export async function findCopies(
     for (const copy of await copiesIn(services, client, at, wanted))
       if (!copies.has(copy.identity + copy.key)) copies.set(copy.identity + copy.key, copy);
   };
-  const { lost } = search;
-  const common = lost ? null : commonDatabasePrefix(services.registry.deployment.id);
-  const own = search.namedFor === undefined ? '' : generatedPrefix(search.namedFor);
-  for (const server of search.servers ?? services.owner.addresses.serverNames) {
-    const home = planPlacement(services.owner.addresses, '', MAIN_STORE, { server });
+  const { lost } = scope;
+  const commonPrefix = lost ? null : commonDatabasePrefix(services.registry.deployment.id);
+  const tenantPrefix = scope.namedFor === undefined ? '' : generatedPrefix(scope.namedFor);
+  for (const server of scope.servers ?? services.owner.addresses.serverNames) {
+    const serverDatabase = planPlacement(services.owner.addresses, '', MAIN_STORE, { server });
     let databases: string[] = [];
-    await visit(home, async (client) => {
-      const login = lost ? services.owner.addresses.login(home).user : null;
-      const { rows } = await client.query<{ datname: string }>(DATABASES, [common, own, login]);
+    await searchDatabase(serverDatabase, async (client) => {
+      const login = lost ? services.owner.addresses.login(serverDatabase).user : null;
+      const { rows } = await client.query<{ datname: string }>(DATABASES, [
+        commonPrefix,
+        tenantPrefix,
+        login,
+      ]);
       databases = rows.map(({ datname }) => datname);
-      await collect(client, home);
+      await collect(client, serverDatabase);
     });
     const others = await services.registry.placements.databasesOfOthers(
       server,
@@ -88,8 +92,8 @@ export async function findCopies(
     const generated = databases.filter((name) => name.startsWith(OWN_PREFIX));
     if (lost && databases.length - generated.length > MAX_NAMED_DATABASES) databases = generated;
     for (const database of databases) {
-      const at = { ...home, database };
-      await visit(at, (client) => collect(client, at));
+      const at = { ...serverDatabase, database };
+      await searchDatabase(at, (client) => collect(client, at));
     }
   }
   return { copies: [...copies.values()], unsearched };

@@ -4,15 +4,12 @@ import type { TenantCopy } from '../../../storage/catalog/copies-in.ts';
 import { isServingCopy, type ResidentRecord } from '../../../storage/catalog/resident-record.ts';
 import { readResident } from '../../../storage/catalog/residents.ts';
 import type { FleetServices } from '../../services.ts';
-import { attachCommand } from './attach-command.ts';
+import { quotedAttachCommand } from './attach-command.ts';
 import { findCopies } from './find-copies.ts';
-import { mayHideMovedCopy, refuseGaps } from './search-gaps.ts';
-
-export const commandFor = (id: string, { key, schema, placement }: TenantCopy): string =>
-  `\`${attachCommand(id, { ...placement, key, schema })}\``;
+import { mayHideMovedCopy, refuseIfUnsearched } from './search-gaps.ts';
 
 export function severalCopies(id: string, copies: readonly TenantCopy[]): LeaseholdError {
-  const commands = copies.slice(0, 10).map((copy) => commandFor(id, copy));
+  const commands = copies.slice(0, 10).map((copy) => quotedAttachCommand(id, copy));
   return new LeaseholdError(
     'CONFLICT',
     `More than one copy fits. Choose one: ${commands.join(' or ')}.`,
@@ -42,9 +39,9 @@ export async function locateTenant(
   const stores = new Set([...services.modules.stores, ...Object.keys(recorded ?? {})]);
   let unreachable: Error | undefined;
   // A move takes all stores along, so with a chosen main store the others are looked for beside it.
-  const isBeside = ({ server, mode }: Placement): boolean =>
+  const isBesideChosen = ({ server, mode }: Placement): boolean =>
     chosen?.store !== 'main' || (server === chosen.server && mode === chosen.mode);
-  const holdsIt = async (placement: Placement): Promise<boolean> =>
+  const holdsTenant = async (placement: Placement): Promise<boolean> =>
     !placement.managed ||
     readResident(services.owner, placement, key).then(
       (found) => !!found && accepts(found),
@@ -54,7 +51,11 @@ export async function locateTenant(
       },
     );
   for (const placement of Object.values(recorded ?? {})) {
-    if (!located.has(placement.store) && isBeside(placement) && (await holdsIt(placement)))
+    if (
+      !located.has(placement.store) &&
+      isBesideChosen(placement) &&
+      (await holdsTenant(placement))
+    )
       located.set(placement.store, placement);
   }
   if ([...stores].every((store) => located.has(store))) return [...located.values()];
@@ -64,7 +65,7 @@ export async function locateTenant(
   const { copies, unsearched } = await findCopies(services, { key, accepts });
   for (const [store, all] of Map.groupBy(copies, ({ placement }) => placement.store)) {
     if (located.has(store)) continue;
-    const beside = all.filter(({ placement }) => isBeside(placement));
+    const beside = all.filter(({ placement }) => isBesideChosen(placement));
     const [copy, ...more] = beside.length > 0 ? beside : all;
     if (more.length > 0) throw severalCopies(id, all);
     if (copy) located.set(store, copy.placement);
@@ -74,7 +75,7 @@ export async function locateTenant(
   // A store that is not found is made anew, empty. Its place would be on the main store's server.
   const server = main.server ?? services.owner.addresses.serverNames[0];
   if ([...stores].some((store) => located.get(store)?.server !== server && store !== 'main'))
-    refuseGaps(
+    refuseIfUnsearched(
       id,
       unsearched.filter((gap) => gap.server === server && mayHideMovedCopy(gap)),
     );

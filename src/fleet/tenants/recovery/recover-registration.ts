@@ -5,8 +5,8 @@ import { readHistory } from '../../../storage/catalog/placement-history.ts';
 import { residentIn } from '../../../storage/catalog/residents.ts';
 import { withCatalog } from '../../../storage/catalog/upgrade-catalog.ts';
 import type { FleetServices } from '../../services.ts';
-import { decidingPlacement } from '../settle-registration.ts';
-import { followData } from './follow-data.ts';
+import { firstManagedPlacement } from '../registration-outcome.ts';
+import { repointTenant } from './repoint-tenant.ts';
 import { reviveTenant } from './revive-tenant.ts';
 
 /**
@@ -17,17 +17,17 @@ export async function recoverRegistration(
   services: FleetServices,
   tenant: TenantRecord,
 ): Promise<boolean> {
-  const placement = decidingPlacement(tenant);
+  const placement = firstManagedPlacement(tenant);
   if (!placement) return false;
-  const standing = await withCatalog(services.owner, placement, async (client) => {
+  const dataState = await withCatalog(services.owner, placement, async (client) => {
     const residency = await residentIn(client, placement, tenant.key);
     if (residency?.details?.unserved) return 'unserved';
     if (residency?.state !== 'active') return 'elsewhere';
     const migrated = Object.keys(await readHistory(client, residency.schema)).length > 0;
     return migrated ? 'here' : 'unserved';
   });
-  if (standing === 'unserved') return false;
-  if (standing !== 'here') return !!(await followData(services, tenant));
+  if (dataState === 'unserved') return false;
+  if (dataState !== 'here') return !!(await repointTenant(services, tenant));
   await reviveTenant(services, { ...tenant, placements: Object.values(tenant.placements) });
   return true;
 }
@@ -40,9 +40,9 @@ export async function recoverRegistrations(services: FleetServices): Promise<voi
       const tenant = await registry.tenants.byKey(key);
       if (tenant?.status !== 'provisioning') return;
       // With only unmanaged storage there was nothing to do but to check that, which is done again.
-      const serves = decidingPlacement(tenant)
+      const serves = firstManagedPlacement(tenant)
         ? await recoverRegistration(services, tenant)
-        : await followData(services, tenant);
+        : await repointTenant(services, tenant);
       if (serves)
         log.warn({ tenant: id }, 'a registration that the registry had as unfinished is completed');
     };

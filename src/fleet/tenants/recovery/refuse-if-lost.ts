@@ -2,9 +2,9 @@ import { once } from 'node:events';
 import { LeaseholdError } from '../../../errors.ts';
 import { generatedPrefix } from '../../../storage/generated-names.ts';
 import type { FleetServices } from '../../services.ts';
-import { findCopies, type Found } from './find-copies.ts';
-import { commandFor } from './locate-tenant.ts';
-import { refuseGaps } from './search-gaps.ts';
+import { quotedAttachCommand } from './attach-command.ts';
+import { findCopies, type SearchResult } from './find-copies.ts';
+import { refuseIfUnsearched } from './search-gaps.ts';
 
 /** How long a registration waits for a server that the new tenant does not go to. */
 const OTHER_SERVER_WAIT_MS = 5000;
@@ -21,7 +21,9 @@ export async function refuseIfLost(
 ): Promise<void> {
   const results = await Promise.all(
     services.owner.addresses.serverNames.map((server) =>
-      server === destination ? search(services, id, server) : searchBriefly(services, id, server),
+      server === destination
+        ? search(services, id, server)
+        : searchWithTimeout(services, id, server),
     ),
   );
   for (const copy of results.flatMap(({ copies }) => copies)) {
@@ -29,13 +31,13 @@ export async function refuseIfLost(
       continue;
     throw new LeaseholdError(
       'TENANT_EXISTS',
-      `Server ${copy.placement.server} has the data of a tenant ${id} that the registry has lost. Bring it back with ${commandFor(id, copy)}. If it is not wanted, delete it then.`,
+      `Server ${copy.placement.server} has the data of a tenant ${id} that the registry has lost. Bring it back with ${quotedAttachCommand(id, copy)}. If it is not wanted, delete it then.`,
     );
   }
   const gaps = results.flatMap(({ unsearched }) => unsearched);
   const outage = gaps.find(({ server, database }) => server === destination && database === null);
   if (outage) throw outage.cause;
-  refuseGaps(
+  refuseIfUnsearched(
     id,
     gaps.filter(({ database }) => database?.startsWith(generatedPrefix(id))),
   );
@@ -49,18 +51,18 @@ const search = (
   services: Pick<FleetServices, 'owner' | 'registry' | 'modules'>,
   id: string,
   server: string,
-): Promise<Found> =>
+): Promise<SearchResult> =>
   findCopies(
     services,
     { id, orNamedAfterId: true },
     { servers: [server], namedFor: id, lost: true },
   );
 
-async function searchBriefly(
+async function searchWithTimeout(
   services: Pick<FleetServices, 'owner' | 'registry' | 'modules'>,
   id: string,
   server: string,
-): Promise<Found> {
+): Promise<SearchResult> {
   const expiry = new AbortController();
   const timer = setTimeout(() => expiry.abort(), OTHER_SERVER_WAIT_MS);
   const { registry, modules } = services;
@@ -71,7 +73,7 @@ async function searchBriefly(
     return (await Promise.race([
       search({ owner, registry, modules }, id, server),
       expired,
-    ])) as Found;
+    ])) as SearchResult;
   } catch (cause) {
     if (!expiry.signal.aborted) throw cause;
     return { copies: [], unsearched: [{ server, database: null, cause }] };

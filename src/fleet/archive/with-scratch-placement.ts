@@ -15,7 +15,7 @@ const UNSERVED = { because: 'unserved' } as const;
  * Lends an empty placement that has had the migrations of `history`, as an import would make it.
  * Gives undefined if that cannot be made here. The caller holds the tenant's lock.
  */
-export async function withScratch<T>(
+export async function withScratchPlacement<T>(
   services: FleetServices,
   key: string,
   like: Placement,

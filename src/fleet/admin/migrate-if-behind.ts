@@ -4,7 +4,7 @@ import type { FleetServices } from '../services.ts';
 import { Admin } from './admin.ts';
 
 /** Migrates whatever is behind, and reports. An up-to-date fleet costs no operation. */
-export async function bringUpToDate(
+export async function migrateIfBehind(
   services: FleetServices,
   actor: string,
 ): Promise<MigrationReport> {

@@ -6,12 +6,12 @@ import { checkVisible, mayHaveRows } from '../../storage/copy/hidden-rows.ts';
 import type { Table } from '../../storage/copy/tables.ts';
 import { ROWS_OF } from '../../storage/placement-shape.ts';
 import { findAttachedRows } from '../../storage/remove/attached-rows.ts';
-import type { Migrated } from './compare-with-migrations.ts';
+import type { MigratedSchema } from './compare-with-migrations.ts';
 
 /** What migrations have made of a placement: all of it, the given part, or nobody can tell. */
-export type Provenance = 'all' | Migrated | 'unknown';
+export type MigratedParts = 'all' | MigratedSchema | 'unknown';
 
-interface Holder {
+interface DataObject {
   name: string;
   /** Its plain name, if it is a table or a materialized view of the placement. */
   table: string | null;
@@ -25,7 +25,7 @@ interface Holder {
 }
 
 /** All that holds data in the schema `$1`, and with `$2` in its database. */
-const HOLDERS = `
+const DATA_OBJECTS = `
   select format('%s %s', kind, c.oid::regclass) as name,
     case when nspname = $1::text and relkind <> 'S' then relname::text end as table,
     format('%s %I', kind, relname) as part,
@@ -43,38 +43,41 @@ const HOLDERS = `
  * Parts the tenant's data into what migrations have made, which any import can take, and `extras`.
  * In shared tables only the tenant's own rows count, and those that refer to them.
  */
-export async function withoutHandMade(
+export async function separateExtras(
   modules: ModuleSet,
   session: CopySession,
-  provenance: Provenance,
+  migratedParts: MigratedParts,
 ): Promise<{ session: CopySession; extras: string[] }> {
   const { client, schema, placement, key } = session;
-  const migrated = typeof provenance === 'object' ? provenance : undefined;
+  const migrated = typeof migratedParts === 'object' ? migratedParts : undefined;
   const globalTables = modules.globalTables(placement.store);
-  const isMigrated = (holder: Holder, table: Table | undefined): boolean => {
-    if (holder.table === null) return false;
-    if (migrated) return Object.hasOwn(migrated.shape, holder.part);
-    if (provenance === 'all' || holder.derived) return true;
-    return table ? holder.guarded : holder.granted || globalTables.includes(holder.table);
+  const isMigrated = (object: DataObject, table: Table | undefined): boolean => {
+    if (object.table === null) return false;
+    if (migrated) return Object.hasOwn(migrated.shape, object.part);
+    if (migratedParts === 'all' || object.derived) return true;
+    return table ? object.guarded : object.granted || globalTables.includes(object.table);
   };
   const shared = placement.mode === 'shared';
   const attached = await findAttachedRows(client, schema, key);
-  const isTenants = async ({ name }: Holder, table: Table | undefined): Promise<boolean> =>
+  const mayHoldTenantData = async (
+    { name }: DataObject,
+    table: Table | undefined,
+  ): Promise<boolean> =>
     !shared ||
     attached.some((attachment) => `table ${attachment.table}` === name) ||
     (!!table && (await mayHaveRows(session, table)));
 
-  const { rows } = await client.query<Holder>(HOLDERS, [
+  const { rows } = await client.query<DataObject>(DATA_OBJECTS, [
     schema,
     placement.mode === 'database',
     placement.login,
   ]);
   const tables: Table[] = [];
   const extras: string[] = [];
-  for (const holder of rows) {
-    const table = session.tables.find(({ name }) => name === holder.table);
-    if (!isMigrated(holder, table)) {
-      if (await isTenants(holder, table)) extras.push(holder.name);
+  for (const object of rows) {
+    const table = session.tables.find(({ name }) => name === object.table);
+    if (!isMigrated(object, table)) {
+      if (await mayHoldTenantData(object, table)) extras.push(object.name);
     } else if (table) {
       checkVisible(table);
       const fit = fitColumns(
@@ -83,8 +86,8 @@ export async function withoutHandMade(
       );
       tables.push(fit.table);
       extras.push(...fit.extras);
-    } else if (!shared && migrated?.altered.includes(ROWS_OF + holder.part)) {
-      extras.push(`changes to ${ROWS_OF}${holder.name}`);
+    } else if (!shared && migrated?.altered.includes(ROWS_OF + object.part)) {
+      extras.push(`changes to ${ROWS_OF}${object.name}`);
     }
   }
   for (const { table, inherits } of attached) if (inherits) extras.push(`table ${table}`);

@@ -1,36 +1,25 @@
-import { setTimeout as sleep } from 'node:timers/promises';
-import { LeaseholdError } from '../../errors.ts';
 import { ResumeLater } from '../../operations/operation-errors.ts';
 import type { MoveAttempt, MoveOutcome } from '../../registry/move-attempt-store.ts';
-import type { Placement, TenantRecord } from '../../registry/records.ts';
+import type { TenantRecord } from '../../registry/records.ts';
 import { closeCopy } from '../../storage/catalog/close-copy.ts';
 import { readMigrationState } from '../../storage/catalog/placement-history.ts';
 import { isServingCopy } from '../../storage/catalog/resident-record.ts';
 import { readResident } from '../../storage/catalog/residents.ts';
 import { withCatalog } from '../../storage/catalog/upgrade-catalog.ts';
-import {
-  claimTarget,
-  discardChanges,
-  endConnections,
-  releaseFromMove,
-} from '../../storage/copy/move-marks.ts';
-import { removeStorage } from '../../storage/remove/remove-storage.ts';
+import { discardChanges, endConnections, releaseFromMove } from '../../storage/copy/move-marks.ts';
 import type { FleetServices } from '../services.ts';
-
-/** Dropping a database cuts its connections, so requests that were on their way get this long. */
-const GRACE_MS = 500;
 
 /**
  * Abandons the attempt unless it has switched, and lets the tenant serve on the side that it is on.
  * Like `clearAway`, anyone may do this at any time, and more than once.
  */
-export async function conclude(
+export async function resolveAttempt(
   services: Pick<FleetServices, 'owner' | 'registry'>,
   attempt: MoveAttempt,
 ): Promise<MoveOutcome> {
   const { id, key, sources, targets } = attempt;
   if (await services.registry.moves.isUndecided(attempt)) {
-    await followOpenTargets(services, attempt).catch((cause: unknown) => {
+    await switchIfTargetIsLive(services, attempt).catch((cause: unknown) => {
       throw new ResumeLater(cause);
     });
   }
@@ -53,7 +42,7 @@ export async function conclude(
  * A registry that was restored can have an attempt as undecided that has long since switched. Only a
  * switch opens a target, so if one is open the registry is pointed at the targets again.
  */
-async function followOpenTargets(
+async function switchIfTargetIsLive(
   services: Pick<FleetServices, 'owner' | 'registry'>,
   attempt: MoveAttempt,
 ): Promise<void> {
@@ -84,59 +73,4 @@ async function followOpenTargets(
     await services.registry.placements.update(target.id, mirror ?? {});
   }
   await services.registry.moves.switchOver(attempt);
-}
-
-/**
- * Removes the tenant from the side that it is not on, and forgets the attempt. Unless the tenant is
- * being purged, it throws while no other copy is known to be live. Returns false if a copy had to stay.
- */
-export async function clearAway(
-  services: Pick<FleetServices, 'owner' | 'registry' | 'log'>,
-  attempt: MoveAttempt,
-  outcome: MoveOutcome,
-  purging = false,
-): Promise<boolean> {
-  const { id, key, sources, targets } = attempt;
-  const left = outcome === 'switched' ? sources : targets;
-  if (outcome === 'switched' && left.some(({ mode }) => mode === 'database')) await sleep(GRACE_MS);
-  let removed = true;
-  for (const placement of left) {
-    if (await services.registry.placements.isUsedBy(key, placement.id)) continue;
-    if (!purging) await checkLivesElsewhere(services, key, placement);
-    await withCatalog(services.owner, placement, async (client) => {
-      await endConnections(client, id);
-      // A target may have been prepared, and not yet marked.
-      if (outcome === 'abandoned') await claimTarget(client, placement, attempt);
-    });
-    if (!(await removeStorage(services, placement, key, { because: 'moved', attempt: id })))
-      removed = false;
-  }
-  await services.registry.moves.forget(attempt, left);
-  return removed;
-}
-
-/** A refusal to remove what may be the last copy. */
-export class LastCopyError extends LeaseholdError {}
-
-async function checkLivesElsewhere(
-  services: Pick<FleetServices, 'owner' | 'registry'>,
-  key: string,
-  { store }: Placement,
-): Promise<void> {
-  const tenant = await services.registry.tenants.byKey(key);
-  const home = tenant?.placements?.[store];
-  if (home && isServingCopy(await readResident(services.owner, home, key))) return;
-  throw new LastCopyError(
-    'CONFLICT',
-    'The tenant does not live where the registry says, so this may be its last copy.',
-  );
-}
-
-/** For a purge: removes every copy that the tenant's earlier moves have left, or throws. The caller holds its lock. */
-export async function settleMoves(
-  services: Pick<FleetServices, 'owner' | 'registry' | 'log'>,
-  key: string,
-): Promise<void> {
-  for (const attempt of await services.registry.moves.unsettled(key))
-    await clearAway(services, attempt, await conclude(services, attempt), true);
 }

@@ -5,7 +5,7 @@ import { withCatalog } from '../../../storage/catalog/upgrade-catalog.ts';
 import type { FleetServices } from '../../services.ts';
 
 /** Lets a placement say who its tenants are. The first release wrote down only their keys. */
-export async function describeResidents(
+export async function backfillResidentDetails(
   services: Pick<FleetServices, 'owner' | 'registry'>,
   placement: Placement,
 ): Promise<void> {

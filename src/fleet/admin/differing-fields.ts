@@ -4,7 +4,7 @@ import type { TenantRecord } from '../../registry/records.ts';
 import type { OwnerConnections } from '../../storage/owner-connections.ts';
 
 /** The fields that the input gives and the tenant has otherwise. */
-export function differencesOf(
+export function differingFields(
   owner: OwnerConnections,
   input: TenantInput,
   record: TenantRecord,

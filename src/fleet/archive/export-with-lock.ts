@@ -7,14 +7,14 @@ import { exportTenant, type ExportOptions } from './export-tenant.ts';
 import { totalRows } from './manifest.ts';
 
 /** Exports a tenant within the connections of operations, while nothing else changes its storage. */
-export async function exportAlone(
+export async function exportWithLock(
   services: FleetServices,
   name: string,
   output: Writable,
   options?: ExportOptions,
 ): Promise<{ rows: number }> {
   const { id, placements } = await requireTenant(services.registry, name);
-  const patience = AbortSignal.timeout(TENANT_LOCK_WAIT_MS);
+  const timeout = AbortSignal.timeout(TENANT_LOCK_WAIT_MS);
   const work = (): ReturnType<typeof exportTenant> =>
     holdTenantLock(services.registry, id, async () =>
       exportTenant(services, await requireTenant(services.registry, id), output, options),
@@ -22,9 +22,9 @@ export async function exportAlone(
   // A trial import takes two connections.
   const connections = Math.max(2, Object.keys(placements).length);
   const manifest = await services.operations.quota
-    .use(connections, patience, work)
+    .use(connections, timeout, work)
     .catch((error: unknown) => {
-      if (error !== patience.reason) throw error;
+      if (error !== timeout.reason) throw error;
       throw new LeaseholdError('POOL_EXHAUSTED', 'Other operations have all the connections.');
     });
   return { rows: totalRows(manifest) };

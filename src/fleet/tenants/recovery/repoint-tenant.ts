@@ -4,7 +4,7 @@ import { locateTenant } from './locate-tenant.ts';
 import { reviveTenant } from './revive-tenant.ts';
 
 /** Points a tenant at wherever its data is. Undefined if that is nowhere. The caller holds its lock. */
-export async function followData(
+export async function repointTenant(
   services: FleetServices,
   tenant: TenantRecord,
 ): Promise<TenantRecord | undefined> {

@@ -22,11 +22,14 @@ function managedPlacements({ placements }: TenantRecord): Placement[] {
 }
 
 /** The placement that is opened or closed first, and so speaks for all of the tenant's. */
-export const decidingPlacement = (tenant: TenantRecord): Placement | undefined =>
+export const firstManagedPlacement = (tenant: TenantRecord): Placement | undefined =>
   managedPlacements(tenant)[0];
 
 /** Notes in the storage that the tenant may have served, so that only a purge or a move removes it. */
-export async function openStorage(owner: OwnerConnections, tenant: TenantRecord): Promise<void> {
+export async function markStorageServed(
+  owner: OwnerConnections,
+  tenant: TenantRecord,
+): Promise<void> {
   for (const placement of managedPlacements(tenant)) {
     const marked = await owner.withDatabase(placement, (client) =>
       markServed(client, placement, tenant.key),
@@ -36,14 +39,14 @@ export async function openStorage(owner: OwnerConnections, tenant: TenantRecord)
 }
 
 /** True if the storage says that the tenant never served. It then never will. */
-export async function closeStorage(
+export async function fenceIfUnserved(
   owner: OwnerConnections,
   tenant: TenantRecord,
 ): Promise<boolean> {
-  const placement = decidingPlacement(tenant);
+  const placement = firstManagedPlacement(tenant);
   if (!placement) return false;
-  const closed = await withCatalog(owner, placement, (client) =>
+  const fenced = await withCatalog(owner, placement, (client) =>
     fenceIfRemovable(client, placement, tenant.key, { because: 'unserved' }),
   );
-  return closed ?? false;
+  return fenced ?? false;
 }

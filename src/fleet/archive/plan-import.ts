@@ -1,0 +1,38 @@
+import { parseTenantInput } from '../../config/parse-tenant.ts';
+import type { TenantInput } from '../../config/tenant-input.ts';
+import { LeaseholdError } from '../../errors.ts';
+import type { ModuleSet } from '../../modules/module-set.ts';
+import type { ArchivedStore, Manifest } from './manifest.ts';
+
+/** The tenant that an import would register. Throws what would keep it from starting. */
+export function planImport(
+  loaded: ModuleSet,
+  manifest: Manifest,
+  overrides: Partial<TenantInput>,
+): TenantInput {
+  for (const store of manifest.stores) checkStore(loaded, store);
+  const { id, name, mode, aliases, limits, modules } = manifest.tenant;
+  const stated = Object.entries(overrides).filter(([, value]) => value !== undefined);
+  return parseTenantInput({
+    ...{ id, name, limits, modules },
+    // A copy under a new id must not take the original's other names.
+    ...((overrides.id ?? id) === id && { aliases }),
+    ...(!(overrides.database ?? overrides.schema ?? overrides.connectionString) && { mode }),
+    ...Object.fromEntries(stated),
+  });
+}
+
+/** Throws for a store that this instance could not take whole. */
+function checkStore(modules: ModuleSet, { name, migrations, tables }: ArchivedStore): void {
+  const refuse = (what: string): LeaseholdError =>
+    new LeaseholdError('CONFLICT', `The archive has ${what}, which this instance does not know.`);
+  if (!modules.stores.includes(name)) {
+    if (tables.some(({ rows }) => rows > 0)) throw refuse(`the database of the module ${name}`);
+    return;
+  }
+  for (const module of modules.managedIn(name)) {
+    const had = Object.hasOwn(migrations, module.name) ? migrations[module.name] : [];
+    const unknown = had?.find((step) => !module.migrations?.some(({ name }) => name === step));
+    if (unknown !== undefined) throw refuse(`had the migration ${module.name}/${unknown}`);
+  }
+}
