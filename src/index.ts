@@ -9,10 +9,11 @@ export type { Model } from './contexts/model.ts';
 export type { NarrowEntityManager } from './contexts/narrow-entity-manager.ts';
 export { LeaseholdError, type ErrorCode } from './errors.ts';
 export type { TenantResult } from './fleet/tenants/for-each-tenant.ts';
-export { leasehold, type LeaseholdOptions } from './http/plugin.ts';
+export type { LeaseholdOptions } from './http/leasehold-options.ts';
+export { leasehold } from './http/plugin.ts';
 export { tenantRoutes } from './http/request/tenant-routes.ts';
 export type { ForEachTenantOptions, Leasehold } from './http/leasehold-api.ts';
-export type { RouteOptions, TenantScope } from './http/types.ts';
+export type { RouteOptions, TenantScope } from './http/route-types.ts';
 export { nextNumber } from './modules/next-number.ts';
 export { defineModel } from './modules/define-model.ts';
 export {

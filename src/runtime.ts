@@ -24,12 +24,15 @@ export interface Runtime extends FleetServices {
   readonly settings: Settings;
   readonly servers: Servers;
   readonly addresses: Addresses;
-  /** Adds a step to `close`. Steps run last first. */
+  /** Adds a step to `close`. The steps run in reverse order: the last one added runs first. */
   onClose(undo: () => unknown): void;
   close(): Promise<void>;
 }
 
-/** Each step registers its undo, and a start that fails runs those of the steps before it. */
+/**
+ * Starts an instance. Each step of the start registers how to undo it, so that a start that fails
+ * closes whatever it had opened.
+ */
 export async function startRuntime(settings: Settings, log: Log): Promise<Runtime> {
   const undos: (() => unknown)[] = [];
   const onClose = (undo: () => unknown): void => void undos.push(undo);
@@ -39,7 +42,7 @@ export async function startRuntime(settings: Settings, log: Log): Promise<Runtim
       try {
         await undo();
       } catch (err) {
-        log.warn({ err }, 'a step of closing failed');
+        log.warn({ err }, 'a shutdown step failed');
       }
     }
   };
@@ -76,6 +79,7 @@ export async function startRuntime(settings: Settings, log: Log): Promise<Runtim
     const leases = new Leases(settings, modules, tenants, log);
     onClose(() => leases.drain(settings.shutdownTimeoutMs));
 
+    // Each run of an operation gets its own services, whose connections are cut if the run aborts.
     const servicesUntil = (signal?: AbortSignal): FleetServices => {
       const owner = new OwnerConnections(servers, addresses, closed.signal, signal);
       return { owner, registry, modules, log, leases, operations };

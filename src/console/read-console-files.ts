@@ -3,7 +3,7 @@ import { extname, join } from 'node:path';
 
 const FOLDER = join(import.meta.dirname, 'public');
 
-const TYPES: Record<string, string> = {
+const CONTENT_TYPES: Record<string, string> = {
   '.html': 'text/html; charset=utf-8',
   '.css': 'text/css; charset=utf-8',
   '.js': 'text/javascript; charset=utf-8',
@@ -20,7 +20,7 @@ const HEADERS = {
     "base-uri 'none'",
     "form-action 'none'",
     "frame-ancestors 'none'",
-    // With no policy allowed, the browser refuses to make markup out of any string.
+    // Requiring Trusted Types and allowing no policy stops scripts from turning strings into HTML.
     "require-trusted-types-for 'script'",
     "trusted-types 'none'",
   ].join('; '),
@@ -34,11 +34,14 @@ export interface ConsoleFile {
   content: Buffer;
 }
 
-/** Reads all of the console's files at once, by name, so that no part of a request ever becomes a path. */
+/**
+ * Reads all of the console's files into a map by file name. Requests are served from the map, so no
+ * part of a URL is ever used as a file path.
+ */
 export async function readConsoleFiles(): Promise<Map<string, ConsoleFile>> {
   const files = new Map<string, ConsoleFile>();
   for (const name of await readdir(FOLDER)) {
-    const type = TYPES[extname(name)];
+    const type = CONTENT_TYPES[extname(name)];
     if (!type) continue;
     const headers = { ...HEADERS, 'content-type': type };
     files.set(name, { headers, content: await readFile(join(FOLDER, name)) });

@@ -2,6 +2,7 @@ import { NotFoundError, OptimisticLockError } from '@mikro-orm/core';
 import type { FastifyError, FastifyRequest } from 'fastify';
 import { LeaseholdError, type ErrorCode } from '../errors.ts';
 
+/** The codes for 4xx errors from Fastify or a handler. Any other 4xx is `VALIDATION_FAILED`. */
 const CODES_BY_STATUS: Record<number, ErrorCode> = {
   401: 'TOKEN_INVALID',
   403: 'FORBIDDEN',
@@ -12,7 +13,18 @@ const CODES_BY_STATUS: Record<number, ErrorCode> = {
   429: 'TENANT_BUSY',
 };
 
-interface DatabaseFields {
+// PostgreSQL's SQLSTATE codes. The first two characters of a code are its class.
+const DATA_EXCEPTION_CLASS = '22';
+const CONSTRAINT_VIOLATION_CLASS = '23';
+const RESTRICT_VIOLATION = '23001';
+const FOREIGN_KEY_VIOLATION = '23503';
+const UNIQUE_VIOLATION = '23505';
+const EXCLUSION_VIOLATION = '23P01';
+const SERIALIZATION_FAILURE = '40001';
+const DEADLOCK_DETECTED = '40P01';
+const PROGRAM_LIMIT_EXCEEDED = '54000';
+
+interface DatabaseErrorFields {
   code?: unknown;
   severity?: string;
   constraint?: string;
@@ -21,16 +33,22 @@ interface DatabaseFields {
   message: string;
 }
 
-type Classified = Pick<
+type ClassifiedError = Pick<
   LeaseholdError,
   'code' | 'statusCode' | 'message' | 'retryAfterMs' | 'cause'
 >;
 
-export function classifyError(error: unknown, request: FastifyRequest): Classified {
+/** Chooses the code, status and message of the reply to anything that a route throws. */
+export function classifyError(error: unknown, request: FastifyRequest): ClassifiedError {
   if (error instanceof LeaseholdError) return error;
-  if (error instanceof NotFoundError) return new LeaseholdError('NOT_FOUND', 'It does not exist.');
+  if (error instanceof NotFoundError) {
+    return new LeaseholdError('NOT_FOUND', 'The record does not exist.');
+  }
   if (error instanceof OptimisticLockError) {
-    return new LeaseholdError('CONFLICT', 'It was changed in the meantime. Read it again.');
+    return new LeaseholdError(
+      'CONFLICT',
+      'The record has changed since it was read. Read it again.',
+    );
   }
   if (!(error instanceof Error)) return new LeaseholdError('INTERNAL', '');
   const { statusCode = 500, message, code } = error as FastifyError;
@@ -38,42 +56,49 @@ export function classifyError(error: unknown, request: FastifyRequest): Classifi
   if (statusCode >= 400 && statusCode < 500) {
     const limit =
       statusCode === 413 ? `: the limit is ${request.routeOptions.bodyLimit} bytes` : '';
-    const stable = CODES_BY_STATUS[statusCode] ?? 'VALIDATION_FAILED';
-    return { code: stable, statusCode, message: message + limit, retryAfterMs: undefined };
+    const errorCode = CODES_BY_STATUS[statusCode] ?? 'VALIDATION_FAILED';
+    return { code: errorCode, statusCode, message: message + limit, retryAfterMs: undefined };
   }
-  return fromDatabase(error) ?? new LeaseholdError('INTERNAL', '');
+  return classifyDatabaseError(error) ?? new LeaseholdError('INTERNAL', '');
 }
 
-/** PostgreSQL's own messages can hold SQL and values, so only names are passed on. */
-function fromDatabase(error: DatabaseFields): LeaseholdError | undefined {
+/**
+ * Classifies the PostgreSQL errors that a client can cause. PostgreSQL's messages can contain SQL
+ * and values, so the reply gives only the name of the table, column or constraint.
+ */
+function classifyDatabaseError(error: DatabaseErrorFields): LeaseholdError | undefined {
   const { code, severity, constraint, column, table, message } = error;
   if (typeof code !== 'string' || !severity) return undefined;
-  if (code === '23505' || code === '23P01') {
+  if (code === UNIQUE_VIOLATION || code === EXCLUSION_VIOLATION) {
     return new LeaseholdError(
       'CONFLICT',
       `Another row of ${table} has that value already (${constraint}).`,
     );
   }
-  if (code === '23503' && message.includes('insert or update on table')) {
+  if (code === FOREIGN_KEY_VIOLATION && message.includes('insert or update on table')) {
     return new LeaseholdError(
       'NOT_FOUND',
-      `It refers to something that does not exist (${constraint}).`,
+      `The record refers to something that does not exist (${constraint}).`,
     );
   }
-  if (code === '23503' || code === '23001') {
-    return new LeaseholdError('CONFLICT', `Rows of ${table} still refer to it.`);
+  if (code === FOREIGN_KEY_VIOLATION || code === RESTRICT_VIOLATION) {
+    return new LeaseholdError('CONFLICT', `Rows of ${table} still refer to this record.`);
   }
-  if (code === '40001' || code === '40P01') {
+  if (code === SERIALIZATION_FAILURE || code === DEADLOCK_DETECTED) {
     return new LeaseholdError(
       'CONFLICT',
-      'It collided with another change, and was undone. Try again.',
+      'The transaction collided with another one, and was rolled back. Try again.',
     );
   }
-  if (code.startsWith('22') || code.startsWith('23') || code === '54000') {
-    const where = column ?? constraint ?? 'A value';
+  if (
+    code.startsWith(DATA_EXCEPTION_CLASS) ||
+    code.startsWith(CONSTRAINT_VIOLATION_CLASS) ||
+    code === PROGRAM_LIMIT_EXCEEDED
+  ) {
+    const subject = column ?? constraint ?? 'A value';
     return new LeaseholdError(
       'VALIDATION_FAILED',
-      `${where} is not acceptable to the database (${code}).`,
+      `${subject} is not acceptable to the database (${code}).`,
     );
   }
   return undefined;

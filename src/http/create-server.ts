@@ -1,11 +1,18 @@
 import { randomUUID } from 'node:crypto';
 import Fastify, { type FastifyInstance, type FastifyServerOptions } from 'fastify';
 import { resolveConfig } from '../config/resolve-config.ts';
-import { leasehold, type LeaseholdOptions } from './plugin.ts';
-import { sendProblem } from './problems.ts';
-import { noRoute } from './routes/no-route.ts';
+import type { LeaseholdOptions } from './leasehold-options.ts';
+import { leasehold } from './plugin.ts';
+import { sendProblem } from './send-problem.ts';
+import { routeNotFound } from './routes/route-not-found.ts';
 
-/** Leasehold as an application of its own. It is not listening yet, and can take more routes. */
+/** Room for the headers other than the token. This is Node's default limit for all headers. */
+const OTHER_HEADERS_BYTES = 16_384;
+
+/**
+ * Creates a standalone Fastify server with the Leasehold plugin. The server is not listening yet,
+ * so the caller can add routes.
+ */
 export async function createServer(
   options: LeaseholdOptions,
   fastify: FastifyServerOptions = {},
@@ -14,16 +21,18 @@ export async function createServer(
   const app = Fastify({
     logger: { level: logLevel },
     genReqId: () => randomUUID(),
-    // A tenants file can take long, and every wait in there has its own limit.
+    // Registering the tenants of a tenants file can take long. Each step has its own timeout.
     pluginTimeout: 0,
     requestTimeout: http.requestTimeoutMs,
     return503OnClosing: false,
     routerOptions: { maxParamLength: 512 },
     frameworkErrors: sendProblem,
-    ...{ http: { maxHeaderSize: auth.maxTokenBytes + 16_384 } },
+    ...{ http: { maxHeaderSize: auth.maxTokenBytes + OTHER_HEADERS_BYTES } },
     ...fastify,
   });
-  app.setNotFoundHandler((request, reply) => sendProblem(noRoute(request.method), request, reply));
+  app.setNotFoundHandler((request, reply) =>
+    sendProblem(routeNotFound(request.method), request, reply),
+  );
   await app.register(leasehold, options);
   return app;
 }

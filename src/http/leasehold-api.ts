@@ -1,23 +1,26 @@
 import { forEachTenant, type TenantResult } from '../fleet/tenants/for-each-tenant.ts';
 import type { Runtime } from '../runtime.ts';
-import { scopeOf } from './request/tenant-scope.ts';
-import type { TenantScope } from './types.ts';
+import { createTenantScope } from './request/tenant-scope.ts';
+import type { TenantScope } from './route-types.ts';
 
 export interface WithTenantOptions {
   /** The named configuration of `em`, such as `read-only`. */
   configuration?: string;
-  /** Leaves the queue, and cancels a running read. */
+  /** Aborting stops the wait for a lease or a connection, and cancels a running read. */
   signal?: AbortSignal;
 }
 
 export interface ForEachTenantOptions extends WithTenantOptions {
-  /** How many tenants are worked on at once: 4, unless set. */
+  /** How many tenants are worked on at once. The default is 4. */
   concurrency?: number;
 }
 
-/** `app.leasehold`. */
+/** The type of `app.leasehold`, which gives access to tenants' data outside a request. */
 export interface Leasehold {
-  /** Runs `work` on a lease for the tenant with that id or alias. The lease ends when it settles. */
+  /**
+   * Runs `work` with a lease for the tenant that has the given id or alias. The lease ends when
+   * `work` returns or its promise settles.
+   */
   withTenant<T>(
     tenant: string,
     work: (scope: TenantScope) => Promise<T> | T,
@@ -25,9 +28,9 @@ export interface Leasehold {
   ): Promise<T>;
 
   /**
-   * Runs `work` on a lease for each tenant, and gives a result per tenant, in the order of their
-   * ids. One tenant's failure stops no other. Suspended tenants are skipped, and so are those whose
-   * turn comes after `signal` has aborted.
+   * Runs `work` with a lease for each tenant, and returns one result per tenant, sorted by id. A
+   * failure for one tenant does not stop the others. Suspended tenants are skipped, and so are
+   * tenants that have not been started when `signal` aborts.
    */
   forEachTenant<T>(
     work: (scope: TenantScope) => Promise<T> | T,
@@ -41,6 +44,7 @@ declare module 'fastify' {
   }
 }
 
+/** Creates `app.leasehold`. */
 export function createApi(runtime: Runtime): Leasehold {
   const { leases } = runtime;
   const withTenant: Leasehold['withTenant'] = async (
@@ -50,7 +54,7 @@ export function createApi(runtime: Runtime): Leasehold {
   ) => {
     const tenant = await leases.find(name);
     return leases.use(tenant, { purpose: 'withTenant', signal }, (lease) =>
-      work(scopeOf(lease, tenant.view, configuration)),
+      work(createTenantScope(lease, tenant.view, configuration)),
     );
   };
   return {

@@ -2,7 +2,6 @@ import cors from '@fastify/cors';
 import type { FastifyInstance } from 'fastify';
 import fastifyPlugin from 'fastify-plugin';
 import { Authenticator } from '../auth/authenticator.ts';
-import type { LeaseholdConfig } from '../config/config.ts';
 import { readTenantsFile } from '../config/files/tenants-file.ts';
 import { resolveConfig } from '../config/resolve-config.ts';
 import { createListedTenants } from '../fleet/admin/create-listed-tenants.ts';
@@ -11,32 +10,29 @@ import { Counters } from '../observability/counters.ts';
 import { observeLeases } from '../observability/observe-leases.ts';
 import { startRuntime, type Runtime } from '../runtime.ts';
 import { createApi, type Leasehold } from './leasehold-api.ts';
+import type { LeaseholdOptions } from './leasehold-options.ts';
 import { manageLifecycle } from './lifecycle.ts';
 import { countRequests } from './request/count-requests.ts';
-import { addRequestPath } from './request/request-path.ts';
-import { ownRoutes } from './routes/own-routes.ts';
+import { addRequestHooks } from './request/request-hooks.ts';
+import { addBuiltInRoutes } from './routes/built-in-routes.ts';
 
-export interface LeaseholdOptions extends LeaseholdConfig {
-  /** Built-in routes to leave out, because the application has its own at those paths. */
-  omitRoutes?: readonly ('health' | 'docs' | 'admin' | 'metrics' | 'console')[];
-}
-
-/** Set to true among the plugin's options, nothing is counted or traced. It is for the benchmark. */
+/** A plugin option for the benchmark. When it is true, nothing is counted or traced. */
 export const UNOBSERVED = Symbol('unobserved');
 
 const runtimes = new WeakMap<Leasehold, Runtime>();
 
-/** What is behind `app.leasehold`, for the commands and the tests. */
+/** Returns the runtime behind `app.leasehold`. Used by the CLI commands and the tests. */
 export const runtimeOf = (app: FastifyInstance): Runtime => runtimes.get(app.leasehold) as Runtime;
 
 /**
- * The Fastify plugin. It mounts the modules under `/v1` and the admin API under `/admin`, and gives
- * a tenant and a lease to any later route of the application that has `config: { leasehold: {} }`.
+ * The Fastify plugin. It mounts the modules under `/v1` and the admin API under `/admin`, and
+ * gives a tenant and a lease to each of the application's routes that is added afterwards with
+ * `config: { leasehold: {} }`.
  */
 export const leasehold = fastifyPlugin<LeaseholdOptions>(
   async (app, { omitRoutes = [], ...config }) => {
     const settings = resolveConfig(config);
-    const listed = settings.tenantsFile ? await readTenantsFile(settings.tenantsFile) : [];
+    const listedTenants = settings.tenantsFile ? await readTenantsFile(settings.tenantsFile) : [];
     const runtime = await startRuntime(settings, app.log);
     try {
       const lifecycle = manageLifecycle(app, runtime);
@@ -53,15 +49,17 @@ export const leasehold = fastifyPlugin<LeaseholdOptions>(
         observeLeases(runtime, counters);
         countRequests(app, counters);
       }
-      addRequestPath(app, runtime, new Authenticator(settings.auth, app.log));
-      await app.register((scope) => ownRoutes(scope, runtime, lifecycle, counters, omitRoutes));
+      addRequestHooks(app, runtime, new Authenticator(settings.auth, app.log));
+      await app.register((scope) =>
+        addBuiltInRoutes(scope, runtime, lifecycle, counters, omitRoutes),
+      );
       await recoverRegistrations(runtime);
-      // The registry may have been restored while it was out of reach.
+      // Recover again after each reconnect: the registry may have been restored from a backup.
       runtime.registry.listener.on(
         'connected',
         () => void recoverRegistrations(runtime).catch(() => {}),
       );
-      await createListedTenants(runtime, listed);
+      await createListedTenants(runtime, listedTenants);
       runtime.operations.serve();
     } catch (error) {
       await runtime.close();

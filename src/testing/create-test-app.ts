@@ -7,7 +7,7 @@ import type { TenantInput } from '../config/tenant-input.ts';
 import { registerTenant } from '../fleet/tenants/register-tenant.ts';
 import { createServer } from '../http/create-server.ts';
 import { runtimeOf } from '../http/plugin.ts';
-import type { TenantScope } from '../http/types.ts';
+import type { TenantScope } from '../http/route-types.ts';
 import { throwawayDatabase } from './throwaway-database.ts';
 
 /**

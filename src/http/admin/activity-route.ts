@@ -35,11 +35,11 @@ const activitySchema = Type.Object({
   ),
 });
 
-/** Serves `GET /admin/activity`: all that the console draws, in one reply and without a query. */
+/** Serves `GET /admin/activity`, which has all the data for the console's charts. It runs no SQL. */
 export function addActivityRoute(app: FastifyInstance, runtime: Runtime, counters: Counters): void {
   const { leases, servers, settings } = runtime;
   const instance = randomUUID();
-  const started = performance.now();
+  const startedAt = performance.now();
   app.get(
     '/admin/activity',
     {
@@ -53,7 +53,7 @@ export function addActivityRoute(app: FastifyInstance, runtime: Runtime, counter
     },
     () => ({
       instance,
-      uptimeMs: performance.now() - started,
+      uptimeMs: performance.now() - startedAt,
       serverNames: Object.keys(settings.servers),
       contexts: leases.stats,
       servers: servers.stats,

@@ -8,9 +8,9 @@ import type { Runtime } from '../../runtime.ts';
 import type { ModuleApp } from '../../modules/define-module.ts';
 import { adminFor } from './admin-for.ts';
 import { accepted, operationSchema } from './operation-view.ts';
-import { bodyUnchecked, parseBody } from './parse-body.ts';
+import { skipFastifyValidation, parseBody } from './parse-body.ts';
 
-const ARCHIVE = 'application/octet-stream';
+const ARCHIVE_TYPE = 'application/octet-stream';
 const tags = ['admin'];
 
 const { name, mode, server } = tenantInputSchema.properties;
@@ -32,10 +32,13 @@ const importSchema = Type.Object(
   { additionalProperties: false },
 );
 
-/** Needs a scope of its own, since it reads bodies as streams. */
+/**
+ * Adds the export and import routes. Call it in a separate Fastify scope: it replaces the body
+ * parsers, in order to read an archive as a stream.
+ */
 export function addArchiveRoutes(app: ModuleApp, runtime: Runtime): void {
   app.removeAllContentTypeParsers();
-  app.addContentTypeParser(ARCHIVE, (_request, body, done) => done(null, body));
+  app.addContentTypeParser(ARCHIVE_TYPE, (_request, body, done) => done(null, body));
 
   app.get(
     '/tenants/:id/export',
@@ -46,44 +49,47 @@ export function addArchiveRoutes(app: ModuleApp, runtime: Runtime): void {
         tags,
         params: Type.Object({ id: tenantIdSchema }),
         querystring: Type.Object({ withoutExtras }),
-        produces: [ARCHIVE],
+        produces: [ARCHIVE_TYPE],
       },
     },
     async (request, reply) => {
       const output = new PassThrough();
-      const nameLeftOut = (leftOut: string[]): void => {
+      const reportLeftOut = (leftOut: string[]): void => {
         if (leftOut.length > 0) reply.header('leasehold-left-out', encodeURI(formatList(leftOut)));
       };
-      const options = request.query.withoutExtras ? { withoutExtras: nameLeftOut } : {};
+      const options = request.query.withoutExtras ? { withoutExtras: reportLeftOut } : {};
       const exported = adminFor(runtime, request).export(request.params.id, output, options);
-      // A refusal comes before the first byte. A later failure cuts the reply off.
+      // Wait for the first byte, so that an export that is refused gets an error reply. A failure
+      // after that can only cut the download off.
       await Promise.race([once(output, 'readable'), exported]);
-      exported.catch((error) => request.log.warn({ cause: messageOf(error) }, 'export cut off'));
-      return reply.type(ARCHIVE).header('cache-control', 'no-store').send(output);
+      exported.catch((error) =>
+        request.log.warn({ cause: messageOf(error) }, 'an export failed during its download'),
+      );
+      return reply.type(ARCHIVE_TYPE).header('cache-control', 'no-store').send(output);
     },
   );
 
   app.post(
     '/imports',
     {
-      ...bodyUnchecked,
+      ...skipFastifyValidation,
       schema: {
         summary: 'Register a tenant from the archive in the body',
         tags,
-        consumes: [ARCHIVE],
+        consumes: [ARCHIVE_TYPE],
         querystring: importSchema,
         response: { 202: operationSchema },
       },
     },
     async (request, reply) => {
-      // A refusal may leave most of the body unread.
+      // A refused import may leave most of the body unread, so the connection cannot be reused.
       reply.header('connection', 'close');
       const query = parseBody('The import', importSchema, { ...request.query });
       const options = { ...query, withoutExtras: query.withoutExtras === 'true' || undefined };
       if (!(request.body instanceof Readable))
         throw new LeaseholdError(
           'VALIDATION_FAILED',
-          `Send the archive as the body, as ${ARCHIVE}.`,
+          `Send the archive as the body, as ${ARCHIVE_TYPE}.`,
         );
       return accepted(reply, await adminFor(runtime, request).import(request.body, options));
     },

@@ -5,13 +5,11 @@ import {
   OPERATION_STATUSES,
   type Operation,
 } from '../../registry/operations/operation.ts';
+import { anyObject, textOrNull } from './field-schemas.ts';
 
 export const operationIdSchema = Type.String({
   pattern: '^[0-9a-fA-F]{8}(-[0-9a-fA-F]{4}){3}-[0-9a-fA-F]{12}$',
 });
-
-export const anyObject = Type.Unsafe<object>({ type: 'object', additionalProperties: true });
-export const textOrNull = Type.Union([Type.String(), Type.Null()]);
 
 export const operationSchema = Type.Object({
   id: Type.String(),
@@ -30,7 +28,7 @@ export const operationSchema = Type.Object({
   finishedAt: textOrNull,
 });
 
-/** Answers 202, with the place to ask for the operation's progress. */
+/** Sets the status 202, and a `Location` header where the operation's progress can be read. */
 export function accepted(reply: FastifyReply, operation: Operation): Operation {
   reply.code(202).header('location', `${reply.server.prefix}/operations/${operation.id}`);
   return operation;

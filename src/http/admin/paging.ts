@@ -7,16 +7,22 @@ import Type, {
   type TUnion,
 } from 'typebox';
 
-export const limitSchema = Type.Optional(Type.Integer({ minimum: 1, maximum: 200 }));
+const DEFAULT_PAGE_SIZE = 50;
+const MAX_PAGE_SIZE = 200;
+
+export const limitSchema = Type.Optional(Type.Integer({ minimum: 1, maximum: MAX_PAGE_SIZE }));
 
 export const pageSchema = <T extends TSchema>(
   item: T,
 ): TObject<{ items: TArray<T>; nextCursor: TUnion<[TString, TNull]> }> =>
   Type.Object({ items: Type.Array(item), nextCursor: Type.Union([Type.String(), Type.Null()]) });
 
-/** Reads one item more than the page holds, to know whether there is a next. By default the cursor is an id. */
-export async function page<T extends { id: string }>(
-  limit: number | undefined = 50,
+/**
+ * Reads one page of a list. It asks for one extra item, to find out whether there is a next page.
+ * By default, the cursor is the id of the page's last item.
+ */
+export async function readPage<T extends { id: string }>(
+  limit: number | undefined = DEFAULT_PAGE_SIZE,
   read: (limit: number) => Promise<T[]>,
   cursorOf = (item: T): string => item.id,
 ): Promise<{ items: T[]; nextCursor: string | null }> {

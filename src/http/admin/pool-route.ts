@@ -2,17 +2,18 @@ import type { FastifyInstance } from 'fastify';
 import Type from 'typebox';
 import type { Runtime } from '../../runtime.ts';
 
-const counts = (...names: string[]) =>
+const integers = (...names: string[]) =>
   Type.Object(Object.fromEntries(names.map((name) => [name, Type.Integer()])));
 
 const poolSchema = Type.Object({
-  contexts: counts('max', 'size', 'leased', 'waiting', 'created'),
+  contexts: integers('max', 'size', 'leased', 'waiting', 'created'),
   servers: Type.Record(
     Type.String(),
-    counts('max', 'open', 'idle', 'waiting', 'opened', 'evicted'),
+    integers('max', 'open', 'idle', 'waiting', 'opened', 'evicted'),
   ),
 });
 
+/** Serves `GET /admin/pool`. */
 export function addPoolRoute(app: FastifyInstance, runtime: Runtime): void {
   app.get(
     '/pool',

@@ -14,8 +14,8 @@ import { cursorOf } from '../../registry/tenant-store.ts';
 import type { Runtime } from '../../runtime.ts';
 import { adminFor } from './admin-for.ts';
 import { accepted, operationSchema } from './operation-view.ts';
-import { limitSchema, page, pageSchema } from './paging.ts';
-import { bodyUnchecked, parseBody } from './parse-body.ts';
+import { limitSchema, readPage, pageSchema } from './paging.ts';
+import { skipFastifyValidation, parseBody } from './parse-body.ts';
 import { tenantViewSchema, viewOf } from './tenant-view.ts';
 
 const tags = ['admin'];
@@ -38,11 +38,12 @@ const restoreSchema = Type.Object(
   { additionalProperties: false },
 );
 
+/** Adds the routes that register, list, change, move, restore and delete tenants. */
 export function addTenantRoutes(app: ModuleApp, runtime: Runtime): void {
   app.post(
     '/tenants',
     {
-      ...bodyUnchecked,
+      ...skipFastifyValidation,
       schema: {
         summary: 'Register a tenant',
         tags,
@@ -81,7 +82,7 @@ export function addTenantRoutes(app: ModuleApp, runtime: Runtime): void {
     async ({ query: { limit, cursor, search, status } }) => {
       const read = (limit: number) =>
         runtime.registry.tenants.list({ after: cursor, limit, search, status });
-      const { items, nextCursor } = await page(limit, read, cursorOf);
+      const { items, nextCursor } = await readPage(limit, read, cursorOf);
       return { items: items.map((tenant) => viewOf(runtime, tenant)), nextCursor };
     },
   );
@@ -95,7 +96,7 @@ export function addTenantRoutes(app: ModuleApp, runtime: Runtime): void {
   app.patch(
     '/tenants/:id',
     {
-      ...bodyUnchecked,
+      ...skipFastifyValidation,
       schema: {
         summary: 'Change, suspend or resume a tenant',
         tags,
@@ -114,7 +115,7 @@ export function addTenantRoutes(app: ModuleApp, runtime: Runtime): void {
   app.post(
     '/tenants/:id/move',
     {
-      ...bodyUnchecked,
+      ...skipFastifyValidation,
       schema: {
         summary: 'Move a tenant to another mode or server, while it serves',
         tags,
@@ -133,7 +134,7 @@ export function addTenantRoutes(app: ModuleApp, runtime: Runtime): void {
   app.post(
     '/tenants/:id/restore',
     {
-      ...bodyUnchecked,
+      ...skipFastifyValidation,
       schema: {
         summary: 'Bring back a deleted tenant, with its data',
         tags,
@@ -166,7 +167,9 @@ export function addTenantRoutes(app: ModuleApp, runtime: Runtime): void {
         const { error } = await runtime.operations.wait(id);
         const advice = 'The tenant is deleted, and some of its data is left. Purge it again.';
         if (error) throw new LeaseholdError(error.code, `${error.message} ${advice}`);
-      } else await admin.delete(request.params.id);
+      } else {
+        await admin.delete(request.params.id);
+      }
       reply.code(204);
     },
   );

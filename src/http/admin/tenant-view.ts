@@ -29,7 +29,7 @@ export const tenantViewSchema = Type.Object({
 
 export type TenantView = Static<typeof tenantViewSchema>;
 
-/** A tenant as the admin API and the commands show it. */
+/** Returns a tenant in the form that the admin API and the CLI show. */
 export function viewOf({ modules: loaded }: Runtime, tenant: TenantRecord): TenantView {
   const { id, name, aliases, limits, modules, createdAt } = tenant;
   const { mode, server, database, schema, managed } = tenant.placements.main;

@@ -1,11 +1,20 @@
 import { Stream } from 'node:stream';
 import { LeaseholdError } from '../../errors.ts';
 
-/** Refuses nesting past the limit, and text or numbers that PostgreSQL cannot store, by field. */
+const MAX_FIELD_PATH_LENGTH = 200;
+
+/**
+ * Rejects input that is nested too deeply, or that has text or numbers which PostgreSQL cannot
+ * store. The error names the field, by a path that starts with `root`.
+ */
 export function checkInput(value: unknown, root: string, maxDepth: number): void {
   const path = [root];
   const refuse = (problem: string): never => {
-    const field = path.join('/').slice(0, 200).toWellFormed().replaceAll('\0', '\\0');
+    const field = path
+      .join('/')
+      .slice(0, MAX_FIELD_PATH_LENGTH)
+      .toWellFormed()
+      .replaceAll('\0', '\\0');
     throw new LeaseholdError('VALIDATION_FAILED', `${field} ${problem}`);
   };
   const visit = (item: unknown): void => {
@@ -14,7 +23,7 @@ export function checkInput(value: unknown, root: string, maxDepth: number): void
       if (!item.isWellFormed()) refuse('must not contain half of a surrogate pair');
     } else if (typeof item === 'number') {
       if (!Number.isFinite(item)) refuse('is too large a number');
-    } else if (isData(item)) {
+    } else if (isPlainData(item)) {
       if (path.length > maxDepth) refuse(`is nested deeper than ${maxDepth} levels`);
       for (const [key, inner] of Object.entries(item)) {
         path.push(key);
@@ -27,8 +36,8 @@ export function checkInput(value: unknown, root: string, maxDepth: number): void
   visit(value);
 }
 
-/** Buffers, streams and uploaded files are the handler's own business. */
-function isData(item: unknown): item is object {
+/** Whether this is an array or a plain object. Buffers, streams and uploads are not checked. */
+function isPlainData(item: unknown): item is object {
   if (typeof item !== 'object' || item === null) return false;
   if (Array.isArray(item) || !(item instanceof Object)) return true;
   const upload = 'file' in item && item.file instanceof Stream;

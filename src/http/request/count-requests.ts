@@ -5,15 +5,20 @@ import { stateOf } from './request-state.ts';
 /** By nginx's convention, the status of a request whose client left before the reply began. */
 const CLIENT_GONE = 499;
 
-/** Counts the requests to Leasehold's routes. Call it before adding the hooks that may refuse a request. */
+/**
+ * Counts the requests to routes that have `config.leasehold`. Call it before adding the hooks that
+ * may refuse a request, so that refused requests are counted too.
+ */
 export function countRequests(app: FastifyInstance, counters: Counters): void {
   app.addHook('onRequest', (request, reply, done) => {
     const { url, config } = request.routeOptions;
     if (config.leasehold && url !== undefined) {
       const route = counters.route(url, request.method);
-      const began = performance.now();
-      // `onResponse` would miss the requests that were so slow that their clients left.
-      reply.raw.on('close', () => countRequest(counters, route, reply, performance.now() - began));
+      const startedAt = performance.now();
+      // Fastify's `onResponse` hook does not run if the client disconnects before the reply.
+      reply.raw.on('close', () =>
+        countRequest(counters, route, reply, performance.now() - startedAt),
+      );
     }
     done();
   });
@@ -33,9 +38,9 @@ function countRequest(
   if (!state.options.admin) counters.tenantRequests++;
   const usage = state.tenant && counters.tenants.of(state.tenant.id);
   if (usage) usage.requests++;
-  if (!state.problem) return;
-  const refusals = counters.refusals.get(state.problem);
+  if (!state.errorCode) return;
+  const refusals = counters.refusals.get(state.errorCode);
   if (refusals === undefined) return;
-  counters.refusals.set(state.problem, refusals + 1);
+  counters.refusals.set(state.errorCode, refusals + 1);
   if (usage) usage.refusals++;
 }

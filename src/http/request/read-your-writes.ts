@@ -3,25 +3,34 @@ import { LeaseholdError } from '../../errors.ts';
 import { stateOf } from './request-state.ts';
 
 const HEADER = 'leasehold-position';
-/** No replica has replayed this far, so a client that sends it reads from the primary. */
-const UNKNOWN = 2n ** 64n - 1n;
+/**
+ * Reported when the real WAL position cannot be read. No replica has replayed this far, so a client
+ * that sends it back reads from the primary.
+ */
+const MAX_POSITION = 2n ** 64n - 1n;
 
-/** The WAL position that the client wants its reads to have reached. */
+/** The WAL position that a replica must have replayed before it may serve this request's reads. */
 export function requestedPosition(request: FastifyRequest): bigint {
   const value = request.headers[HEADER];
   if (value === undefined) return 0n;
   if (typeof value === 'string' && /^\d{1,20}$/.test(value)) return BigInt(value);
-  throw new LeaseholdError('VALIDATION_FAILED', 'Leasehold-Position must be as a reply gave it.');
+  throw new LeaseholdError(
+    'VALIDATION_FAILED',
+    'Leasehold-Position must be the value of that header in an earlier reply.',
+  );
 }
 
-/** Tells a client that has written where its write is, for it to send with later reads. */
+/**
+ * Adds the WAL position to the reply of a request that wrote. A client that sends the position with
+ * later requests is sure to read its own writes.
+ */
 export function reportPositions(app: FastifyInstance): void {
   app.addHook('onSend', (request, reply, payload, done) => {
     const position = stateOf(request)?.lease?.session.writtenPosition();
     if (!position) return done(null, payload);
-    // The write is done, and must not be reported as failed.
+    // The write has succeeded, so failing to read its position must not fail the request.
     void position
-      .catch(() => UNKNOWN)
+      .catch(() => MAX_POSITION)
       .then((value) => {
         reply.header(HEADER, String(value));
         done(null, payload);

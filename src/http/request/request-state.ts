@@ -4,32 +4,33 @@ import type { Lease } from '../../contexts/lease.ts';
 import { LeaseholdError, type ErrorCode } from '../../errors.ts';
 import type { LeaseRequest, Leases } from '../../serving/leases.ts';
 import type { ServedTenant } from '../../serving/served-tenant.ts';
-import type { RouteOptions } from '../types.ts';
+import type { RouteOptions } from '../route-types.ts';
 
 export const REQUEST_STATE = Symbol('leasehold');
 
+/** Returns null if the route is public, or does not have `config.leasehold`. */
 export const stateOf = (request: FastifyRequest): RequestState | null =>
   (request as unknown as { [REQUEST_STATE]: RequestState | null })[REQUEST_STATE];
 
 /**
  * One request's caller, tenant and lease. The lease ends when the response has closed and the
- * handler has settled. It listens to the response itself, because Fastify's hooks do not fire for
- * a client that has gone or a reply that was hijacked.
+ * handler has settled. This class listens for the raw response's `close` event, because Fastify's
+ * hooks do not run when the client has disconnected or the reply was hijacked.
  */
 export class RequestState implements LeaseRequest {
   readonly options: RouteOptions;
   caller: Caller | undefined;
   tenant: ServedTenant | undefined;
   lease: Lease | undefined;
-  /** The code of the problem that it was answered with. */
-  problem: ErrorCode | undefined;
+  /** Set if the request was answered with an error. */
+  errorCode: ErrorCode | undefined;
   readonly #reply: FastifyReply;
-  #controller: AbortController | undefined;
+  #abortController: AbortController | undefined;
   #timer: NodeJS.Timeout | undefined;
-  #handling = false;
-  #closed = false;
+  #handlerRunning = false;
+  #responseClosed = false;
   #timedOut = false;
-  #bytesSent = -1;
+  #bytesAtLastTimeout = -1;
 
   constructor(reply: FastifyReply, options: RouteOptions) {
     this.#reply = reply;
@@ -41,67 +42,75 @@ export class RequestState implements LeaseRequest {
     return `${method} ${routeOptions.url}`;
   }
 
+  /** Aborts when the response closes. Created on first use, since most requests never wait. */
   get signal(): AbortSignal {
-    return (this.#controller ??= new AbortController()).signal;
+    this.#abortController ??= new AbortController();
+    return this.#abortController.signal;
   }
 
-  async begin(leases: Leases, tenant: ServedTenant, timeoutMs: number): Promise<Lease> {
-    if (this.#clientGone()) throw gone();
-    this.#reply.raw.on('close', () => this.#close());
+  /** Waits for a lease, and then starts the request's timeout. */
+  async openLease(leases: Leases, tenant: ServedTenant, timeoutMs: number): Promise<Lease> {
+    if (this.#clientGone()) throw clientGoneError();
+    this.#reply.raw.on('close', () => this.#onResponseClosed());
     const lease = await leases.open(tenant, this);
-    if (this.#closed) {
+    if (this.#responseClosed) {
       lease.end();
-      throw gone();
+      throw clientGoneError();
     }
-    this.#timer = setTimeout(() => this.#overdue(timeoutMs), timeoutMs).unref();
-    return (this.lease = lease);
+    this.#timer = setTimeout(() => this.#onTimeout(timeoutMs), timeoutMs).unref();
+    this.lease = lease;
+    return lease;
   }
 
-  /** Keeps the lease, whatever becomes of the response, until the handler's promise has settled. */
+  /** Keeps the lease until the handler settles or times out, even if the response closes first. */
   awaitHandler(result: Promise<unknown>): Promise<unknown> {
-    this.#handling = true;
+    this.#handlerRunning = true;
     const settle = (outcome: unknown): unknown => {
-      this.#handling = false;
-      if (this.#closed || this.#clientGone()) this.#end();
-      // While the timeout's reply is in its hooks, Fastify would send this outcome over it.
+      this.#handlerRunning = false;
+      if (this.#responseClosed || this.#clientGone()) this.#endLease();
+      // After a timeout, wait until the timeout's reply has been sent. While that reply is still in
+      // its hooks, Fastify would send the handler's outcome in its place.
       return this.#timedOut ? Promise.resolve(this.#reply).then(() => result) : outcome;
     };
     return result.then(settle, () => settle(result));
   }
 
-  /** A response that waits behind another on its connection hears no `close`. */
+  /** Checks the socket too: a pipelined response that is queued behind another gets no `close`. */
   #clientGone(): boolean {
     return this.#reply.raw.destroyed || this.#reply.request.raw.socket.destroyed;
   }
 
-  #close(): void {
-    this.#closed = true;
-    this.#controller?.abort(gone());
-    if (!this.#handling) this.#end();
+  #onResponseClosed(): void {
+    this.#responseClosed = true;
+    this.#abortController?.abort(clientGoneError());
+    if (!this.#handlerRunning) this.#endLease();
     else if (!this.#reply.raw.writableFinished) this.lease?.session.abandon();
   }
 
-  /** A download may last as long as it moves. Anything else is cut off. */
-  #overdue(timeoutMs: number): void {
+  /**
+   * Ends the lease and fails the request. The exception is a download that has sent more bytes
+   * since the last timeout: its timer is restarted.
+   */
+  #onTimeout(timeoutMs: number): void {
     const reply = this.#reply;
     const { bytesWritten } = reply.request.raw.socket;
-    const open = !this.#closed && !this.#clientGone();
-    if (open && reply.raw.headersSent && bytesWritten !== this.#bytesSent) {
-      this.#bytesSent = bytesWritten;
+    const open = !this.#responseClosed && !this.#clientGone();
+    if (open && reply.raw.headersSent && bytesWritten !== this.#bytesAtLastTimeout) {
+      this.#bytesAtLastTimeout = bytesWritten;
       this.#timer?.refresh();
       return;
     }
-    this.#end();
+    this.#endLease();
     if (!open) return;
     this.#timedOut = true;
     if (reply.raw.headersSent || reply.sent) reply.raw.destroy();
     else reply.send(new LeaseholdError('TIMEOUT', `The request took longer than ${timeoutMs} ms.`));
   }
 
-  #end(): void {
+  #endLease(): void {
     clearTimeout(this.#timer);
     this.lease?.end();
   }
 }
 
-const gone = (): Error => new LeaseholdError('LEASE_ENDED', 'The client has gone.');
+const clientGoneError = (): Error => new LeaseholdError('LEASE_ENDED', 'The client has gone.');

@@ -1,14 +1,15 @@
 import type { EntityManager } from '@mikro-orm/postgresql';
 import type { Lease } from '../../contexts/lease.ts';
 import type { Tenant } from '../../modules/define-module.ts';
-import type { TenantScope } from '../types.ts';
+import type { TenantScope } from '../route-types.ts';
 
-/** `emFor`, with its optional first argument sorted out. */
+/** Implements the overloads of `EmFor`: the first argument is a model, a module or a configuration. */
 export function emFor(lease: Lease, first?: object | string, second?: string): EntityManager {
   return typeof first === 'string' ? lease.emFor(undefined, first) : lease.emFor(first, second);
 }
 
-export function scopeOf(
+/** Creates the argument that `withTenant` passes to its callback. */
+export function createTenantScope(
   lease: Lease,
   tenant: Tenant,
   configuration: string | undefined,

@@ -3,7 +3,10 @@ import { LeaseholdError } from '../../errors.ts';
 import type { Runtime } from '../../runtime.ts';
 import type { Lifecycle } from '../lifecycle.ts';
 
-/** Readiness does not hang on the registry: known tenants are served while it is down. */
+/**
+ * Serves `/healthz` and `/readyz`. An instance stays ready while the registry is down, because it
+ * can still serve the tenants in its cache.
+ */
 export function addHealthRoutes(
   app: FastifyInstance,
   { registry: { listener } }: Runtime,

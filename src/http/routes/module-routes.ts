@@ -8,12 +8,12 @@ import type { Runtime } from '../../runtime.ts';
 import { isSwitchedOn, supportsPlacement } from '../../serving/tenant-modules.ts';
 import { stateOf } from '../request/request-state.ts';
 import { tenantRoutes } from '../request/tenant-routes.ts';
-import { noRoute } from './no-route.ts';
+import { routeNotFound } from './route-not-found.ts';
 
 const tenantSchema = Type.Object({ id: Type.String(), name: Type.String(), mode: modeSchema });
 
-/** Everything under `/v1`: the caller's tenant, and each module's routes in a scope of their own. */
-export async function moduleRoutes(app: FastifyInstance, { modules }: Runtime): Promise<void> {
+/** Adds the routes under `/v1`: `GET /tenant`, and each module's routes in a separate scope. */
+export async function addModuleRoutes(app: FastifyInstance, { modules }: Runtime): Promise<void> {
   await app.register(tenantRoutes);
   const schema = {
     summary: "The caller's tenant",
@@ -23,16 +23,20 @@ export async function moduleRoutes(app: FastifyInstance, { modules }: Runtime): 
   app.get('/tenant', { schema }, (request) => request.tenant);
   for (const module of modules.all) {
     await app.register(async (scope) => {
-      if (module.optional || !modules.all.every(isManaged)) guard(scope, module);
+      if (module.optional || !modules.all.every(isManaged)) requireModuleAvailable(scope, module);
       await module.routes?.(scope);
     });
   }
 }
 
-function guard(scope: FastifyInstance, module: Module): void {
+/**
+ * Answers 404 to a tenant that does not have the module switched on, and 403 to a tenant whose kind
+ * of storage the module cannot use.
+ */
+function requireModuleAvailable(scope: FastifyInstance, module: Module): void {
   scope.addHook('onRequest', (request, _reply, done) => {
     const tenant = stateOf(request)?.tenant?.record;
-    if (tenant && !isSwitchedOn(module, tenant)) return done(noRoute(request.method));
+    if (tenant && !isSwitchedOn(module, tenant)) return done(routeNotFound(request.method));
     if (!tenant || supportsPlacement(module, tenant)) return done();
     const needs = isManaged(module)
       ? 'storage that Leasehold manages'

@@ -4,32 +4,38 @@ import type { Entity, Model } from '../contexts/model.ts';
 import type { NarrowEntityManager } from '../contexts/narrow-entity-manager.ts';
 import type { Module, Tenant } from '../modules/define-module.ts';
 
-/** What a route asks of Leasehold, under `config.leasehold`. `{}` asks for a tenant and a lease. */
+/**
+ * A route's options for Leasehold, given as `config.leasehold`. With `{}`, the route requires a
+ * token and gets a tenant and a lease.
+ */
 export interface RouteOptions {
-  /** Needs no token, and has no caller, tenant or lease. */
+  /** The route requires no token, and gets no caller, tenant or lease. */
   public?: boolean;
-  /** Needs the admin scope, and has a caller but no tenant or lease. */
+  /** The route requires the admin scope. It gets a caller, but no tenant or lease. */
   admin?: boolean;
-  /** The token must have every one of these. */
+  /** The token must have all of these scopes. */
   scopes?: readonly string[];
   /** The named configuration of `request.em`, such as `read-only`. */
   configuration?: string;
 }
 
-/** Another context on the same lease. Asking twice gives the same one. */
+/** Returns another EntityManager on the same lease. The same arguments return the same one. */
 export interface EmFor {
-  /** The main model, under a named configuration such as `read-only`. */
+  /** For the main model, with a named configuration such as `read-only`. */
   (configuration?: string): EntityManager;
-  /** A narrow model. Its context is typed to take only that model's entities. */
+  /** For a model made by `defineModel`. The EntityManager's type accepts only its entities. */
   <Writable extends Entity, ReadOnly extends Entity>(
     model: Model<Writable, ReadOnly>,
     configuration?: string,
   ): NarrowEntityManager<Writable | ReadOnly, Writable>;
-  /** The model that holds a module's entities: its own, if it has a private database. */
+  /** For a module's entities: in its private database if it has one, or else the main model. */
   (module: Module, configuration?: string): EntityManager;
 }
 
-/** What a lease gives. All of it is dead once the lease has ended. */
+/**
+ * A tenant and access to its data, for the length of one lease. Using an EntityManager after the
+ * lease has ended throws `LEASE_ENDED`.
+ */
 export interface TenantScope {
   readonly tenant: Tenant;
   readonly em: EntityManager;
@@ -38,7 +44,7 @@ export interface TenantScope {
 
 declare module 'fastify' {
   interface FastifyRequest extends TenantScope {
-    /** Who the token says is calling. */
+    /** The caller that the request's token identifies. */
     readonly auth: Caller;
   }
 

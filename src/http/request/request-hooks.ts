@@ -4,23 +4,27 @@ import { configurationNamed } from '../../contexts/lease.ts';
 import type { Runtime } from '../../runtime.ts';
 import { checkInput } from './check-input.ts';
 import { decorateRequests } from './decorate-requests.ts';
-import { createIdentify } from './identify.ts';
+import { createAuthorizer } from './authorizer.ts';
+import { prepareRoute } from './prepare-route.ts';
 import { reportPositions, requestedPosition } from './read-your-writes.ts';
 import { REQUEST_STATE, RequestState, stateOf } from './request-state.ts';
-import { adopt } from './tenant-routes.ts';
 
-/** Adds the hooks that take a request from its token to its lease, for routes that ask for them. */
-export function addRequestPath(app: FastifyInstance, runtime: Runtime, auth: Authenticator): void {
+/**
+ * Adds the hooks that authorize a request, check its input and open its lease, in that order. They
+ * act only on routes that have `config.leasehold`.
+ */
+export function addRequestHooks(app: FastifyInstance, runtime: Runtime, auth: Authenticator): void {
   const { leases, settings } = runtime;
   const { maxJsonDepth, requestTimeoutMs } = settings.http;
-  const identify = createIdentify(runtime, auth);
-  const replicated = Object.values(settings.servers).some(({ replicas }) => replicas.length > 0);
+  const authorize = createAuthorizer(runtime, auth);
+  const hasReplicas = Object.values(settings.servers).some(({ replicas }) => replicas.length > 0);
   decorateRequests(app);
 
   app.addHook('onRoute', (route) => {
     if (!route.config?.leasehold) return;
+    // Throws for an unknown configuration, so that a misspelt name stops start-up.
     configurationNamed(leases, route.config.leasehold.configuration);
-    adopt(route, {});
+    prepareRoute(route, {});
   });
 
   app.addHook('onRequest', (request, reply, done) => {
@@ -28,7 +32,7 @@ export function addRequestPath(app: FastifyInstance, runtime: Runtime, auth: Aut
     if (!options || options.public) return done();
     const state = new RequestState(reply, options);
     Reflect.set(request, REQUEST_STATE, state);
-    const pending = identify(request, reply, state);
+    const pending = authorize(request, reply, state);
     if (pending) pending.then(() => done(), done);
     else done();
   });
@@ -36,6 +40,7 @@ export function addRequestPath(app: FastifyInstance, runtime: Runtime, auth: Aut
   app.addHook('preValidation', (request, _reply, done) => {
     if (stateOf(request)) {
       checkInput(request.body, 'body', maxJsonDepth);
+      // A URL can carry a character such as NUL only if it is percent-encoded.
       if (request.url.includes('%')) {
         checkInput({ ...(request.params as object) }, 'params', maxJsonDepth);
         checkInput({ ...(request.query as object) }, 'querystring', maxJsonDepth);
@@ -44,17 +49,17 @@ export function addRequestPath(app: FastifyInstance, runtime: Runtime, auth: Aut
     done();
   });
 
-  // Once the body is read and valid, so that a slow upload holds no context.
+  // The lease is opened after the body is read and validated, so a slow upload holds no context.
   app.addHook('preHandler', (request, _reply, done) => {
     const state = stateOf(request);
     // `reply.callNotFound()` runs these hooks a second time.
     if (!state?.tenant || state.lease) return done();
-    const position = replicated ? requestedPosition(request) : 0n;
-    state.begin(leases, state.tenant, requestTimeoutMs).then((lease) => {
+    const position = hasReplicas ? requestedPosition(request) : 0n;
+    state.openLease(leases, state.tenant, requestTimeoutMs).then((lease) => {
       lease.session.minPosition = position;
       done();
     }, done);
   });
 
-  if (replicated) reportPositions(app);
+  if (hasReplicas) reportPositions(app);
 }

@@ -9,13 +9,17 @@ import { RateLimiter } from '../../scheduling/rate-limiter.ts';
 import type { ServedTenant } from '../../serving/served-tenant.ts';
 import type { RequestState } from './request-state.ts';
 
-type Identify = (
+/** Returns a promise only if it has to wait, for example for a tenant that is not cached. */
+type Authorize = (
   request: FastifyRequest,
   reply: FastifyReply,
   state: RequestState,
 ) => void | Promise<void>;
 
-/** Goes on at once with a value that is there, so that a request with warm caches makes no promise. */
+/**
+ * Like `then`, but calls `next` synchronously if the value is not a promise. A request whose token
+ * and tenant are cached therefore creates no promise here.
+ */
 function andThen<T>(
   value: T | Promise<T>,
   next: (value: T) => void | Promise<void>,
@@ -24,22 +28,30 @@ function andThen<T>(
 }
 
 /**
- * Adds the tenant to the request's log. A child of the request's own pino child would make V8 build
- * a hidden class per request, so that one is changed in place.
+ * Adds the tenant's id to the request's log lines, and applies the tenant's log level if it has
+ * one. Where possible the request's own pino logger is changed in place, because creating a child
+ * of it would make V8 build a hidden class for every request.
  */
-function labelLog(reply: FastifyReply, tenant: string, level: string | undefined): void {
+function addTenantToLog(reply: FastifyReply, tenant: string, level: string | undefined): void {
   const { request } = reply;
   const log = request.log as Logger;
   if (level || Object.getPrototypeOf(log) !== request.server.log || !log.setBindings) {
-    reply.log = request.log = log.child({ tenant }, level ? { level } : {});
-  } else log.setBindings({ tenant });
+    request.log = log.child({ tenant }, level ? { level } : {});
+    reply.log = request.log;
+  } else {
+    log.setBindings({ tenant });
+  }
 }
 
-/** Token → caller → tenant. A request that is refused here has taken no lease and run no tenant SQL. */
-export function createIdentify({ leases, settings }: Runtime, auth: Authenticator): Identify {
-  const rates = new RateLimiter(settings.registry.maxCachedTenants, systemClock);
+/**
+ * Creates the function that verifies a request's token, checks its scopes, finds its tenant and
+ * applies the tenant's rate limit. It stores the caller and the tenant in the request's state. A
+ * request that is refused here has taken no lease and run no tenant SQL.
+ */
+export function createAuthorizer({ leases, settings }: Runtime, auth: Authenticator): Authorize {
+  const rateLimiter = new RateLimiter(settings.registry.maxCachedTenants, systemClock);
 
-  const admit = (
+  const authorizeTenant = (
     reply: FastifyReply,
     state: RequestState,
     caller: Caller,
@@ -50,22 +62,23 @@ export function createIdentify({ leases, settings }: Runtime, auth: Authenticato
     }
     const { logLevel: level, requestsPerSecond } = tenant.limits;
     state.tenant = tenant;
-    labelLog(reply, tenant.id, level);
-    if (requestsPerSecond) rates.take(tenant.id, requestsPerSecond);
+    addTenantToLog(reply, tenant.id, level);
+    if (requestsPerSecond) rateLimiter.take(tenant.id, requestsPerSecond);
   };
 
   return (request, reply, state) =>
     andThen(auth.authenticate(request.headers.authorization), (caller) => {
       const { admin, scopes } = state.options;
       state.caller = caller;
-      const lacking =
+      const missingScope =
         admin && !caller.admin
           ? settings.auth.adminScope
           : scopes?.find((scope) => !caller.scopes.includes(scope));
-      if (lacking) throw new LeaseholdError('FORBIDDEN', `This route needs the scope ${lacking}.`);
+      if (missingScope)
+        throw new LeaseholdError('FORBIDDEN', `This route needs the scope ${missingScope}.`);
       if (admin) return;
       return andThen(auth.chooseTenant(caller, request), (name) =>
-        andThen(leases.find(name), (tenant) => admit(reply, state, caller, tenant)),
+        andThen(leases.find(name), (tenant) => authorizeTenant(reply, state, caller, tenant)),
       );
     });
 }

@@ -3,7 +3,10 @@ import type { FastifyInstance } from 'fastify';
 
 type Compile = (route: { httpPart?: string }) => unknown;
 
-/** Fastify's default would read `"stock": null` as 0. Paths and queries are text, and need coercing. */
+/**
+ * Turns off type coercion for request bodies, where Fastify would read `"stock": null` as 0. Path
+ * parameters and query strings arrive as text, so they are still coerced.
+ */
 export function validateBodiesStrictly(app: FastifyInstance): void {
   const build = AjvCompiler() as unknown as (schemas: unknown, options: object) => Compile;
   const buildValidator = (schemas: unknown, options: { customOptions?: object }): Compile => {

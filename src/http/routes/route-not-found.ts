@@ -1,4 +1,4 @@
 import { LeaseholdError } from '../../errors.ts';
 
-export const noRoute = (method: string): LeaseholdError =>
+export const routeNotFound = (method: string): LeaseholdError =>
   new LeaseholdError('NOT_FOUND', `There is no ${method} route at this path.`);
