@@ -13,8 +13,9 @@ import type { FleetServices } from './services.ts';
 import { purgeTenant } from './tenants/purge-tenant.ts';
 
 /**
- * The work of each kind of operation, under the locks that it needs. The quota is always taken before
- * locks. `servicesUntil` returns services whose connections are cut when the signal aborts.
+ * Returns the handler for each kind of operation. Each handler takes its share of the connection
+ * quota first and its locks second. `servicesUntil` returns services whose connections are closed
+ * when the signal aborts.
  */
 export function operationHandlers(
   servicesUntil: (signal?: AbortSignal) => FleetServices,
@@ -40,7 +41,7 @@ async function runMigration(
     return migrateFleet(services, run.input, job as never);
   throw new LeaseholdError(
     'CONFLICT',
-    'No instance with the modules of this migration was left to finish it. Run `leasehold migrate` again.',
+    'This migration was queued for another version of the modules, and no instance of that version is left to finish it. Run `leasehold migrate` again.',
   );
 }
 
@@ -71,7 +72,10 @@ function runPurge(services: FleetServices, run: OperationRun, job: Job<unknown>)
   );
 }
 
-/** Waits without a time limit: an export may hold the lock for long, and nobody would retry a failed operation. */
+/**
+ * Runs `work` under the tenant's lock, and waits for the lock without a time limit. An export may
+ * hold it for a long time, and an operation that gave up would not be retried.
+ */
 function withTenantLock<T>(
   { locks }: Registry,
   { tenant }: OperationRun,

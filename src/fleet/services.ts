@@ -2,7 +2,9 @@ import type { Operations } from '../operations/operations.ts';
 import type { Leases } from '../serving/leases.ts';
 import type { StorageServices } from '../storage/services.ts';
 
-/** What the functions of `fleet/` work with. Each takes only the members that it needs. */
+/**
+ * The dependencies of the functions in `fleet/`. Each function takes only the members that it uses.
+ */
 export interface FleetServices extends StorageServices {
   readonly leases: Leases;
   readonly operations: Operations;

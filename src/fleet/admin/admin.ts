@@ -23,11 +23,11 @@ import { audited } from './audited.ts';
 export interface Operator {
   actor: string;
   issuer?: string;
-  /** Whether connection strings may name files and sockets. Never for what came over HTTP. */
+  /** Whether connection strings may name files and sockets. Always false for requests over HTTP. */
   trusted: boolean;
 }
 
-/** What an operator can do, for the admin API and the commands alike. All of it is audited. */
+/** The actions of an operator, used by both the admin API and the commands. Each one is audited. */
 export class Admin {
   readonly #services: FleetServices;
   readonly #operator: Operator;
@@ -110,7 +110,7 @@ export class Admin {
       if ((error as LeaseholdError).code !== 'NOT_FOUND') throw error;
       throw new LeaseholdError(
         'VALIDATION_FAILED',
-        `canaries names "${maskIfSecret(name)}", which is no tenant.`,
+        `canaries names "${maskIfSecret(name)}", which is not the id or alias of any tenant.`,
       );
     }
   }
@@ -124,6 +124,7 @@ export class Admin {
     return audited(this.#services, { ...this.#operator, action, tenant, details }, work);
   }
 
+  /** Like `#audited`, and links the audit entry to the operation that `submit` queues. */
   #auditedSubmit(
     action: string,
     tenant: string | undefined,

@@ -5,7 +5,7 @@ import type { FleetServices } from '../services.ts';
 import type { Admin } from './admin.ts';
 import { differingFields } from './differing-fields.ts';
 
-/** What only a move can change. */
+/** The fields that only a move can change. */
 const PLACEMENT_FIELDS = ['mode', 'server', 'schema'];
 
 export interface ApplyResult {
@@ -16,7 +16,10 @@ export interface ApplyResult {
   cause?: string;
 }
 
-/** Makes a tenant what a file says. A field that the file leaves out stays, and no rows move. */
+/**
+ * Creates or changes a tenant to match its entry in a tenants file. Fields that the entry omits
+ * keep their values. It never moves the tenant.
+ */
 export async function applyTenant(
   services: Pick<FleetServices, 'owner' | 'registry'>,
   admin: Admin,
@@ -34,14 +37,16 @@ export async function applyTenant(
     fields = differingFields(services.owner, input, record);
     if (fields.length === 0) return { id, outcome: 'unchanged', fields };
     if (fields.some((field) => PLACEMENT_FIELDS.includes(field))) {
-      const message = 'It lives elsewhere. Run `leasehold tenants move`, or correct the file.';
+      const message =
+        'The file gives another mode, server or schema than the tenant has. Run `leasehold tenants move`, or correct the file.';
       throw new LeaseholdError('CONFLICT', message);
     }
     const patch: TenantPatch = Object.fromEntries(
       Object.entries(input).filter(([field]) => fields.includes(field)),
     );
+    // A patch merges limits, so those that the file omits have to be cleared with null.
     const cleared = Object.fromEntries(Object.keys(record.limits).map((limit) => [limit, null]));
-    patch.limits &&= { ...cleared, ...patch.limits };
+    if (patch.limits) patch.limits = { ...cleared, ...patch.limits };
     if (!dryRun) await admin.change(id, patch);
     return { id, outcome: 'changed', fields };
   } catch (error) {

@@ -3,7 +3,10 @@ import type { AuditedAction } from '../../registry/audit-log.ts';
 import type { Operation } from '../../registry/operations/operation.ts';
 import type { FleetServices } from '../services.ts';
 
-/** Records an action before it begins, so that nothing is done without a record, then its outcome. */
+/**
+ * Runs `work` with an entry in the audit log. The entry is written first, so that nothing is done
+ * without a record, and the outcome is added afterwards.
+ */
 export async function audited<T>(
   { registry, log }: Pick<FleetServices, 'registry' | 'log'>,
   action: AuditedAction,
@@ -14,7 +17,10 @@ export async function audited<T>(
   const recordOutcome = (outcome: string, operation?: Operation): Promise<void> =>
     registry.audit.finish(id, outcome, operation).catch((error: unknown) => {
       const fields = { action: action.action, tenant: tenant ?? undefined, outcome };
-      log.warn({ ...fields, cause: messageOf(error) }, 'outcome not audited');
+      log.warn(
+        { ...fields, cause: messageOf(error) },
+        'could not write the outcome of an action to the audit log',
+      );
     });
   try {
     const result = await work();

@@ -10,8 +10,8 @@ const PAGE_SIZE = 1000;
 const CONCURRENCY = 4;
 
 /**
- * Creates the tenants of a file that were never registered, and logs how the others differ from
- * it. One that cannot be created is logged too, and keeps nobody else from being served.
+ * Creates the tenants in a tenants file that were never registered, and logs how the others differ
+ * from the file. A tenant that cannot be created is logged, and does not stop the rest.
  */
 export async function createListedTenants(
   services: FleetServices,
@@ -31,7 +31,7 @@ export async function createListedTenants(
       else if (differences.length > 0) {
         log.warn(
           { tenant: input.id, differences },
-          'the tenants file differs from the registry, which stands',
+          'the tenants file differs from the registry, which is left unchanged',
         );
       }
     });
@@ -42,7 +42,7 @@ async function create(services: FleetServices, input: TenantInput): Promise<void
   try {
     await new Admin(services, { actor: 'tenants file', trusted: true }).register(input);
   } catch (error) {
-    // Another instance that starts with the same file may have been first.
+    // Another instance that is starting with the same file may have created the tenant first.
     const raced = error instanceof LeaseholdError && error.code === 'TENANT_EXISTS';
     if (raced && (await services.registry.tenants.byName(input.id))?.id === input.id) return;
     services.log.error(

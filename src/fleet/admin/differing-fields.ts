@@ -3,7 +3,9 @@ import type { TenantInput } from '../../config/tenant-input.ts';
 import type { TenantRecord } from '../../registry/records.ts';
 import type { OwnerConnections } from '../../storage/owner-connections.ts';
 
-/** The fields that the input gives and the tenant has otherwise. */
+/**
+ * The names of the fields that are set in `input` and have another value in the tenant's record.
+ */
 export function differingFields(
   owner: OwnerConnections,
   input: TenantInput,

@@ -9,116 +9,204 @@ import { migrateUnit } from './migrate-unit.ts';
 import type { MigrationOptions } from './migration-options.ts';
 import { planMigration, type MigrationUnit } from './plan-migration.ts';
 
+const DEFAULT_CONCURRENCY = 4;
+const DEFAULT_MAX_FAILURES = 10;
+/** How long to wait between passes while other operations hold all the units that are left. */
 const BUSY_POLL_MS = 500;
+/** A unit that another operation still holds this long after the run began counts as failed. */
 const BUSY_LIMIT_MS = 60 * 60_000;
-const MAX_LISTED = 1000;
+const MAX_UNITS_IN_DRY_RUN = 1000;
 const MAX_CAUSE_LENGTH = 2000;
 
-interface Failure {
+interface UnitFailure {
+  /** The unit's key. */
   key: string;
+  /** The unit's name. */
   target: string;
   cause: string;
 }
 
-/** What was done is not stored: the registry shows it. */
-interface State {
+/** The checkpoint of a migration. It lists no finished units, because a new plan leaves them out. */
+interface MigrationCheckpoint {
   total: number;
-  failures: Failure[];
+  failures: UnitFailure[];
 }
 
-/** The counts are of targets: a server's shared tables, or what is one tenant's own. */
+/** Counts units. A unit is a server's shared tables, or everything that belongs to one tenant alone. */
 export interface MigrationReport {
   migrated: number;
-  failures: Omit<Failure, 'key'>[];
-  /** Those that were not tried. */
+  failures: Omit<UnitFailure, 'key'>[];
+  /** How many units were not tried. */
   remaining: number;
-  /** The first thousand of them, in a dry run. */
+  /** In a dry run, the first thousand units that would be migrated. */
   plan?: { target: string; tenants: number; steps: string[] }[];
 }
 
+/** Reports what a migration would do, and changes nothing. */
 export async function dryRunMigration(
   services: Pick<FleetServices, 'owner' | 'registry' | 'modules'>,
   repair?: boolean,
 ): Promise<MigrationReport> {
-  const { units: targets } = await planMigration(services, repair);
-  const plan = targets
-    .slice(0, MAX_LISTED)
+  const { units } = await planMigration(services, repair);
+  const plan = units
+    .slice(0, MAX_UNITS_IN_DRY_RUN)
     .map(({ name, tenants, steps }) => ({ target: name, tenants: tenants.length, steps }));
-  return { migrated: 0, failures: [], remaining: targets.length, plan };
+  return { migrated: 0, failures: [], remaining: units.length, plan };
 }
 
-/** The work of a migration. It plans again after each pass, since tenants come and move meanwhile. */
+/** Runs a migration operation. If any unit fails, it throws `PartialFailure` with the report. */
 export async function migrateFleet(
   services: FleetServices,
   options: MigrationOptions,
-  job: Job<State>,
+  job: Job<MigrationCheckpoint>,
 ): Promise<MigrationReport> {
   if (options.dryRun) return dryRunMigration(services, options.repair);
-  const { concurrency = 4, maxFailures = 10, repair } = options;
-  const canaries = new Set(options.canaries);
-  const isCanary = ({ tenants }: MigrationUnit): boolean => tenants.some((id) => canaries.has(id));
-  const failures = job.state?.failures ?? [];
-  const settled = new Set(failures.map(({ key }) => key));
-  const hasFailed = (key: string): boolean => failures.some((failure) => failure.key === key);
-  const plan = async (): Promise<MigrationUnit[]> => (await planMigration(services, repair)).units;
+  const run = new MigrationRun(services, options, job);
+  await run.migrateAll();
+  // Release 0.1.0 did not close a deleted tenant's storage when its id was reused.
+  if (options.repair) await closeReplaced(services);
 
-  let behind = await plan();
-  const open = (): MigrationUnit[] => behind.filter(({ key }) => !settled.has(key));
-  let total = job.state?.total ?? behind.length;
-  let migrated = Math.max(0, total - failures.length - open().length);
-  let canaryFailed = behind.some((target) => hasFailed(target.key) && isCanary(target));
-  const stopped = (): boolean => canaryFailed || failures.length >= maxFailures;
-  const report = (phase: string): void =>
-    job.progress({ phase, done: migrated + failures.length, total });
-  const deadline = Date.now() + BUSY_LIMIT_MS;
-  await job.checkpoint({ total, failures });
+  const report = run.report();
+  const [first, ...others] = report.failures;
+  if (!first) return report;
+  const more = others.length > 0 ? ` ${others.length} more failed.` : '';
+  throw new PartialFailure(`Migrating ${first.target} failed. ${first.cause}${more}`, report);
+}
 
-  const attempt = async (target: MigrationUnit, phase: string): Promise<void> => {
-    const { key, name } = target;
-    if (stopped()) return;
-    try {
-      if (await migrateUnit(services, target, options)) migrated++;
-      else if (Date.now() < deadline) return;
-      else throw new Error('Another operation had it for an hour.');
-    } catch (error) {
-      job.signal.throwIfAborted();
-      if (error instanceof LeaseholdError && error.code === 'REGISTRY_UNAVAILABLE') throw error;
-      failures.push({ key, target: name, cause: messageOf(error).slice(0, MAX_CAUSE_LENGTH) });
-      canaryFailed ||= isCanary(target);
-      await job.checkpoint({ total, failures });
-    }
-    settled.add(key);
-    report(phase);
-  };
+type Phase = 'canaries' | 'fleet';
 
-  for (; !stopped(); behind = await plan()) {
-    const waiting = new Set(behind.map(({ key }) => key));
-    const passable = (key: string): boolean => !waiting.has(key) || settled.has(key);
-    const due = open().filter(({ after }) => !after.some(hasFailed));
-    if (due.length === 0) break;
-    total = migrated + failures.length + open().length;
-    const phase = due.some(isCanary) ? 'canaries' : 'fleet';
-    const pass = due.filter((t) => (phase === 'fleet' || isCanary(t)) && t.after.every(passable));
-    const before = settled.size;
-    report(phase);
-    await inParallel(pass, concurrency, (target) =>
-      services.operations.quota.use(1, job.signal, () => attempt(target, phase)),
-    );
-    if (settled.size > before) continue;
-    report('waiting for other operations');
-    await sleep(BUSY_POLL_MS, undefined, { signal: job.signal });
+/**
+ * One run of a migration. It works in passes, and plans again after each pass, because tenants are
+ * created and moved in the meantime.
+ */
+class MigrationRun {
+  readonly #services: FleetServices;
+  readonly #options: MigrationOptions;
+  readonly #job: Job<MigrationCheckpoint>;
+  readonly #canaries: Set<string>;
+  readonly #failures: UnitFailure[];
+  /** The keys of the units that have failed, or that this run has migrated. */
+  readonly #finished: Set<string>;
+  /** The units of the latest plan. */
+  #planned: MigrationUnit[] = [];
+  #total = 0;
+  #migrated = 0;
+  #canaryFailed = false;
+  #busyDeadline = 0;
+
+  constructor(services: FleetServices, options: MigrationOptions, job: Job<MigrationCheckpoint>) {
+    this.#services = services;
+    this.#options = options;
+    this.#job = job;
+    this.#canaries = new Set(options.canaries);
+    this.#failures = job.state?.failures ?? [];
+    this.#finished = new Set(this.#failures.map(({ key }) => key));
   }
 
-  // The first release closes nothing when an id is taken again.
-  if (repair) await closeReplaced(services);
+  async migrateAll(): Promise<void> {
+    await this.#start();
+    while (!this.#mustStop()) {
+      const due = this.#unfinished().filter(
+        ({ after }) => !after.some((key) => this.#hasFailed(key)),
+      );
+      if (due.length === 0) return;
+      const finishedBefore = this.#finished.size;
+      await this.#runPass(due);
+      if (this.#finished.size === finishedBefore) {
+        this.#reportProgress('waiting for other operations');
+        await sleep(BUSY_POLL_MS, undefined, { signal: this.#job.signal });
+      }
+      await this.#plan();
+    }
+  }
 
-  const result = {
-    migrated,
-    failures: failures.map(({ target, cause }) => ({ target, cause })),
-    remaining: open().length,
-  };
-  const [first] = failures;
-  if (!first) return result;
-  const more = failures.length > 1 ? ` ${failures.length - 1} more failed.` : '';
-  throw new PartialFailure(`Migrating ${first.target} failed. ${first.cause}${more}`, result);
+  report(): MigrationReport {
+    return {
+      migrated: this.#migrated,
+      failures: this.#failures.map(({ target, cause }) => ({ target, cause })),
+      remaining: this.#unfinished().length,
+    };
+  }
+
+  /** Makes the first plan, and works out how far any earlier runs of the operation got. */
+  async #start(): Promise<void> {
+    await this.#plan();
+    this.#total = this.#job.state?.total ?? this.#planned.length;
+    this.#migrated = Math.max(0, this.#total - this.#failures.length - this.#unfinished().length);
+    this.#canaryFailed = this.#planned.some(
+      (unit) => this.#hasFailed(unit.key) && this.#isCanary(unit),
+    );
+    this.#busyDeadline = Date.now() + BUSY_LIMIT_MS;
+    await this.#checkpoint();
+  }
+
+  async #plan(): Promise<void> {
+    const { units } = await planMigration(this.#services, this.#options.repair);
+    this.#planned = units;
+  }
+
+  /**
+   * Migrates the due units that are not waiting for shared tables. While any canary is due, it
+   * migrates only canaries.
+   */
+  async #runPass(due: MigrationUnit[]): Promise<void> {
+    const { concurrency = DEFAULT_CONCURRENCY } = this.#options;
+    const unfinished = this.#unfinished();
+    const unfinishedKeys = new Set(unfinished.map(({ key }) => key));
+    this.#total = this.#migrated + this.#failures.length + unfinished.length;
+    const canaries = due.filter((unit) => this.#isCanary(unit));
+    const phase = canaries.length > 0 ? 'canaries' : 'fleet';
+    const ready = (phase === 'canaries' ? canaries : due).filter(
+      ({ after }) => !after.some((key) => unfinishedKeys.has(key)),
+    );
+    this.#reportProgress(phase);
+    await inParallel(ready, concurrency, (unit) =>
+      this.#services.operations.quota.use(1, this.#job.signal, () => this.#tryUnit(unit, phase)),
+    );
+  }
+
+  /** Migrates a unit or records its failure. A unit that is busy is left for a later pass. */
+  async #tryUnit(unit: MigrationUnit, phase: Phase): Promise<void> {
+    const { key, name } = unit;
+    if (this.#mustStop()) return;
+    try {
+      if (await migrateUnit(this.#services, unit, this.#options)) this.#migrated++;
+      else if (Date.now() < this.#busyDeadline) return;
+      else throw new Error('Another operation was still using it after an hour.');
+    } catch (error) {
+      this.#job.signal.throwIfAborted();
+      if (error instanceof LeaseholdError && error.code === 'REGISTRY_UNAVAILABLE') throw error;
+      const cause = messageOf(error).slice(0, MAX_CAUSE_LENGTH);
+      this.#failures.push({ key, target: name, cause });
+      this.#canaryFailed ||= this.#isCanary(unit);
+      await this.#checkpoint();
+    }
+    this.#finished.add(key);
+    this.#reportProgress(phase);
+  }
+
+  #unfinished(): MigrationUnit[] {
+    return this.#planned.filter(({ key }) => !this.#finished.has(key));
+  }
+
+  #mustStop(): boolean {
+    const { maxFailures = DEFAULT_MAX_FAILURES } = this.#options;
+    return this.#canaryFailed || this.#failures.length >= maxFailures;
+  }
+
+  #isCanary({ tenants }: MigrationUnit): boolean {
+    return tenants.some((id) => this.#canaries.has(id));
+  }
+
+  #hasFailed(key: string): boolean {
+    return this.#failures.some((failure) => failure.key === key);
+  }
+
+  #checkpoint(): Promise<void> {
+    return this.#job.checkpoint({ total: this.#total, failures: this.#failures });
+  }
+
+  #reportProgress(phase: string): void {
+    this.#job.progress({ phase, done: this.#migrated + this.#failures.length, total: this.#total });
+  }
 }

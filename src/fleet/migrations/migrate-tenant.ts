@@ -16,17 +16,22 @@ import { backfillResidentDetails } from '../tenants/recovery/backfill-resident-d
 import { seedTenant } from '../tenants/seed-tenant.ts';
 import { ownPlacements } from './plan-migration.ts';
 
-/** Brings all that is one tenant's own up to date. The caller holds its lock. */
+/**
+ * Brings up to date everything that belongs to this tenant alone: its own placements, its missing
+ * private databases and its seeds. The caller holds the tenant's lock.
+ */
 export async function migrateTenant(
   services: FleetServices,
   key: string,
   options: MigratePlacementOptions,
 ): Promise<void> {
-  // It may have been moved or deleted since the plan was made.
-  const tenant = await services.registry.tenants.byKey(key);
+  const { owner, registry, modules } = services;
+  // The tenant may have been moved or deleted since the plan was made.
+  const tenant = await registry.tenants.byKey(key);
   if (!tenant || !isRegistered(tenant)) return;
-  for (const placement of ownPlacements(services.modules, tenant)) {
-    // Without a login it is a private database that `addStores` was cut off from making.
+  for (const placement of ownPlacements(modules, tenant)) {
+    // A placement without a login is a private database that an interrupted `addStores` recorded
+    // and did not finish creating.
     if (!placement.login)
       await preparePlacement(services, placement, {
         key,
@@ -35,15 +40,18 @@ export async function migrateTenant(
       });
     else if (options.repair || isOutdated(services, placement))
       await migratePlacement(services, placement, options).catch(async (error: unknown) => {
-        throw await explainIfMoved(services.owner, tenant, placement, error);
+        throw await explainIfMoved(owner, tenant, placement, error);
       });
     if (options.repair) await backfillResidentDetails(services, placement);
   }
   await addStores(services, tenant);
-  await seedTenant(services, (await services.registry.tenants.byKey(key)) as TenantRecord);
+  await seedTenant(services, (await registry.tenants.byKey(key)) as TenantRecord);
 }
 
-/** Replaces the error of a placement that the tenant has left, which only says what is missing there. */
+/**
+ * If the placement no longer lists the tenant, returns an error that says so and how to fix it,
+ * because the original error only names what is missing there. Otherwise returns `cause`.
+ */
 async function explainIfMoved(
   owner: OwnerConnections,
   { id, key }: TenantRecord,

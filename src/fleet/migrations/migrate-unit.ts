@@ -9,7 +9,9 @@ import { backfillResidentDetails } from '../tenants/recovery/backfill-resident-d
 import { migrateTenant } from './migrate-tenant.ts';
 import type { MigrationUnit } from './plan-migration.ts';
 
-/** Brings one target up to date. Returns false, with nothing done, if other work has it now. */
+/**
+ * Migrates one unit under its lock. Returns false, with nothing done, if other work is using it.
+ */
 export async function migrateUnit(
   services: FleetServices,
   { key, name, shared }: MigrationUnit,

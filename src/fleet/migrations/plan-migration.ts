@@ -5,31 +5,38 @@ import type { FleetServices } from '../services.ts';
 import { missingStores } from '../tenants/add-stores.ts';
 import { pendingSeeds } from '../tenants/seed-tenant.ts';
 
-/** What is migrated in one go: a shared placement, or all that is one tenant's own. */
+/**
+ * What is migrated under one lock: a shared placement, or everything that belongs to one tenant
+ * alone.
+ */
 export interface MigrationUnit {
   /** A placement's id or a tenant's key. */
   key: string;
-  /** A tenant's id, or words for a shared placement. */
+  /** Shown in reports: the tenant's id, or a description of the shared tables. */
   name: string;
+  /** The shared placement, or undefined for a tenant's unit. */
   shared: Placement | undefined;
-  /** The ids of the tenants that wait for it. */
+  /** The ids of the tenants that are behind until this unit is migrated. */
   tenants: string[];
-  /** The keys of the shared targets that must come first. */
+  /** The keys of the shared units that must be migrated first. */
   after: string[];
+  /** What is pending, as shown in reports: migrations, grants, private databases and seeds. */
   steps: string[];
 }
 
 export interface MigrationPlan {
+  /** How many tenants there are, including those that are up to date. */
   tenants: number;
   /** Shared placements come first. */
   units: MigrationUnit[];
 }
 
-/** What the fleet lacks of this instance's modules, from the registry alone. */
+/** Lists the units that are behind this instance's modules. Reads only the registry. */
 export async function planMigration(
   services: Pick<FleetServices, 'owner' | 'registry' | 'modules'>,
   repair = false,
 ): Promise<MigrationPlan> {
+  const { owner, registry, modules } = services;
   const shared = new Map<string, MigrationUnit>();
   const own: MigrationUnit[] = [];
   let tenants = 0;
@@ -37,33 +44,34 @@ export async function planMigration(
     const { id: key, server, store } = placement;
     const name = `shared tables of ${server}${store === 'main' ? '' : ` for ${store}`}`;
     const unit = shared.get(key) ?? {
-      ...{ key, name, shared: placement, tenants: [], after: [] },
+      key,
+      name,
+      shared: placement,
+      tenants: [],
+      after: [],
       steps: pendingSteps(services, placement, repair),
     };
     shared.set(key, unit);
     return unit;
   };
-  // One without residents is still where the next shared tenant goes.
-  for (const placement of await services.registry.placements.shared()) {
-    const configured = services.owner.addresses.serverNames.includes(placement.server ?? '');
-    if (configured && placement.login && isMigratable(services.modules, placement))
-      sharedUnitOf(placement);
+  // A shared placement without tenants is migrated too, because the next shared tenant goes there.
+  for (const placement of await registry.placements.shared()) {
+    const configured = owner.addresses.serverNames.includes(placement.server ?? '');
+    if (configured && placement.login && isMigratable(modules, placement)) sharedUnitOf(placement);
   }
-  for await (const tenant of services.registry.tenants.all()) {
+  for await (const tenant of registry.tenants.all()) {
     tenants++;
     const sharedUnits = Object.values(tenant.placements)
-      .filter(
-        (placement) => placement.mode === 'shared' && isMigratable(services.modules, placement),
-      )
+      .filter((placement) => placement.mode === 'shared' && isMigratable(modules, placement))
       .map(sharedUnitOf)
       .filter(({ steps }) => steps.length > 0);
     for (const unit of sharedUnits) unit.tenants.push(tenant.id);
     const steps = [
-      ...ownPlacements(services.modules, tenant).flatMap((placement) =>
+      ...ownPlacements(modules, tenant).flatMap((placement) =>
         pendingSteps(services, placement, repair),
       ),
-      ...missingStores(services.modules, tenant).map((store) => `database of ${store}`),
-      ...pendingSeeds(services.modules, tenant).map(({ name }) => `seed of ${name}`),
+      ...missingStores(modules, tenant).map((store) => `database of ${store}`),
+      ...pendingSeeds(modules, tenant).map(({ name }) => `seed of ${name}`),
     ];
     if (steps.length === 0) continue;
     const { key, id } = tenant;
@@ -74,6 +82,7 @@ export async function planMigration(
   return { tenants, units: [...behind, ...own] };
 }
 
+/** The tenant's placements that are not shared and that this instance can migrate. */
 export const ownPlacements = (modules: ModuleSet, { placements }: TenantRecord): Placement[] =>
   Object.values(placements).filter((p) => p.mode !== 'shared' && isMigratable(modules, p));
 
@@ -92,28 +101,30 @@ function pendingSteps(
   try {
     return steps.length === 0 && (repair || isOutdated(services, placement)) ? ['grants'] : steps;
   } catch {
-    // Its address cannot be worked out here. Trying it reports why, and holds up nobody else.
+    // This instance cannot resolve the placement's address. Planning a step makes the migration
+    // report the error for this unit alone.
     return ['grants'];
   }
 }
 
 export interface MigrationStatus {
   tenants: number;
-  /** How many tenants wait for something. */
+  /** How many tenants have at least one pending step. */
   behind: number;
-  /** Each step that is due, with the number of tenants that wait for it. */
+  /** Each pending step, with the number of tenants that need it. */
   pending: { step: string; tenants: number }[];
 }
 
-export function migrationStatus({ tenants, units: targets }: MigrationPlan): MigrationStatus {
+/** Summarizes a plan by step. */
+export function migrationStatus({ tenants, units }: MigrationPlan): MigrationStatus {
   const counts = new Map<string, number>();
-  for (const unit of targets) {
+  for (const unit of units) {
     for (const step of new Set(unit.steps))
       counts.set(step, (counts.get(step) ?? 0) + unit.tenants.length);
   }
   return {
     tenants,
-    behind: new Set(targets.flatMap((unit) => unit.tenants)).size,
+    behind: new Set(units.flatMap((unit) => unit.tenants)).size,
     pending: [...counts].map(([step, tenants]) => ({ step, tenants })),
   };
 }

@@ -10,12 +10,16 @@ import { removeStorage } from '../../storage/remove/remove-storage.ts';
 import type { FleetServices } from '../services.ts';
 import { resolveAttempt } from './resolve-attempt.ts';
 
-/** Dropping a database cuts its connections, so requests that were on their way get this long. */
+/** Dropping a database closes its connections, so requests in flight get this long to finish. */
 const DROP_DATABASE_DELAY_MS = 500;
 
 /**
- * Removes the tenant from the side that it is not on, and forgets the attempt. Unless the tenant is
- * being purged, it throws while no other copy is known to be live. Returns false if a copy had to stay.
+ * Removes the copy that the tenant does not use (the sources after a switch, otherwise the
+ * targets), and deletes the attempt's record. Returns false if a copy had to be kept. Any instance
+ * may call this at any time, and more than once.
+ *
+ * Unless the tenant is being purged, it throws `LastCopyError` if the tenant's current placement
+ * does not hold a serving copy.
  */
 export async function cleanUpAttempt(
   services: Pick<FleetServices, 'owner' | 'registry' | 'log'>,
@@ -23,27 +27,29 @@ export async function cleanUpAttempt(
   outcome: MoveOutcome,
   purging = false,
 ): Promise<boolean> {
+  const { owner, registry } = services;
   const { id, key, sources, targets } = attempt;
   const unused = outcome === 'switched' ? sources : targets;
   if (outcome === 'switched' && unused.some(({ mode }) => mode === 'database'))
     await sleep(DROP_DATABASE_DELAY_MS);
   let removed = true;
   for (const placement of unused) {
-    if (await services.registry.placements.isUsedBy(key, placement.id)) continue;
+    if (await registry.placements.isUsedBy(key, placement.id)) continue;
     if (!purging) await checkLivesElsewhere(services, key, placement);
-    await withCatalog(services.owner, placement, async (client) => {
+    await withCatalog(owner, placement, async (client) => {
       await endConnections(client, id);
-      // A target may have been prepared, and not yet marked.
+      // The attempt may have stopped after it prepared the target and before it claimed it. Only a
+      // claimed target can be removed.
       if (outcome === 'abandoned') await claimTarget(client, placement, attempt);
     });
     if (!(await removeStorage(services, placement, key, { because: 'moved', attempt: id })))
       removed = false;
   }
-  await services.registry.moves.forget(attempt, unused);
+  await registry.moves.forget(attempt, unused);
   return removed;
 }
 
-/** A refusal to remove what may be the last copy. */
+/** Thrown in place of removing what may be the tenant's last copy. */
 export class LastCopyError extends LeaseholdError {}
 
 async function checkLivesElsewhere(
@@ -60,11 +66,16 @@ async function checkLivesElsewhere(
   );
 }
 
-/** For a purge: removes every copy that the tenant's earlier moves have left, or throws. The caller holds its lock. */
+/**
+ * Removes the copies that the tenant's earlier moves left behind, as part of a purge. The caller
+ * holds the tenant's lock.
+ */
 export async function purgeMoveLeftovers(
   services: Pick<FleetServices, 'owner' | 'registry' | 'log'>,
   key: string,
 ): Promise<void> {
-  for (const attempt of await services.registry.moves.unsettled(key))
-    await cleanUpAttempt(services, attempt, await resolveAttempt(services, attempt), true);
+  for (const attempt of await services.registry.moves.unsettled(key)) {
+    const outcome = await resolveAttempt(services, attempt);
+    await cleanUpAttempt(services, attempt, outcome, true);
+  }
 }

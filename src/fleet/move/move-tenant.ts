@@ -4,9 +4,11 @@ import type { Job } from '../../operations/job.ts';
 import { attachRemedy } from '../../postgres/database-errors.ts';
 import type { MoveAttempt, MoveOutcome } from '../../registry/move-attempt-store.ts';
 import { isRegistered, type TenantRecord } from '../../registry/records.ts';
+import type { Registry } from '../../registry/registry.ts';
 import { retry } from '../../scheduling/retry.ts';
 import { isServingCopy } from '../../storage/catalog/resident-record.ts';
 import { readResident } from '../../storage/catalog/residents.ts';
+import type { OwnerConnections } from '../../storage/owner-connections.ts';
 import {
   checkNoOutsideDependents,
   DependentsError,
@@ -24,36 +26,38 @@ import {
 import { resolveAttempt } from './resolve-attempt.ts';
 import { runAttempt, type MoveMeasurements } from './run-attempt.ts';
 
+/** How long to keep trying to remove the sources after a switch. */
 const REMOVAL_WAIT_LIMIT_MS = 30_000;
 
-/** The figures are missing if the run that switched was interrupted. */
+/** The measurements are missing if the run that made the switch was interrupted. */
 export interface MoveResult extends Partial<MoveMeasurements> {
   from: ModeAndServer;
   to: ModeAndServer;
   /** False if a copy could not be removed. */
   tidy?: boolean;
-  /** Why not. */
+  /** Why the copy could not be removed. */
   untidy?: string;
 }
 
+/** The checkpoint of a move's operation. */
 export interface MoveState {
   result: MoveResult;
   switched: boolean;
 }
 
 /**
- * Moves all of a tenant's stores while it works. The caller holds the tenant's lock. A run first
- * settles what an earlier one left, and starts over unless that one had switched. A failure is
- * thrown once the tenant serves where it was; an abort is thrown at once.
+ * Moves all of a tenant's stores while the tenant keeps serving. The caller holds the tenant's
+ * lock.
+ *
+ * A run first resolves and cleans up the attempts of earlier runs. Unless this move has already
+ * switched, it then makes a new attempt. If that fails, the error is thrown once the tenant serves
+ * from its old placements again. An abort is thrown at once.
  */
 export async function moveTenant(
   services: FleetServices,
   { key, ...destination }: MoveDestination & { key: string },
   job: Job<MoveState>,
 ): Promise<MoveResult> {
-  let untidy: string | undefined;
-  const tidiness = (): Pick<MoveResult, 'tidy' | 'untidy'> =>
-    untidy ? { tidy: false, untidy } : { tidy: true };
   const earlier: [MoveAttempt, MoveOutcome][] = [];
   for (const attempt of await services.registry.moves.unsettled(key))
     earlier.push([attempt, await resolveAttempt(services, attempt)]);
@@ -61,39 +65,30 @@ export async function moveTenant(
   if (!recorded || !isRegistered(recorded))
     throw new LeaseholdError('NOT_FOUND', 'The tenant was deleted before it was moved.');
   const tenant = await repointIfMoved(services, recorded);
+  let untidy: string | undefined;
   for (const [attempt, outcome] of earlier)
     untidy = (await tryCleanUp(services, attempt, outcome, job)) ?? untidy;
   if (job.state && (job.state.switched || isAt(tenant, job.state.result.to)))
-    return { ...job.state.result, ...tidiness() };
+    return { ...job.state.result, ...cleanUpFields(untidy) };
   const from = modeAndServerOf(recorded);
   const to = { mode: destination.mode, server: destination.server ?? from.server };
-  // A restored registry has forgotten that this very move was made.
-  if (tenant !== recorded && isAt(tenant, to)) return { from, to, ...tidiness() };
+  // The move was already made, and the registry was restored to a time before that.
+  if (tenant !== recorded && isAt(tenant, to)) return { from, to, ...cleanUpFields(untidy) };
 
   const { sources, targets, ...result } = planMove(services, tenant, destination);
-  // A server that is down fails the move while there is nothing to undo.
-  for (const source of sources) {
-    await services.owner.withDatabase(source, async (client) => {
-      await client.query(`set leasehold.maintenance = 'on'`);
-      await checkNoOutsideDependents(client, source, key);
-    });
-  }
-  for (const target of targets) await services.owner.withServer(target, async () => {});
+  await checkSourcesAndTargets(services.owner, { key, sources, targets });
   await job.checkpoint({ result, switched: false });
-  const attempt: MoveAttempt = { id: randomUUID(), key, sources, targets: [] };
-  for (const target of targets) {
-    // Any other is stored only once the attempt is on record, so that none is ever orphaned.
-    const shared = target.mode === 'shared';
-    attempt.targets.push(shared ? await services.registry.placements.add(target) : target);
-  }
-  await services.registry.moves.record(attempt);
+  const attempt = await recordAttempt(services.registry, { key, sources, targets });
 
   let failure: unknown;
   try {
-    Object.assign(
-      result,
-      await runAttempt(services, attempt, job, destination.withoutExtras ?? false),
+    const measurements = await runAttempt(
+      services,
+      attempt,
+      job,
+      destination.withoutExtras ?? false,
     );
+    Object.assign(result, measurements);
     await job.checkpoint({ result, switched: true });
   } catch (error) {
     failure = error;
@@ -102,12 +97,51 @@ export async function moveTenant(
   job.progress({ phase: 'clean-up', done: 0 });
   const outcome = await resolveAttempt(services, attempt);
   untidy = (await tryCleanUp(services, attempt, outcome, job)) ?? untidy;
-  // A switch whose answer was lost has happened all the same.
+  // The switch may have committed although its reply was lost. The move has then succeeded.
   if (failure && outcome !== 'switched') throw failure as Error;
-  return { ...result, ...tidiness() };
+  return { ...result, ...cleanUpFields(untidy) };
 }
 
-/** The tenant as it is recorded, or else pointed at its data, which a restored registry can miss. */
+const cleanUpFields = (untidy: string | undefined): Pick<MoveResult, 'tidy' | 'untidy'> =>
+  untidy ? { tidy: false, untidy } : { tidy: true };
+
+/**
+ * Throws if a server is down, or if outside objects depend on a source. This runs first, so that
+ * the move fails while there is nothing to undo.
+ */
+async function checkSourcesAndTargets(
+  owner: OwnerConnections,
+  { key, sources, targets }: Omit<MoveAttempt, 'id'>,
+): Promise<void> {
+  for (const source of sources) {
+    await owner.withDatabase(source, async (client) => {
+      await client.query(`set leasehold.maintenance = 'on'`);
+      await checkNoOutsideDependents(client, source, key);
+    });
+  }
+  for (const target of targets) await owner.withServer(target, async () => {});
+}
+
+/** Stores a new attempt in the registry. */
+async function recordAttempt(
+  registry: Registry,
+  { key, sources, targets }: Omit<MoveAttempt, 'id'>,
+): Promise<MoveAttempt> {
+  const attempt: MoveAttempt = { id: randomUUID(), key, sources, targets: [] };
+  for (const target of targets) {
+    // Only shared placements are stored now. A placement of the tenant's own is stored after the
+    // attempt, so that a crash cannot leave one that nothing refers to.
+    const shared = target.mode === 'shared';
+    attempt.targets.push(shared ? await registry.placements.add(target) : target);
+  }
+  await registry.moves.record(attempt);
+  return attempt;
+}
+
+/**
+ * Returns `tenant` itself if its data is where the registry says. A restored registry can have
+ * missed a move: the tenant is then pointed at its data, and the new record is returned.
+ */
 async function repointIfMoved(
   services: FleetServices,
   tenant: TenantRecord,
@@ -123,8 +157,8 @@ async function repointIfMoved(
 }
 
 /**
- * Gives the reason if a copy is left. A server that the tenant does not live on must not hold its
- * operations up for ever.
+ * Runs `cleanUpAttempt`, and returns the reason if a copy is left. It gives up after a while,
+ * because a server that the tenant no longer uses must not block the tenant's operations for ever.
  */
 async function tryCleanUp(
   services: Pick<FleetServices, 'owner' | 'registry' | 'log'>,
@@ -141,7 +175,7 @@ async function tryCleanUp(
     );
     return removed
       ? undefined
-      : 'A copy may hold writes of its own, and is kept. `leasehold doctor` shows it.';
+      : 'The unused copy is kept, because it may hold writes of its own. `leasehold doctor` shows it.';
   } catch (error) {
     signal.throwIfAborted();
     const fields = { key: attempt.key, cause: messageOf(error) };

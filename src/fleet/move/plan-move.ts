@@ -10,7 +10,10 @@ export interface MoveDestination {
   mode: Mode;
   /** By default, the server that the tenant is on. */
   server?: string | undefined;
-  /** Goes on although the source has things that were made by hand. They are dropped with it. */
+  /**
+   * Moves the tenant even if the source has objects that no migration created. Those are not
+   * copied, and are dropped with the source.
+   */
   withoutExtras?: boolean | undefined;
 }
 
@@ -21,6 +24,7 @@ export const modeAndServerOf = ({ placements: { main } }: TenantRecord): ModeAnd
   server: main.server,
 });
 
+/** Whether the tenant's main store is in that mode on that server. */
 export const isAt = (
   { placements: { main } }: TenantRecord,
   { mode, server }: ModeAndServer,
@@ -31,7 +35,9 @@ export interface MovePlan extends Pick<MoveAttempt, 'sources' | 'targets'> {
   to: ModeAndServer;
 }
 
-/** Names the targets of a move, or throws what would keep it from starting. It opens no connection. */
+/**
+ * Chooses the target placements of a move, or throws if the move cannot start. Opens no connection.
+ */
 export function planMove(
   services: Pick<FleetServices, 'owner' | 'modules'>,
   tenant: TenantRecord,
@@ -54,7 +60,7 @@ export function planMove(
     if (!services.modules.stores.includes(store))
       throw refuse(`it has a database for the module ${store}, which this instance has not loaded`);
     if (services.modules.pending(store, migrations).length > 0)
-      throw refuse('its tables are behind this version. Run `leasehold migrate` first');
+      throw refuse('its tables have pending migrations. Run `leasehold migrate` first');
   }
   checkBudgetsAllowCopy(services.owner, [...sources, ...targets]);
   return { from: modeAndServerOf(tenant), to, sources, targets };

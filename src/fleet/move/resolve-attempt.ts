@@ -10,24 +10,27 @@ import { discardChanges, endConnections, releaseFromMove } from '../../storage/c
 import type { FleetServices } from '../services.ts';
 
 /**
- * Abandons the attempt unless it has switched, and lets the tenant serve on the side that it is on.
- * Like `clearAway`, anyone may do this at any time, and more than once.
+ * Decides the outcome of an attempt: abandoned, unless it has already switched. Then lets the
+ * tenant serve again, from the targets if it switched and from the sources if not. Any instance may
+ * call this at any time, and more than once.
  */
 export async function resolveAttempt(
   services: Pick<FleetServices, 'owner' | 'registry'>,
   attempt: MoveAttempt,
 ): Promise<MoveOutcome> {
+  const { owner, registry } = services;
   const { id, key, sources, targets } = attempt;
-  if (await services.registry.moves.isUndecided(attempt)) {
-    await switchIfTargetIsLive(services, attempt).catch((cause: unknown) => {
+  if (await registry.moves.isUndecided(attempt)) {
+    await switchIfTargetIsServing(services, attempt).catch((cause: unknown) => {
       throw new ResumeLater(cause);
     });
   }
-  // Without a record this is a late run, which undoes only what it did after it was abandoned.
-  const outcome = (await services.registry.moves.decide(attempt)) ?? 'abandoned';
+  // If the record is gone, another run has already cleaned up the attempt. This run is late, and
+  // only undoes what it has done since the attempt was abandoned.
+  const outcome = (await registry.moves.decide(attempt)) ?? 'abandoned';
   for (const placement of outcome === 'switched' ? targets : sources) {
-    if (!(await services.registry.placements.isUsedBy(key, placement.id))) continue;
-    await withCatalog(services.owner, placement, async (client) => {
+    if (!(await registry.placements.isUsedBy(key, placement.id))) continue;
+    await withCatalog(owner, placement, async (client) => {
       await endConnections(client, id);
       await releaseFromMove(client, placement, attempt);
       await discardChanges(client, attempt);
@@ -39,38 +42,42 @@ export async function resolveAttempt(
 }
 
 /**
- * A registry that was restored can have an attempt as undecided that has long since switched. Only a
- * switch opens a target, so if one is open the registry is pointed at the targets again.
+ * Repeats the switch in the registry if a target is already serving the tenant. A registry restored
+ * from a backup can show an attempt as undecided although it switched long ago. Only a switch makes
+ * a target active, so an active target proves that the switch happened.
  */
-async function switchIfTargetIsLive(
+async function switchIfTargetIsServing(
   services: Pick<FleetServices, 'owner' | 'registry'>,
   attempt: MoveAttempt,
 ): Promise<void> {
+  const { owner, registry } = services;
   const { id, key, sources, targets } = attempt;
   let sourcesAreOpen = true;
   for (const source of sources)
-    sourcesAreOpen &&= isServingCopy(await readResident(services.owner, source, key));
+    sourcesAreOpen &&= isServingCopy(await readResident(owner, source, key));
   let switched = false;
   for (const target of targets) {
-    const residency = await readResident(services.owner, target, key).catch((error: unknown) => {
-      // A switch closes the sources first, so open ones need not wait for a target that is down.
+    const residency = await readResident(owner, target, key).catch((error: unknown) => {
+      // A switch fences the sources first. So while they are open, an unreachable target is
+      // ignored.
       if (!sourcesAreOpen) throw error;
       return undefined;
     });
-    // Both sides are open if the sources were restored too, or if two servers name one database.
+    // Both sides are open if the sources were restored too, or if two configured servers are the
+    // same database. The target then counts only if this attempt created it.
     switched ||= isServingCopy(residency) && (!sourcesAreOpen || residency.details?.move === id);
   }
   if (!switched) return;
-  const tenant = (await services.registry.tenants.byKey(key)) as TenantRecord;
-  // A source that is open may have been written to since it was restored, so it is kept.
-  for (const source of sources) await closeCopy(services.owner, tenant, source, 'superseded');
+  const tenant = (await registry.tenants.byKey(key)) as TenantRecord;
+  // An open source may have been written to since it was restored, so it is closed but not removed.
+  for (const source of sources) await closeCopy(owner, tenant, source, 'superseded');
   for (const target of targets) {
-    const login = services.owner.addresses.login(target).user;
-    const mirror = await withCatalog(services.owner, target, (client) =>
+    const login = owner.addresses.login(target).user;
+    const migrationState = await withCatalog(owner, target, (client) =>
       readMigrationState(client, target, login),
     );
-    await services.registry.placements.add(target);
-    await services.registry.placements.update(target.id, mirror ?? {});
+    await registry.placements.add(target);
+    await registry.placements.update(target.id, migrationState ?? {});
   }
-  await services.registry.moves.switchOver(attempt);
+  await registry.moves.switchOver(attempt);
 }

@@ -25,43 +25,49 @@ export interface MoveMeasurements {
   rows: number;
   /** How long the tenant's requests waited for the switch. */
   pauseMs: number;
-  /** What the target's database does otherwise than the source's, if anything. */
+  /** How the target database's locale or time zone differs from the source's, if it does. */
   differences?: string[];
-  /** What was made by hand and not carried, with `withoutExtras`. */
+  /** The objects that no migration created and that `withoutExtras` left out of the copy. */
   leftOut?: string[];
 }
 
-/** Takes a recorded attempt as far as serving from its targets. The caller settles it either way. */
+/**
+ * Runs an attempt that is recorded in the registry: prepares the targets, copies the rows, and
+ * switches the tenant to the targets. Whether it succeeds or fails, the caller then calls
+ * `resolveAttempt` and `cleanUpAttempt`.
+ */
 export async function runAttempt(
   services: FleetServices,
   attempt: MoveAttempt,
   job: ProgressReporter,
   withoutExtras: boolean,
 ): Promise<MoveMeasurements> {
+  const { owner, registry, leases, log } = services;
   const { id, key, sources, targets } = attempt;
   const { signal } = job;
   job.progress({ phase: 'prepare', done: 0 });
   await prepareTargets(services, attempt);
-  // Once the fence outlasts its connection, stopping would leave the tenant waiting for another run.
+  // An abort closes the copy's connections, but only until the sources are fenced. A fence stays
+  // when its connection closes, so stopping after that would block the tenant until the next run.
   const interrupt = new AbortController();
   const forwardAbort = (): void => interrupt.abort(signal.reason);
   const stopForwardingAbort = (): void => signal.removeEventListener('abort', forwardAbort);
   signal.throwIfAborted();
   signal.addEventListener('abort', forwardAbort);
   return withCopySessions(
-    services.owner,
+    owner,
     key,
     [...sources, ...targets],
     interrupt.signal,
     async (sessions) => {
       const from = sessions.slice(0, sources.length);
       const transfers: Transfer[] = [];
-      await checkRegistryAnswers(services.registry, sessions);
+      await checkRegistryAnswers(registry, sessions);
       for (const { client } of sessions) await tagConnection(client, attempt);
       for (const [index, target] of sessions.slice(sources.length).entries()) {
         if (!(await claimTarget(target.client, target.placement, attempt))) {
           const message =
-            'The tenant lives in the target already. Do two servers name one database?';
+            'The target already holds this tenant. Do two configured servers point at one database?';
           throw new LeaseholdError('CONFLICT', message);
         }
         transfers.push(await Transfer.plan(from[index] as CopySession, target, id, withoutExtras));
@@ -70,17 +76,18 @@ export async function runAttempt(
         sessions[0] as CopySession,
         sessions[sources.length] as CopySession,
       );
-      // In a pause, so that no transaction is left that began without capturing its changes.
-      await whilePaused(services.log, from, {
-        requestWaitLimitMs: services.leases.waitLimitMs,
+      // Capture starts during a pause, so that no transaction that began without it is still
+      // running.
+      await whilePaused(log, from, {
+        requestWaitLimitMs: leases.waitLimitMs,
         signal,
         during: () => startCapture(from, attempt),
       });
-      if (!(await services.registry.moves.isUndecided(attempt))) throw takenOverError();
+      if (!(await registry.moves.isUndecided(attempt))) throw takenOverError();
 
       const rows = await copyAndVerify(transfers, job);
-      const pauseMs = await whilePaused(services.log, from, {
-        requestWaitLimitMs: services.leases.waitLimitMs,
+      const pauseMs = await whilePaused(log, from, {
+        requestWaitLimitMs: leases.waitLimitMs,
         signal,
         before: async () => {
           for (const transfer of transfers) await transfer.checkUnaltered();
@@ -93,7 +100,7 @@ export async function runAttempt(
           stopForwardingAbort();
           await fenceSources(from, attempt);
           job.progress({ phase: 'switch', done: 0, total: 2 });
-          if (!(await services.registry.moves.switchOver(attempt))) throw takenOverError();
+          if (!(await registry.moves.switchOver(attempt))) throw takenOverError();
           job.progress({ phase: 'switch', done: 1, total: 2 });
           for (const { target } of transfers)
             await releaseFromMove(target.client, target.placement, attempt);
@@ -111,19 +118,21 @@ export async function runAttempt(
   ).finally(stopForwardingAbort);
 }
 
+/** Creates and migrates each target. The tenant is fenced there until the switch. */
 async function prepareTargets(
   services: FleetServices,
   { id, key, sources, targets }: MoveAttempt,
 ): Promise<void> {
-  const tenant = (await services.registry.tenants.byKey(key)) as TenantRecord;
+  const { owner, registry } = services;
+  const tenant = (await registry.tenants.byKey(key)) as TenantRecord;
   for (const [index, target] of targets.entries()) {
     const source = sources[index] as Placement;
-    const { traits, residency } = await services.owner.withDatabase(source, async (client) => ({
+    const { traits, residency } = await owner.withDatabase(source, async (client) => ({
       traits: await readDatabaseProperties(client),
       residency: await residentIn(client, source, key),
     }));
     const { operation = null, revived_at = null } = residency?.details ?? {};
-    const placement = await services.registry.placements.add(target);
+    const placement = await registry.placements.add(target);
     const details = detailsOf(tenant, placement, { operation, revived_at, move: id });
     await preparePlacement(
       services,
@@ -134,7 +143,10 @@ async function prepareTargets(
   }
 }
 
-/** A database that other tenants share cannot be made like the source's. */
+/**
+ * Describes how the target database differs from the source in locale and time zone. A new database
+ * gets the source's settings, but a database that other tenants share keeps its own.
+ */
 async function databaseDifferences(source: CopySession, target: CopySession): Promise<string[]> {
   const from = await readDatabaseProperties(source.client);
   const to = await readDatabaseProperties(target.client);

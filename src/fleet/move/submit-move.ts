@@ -11,12 +11,13 @@ export interface MoveRequest {
   withoutExtras?: boolean;
 }
 
+/** The part of a move's operation that its handler reads. `key` is the tenant's key. */
 export interface QueuedMove extends MoveRequest {
   server: string;
   key: string;
 }
 
-/** Refuses a move that cannot be made, and queues any other. */
+/** Queues a move, or throws if it cannot be made. */
 export function submitMove(
   services: Pick<FleetServices, 'owner' | 'modules' | 'operations'>,
   tenant: TenantRecord,
@@ -25,12 +26,12 @@ export function submitMove(
   const from = tenant.placements.main;
   const server = named ?? from.server ?? services.owner.addresses.serverNames[0] ?? '';
   planMove(services, tenant, { mode, server });
-  const shared = [from, { mode, server }].filter((end) => end.mode === 'shared');
+  const shared = [from, { mode, server }].filter((side) => side.mode === 'shared');
   return services.operations.submit({
     kind: 'move',
     tenant: tenant.id,
     input: { mode, server, withoutExtras },
     hidden: { key: tenant.key, mode, server, withoutExtras } satisfies QueuedMove,
-    sharedOn: shared.flatMap((end) => end.server ?? []),
+    sharedOn: shared.flatMap((side) => side.server ?? []),
   });
 }
