@@ -14,21 +14,24 @@ import { readShape, type Shape } from '../../storage/placement-shape.ts';
 import type { FleetServices } from '../services.ts';
 import { withScratchPlacement } from './with-scratch-placement.ts';
 
-/** What a placement's migrations make when they run anew. */
+/** What a placement's migrations create when they run in an empty placement. */
 export interface MigratedSchema {
   shape: Shape;
   tables: Table[];
-  /** The names in `shape` that the placement lacks, or has with another definition. */
+  /** The objects in `shape` that the real placement lacks, or defines differently. */
   altered: string[];
 }
 
-/** The classes of errors that a row causes: bad data, and a broken constraint. */
+/** The SQLSTATE classes that a row can cause: data exceptions and constraint violations. */
 const CAUSED_BY_A_ROW = /^2[23]/;
 
 /**
- * Runs the migrations of `history` in a temporary placement, and compares. If any of what they make
- * was altered by hand, it tries to load the tenant's rows there, and throws if an import would fail.
- * Gives undefined if this instance cannot run them, or the placement has had others meanwhile.
+ * Runs the migrations of `history` in a temporary placement, and compares the result with
+ * `placement`. If something that they create was altered by hand, it also copies the tenant's rows
+ * into the temporary placement, and throws if that shows that an import would fail.
+ *
+ * Returns undefined if the migrations cannot be run here, or if `placement` has been migrated
+ * further in the meantime.
  */
 export async function compareWithMigrations(
   services: FleetServices,
@@ -36,13 +39,15 @@ export async function compareWithMigrations(
   placement: Placement,
   history: History,
 ): Promise<MigratedSchema | undefined> {
-  if (!knowsAllMigrations(services.modules, placement.store, history)) return undefined;
-  // One connection is enough unless rows must be tried, so a small budget can still export.
+  const { owner, modules } = services;
+  if (!knowsAllMigrations(modules, placement.store, history)) return undefined;
+  // Only the trial import needs two connections at once. The other steps take one at a time, so
+  // that they work on a small budget.
   const withSession = <T>(
     place: Placement,
     work: (session: CopySession) => Promise<T>,
   ): Promise<T> =>
-    withCopySessions(services.owner, key, [place], services.owner.signal, (sessions) =>
+    withCopySessions(owner, key, [place], owner.signal, (sessions) =>
       work(sessions[0] as CopySession),
     );
   return withScratchPlacement(services, key, placement, history, async (scratch) => {
@@ -58,28 +63,25 @@ export async function compareWithMigrations(
       return Object.keys(shape).filter((name) => found[name] !== shape[name]);
     });
     if (altered?.length) {
-      await withCopySessions(
-        services.owner,
-        key,
-        [placement, scratch],
-        services.owner.signal,
-        async (sessions) => {
-          const [source, target] = sessions as [CopySession, CopySession];
-          if (isDeepStrictEqual(source.history, history))
-            await trialImport(source, target, altered);
-        },
-      );
+      await withCopySessions(owner, key, [placement, scratch], owner.signal, async (sessions) => {
+        const [source, target] = sessions as [CopySession, CopySession];
+        if (isDeepStrictEqual(source.history, history)) await trialImport(source, target, altered);
+      });
     }
     return altered && { shape, tables, altered };
   });
 }
 
+/** Whether this instance's modules include every migration in `history`. */
 function knowsAllMigrations(modules: ModuleSet, store: string, history: History): boolean {
   if (!modules.stores.includes(store)) return false;
   const known = modules.pending(store, {}).length - modules.pending(store, history).length;
   return known === Object.values(history).flat().length;
 }
 
+/**
+ * Copies the tenant's rows into freshly migrated tables, and throws `CONFLICT` if they do not fit.
+ */
 async function trialImport(
   source: CopySession,
   target: CopySession,

@@ -16,18 +16,22 @@ import { compress, rowFrames, writeFrames, type Frame } from './frames.ts';
 import { totalRows, type ArchivedStore, type Manifest } from './manifest.ts';
 import { withMigratedTables } from './with-migrated-tables.ts';
 
-/** A reader that takes nothing for this long would otherwise keep a snapshot open for ever. */
+/** An export fails if its reader stalls for this long, so that no snapshot stays open for ever. */
 const STALL_TIMEOUT_MS = 120_000;
 
 export interface ExportOptions {
   progress?: ((progress: Progress) => void) | undefined;
-  /** Goes on although the tenant has data in what was made by hand, and hears what is left out. */
+  /**
+   * If given, the export goes ahead even if the tenant has data in tables or columns that no
+   * migration created. It is called with the names of what is left out.
+   */
   withoutExtras?: ((leftOut: string[]) => void) | undefined;
 }
 
 /**
- * Writes all of a tenant's stores, as they were at one moment, and ends `output`. The caller holds
- * the tenant's lock. A refusal leaves `output` untouched; a failure on the way destroys it.
+ * Writes one consistent snapshot of all of a tenant's stores to `output`, and ends the stream. The
+ * caller holds the tenant's lock. If the export is refused, `output` is left untouched. If it fails
+ * while writing, `output` is destroyed.
  */
 export async function exportTenant(
   services: FleetServices,
@@ -51,7 +55,8 @@ export async function exportTenant(
     withoutExtras?.(extras);
     const during = (): Promise<true> => takeSnapshots(sessions);
     const pausing = { requestWaitLimitMs: services.leases.waitLimitMs, during };
-    // Snapshots of several databases show one moment only if nothing is written between them.
+    // Snapshots of several databases are consistent only if the tenant is paused while they are
+    // taken.
     await (sessions.length > 1 ? whilePaused(services.log, sessions, pausing) : during());
     const manifest: Manifest = {
       exportedAt: new Date().toISOString(),
@@ -65,7 +70,8 @@ export async function exportTenant(
     let done = 0;
     const onRows = (rows: number): void => {
       stallTimer.refresh();
-      progress?.({ phase: 'export', done: (done += rows), total });
+      done += rows;
+      progress?.({ phase: 'export', done, total });
     };
     async function* frames(): AsyncGenerator<Frame> {
       yield { kind: 'M', content: await compress(Buffer.from(JSON.stringify(manifest))) };
@@ -79,6 +85,10 @@ export async function exportTenant(
   });
 }
 
+/**
+ * The manifest's entry for a store: its migrations, and each table's columns, row count and
+ * checksum.
+ */
 async function describeStore(session: CopySession): Promise<ArchivedStore> {
   const tables: ArchivedStore['tables'] = [];
   for (const table of session.tables) {

@@ -3,16 +3,23 @@ import { promisify } from 'node:util';
 import { gunzip, gzip } from 'node:zlib';
 import { badArchive } from './manifest.ts';
 
+/*
+ * An archive is a first line with the format's version, followed by frames. A frame has one byte
+ * for its kind, four for the length of its content, and then the content. The last frame holds the
+ * SHA-256 of all the bytes before its content.
+ */
+
 const SIGNATURE = 'leasehold archive ';
 const VERSION = 1;
 const FIRST_LINE = Buffer.from(`${SIGNATURE}${VERSION}\n`);
 const HEADER_BYTES = 5;
-/** Of a frame's content, packed or not. */
+const SHA256_BYTES = 32;
+/** The limit on a frame's content, both compressed and uncompressed. */
 const MAX_FRAME_BYTES = 8 * 2 ** 20;
 const CHUNK_BYTES = 256 * 2 ** 10;
 
 export interface Frame {
-  /** The manifest, some rows, or the end of a table. */
+  /** `M` is the manifest, `R` a chunk of rows, and `T` the end of a table. */
   kind: 'M' | 'R' | 'T';
   content: Buffer;
 }
@@ -30,11 +37,14 @@ export function decompress(content: Buffer): Promise<Buffer> {
   });
 }
 
-/** Cuts rows into frames, wherever they fall. */
+/** Turns one table's rows into frames, followed by an end-of-table frame. A row may span frames. */
 export async function* rowFrames(rows: AsyncIterable<Buffer>): AsyncGenerator<Frame> {
   const reader = new ByteReader(rows);
-  for (let chunk; (chunk = await reader.read(CHUNK_BYTES)).length > 0;)
+  while (true) {
+    const chunk = await reader.read(CHUNK_BYTES);
+    if (chunk.length === 0) break;
     yield { kind: 'R', content: await compress(chunk) };
+  }
   yield { kind: 'T', content: Buffer.alloc(0) };
 }
 
@@ -44,16 +54,23 @@ function headerOf(kind: string, length: number): Buffer {
   return header;
 }
 
+/** Yields the bytes of an archive that holds these frames. */
 export async function* writeFrames(frames: AsyncIterable<Frame>): AsyncGenerator<Buffer> {
   const hash = createHash('sha256');
-  const hashed = (bytes: Buffer): Buffer => (hash.update(bytes), bytes);
+  const hashed = (bytes: Buffer): Buffer => {
+    hash.update(bytes);
+    return bytes;
+  };
   yield hashed(FIRST_LINE);
   for await (const { kind, content } of frames)
     yield hashed(Buffer.concat([headerOf(kind, content.length), content]));
-  yield Buffer.concat([hashed(headerOf(END, 32)), hash.digest()]);
+  yield Buffer.concat([hashed(headerOf(END, SHA256_BYTES)), hash.digest()]);
 }
 
-/** No frame can be trusted until this has ended without an error. */
+/**
+ * Yields the frames of an archive. The checksum comes last, so no frame can be trusted until the
+ * iteration has ended without an error.
+ */
 export async function* readFrames(input: AsyncIterable<Buffer>): AsyncGenerator<Frame> {
   const reader = new ByteReader(input);
   const hash = createHash('sha256');
@@ -69,24 +86,24 @@ export async function* readFrames(input: AsyncIterable<Buffer>): AsyncGenerator<
   hash.update(first);
   for (;;) {
     const header = await readExactly(HEADER_BYTES);
-    const [kind, length] = [header.toString('latin1', 0, 1), header.readUInt32BE(1)];
+    const kind = header.toString('latin1', 0, 1);
+    const length = header.readUInt32BE(1);
     if (length > MAX_FRAME_BYTES) break;
     if (kind === 'M' || kind === 'R' || kind === 'T') {
       yield { kind, content: await readExactly(length) };
       continue;
     }
-    const sound =
-      kind === END &&
-      hash
-        .copy()
-        .digest()
-        .equals(await readExactly(length));
-    if (sound && (await reader.read(1)).length === 0) return;
+    if (kind !== END) break;
+    const expected = hash.copy().digest();
+    if (!expected.equals(await readExactly(length))) break;
+    const trailing = await reader.read(1);
+    if (trailing.length === 0) return;
     break;
   }
   throw badArchive('it is damaged or was altered');
 }
 
+/** Reads a given number of bytes at a time from a stream of buffers of any size. */
 class ByteReader {
   readonly #source: AsyncIterator<Buffer>;
   #rest: Buffer = Buffer.alloc(0);
@@ -95,10 +112,11 @@ class ByteReader {
     this.#source = source[Symbol.asyncIterator]();
   }
 
-  /** Gives fewer bytes only at the end. */
+  /** Returns fewer than `length` bytes only at the end of the stream. */
   async read(length: number): Promise<Buffer> {
     const parts = [this.#rest];
-    for (let size = this.#rest.length; size < length;) {
+    let size = this.#rest.length;
+    while (size < length) {
       const next = await this.#source.next();
       if (next.done) break;
       parts.push(next.value);

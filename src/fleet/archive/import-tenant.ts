@@ -18,7 +18,7 @@ const UNSERVED = { because: 'unserved' } as const;
 
 export interface ImportRequest {
   archiveId: string;
-  /** Replaces what the archive says of the tenant. */
+  /** Overrides the tenant's fields in the archive. */
   tenant: Partial<TenantInput>;
   /** Leaves out the tables that no migration creates. */
   withoutExtras?: boolean | undefined;
@@ -31,35 +31,39 @@ export interface ImportResult {
   leftOut?: string[];
 }
 
+/** The checkpoint of an import's operation. */
 export interface ImportState {
-  /** Of the tenant that is being filled. */
+  /** The key of the tenant that is being loaded. */
   key: string;
   placements: Placement[];
-  /** Where an older archive is being migrated. */
+  /** The temporary placement in which an older archive is being migrated. */
   scratch?: Placement;
   result: ImportResult;
 }
 
 /**
- * Registers a tenant with a staged archive's rows. It serves only once they are all verified, and a
- * run that was interrupted is cleared by the next. The archive is left for the caller to discard.
+ * Registers a tenant and loads a staged archive into it. The tenant serves only after all rows are
+ * verified. If a run is interrupted, the next run removes what it left and starts again. The caller
+ * discards the archive.
  */
 export async function importTenant(
   services: FleetServices,
   { archiveId, tenant: given, withoutExtras }: ImportRequest,
   job: Job<ImportState>,
 ): Promise<ImportResult> {
+  const { owner, registry, modules } = services;
   if (job.state) {
     const { key, placements, scratch, result } = job.state;
     if (scratch) await removeStorage(services, scratch, key, UNSERVED);
-    const earlier = await services.registry.tenants.byKey(key);
+    const earlier = await registry.tenants.byKey(key);
     if (earlier && isRegistered(earlier)) return result;
-    // A failed registration is forgotten even if its storage could not be reached.
+    // A failed registration is deleted from the registry even if its storage could not be reached,
+    // so that storage may still exist.
     if (!earlier)
       for (const placement of placements) await removeStorage(services, placement, key, UNSERVED);
   }
-  const manifest = await stagedManifest(services.registry.archives, archiveId);
-  const input = planImport(services.modules, manifest, given);
+  const manifest = await stagedManifest(registry.archives, archiveId);
+  const input = planImport(modules, manifest, given);
   const tables = tablesIn(manifest);
   const result: ImportResult = { id: input.id, rows: totalRows(manifest) };
   if (await recoverImport(services, input, manifest, job)) return result;
@@ -77,9 +81,11 @@ export async function importTenant(
         key,
         store,
         signal: job.signal,
-        read: (table) => stagedRows(services.registry.archives, archiveId, tables.indexOf(table)),
-        arrived: (rows) =>
-          job.progress({ phase: 'load', done: (done += rows), total: result.rows }),
+        read: (table) => stagedRows(registry.archives, archiveId, tables.indexOf(table)),
+        arrived: (rows) => {
+          done += rows;
+          job.progress({ phase: 'load', done, total: result.rows });
+        },
         onMissingTable(table) {
           if (!withoutExtras) throw missingTableError(table);
           result.leftOut = [...(result.leftOut ?? []), `table ${table}`];

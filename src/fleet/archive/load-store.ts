@@ -15,17 +15,26 @@ import { preparePlacement } from '../../storage/prepare-placement.ts';
 import type { FleetServices } from '../services.ts';
 import type { ArchivedStore, ArchivedTable } from './manifest.ts';
 
+/** What is needed to load one store of an archive. */
 export interface StoreLoad {
+  /** The tenant's key. */
   key: string;
   store: ArchivedStore;
   read: (table: ArchivedTable) => RowStream;
+  /** Called with the number of rows in each chunk that is loaded. */
   arrived: (rows: number) => void;
   signal: AbortSignal;
-  /** Hears of a table with rows that the placement lacks. It throws, or the table is left out. */
+  /**
+   * Called for a table that has rows in the archive and does not exist in the placement. The table
+   * is left out unless this throws.
+   */
   onMissingTable: (table: string) => void;
 }
 
-/** Loads into a placement that has had the same migrations as the archive, and verifies. */
+/**
+ * Loads a store into a placement that has had the same migrations as the archive, then verifies
+ * each table's row count and checksum.
+ */
 export function loadStore(
   services: Pick<FleetServices, 'owner' | 'registry'>,
   placement: Placement,
@@ -57,7 +66,11 @@ export function loadStore(
   });
 }
 
-/** Builds the archive's tables in `scratch`, loads and migrates them there, and copies the result. */
+/**
+ * Loads a store that lacks some of this instance's migrations. It creates the archive's version of
+ * the tables in `scratch`, loads the rows, migrates them there, and copies the result to
+ * `placement`.
+ */
 export async function loadOlderStore(
   services: FleetServices,
   scratch: Placement,

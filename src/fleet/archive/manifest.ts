@@ -34,7 +34,10 @@ const manifestSchema = Type.Object({
   ),
 });
 
-/** What an archive holds. Its names are only ever compared with the database's own. */
+/**
+ * Describes the contents of an archive. Its table and column names are untrusted: they are compared
+ * with the database's own names, and never put into SQL.
+ */
 export type Manifest = Static<typeof manifestSchema>;
 export type ArchivedStore = Manifest['stores'][number];
 export type ArchivedTable = Static<typeof tableSchema>;
@@ -42,7 +45,7 @@ export type ArchivedTable = Static<typeof tableSchema>;
 export const badArchive = (problem: string): LeaseholdError =>
   new LeaseholdError('VALIDATION_FAILED', `The archive is refused: ${problem}.`);
 
-/** The tables in the order of their rows. */
+/** The tables of all stores, in the order in which the archive holds their rows. */
 export const tablesIn = ({ stores }: Manifest): ArchivedTable[] =>
   stores.flatMap(({ tables }) => tables);
 

@@ -4,7 +4,7 @@ import { LeaseholdError } from '../../errors.ts';
 import type { ModuleSet } from '../../modules/module-set.ts';
 import type { ArchivedStore, Manifest } from './manifest.ts';
 
-/** The tenant that an import would register. Throws what would keep it from starting. */
+/** Returns the tenant that an import would register, or throws if the import cannot start. */
 export function planImport(
   loaded: ModuleSet,
   manifest: Manifest,
@@ -14,15 +14,21 @@ export function planImport(
   const { id, name, mode, aliases, limits, modules } = manifest.tenant;
   const stated = Object.entries(overrides).filter(([, value]) => value !== undefined);
   return parseTenantInput({
-    ...{ id, name, limits, modules },
-    // A copy under a new id must not take the original's other names.
+    id,
+    name,
+    limits,
+    modules,
+    // A copy under a new id must not take the original's aliases.
     ...((overrides.id ?? id) === id && { aliases }),
     ...(!(overrides.database ?? overrides.schema ?? overrides.connectionString) && { mode }),
     ...Object.fromEntries(stated),
   });
 }
 
-/** Throws for a store that this instance could not take whole. */
+/**
+ * Throws if the store has rows of a private database, or a migration, that this instance does not
+ * know.
+ */
 function checkStore(modules: ModuleSet, { name, migrations, tables }: ArchivedStore): void {
   const refuse = (what: string): LeaseholdError =>
     new LeaseholdError('CONFLICT', `The archive has ${what}, which this instance does not know.`);

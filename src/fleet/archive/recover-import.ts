@@ -17,8 +17,9 @@ import { recoverRegistration } from '../tenants/recovery/recover-registration.ts
 import type { Manifest } from './manifest.ts';
 
 /**
- * A restored registry can have an import as open whose tenant has long been serving. This lets that
- * tenant serve again, and returns true, where a second import would lose its later writes.
+ * Checks whether this import has already finished, which a registry restored from a backup may not
+ * know. If so, it lets the imported tenant serve again and returns true. Importing a second time
+ * would lose what the tenant has written since.
  */
 export function recoverImport(
   services: FleetServices,
@@ -26,36 +27,42 @@ export function recoverImport(
   manifest: Manifest,
   job: Job<unknown>,
 ): Promise<boolean> {
+  const { owner, registry } = services;
   const { id } = input;
-  return services.registry.locks.hold(tenantLock(id), job.signal, async () => {
-    const existing = await services.registry.tenants.byName(id);
+  return registry.locks.hold(tenantLock(id), job.signal, async () => {
+    const existing = await registry.tenants.byName(id);
     if (existing?.status === 'provisioning') {
       await markIfUnfinished(services, existing, manifest, job.signal);
       if (await recoverRegistration(services, existing)) return true;
     }
     const { copies } = await findCopies(services, { id, operation: job.id }, { namedFor: id });
     const copy = copies.find(({ placement }) => placement.store === 'main');
-    if (!copy && (await isPurgedImport(services.owner, job.id))) {
+    if (!copy && (await isPurgedImport(owner, job.id))) {
       const message = `This import had finished, and tenant ${id} has been purged since. It is not loaded again.`;
       throw new LeaseholdError('CONFLICT', message);
     }
     if (!copy) return false;
-    const known = await services.registry.tenants.byKey(copy.key);
+    const known = await registry.tenants.byKey(copy.key);
     if (!known || !isRegistered(known)) await attachCopy(services, id, copy, known ?? input);
     return true;
   });
 }
 
-/** The first release did not note whether storage has served, so its rows have to tell. */
+/**
+ * Release 0.1.0 did not record whether storage has served, so this decides from the rows. It marks
+ * the storage as unserved if part of the archive is missing and no table holds other rows than the
+ * archive's.
+ */
 async function markIfUnfinished(
   services: Pick<FleetServices, 'owner' | 'modules'>,
   tenant: TenantRecord,
   manifest: Manifest,
   signal: AbortSignal,
 ): Promise<void> {
+  const { owner, modules } = services;
   const unmarked: Placement[] = [];
   for (const placement of Object.values(tenant.placements).filter(({ managed }) => managed)) {
-    const residency = await readResident(services.owner, placement, tenant.key);
+    const residency = await readResident(owner, placement, tenant.key);
     if (residency?.details) return;
     if (residency) unmarked.push(placement);
   }
@@ -64,9 +71,8 @@ async function markIfUnfinished(
   for (const placement of unmarked) {
     const store = manifest.stores.find(({ name }) => name === placement.store);
     // Rows that were migrated after they were loaded cannot be compared with the archive's.
-    const comparable =
-      services.modules.pending(placement.store, store?.migrations ?? {}).length === 0;
-    await withCopySessions(services.owner, tenant.key, [placement], signal, async (sessions) => {
+    const comparable = modules.pending(placement.store, store?.migrations ?? {}).length === 0;
+    await withCopySessions(owner, tenant.key, [placement], signal, async (sessions) => {
       const session = sessions[0] as CopySession;
       lacksRows ||= session.tables.length === 0;
       for (const table of session.tables) {
@@ -80,7 +86,7 @@ async function markIfUnfinished(
   if (!lacksRows || hasOtherRows) return;
   for (const placement of unmarked) {
     const details = detailsOf(tenant, placement, { unserved: true });
-    await withCatalog(services.owner, placement, (client) =>
+    await withCatalog(owner, placement, (client) =>
       writeDetails(client, placement, tenant.key, details),
     );
   }

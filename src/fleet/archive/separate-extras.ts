@@ -8,23 +8,34 @@ import { ROWS_OF } from '../../storage/placement-shape.ts';
 import { findAttachedRows } from '../../storage/remove/attached-rows.ts';
 import type { MigratedSchema } from './compare-with-migrations.ts';
 
-/** What migrations have made of a placement: all of it, the given part, or nobody can tell. */
+/**
+ * Which parts of a placement were created by migrations: all of them, those in the given schema, or
+ * unknown because the comparison could not be made.
+ */
 export type MigratedParts = 'all' | MigratedSchema | 'unknown';
 
+/** Something that holds data: a table, a materialized view, a sequence or the large objects. */
 interface DataObject {
+  /** Its kind and name, as shown in messages. */
   name: string;
-  /** Its plain name, if it is a table or a materialized view of the placement. */
+  /** Its unquoted name, if it is a table or a materialized view in the placement. */
   table: string | null;
-  /** The name that it has in a `Shape`. */
+  /** Its key in the shape of a placement. */
   part: string;
-  /** Whether a migration has let requests in, as it does for each table that it makes. */
+  /** Whether the request login has privileges on it, as on every table that a migration creates. */
   granted: boolean;
+  /** Whether it has the policy that isolates tenants. */
   guarded: boolean;
-  /** Whether it is a materialized view, which bears no sign of who made it. */
+  /**
+   * Whether it is a materialized view. Nothing on such a view shows whether a migration created it.
+   */
   derived: boolean;
 }
 
-/** All that holds data in the schema `$1`, and with `$2` in its database. */
+/**
+ * Lists each `DataObject` in the schema `$1`, or in the whole database if `$2` is true. `$3` is the
+ * request login.
+ */
 const DATA_OBJECTS = `
   select format('%s %s', kind, c.oid::regclass) as name,
     case when nspname = $1::text and relkind <> 'S' then relname::text end as table,
@@ -40,8 +51,9 @@ const DATA_OBJECTS = `
   order by 1`;
 
 /**
- * Parts the tenant's data into what migrations have made, which any import can take, and `extras`.
- * In shared tables only the tenant's own rows count, and those that refer to them.
+ * Splits the tenant's data in two. The returned session has only the tables and columns that
+ * migrations created, which any import can load. `extras` names the rest. In shared tables, only
+ * the tenant's own rows and the rows that refer to them count.
  */
 export async function separateExtras(
   modules: ModuleSet,
@@ -55,6 +67,7 @@ export async function separateExtras(
     if (object.table === null) return false;
     if (migrated) return Object.hasOwn(migrated.shape, object.part);
     if (migratedParts === 'all' || object.derived) return true;
+    // Without a comparison, go by the policy and the grants that migrated tables get.
     return table ? object.guarded : object.granted || globalTables.includes(object.table);
   };
   const shared = placement.mode === 'shared';

@@ -23,6 +23,7 @@ export async function stageArchive(
   }
 }
 
+/** Stores the archive's rows, still compressed, and checks their counts against its manifest. */
 async function storeChunks(archives: ArchiveStore, id: string, input: Readable): Promise<Manifest> {
   const frames = readFrames(input);
   const first = await frames.next();
@@ -55,6 +56,9 @@ export async function stagedManifest(archives: ArchiveStore, id: string): Promis
   throw new LeaseholdError('NOT_FOUND', 'The archive is no longer there. Upload it again.');
 }
 
+/**
+ * Yields the rows of one table of a staged archive. `table` is an index into `tablesIn(manifest)`.
+ */
 export async function* stagedRows(archives: ArchiveStore, id: string, table: number): RowStream {
   for (let position = 0; ; position++) {
     const chunk = await archives.chunk(id, { table, position });

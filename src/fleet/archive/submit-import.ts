@@ -10,33 +10,36 @@ import type { ImportRequest } from './import-tenant.ts';
 import { planImport } from './plan-import.ts';
 import { stageArchive } from './staged-archives.ts';
 
-/** What an import may have otherwise than its archive says. */
+/** The options of an import. The tenant's fields override those in the archive. */
 export type ImportOptions = Partial<Pick<TenantInput, 'id' | 'name' | 'mode' | 'server'>> &
   Pick<ImportRequest, 'withoutExtras'>;
 
-/** Verifies and stores an archive, and queues its import. A refusal leaves nothing behind. */
+/**
+ * Verifies and stores an archive, and queues its import. If it is refused, nothing stays stored.
+ */
 export async function submitImport(
   services: FleetServices,
   archive: Readable,
   { withoutExtras, ...tenant }: ImportOptions,
 ): Promise<Operation> {
-  const { archiveId, manifest } = await stageArchive(services.registry.archives, archive);
+  const { owner, registry, modules, operations } = services;
+  const { archiveId, manifest } = await stageArchive(registry.archives, archive);
   try {
-    const input = planImport(services.modules, manifest, tenant);
-    const { mode, server } = planPlacement(services.owner.addresses, input.id, MAIN_STORE, input);
-    const existing = await services.registry.tenants.byName(input.id);
+    const input = planImport(modules, manifest, tenant);
+    const { mode, server } = planPlacement(owner.addresses, input.id, MAIN_STORE, input);
+    const existing = await registry.tenants.byName(input.id);
     if (existing && isRegistered(existing)) {
       const message = `Tenant ${existing.id} exists already. Import under another id.`;
       throw new LeaseholdError('TENANT_EXISTS', message);
     }
-    return await services.operations.submit({
+    return await operations.submit({
       kind: 'import',
       tenant: input.id,
       input: { archiveId, tenant, withoutExtras } satisfies ImportRequest,
       sharedOn: mode === 'shared' && server ? [server] : [],
     });
   } catch (error) {
-    await services.registry.archives.discard(archiveId).catch(() => {});
+    await registry.archives.discard(archiveId).catch(() => {});
     throw error;
   }
 }

@@ -11,20 +11,24 @@ import type { FleetServices } from '../services.ts';
 import { compareWithMigrations } from './compare-with-migrations.ts';
 import { separateExtras, type MigratedParts } from './separate-extras.ts';
 
+/**
+ * The result of `compareWithMigrations`, valid while the placement has had just these migrations.
+ */
 interface CachedComparison {
   history: History;
   migratedParts: MigratedParts;
 }
 
 /**
- * Lends a session for each of the tenant's stores, with only the tables and columns that migrations
- * have made. `extras` names the tenant's other data.
+ * Calls `work` with a session for each of the tenant's stores. The sessions list only the tables
+ * and columns that migrations created, and `extras` names the tenant's other data.
  */
 export async function withMigratedTables<T>(
   services: FleetServices,
   tenant: TenantRecord,
   work: (sessions: CopySession[], extras: string[]) => Promise<T>,
 ): Promise<T> {
+  const { owner, modules } = services;
   const { id, key } = tenant;
   const { main, ...others } = tenant.placements;
   const placements = [main, ...Object.values(others)];
@@ -35,6 +39,7 @@ export async function withMigratedTables<T>(
       `Tenant ${id} does not live where the registry says. ${attachRemedy(id)}`,
     );
 
+  // Returns undefined if the placement must first be compared with its migrations.
   const migratedPartsOf = async (session: CopySession): Promise<MigratedParts | undefined> => {
     const { client, placement, schema, history } = session;
     if ((await residentIn(client, placement, key))?.state !== 'active') throw livesElsewhere();
@@ -50,7 +55,7 @@ export async function withMigratedTables<T>(
     for (const session of fullSessions) {
       const migratedParts = await migratedPartsOf(session);
       if (!migratedParts) return { toCompare: session };
-      const part = await separateExtras(services.modules, session, migratedParts);
+      const part = await separateExtras(modules, session, migratedParts);
       sessions.push(part.session);
       extras.push(...part.extras);
     }
@@ -59,16 +64,17 @@ export async function withMigratedTables<T>(
 
   for (;;) {
     const outcome = await withCopySessions(
-      services.owner,
+      owner,
       key,
       placements,
-      services.owner.signal,
+      owner.signal,
       runIfCompared,
     ).catch((error: unknown) => {
       throw isMissingDatabase(error) ? livesElsewhere() : error;
     });
     if ('result' in outcome) return outcome.result;
-    // The connections are given back first, since the comparison needs some of the same budget.
+    // The sessions are closed by now, because the comparison takes connections from the same
+    // budget.
     const { placement, history } = outcome.toCompare;
     const migrated = await compareWithMigrations(services, key, placement, history);
     comparisons.set(placement.id, { history, migratedParts: migrated ?? 'unknown' });

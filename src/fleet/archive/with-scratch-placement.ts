@@ -12,8 +12,9 @@ import type { FleetServices } from '../services.ts';
 const UNSERVED = { because: 'unserved' } as const;
 
 /**
- * Lends an empty placement that has had the migrations of `history`, as an import would make it.
- * Gives undefined if that cannot be made here. The caller holds the tenant's lock.
+ * Calls `work` with a temporary placement that has had the migrations of `history`, as an import
+ * would create it, and removes the placement afterwards. Returns undefined if it cannot be created.
+ * The caller holds the tenant's lock.
  */
 export async function withScratchPlacement<T>(
   services: FleetServices,
@@ -28,6 +29,7 @@ export async function withScratchPlacement<T>(
     services.log.warn({ key, cause: messageOf(error) }, message);
   try {
     try {
+      // An interrupted export may have left a placement with the same name.
       await removeStorage(services, scratch, key, UNSERVED);
       await preparePlacement(
         services,
@@ -37,7 +39,8 @@ export async function withScratchPlacement<T>(
       );
     } catch (error) {
       services.owner.signal?.throwIfAborted();
-      // An export may be the way out of a server that is in trouble, so it goes on.
+      // The export goes ahead without the comparison, because it may be the only way to get the
+      // data off a failing server.
       warn(error, 'an export could not compare the tables with what their migrations make');
       return undefined;
     }
@@ -54,7 +57,8 @@ function planScratch(
   key: string,
   { mode, server, store }: Placement,
 ): Placement {
-  // The migrations of a database may use all of it, so they get a database too.
+  // In database mode, migrations may create objects in any schema, so the temporary placement is a
+  // database too.
   const ownDatabase = mode === 'database';
   const planned = planPlacement(owner.addresses, 'export', store, {
     mode: ownDatabase ? 'database' : 'schema',

@@ -8,18 +8,23 @@ import type { FleetServices } from '../services.ts';
 import { findCopies } from './recovery/find-copies.ts';
 import { refuseIfUnsearched } from './recovery/search-gaps.ts';
 
-/** The private databases that a tenant has yet to get. */
+/** The stores of loaded modules for which the tenant has no placement yet. */
 export const missingStores = (modules: ModuleSet, tenant: TenantRecord): string[] =>
   modules.stores.filter((store) => !tenant.placements[store]);
 
-/** Gives a tenant the private databases of modules that came after it. The caller holds its lock. */
+/**
+ * Creates the private databases of modules that were added after the tenant was registered. The
+ * caller holds the tenant's lock.
+ */
 export async function addStores(services: FleetServices, tenant: TenantRecord): Promise<void> {
+  const { owner, registry, modules } = services;
   const { mode, server } = tenant.placements.main;
-  for (const store of missingStores(services.modules, tenant)) {
-    const common = commonDatabasePrefix(services.registry.deployment.id) + store;
+  for (const store of missingStores(modules, tenant)) {
+    const common = commonDatabasePrefix(registry.deployment.id) + store;
     const mayHold = (database: string | null): boolean =>
       database === null || database === common || database.startsWith(generatedPrefix(tenant.id));
-    // A registry that was restored may have lost one that the tenant has had.
+    // The tenant may already have this database, if the registry was restored to a time before it
+    // was created. It is then reused.
     const { copies, unsearched } = await findCopies(
       services,
       { key: tenant.key, accepts: isRestorable },
@@ -33,18 +38,19 @@ export async function addStores(services: FleetServices, tenant: TenantRecord): 
       );
     const planned =
       lost?.placement ??
-      planPlacement(services.owner.addresses, tenant.id, store, {
+      planPlacement(owner.addresses, tenant.id, store, {
         mode,
         server: server ?? undefined,
       });
-    // A database of the tenant's own is recorded first, so that a crash cannot orphan it.
-    if (planned.mode !== 'shared') await services.registry.tenants.place(tenant.key, [planned]);
-    const placement = await services.registry.placements.add(planned);
+    // A database of the tenant's own is recorded before it is created, so that a crash cannot
+    // orphan it.
+    if (planned.mode !== 'shared') await registry.tenants.place(tenant.key, [planned]);
+    const placement = await registry.placements.add(planned);
     await preparePlacement(services, placement, {
       key: tenant.key,
       state: 'active',
       details: detailsOf(tenant, placement),
     });
-    await services.registry.tenants.place(tenant.key, [placement]);
+    await registry.tenants.place(tenant.key, [placement]);
   }
 }

@@ -13,8 +13,9 @@ import { requireTenant } from './require-tenant.ts';
 import { seedTenant } from './seed-tenant.ts';
 
 /**
- * Applies a patch. Names, limits and suspension take effect at once, even during a move; a change
- * of storage or modules is refused while the tenant has an open operation.
+ * Applies a patch to a tenant. Changes to its name, aliases, limits and status take effect at once,
+ * even during a move. A change of storage or modules is refused while the tenant has an open
+ * operation.
  */
 export async function changeTenant(
   services: FleetServices,
@@ -22,36 +23,39 @@ export async function changeTenant(
   patch: TenantPatch,
   { trusted }: { trusted: boolean },
 ): Promise<TenantRecord> {
-  const { id } = await requireTenant(services.registry, name);
+  const { registry } = services;
+  const { id } = await requireTenant(registry, name);
   const { connectionString, database, modules, ...change } = patch;
   checkOptionalModules(services.modules, modules ?? []);
   const save = async (tenant: TenantRecord): Promise<TenantRecord> => {
-    await services.registry.tenants.update(tenant, { ...change, modules });
+    await registry.tenants.update(tenant, { ...change, modules });
     if (change.aliases) await closeReplaced(services, tenant.key);
-    return requireTenant(services.registry, id);
+    return requireTenant(registry, id);
   };
-  if (!(connectionString ?? database ?? modules))
-    return save(await requireTenant(services.registry, id));
-  return holdTenantLock(services.registry, id, async () => {
+  if (!(connectionString ?? database ?? modules)) return save(await requireTenant(registry, id));
+  return holdTenantLock(registry, id, async () => {
     try {
       if (connectionString ?? database)
-        await changeAddress(services, await requireTenant(services.registry, id), patch, trusted);
-      if (modules)
-        await seedTenant(services, { ...(await requireTenant(services.registry, id)), modules });
+        await changeAddress(services, await requireTenant(registry, id), patch, trusted);
+      if (modules) await seedTenant(services, { ...(await requireTenant(registry, id)), modules });
     } catch (error) {
       throw provisioningFailed(id, error);
     }
-    return save(await requireTenant(services.registry, id));
+    return save(await requireTenant(registry, id));
   });
 }
 
-/** Tries the new address before it is stored, so that a slip cannot cut a tenant off. */
+/**
+ * Changes the tenant's connection string or database. The new address is checked before it is
+ * stored, so that a typo cannot cut the tenant off from its data.
+ */
 async function changeAddress(
   services: Pick<FleetServices, 'owner' | 'registry' | 'modules'>,
   { id, key, placements: { main } }: TenantRecord,
   { connectionString, database }: TenantPatch,
   trusted: boolean,
 ): Promise<void> {
+  const { owner, registry } = services;
   if (main.created || main.mode === 'shared' || !!connectionString !== !!main.connection) {
     const field = connectionString ? 'connectionString' : 'database';
     throw new LeaseholdError(
@@ -60,13 +64,13 @@ async function changeAddress(
     );
   }
   const change: Partial<Placement> = connectionString
-    ? { connection: services.owner.addresses.seal(main.id, connectionString), trusted }
+    ? { connection: owner.addresses.seal(main.id, connectionString), trusted }
     : { database };
   const next = { ...main, ...change };
   if (!main.managed) change.location = await locateUnmanaged(services, next);
-  else if (await services.owner.withDatabase(next, (client) => isResident(client, next, key)))
+  else if (await owner.withDatabase(next, (client) => isResident(client, next, key)))
     await migratePlacement(services, next);
   else
     throw new LeaseholdError('CONFLICT', `That database does not hold the data of tenant ${id}.`);
-  await services.registry.placements.update(main.id, change);
+  await registry.placements.update(main.id, change);
 }

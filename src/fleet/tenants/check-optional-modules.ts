@@ -1,6 +1,7 @@
 import { LeaseholdError } from '../../errors.ts';
 import type { ModuleSet } from '../../modules/module-set.ts';
 
+/** Throws unless every name is an optional module, and its optional dependencies are named too. */
 export function checkOptionalModules(modules: ModuleSet, names: readonly string[]): void {
   const optional = modules.all.filter((module) => module.optional).map(({ name }) => name);
   for (const { name, dependsOn } of modules.all.filter(({ name }) => names.includes(name))) {

@@ -5,13 +5,13 @@ import { inParallel } from '../../scheduling/in-parallel.ts';
 
 const MAX_CONCURRENCY = 1024;
 
-/** What became of one tenant. `tenant` is its id. */
+/** The outcome for one tenant. `tenant` is its id. */
 export type TenantResult<T> =
   | { tenant: string; status: 'fulfilled'; value: T }
   | { tenant: string; status: 'rejected'; reason: unknown }
   | { tenant: string; status: 'skipped'; reason: 'suspended' | 'aborted' };
 
-/** Runs `work` for each active tenant. The results are in the order of the ids. */
+/** Runs `work` for each active tenant. The results are sorted by tenant id. */
 export async function forEachTenant<T>(
   registry: Registry,
   work: (tenant: TenantRecord) => Promise<T>,

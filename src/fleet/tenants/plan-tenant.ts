@@ -8,7 +8,9 @@ import { planPlacement } from '../../storage/plan-placement.ts';
 import type { FleetServices } from '../services.ts';
 import { checkOptionalModules } from './check-optional-modules.ts';
 
-/** Checks a new tenant's fields, and names its key and its placements. Nothing is stored or created. */
+/**
+ * Validates a new tenant's fields, and chooses its key and placements. Stores and creates nothing.
+ */
 export function planTenant(
   services: Pick<FleetServices, 'owner' | 'modules'>,
   input: TenantInput,
@@ -18,22 +20,21 @@ export function planTenant(
   checkOptionalModules(services.modules, modules);
   const used = services.modules.all.filter((module) => isSwitchedOn(module, { modules }));
   const unmanaged = used.find((module) => !isManaged(module));
-  const exists = !!(input.database ?? input.schema ?? input.connectionString);
-  if (
-    unmanaged &&
-    !exists &&
-    !used.some((m) => isManaged(m) && !m.privateDatabase && m.migrations?.length)
-  ) {
+  const namesStorage = !!(input.database ?? input.schema ?? input.connectionString);
+  const createsMainTables = used.some(
+    (m) => isManaged(m) && !m.privateDatabase && m.migrations?.length,
+  );
+  if (unmanaged && !namesStorage && !createsMainTables) {
     throw new LeaseholdError(
       'VALIDATION_FAILED',
       `mode cannot be ${input.mode ?? 'shared'} without existing storage: the module ${unmanaged.name} is unmanaged. Give a database, schema or connectionString.`,
     );
   }
-  const destination = { ...input, trusted, managed: !(unmanaged && exists) };
+  const destination = { ...input, trusted, managed: !(unmanaged && namesStorage) };
   const placements = services.modules.stores.map((store) =>
     planPlacement(services.owner.addresses, id, store, destination),
   );
-  // Parsing applies the allow-list of hosts, before anything is stored.
+  // Resolving each address checks it against the allowed hosts, before anything is stored.
   for (const placement of placements) services.owner.addresses.owner(placement);
   const byStore = Object.fromEntries(placements.map((placement) => [placement.store, placement]));
   return {

@@ -11,8 +11,8 @@ import { checkPurge } from './recovery/check-purge.ts';
 import { noSuchTenant } from './require-tenant.ts';
 
 /**
- * Queues the end of a tenant and the removal of its data. While no tenant has the id, it removes
- * what earlier ones of that id have left.
+ * Queues a purge, which deletes the tenant and removes its data. If no current tenant has the id,
+ * the purge removes the data of the deleted tenants that had it.
  */
 export async function submitPurge(
   services: Pick<FleetServices, 'registry' | 'operations'>,
@@ -21,19 +21,20 @@ export async function submitPurge(
   const all = await services.registry.tenants.withStorage(id);
   if (all.length === 0) throw noSuchTenant(id);
   const undeleted = all.filter(({ status }) => status !== 'deleted');
-  // By key, so that a purge that is resumed late cannot meet a new tenant of the same id.
+  // The operation stores keys, so that a purge that resumes late cannot remove a new tenant with
+  // the same id.
   const keys = (undeleted.length > 0 ? undeleted : all).map(({ key }) => key);
   return services.operations.submit({ kind: 'purge', tenant: id, input: {}, hidden: { keys } });
 }
 
-/** The work of a purge, which can be repeated. The caller holds the tenant's lock. */
+/** Runs a purge operation, and is safe to repeat. The caller holds the tenant's lock. */
 export async function purgeTenant(
   services: FleetServices,
   keys: readonly string[],
   askedAt: string,
   job: Job<unknown>,
 ): Promise<object> {
-  const { registry } = services;
+  const { owner, registry } = services;
   const removal: RemovalReason = { because: 'purged', askedAt };
   const tenants = await registry.tenants.byKeys(keys);
   const progress = { phase: 'purge', done: 0, total: tenants.flatMap(placementsOf).length };
@@ -42,17 +43,21 @@ export async function purgeTenant(
       if (error instanceof LeaseholdError && error.code === 'TENANT_UNAVAILABLE') return error;
       throw error;
     });
-    if (tenant.status !== 'deleted' && !(await services.registry.tenants.withdraw(tenant.key)))
-      await registry.tenants.update(tenant, { status: 'deleted' });
-    // A tenant whose storage is out of reach is ended all the same. A later purge removes its data.
+    if (tenant.status !== 'deleted') {
+      // Only a tenant whose registration is unfinished can be withdrawn.
+      const withdrawn = await registry.tenants.withdraw(tenant.key);
+      if (!withdrawn) await registry.tenants.update(tenant, { status: 'deleted' });
+    }
+    // A tenant whose storage is unreachable is still marked as deleted. A later purge removes its
+    // data.
     if (outage) throw outage;
-    await notePurgedImport(services.owner, tenant);
+    await notePurgedImport(owner, tenant);
     // A move may have left a copy that it could not remove.
     await purgeMoveLeftovers(services, tenant.key);
     for (const placement of placementsOf((await registry.tenants.byKey(tenant.key)) ?? tenant)) {
       job.progress(progress);
       if (!(await removeStorage(services, placement, tenant.key, removal))) {
-        const message = `${placement.database ?? placement.schema} is kept: it does not list tenant ${tenant.id} as a resident to purge, and has tables. Drop it yourself if it is not wanted.`;
+        const message = `${placement.database ?? placement.schema} is kept: it has tables, and its catalog does not confirm that they are the data of tenant ${tenant.id} to purge. Drop it yourself if it is not wanted.`;
         throw new LeaseholdError('CONFLICT', message);
       }
       progress.done++;

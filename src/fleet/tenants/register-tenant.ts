@@ -21,24 +21,25 @@ import {
 } from './registration-outcome.ts';
 
 export interface RegisterOptions {
-  /** Whether the input came from a file. */
+  /** Whether connection strings may name files and sockets. Always false for requests over HTTP. */
   trusted: boolean;
-  /** Fills the new storage before the tenant serves. By default, the modules' seeds do. */
+  /** Fills the new storage before the tenant serves. The default runs the modules' seeds. */
   fill?: (tenant: TenantRecord) => Promise<void>;
-  /** The id of the import that this is part of. */
+  /** The id of the import operation, if this registration is part of one. */
   operation?: string;
 }
 
 /**
- * Creates a tenant and its storage. It is recorded as `provisioning` first and serves last, so
- * what a failed or killed attempt leaves is known, never served, and cleared by the next.
+ * Creates a tenant and its storage. The tenant is first recorded as `provisioning`, and is
+ * activated last. So whatever a failed or killed registration leaves is on record and never serves,
+ * and the next registration of that id removes it.
  */
 export async function registerTenant(
   services: FleetServices,
   input: TenantInput,
   { trusted, fill = (tenant) => seedTenant(services, tenant), operation }: RegisterOptions,
 ): Promise<TenantRecord> {
-  const { registry } = services;
+  const { owner, registry } = services;
   const planned = planTenant(services, input, trusted);
   const reload = async (): Promise<TenantRecord> =>
     (await registry.tenants.byKey(planned.key)) as TenantRecord;
@@ -71,20 +72,23 @@ export async function registerTenant(
       await fill(await reload());
       await closeReplaced(services, planned.key);
       signal.throwIfAborted();
-      await markStorageServed(services.owner, await reload());
+      await markStorageServed(owner, await reload());
       markedServed = true;
-      await services.registry.tenants.activate(planned.key);
+      await registry.tenants.activate(planned.key);
       return await reload();
     } catch (error) {
       const tenant = await reload().catch(() => undefined);
-      if (tenant && !markedServed && !signal.aborted && !services.owner.signal?.aborted)
+      if (tenant && !markedServed && !signal.aborted && !owner.signal?.aborted)
         await discardRegistration(services, tenant);
       throw provisioningFailed(input.id, error);
     }
   });
 }
 
-/** Clears an unfinished registration away. False if the tenant exists, or turns out to have served. */
+/**
+ * Discards an earlier registration of the same id that never finished. Returns false if that tenant
+ * is registered, or if its storage shows that it has served, in which case it is recovered.
+ */
 async function discardIfUnfinished(
   services: FleetServices,
   earlier: TenantRecord,
@@ -93,12 +97,14 @@ async function discardIfUnfinished(
   if (earlier.status !== 'provisioning') return false;
   try {
     if (!(await fenceIfUnserved(services.owner, earlier))) {
-      // Only an import can tell whether it has loaded all its rows.
+      // The earlier registration may belong to an open import, and only that import can tell
+      // whether all its rows were loaded.
       if (!operation) await refuseIfOperationOpen(services.registry, earlier.id);
       if (await recoverRegistration(services, earlier)) return false;
     }
   } catch (error) {
-    // A connection string that does not work must not keep the right one from being given.
+    // If the earlier registration had a wrong connection string, its storage is unreachable. That
+    // must not block a new registration with the right one.
     const unreachable = error instanceof LeaseholdError && error.code === 'TENANT_UNAVAILABLE';
     if (!unreachable || !firstManagedPlacement(earlier)?.connection) throw error;
   }
@@ -107,25 +113,28 @@ async function discardIfUnfinished(
 }
 
 /**
- * Does nothing if the tenant has been activated after all. Storage that cannot be reached now, or
- * may have served, is left for `leasehold doctor` to report.
+ * Withdraws an unfinished registration and removes its storage. Does nothing if the tenant has been
+ * activated in the meantime. Storage that is unreachable, or that may have served, is left for
+ * `leasehold doctor` to report.
  */
 async function discardRegistration(
   services: Pick<FleetServices, 'owner' | 'registry' | 'log'>,
   tenant: TenantRecord,
 ): Promise<void> {
-  if (!(await services.registry.tenants.withdraw(tenant.key))) return;
+  const { owner, registry, log } = services;
+  if (!(await registry.tenants.withdraw(tenant.key))) return;
   for (const placement of Object.values(tenant.placements)) {
     await removeStorage(services, placement, tenant.key, { because: 'unserved' }).catch(
       (error: unknown) => {
-        services.log.warn(
+        log.warn(
           { tenant: tenant.id, cause: messageOf(error) },
-          'could not clear a failed registration',
+          'could not remove the storage of a failed registration',
         );
       },
     );
   }
-  // An operation that was stopped has removed nothing, and its next attempt must know of it all.
-  services.owner.signal?.throwIfAborted();
-  await services.registry.tenants.forgetStorage(tenant);
+  // If the operation was aborted, the removals above failed. The record is kept, so that the next
+  // run finds the storage.
+  owner.signal?.throwIfAborted();
+  await registry.tenants.forgetStorage(tenant);
 }

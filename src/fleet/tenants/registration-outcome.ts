@@ -6,9 +6,9 @@ import type { OwnerConnections } from '../../storage/owner-connections.ts';
 import { fenceIfRemovable } from '../../storage/remove/removal-reason.ts';
 
 /*
- * In the registry, a registration ends by being either activated or withdrawn. But the registry can
- * be restored to a time before that. So the storage records the outcome first: it is opened before
- * an activation, and closed before a withdrawal.
+ * A registration ends when the registry either activates or withdraws the tenant. But the registry
+ * can be restored to a time before that, so the outcome is recorded in the storage first. The
+ * storage is marked as served before an activation, and fenced before a withdrawal.
  */
 
 function managedPlacements({ placements }: TenantRecord): Placement[] {
@@ -21,11 +21,17 @@ function managedPlacements({ placements }: TenantRecord): Placement[] {
   ].filter(({ managed }) => managed);
 }
 
-/** The placement that is opened or closed first, and so speaks for all of the tenant's. */
+/**
+ * The placement where the outcome is recorded first. Its state decides for all of the tenant's
+ * placements.
+ */
 export const firstManagedPlacement = (tenant: TenantRecord): Placement | undefined =>
   managedPlacements(tenant)[0];
 
-/** Notes in the storage that the tenant may have served, so that only a purge or a move removes it. */
+/**
+ * Records in each placement that the tenant may have served. After that, only a purge or a move
+ * removes its data.
+ */
 export async function markStorageServed(
   owner: OwnerConnections,
   tenant: TenantRecord,
@@ -38,7 +44,10 @@ export async function markStorageServed(
   }
 }
 
-/** True if the storage says that the tenant never served. It then never will. */
+/**
+ * If the storage shows that the tenant has never served, fences the tenant so that it never can,
+ * and returns true.
+ */
 export async function fenceIfUnserved(
   owner: OwnerConnections,
   tenant: TenantRecord,

@@ -6,7 +6,10 @@ import type { Registry } from '../../registry/registry.ts';
 export const noSuchTenant = (id: string): LeaseholdError =>
   new LeaseholdError('NOT_FOUND', `No tenant has the id "${maskIfSecret(id)}".`);
 
-/** The active or suspended tenant with that id or alias, straight from the registry. */
+/**
+ * Returns the active or suspended tenant with that id or alias, or throws `NOT_FOUND`. Reads the
+ * registry, not its cache.
+ */
 export async function requireTenant(registry: Registry, name: string): Promise<TenantRecord> {
   const tenant = await registry.tenants.byName(name);
   if (tenant && isRegistered(tenant)) return tenant;

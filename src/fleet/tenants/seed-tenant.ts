@@ -6,7 +6,7 @@ import type { TenantRecord } from '../../registry/records.ts';
 import { isSwitchedOn, supportsPlacement } from '../../serving/tenant-modules.ts';
 import type { FleetServices } from '../services.ts';
 
-/** The seeds that a tenant has yet to get. */
+/** The modules whose seed has not yet run for this tenant. */
 export function pendingSeeds(modules: ModuleSet, tenant: TenantRecord): Module[] {
   return modules.all.filter(
     (module) =>
@@ -18,25 +18,28 @@ export function pendingSeeds(modules: ModuleSet, tenant: TenantRecord): Module[]
   );
 }
 
-/** Runs the seeds that are due, on placements that are up to date. The caller holds the lock. */
+/**
+ * Runs the tenant's pending seeds. Its placements must be migrated, and the caller holds its lock.
+ */
 export async function seedTenant(
   services: Pick<FleetServices, 'registry' | 'modules' | 'leases'>,
   tenant: TenantRecord,
 ): Promise<void> {
-  const due = pendingSeeds(services.modules, tenant);
+  const { registry, modules, leases } = services;
+  const due = pendingSeeds(modules, tenant);
   if (due.length === 0) return;
-  const served = services.leases.serve(tenant);
+  const served = leases.serve(tenant);
   for (const module of due) {
-    await services.leases.use(served, { purpose: `seed of ${module.name}` }, (lease) =>
+    await leases.use(served, { purpose: `seed of ${module.name}` }, (lease) =>
       lease.emFor(module, undefined).transactional(async (em) => {
-        // Counted in the seed's own transaction, so that a crash before the registry hears of it
-        // does not run it twice.
+        // The counter is incremented in the seed's own transaction. So the seed does not run twice,
+        // even after a crash between its commit and the update of the registry.
         const first = (await nextNumber(em, `leasehold.seed.${module.name}`)) === 1;
         if (first) await module.seed?.({ em, tenant: served.view });
       }),
     );
   }
-  await services.registry.tenants.update(tenant, {
+  await registry.tenants.update(tenant, {
     seeded: [...tenant.seeded, ...due.map(({ name }) => name)],
   });
 }

@@ -1,11 +1,12 @@
 import type { TenantCopy } from '../../../storage/catalog/copies-in.ts';
 import { SHARED_SCHEMA } from '../../../storage/generated-names.ts';
 
+/** Where a copy of a tenant's data is. `key` is the tenant's key. */
 export interface CopyLocation {
   key: string;
-  /** Null for a host that only a connection string names. */
+  /** Null if the host is not a configured server, and is reached by a connection string. */
   server: string | null;
-  /** Null for the one in the server's URL. */
+  /** Null for the database in the server's URL. */
   database: string | null;
   schema: string;
 }
@@ -13,7 +14,7 @@ export interface CopyLocation {
 const shellQuote = (text: string): string =>
   /^[\w.:][\w.:-]*$/.test(text) ? text : `'${text.replaceAll("'", `'\\''`)}'`;
 
-/** The command that makes a tenant serve from that copy. */
+/** Returns the shell command that makes a tenant serve from that copy. */
 export function attachCommand(id: string, { key, server, database, schema }: CopyLocation): string {
   const words = ['leasehold tenants attach', shellQuote(id)];
   if (server === null) return `${words.join(' ')} --connection-string URL`;
@@ -24,5 +25,6 @@ export function attachCommand(id: string, { key, server, database, schema }: Cop
   return words.join(' ');
 }
 
+/** `attachCommand` in backticks, for an error message. */
 export const quotedAttachCommand = (id: string, { key, schema, placement }: TenantCopy): string =>
   `\`${attachCommand(id, { ...placement, key, schema })}\``;

@@ -12,14 +12,19 @@ import type { FleetServices } from '../../services.ts';
 import { locateTenant } from './locate-tenant.ts';
 import { reviveTenant } from './revive-tenant.ts';
 
-/** The caller holds the lock of `id`. `known` is what the registry, or an archive, has of the tenant. */
+/**
+ * Makes the tenant `id` serve from a copy of its main store, and from the other stores that belong
+ * with that copy. `known` holds the tenant's fields from the registry or an archive, if there are
+ * any. The caller holds the lock of `id`.
+ */
 export async function attachCopy(
   services: FleetServices,
   id: string,
   { key, details, placement }: TenantCopy,
   known: Partial<TenantRecord> | undefined,
 ): Promise<TenantRecord> {
-  // The stores of a closed copy were closed together.
+  // A tenant's stores are closed together, so accept those that are serving, or that were closed
+  // for the same reason as this copy.
   const accepts = (other: ResidentRecord): boolean =>
     (isCompleteCopy(other) && other.details?.closed === details?.closed) || isServingCopy(other);
   const placements = await locateTenant(
@@ -49,7 +54,10 @@ export async function attachCopy(
   return tenant;
 }
 
-/** Keeps instances that have missed the news out of the copy that the tenant has left. It stays whole. */
+/**
+ * Closes the copy that the tenant used before, so that an instance with a stale cache cannot write
+ * to it. Its data is kept.
+ */
 async function closeFormer(
   services: Pick<FleetServices, 'owner' | 'registry' | 'modules'>,
   tenant: TenantRecord,
@@ -66,7 +74,7 @@ async function closeFormer(
       });
       return copy?.identity;
     });
-  // One that is out of reach serves nobody.
+  // An unreachable copy is skipped, since no instance can serve from it either.
   const formerIdentity = await identityOf(former).catch(() => undefined);
   if (formerIdentity === undefined || formerIdentity === (await identityOf(current))) return;
   await closeCopy(services.owner, tenant, former, 'superseded');

@@ -18,26 +18,27 @@ import { repointTenant } from './repoint-tenant.ts';
 import { locateTenant, severalCopies } from './locate-tenant.ts';
 import { describeGaps } from './search-gaps.ts';
 
-/** Where the data is. With none of it, the configured servers are searched. */
+/** Where the data is. If no field is set, all configured servers are searched. */
 export interface AttachRequest {
   server?: string | undefined;
   database?: string | undefined;
   schema?: string | undefined;
   connectionString?: string | undefined;
-  /** The tenant's key, which tells it from the others in shared tables. */
+  /** The tenant's key, which picks out one tenant in shared tables. */
   uid?: string | undefined;
 }
 
-/** Registers storage that the registry has lost, or points a tenant at where its data is. */
+/** Registers a tenant that the registry has lost, or points a registered tenant at its data. */
 export function attachTenant(
   services: FleetServices,
   id: string,
   request: AttachRequest,
 ): Promise<TenantRecord> {
-  return holdTenantLock(services.registry, id, async () => {
-    const existing = await services.registry.tenants.byName(id);
+  const { registry } = services;
+  return holdTenantLock(registry, id, async () => {
+    const existing = await registry.tenants.byName(id);
     const hasLocation = Object.values(request).some((value) => value !== undefined);
-    // Storage that is out of reach must not keep the operator from naming other storage.
+    // If the tenant's current storage is unreachable, the operator can still name another location.
     const replaced =
       existing &&
       (await isReplaced(services, existing).catch((error: unknown) => {
@@ -52,24 +53,28 @@ export function attachTenant(
     if (replaced && !hasLocation && found.copies.length === 0)
       throw noSuccessor(existing.id, found);
     const copy = chooseCopy(id, found);
+    // The registry still has the deleted tenant under this id. It is deleted again to free the id.
     const displaced = replaced && existing.key !== copy.key ? existing : undefined;
     if (existing && !displaced && (existing.id !== id || existing.key !== copy.key)) {
-      const message = `${id} is the id or an alias of another tenant than the one in that storage. Attach it under another id.`;
+      const message = `${id} is already the id or an alias of another tenant, and that storage does not hold its data. Attach the storage under another id.`;
       throw new LeaseholdError('TENANT_EXISTS', message);
     }
-    const known = await services.registry.tenants.byKey(copy.key);
+    const known = await registry.tenants.byKey(copy.key);
     const attach = async (): Promise<TenantRecord> => {
-      if (displaced) await services.registry.tenants.update(displaced, { status: 'deleted' });
+      if (displaced) await registry.tenants.update(displaced, { status: 'deleted' });
       return attachCopy(services, id, copy, known);
     };
     if (!known || known.id.toLowerCase() === id.toLowerCase()) return attach();
     if (known.status === 'deleted' || wasReplaced(copy, known.id))
-      return holdTenantLock(services.registry, known.id, attach);
+      return holdTenantLock(registry, known.id, attach);
     throw new LeaseholdError('CONFLICT', `That storage holds the data of tenant ${known.id}.`);
   });
 }
 
-/** Whether the tenant's storage knows of a deletion that the registry has missed. */
+/**
+ * Whether the tenant's storage shows that it was deleted and lost its id or an alias, which a
+ * restored registry does not know.
+ */
 async function isReplaced(
   services: Pick<FleetServices, 'owner' | 'registry' | 'modules'>,
   tenant: TenantRecord,
@@ -89,25 +94,27 @@ const noSuccessor = (id: string, found: SearchResult): LeaseholdError =>
 const gapsSentence = ({ unsearched }: SearchResult): string =>
   unsearched.length > 0 ? ` These could not be searched: ${describeGaps(unsearched)}.` : '';
 
+/** Looks for copies in the database that the request names, or else on the configured servers. */
 async function search(
   services: Pick<FleetServices, 'owner' | 'registry' | 'modules'>,
   id: string,
   request: AttachRequest,
   knownKey: string | undefined,
 ): Promise<SearchResult> {
+  const { owner } = services;
   const { server, database, schema, connectionString, uid } = request;
-  const at = planPlacement(services.owner.addresses, id, MAIN_STORE, {
+  const at = planPlacement(owner.addresses, id, MAIN_STORE, {
     server,
     connectionString,
     trusted: true,
   });
   if (database ?? schema ?? connectionString) {
-    const isServerDatabase =
-      !connectionString && database === services.owner.addresses.owner(at).database;
+    const isServerDatabase = !connectionString && database === owner.addresses.owner(at).database;
     const there = { ...at, database: isServerDatabase ? null : (database ?? null) };
-    // Shared tables have many tenants, and the id may tell which is meant.
+    // Shared tables hold many tenants. Without `uid`, use the key that the registry has for this
+    // id.
     const key = uid ?? (schema === SHARED_SCHEMA ? knownKey : undefined);
-    const copies = await services.owner.withExistingDatabase(there, (client) =>
+    const copies = await owner.withExistingDatabase(there, (client) =>
       copiesIn(services, client, there, { key, schema, accepts: isCompleteCopy }),
     );
     return { copies: copies ?? [], unsearched: [] };
@@ -116,11 +123,15 @@ async function search(
   if (!uid) return findCopies(services, knownKey ? { key: knownKey } : { id }, { servers });
   const inShared = { key: uid, schema: SHARED_SCHEMA, accepts: isCompleteCopy };
   const found = await findCopies(services, inShared, { servers });
-  // With a server, the shared tables are named, and no other copy may stand in for theirs.
+  // A server and a `uid` together name that server's shared tables, so no other copy may be used.
   if (server || found.copies.length > 0) return found;
   return findCopies(services, { key: uid, accepts: isRestorable });
 }
 
+/**
+ * Returns the only copy found, preferring those of the main store. Throws if there are none or
+ * several.
+ */
 function chooseCopy(id: string, found: SearchResult): TenantCopy {
   const { copies } = found;
   const main = copies.filter(({ placement }) => placement.store === MAIN_STORE);
@@ -129,6 +140,6 @@ function chooseCopy(id: string, found: SearchResult): TenantCopy {
   if (copy) throw severalCopies(id, [copy, ...more]);
   throw new LeaseholdError(
     'NOT_FOUND',
-    `No data that a tenant of this deployment has served from was found there.${gapsSentence(found)} \`leasehold doctor\` lists what can be attached.`,
+    `No data of a tenant of this deployment was found there. Only storage that has served can be attached.${gapsSentence(found)} \`leasehold doctor\` lists what can be attached.`,
   );
 }

@@ -4,7 +4,10 @@ import { writeMissingDetails } from '../../../storage/catalog/residents.ts';
 import { withCatalog } from '../../../storage/catalog/upgrade-catalog.ts';
 import type { FleetServices } from '../../services.ts';
 
-/** Lets a placement say who its tenants are. The first release wrote down only their keys. */
+/**
+ * Writes the id, name and other details of a placement's tenants into its catalog, where they are
+ * missing. Release 0.1.0 stored only their keys.
+ */
 export async function backfillResidentDetails(
   services: Pick<FleetServices, 'owner' | 'registry'>,
   placement: Placement,

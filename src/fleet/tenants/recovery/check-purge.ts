@@ -16,23 +16,24 @@ import { findCopies } from './find-copies.ts';
 import { mayHideMovedCopy, refuseIfUnsearched } from './search-gaps.ts';
 
 /**
- * Throws if a purge would remove the wrong data, miss the tenant's, or harm what lies outside it.
- * It changes nothing, so a tenant whose purge is refused goes on serving.
+ * Throws if a purge would remove the wrong data, miss some of the tenant's data, or drop objects
+ * outside the tenant. It changes nothing, so a tenant whose purge is refused keeps serving.
  */
 export async function checkPurge(
   services: Pick<FleetServices, 'owner' | 'registry' | 'modules'>,
   tenant: TenantRecord,
   removal: RemovalReason,
 ): Promise<void> {
+  const { owner, registry } = services;
   const inspect = (placement: Placement): Promise<ResidentRecord | undefined> =>
-    withCatalog(services.owner, placement, async (client) => {
+    withCatalog(owner, placement, async (client) => {
       const residency = await residentIn(client, placement, tenant.key);
       if (!residency) return undefined;
       refuseIfChanged(tenant, residency, removal);
       await client.query(`set leasehold.maintenance = 'on'`);
       await checkNoOutsideDependents(client, placement, tenant.key);
       if (placement.created && placement.mode === 'database')
-        await awaitForeignSessions(services.owner, client, placement);
+        await awaitForeignSessions(owner, client, placement);
       return residency;
     });
   const placements = Object.values(tenant.placements ?? {}).filter(({ managed }) => managed);
@@ -42,14 +43,18 @@ export async function checkPurge(
     if (residency?.state !== 'active' && !isRestorable(residency)) vacated.push(placement);
   }
   if (vacated.length > 0) await refuseIfMoved(services, tenant, vacated);
-  // The purge also removes what moves have left, which a dependent view may have kept them from doing.
-  for (const { sources, targets } of await services.registry.moves.unsettled(tenant.key)) {
+  // The purge also removes the copies that moves left behind, so check those too. A dependent view
+  // may be the reason why one was left.
+  for (const { sources, targets } of await registry.moves.unsettled(tenant.key)) {
     for (const side of [...sources, ...targets])
       if (!placements.some(({ id }) => id === side.id)) await inspect(side);
   }
 }
 
-/** A restored registry can have missed that the tenant was deleted, or that it was restored. */
+/**
+ * Throws if the tenant was deleted or restored after the backup that the registry was restored
+ * from.
+ */
 function refuseIfChanged(
   tenant: TenantRecord,
   residency: ResidentRecord,
@@ -61,12 +66,15 @@ function refuseIfChanged(
     throw new LeaseholdError('CONFLICT', message);
   }
   if (status !== 'deleted' && wasReplaced(residency, id)) {
-    const message = `The registry is older than the data: the tenant that it has as ${id} has been deleted since, so nothing is removed. Run \`leasehold tenants attach ${id}\` first.`;
+    const message = `The registry is older than the data: the tenant that it lists as ${id} has since been deleted, so nothing is removed. Run \`leasehold tenants attach ${id}\` first.`;
     throw new LeaseholdError('CONFLICT', message);
   }
 }
 
-/** The copy is not removed unasked: it may be one that an operator has made as a backup. */
+/**
+ * Throws if a copy of the tenant exists somewhere other than the registry says. That copy is not
+ * removed automatically, because it may be an operator's backup.
+ */
 async function refuseIfMoved(
   services: Pick<FleetServices, 'owner' | 'registry' | 'modules'>,
   { id, key }: TenantRecord,
@@ -81,6 +89,6 @@ async function refuseIfMoved(
     : quotedAttachCommand(id, copy);
   throw new LeaseholdError(
     'CONFLICT',
-    `The data of tenant ${id} is not where the registry says, so nothing is removed. Run ${command}, and purge it then.`,
+    `The data of tenant ${id} is not where the registry says, so nothing is removed. Run ${command}, then purge it again.`,
   );
 }

@@ -13,13 +13,17 @@ import type { FleetServices } from '../../services.ts';
 import type { SearchGap } from './search-gaps.ts';
 
 export interface SearchScope {
-  /** By default, all that are configured. */
+  /** By default, all configured servers. */
   servers?: readonly string[] | undefined;
-  /** Looks only in the databases that Leasehold would have named for that id, and in the common ones. */
+  /**
+   * Of the databases that Leasehold named, searches only those named after this id, and the private
+   * databases that tenants share.
+   */
   namedFor?: string | undefined;
   /**
-   * For the main store of a tenant that the registry lacks. It skips the common databases and those of
-   * known tenants, and adds the databases that were given to a tenant by name.
+   * Set when looking for the main store of a tenant that the registry lacks. The search then skips
+   * the shared private databases and the databases of known tenants, and includes databases that an
+   * operator named when registering a tenant.
    */
   lost?: boolean | undefined;
 }
@@ -29,10 +33,17 @@ export interface SearchResult {
   unsearched: SearchGap[];
 }
 
-/** Each costs a connection in every registration, so beyond this many none is searched. */
+/**
+ * Searching a database that an operator named costs a connection in every registration. If a server
+ * has more of them than this, none is searched.
+ */
 const MAX_NAMED_DATABASES = 20;
 
-/** With the login `$3`, also those where it was granted something. `pg_shdepend` shows that from outside. */
+/**
+ * Lists the owner's other databases whose names start with `$1` or `$2`. If the login `$3` is
+ * given, it also lists databases not named by Leasehold in which that login was granted something.
+ * `pg_shdepend` shows those grants without a connection to each database.
+ */
 const DATABASES = `
   select datname from pg_database d
   where datname <> current_database() and datallowconn and not datistemplate and pg_has_role(datdba, 'usage')
@@ -42,12 +53,16 @@ const DATABASES = `
         select from (select refobjid from pg_shdepend where dbid = d.oid offset 0) s
         where refobjid = (select oid from pg_roles where rolname = $3) offset 0) end`;
 
-/** Searches servers for tenants' data, whatever the registry says about it. */
+/**
+ * Searches the servers for copies of tenants' data, including copies that the registry does not
+ * know. Databases that cannot be read are returned in `unsearched`.
+ */
 export async function findCopies(
   services: Pick<FleetServices, 'owner' | 'registry' | 'modules'>,
   wanted: CopyFilter,
   scope: SearchScope = {},
 ): Promise<SearchResult> {
+  const { owner, registry } = services;
   const copies = new Map<string, TenantCopy>();
   const unsearched: SearchGap[] = [];
   const searchDatabase = async (
@@ -55,9 +70,9 @@ export async function findCopies(
     work: (client: OwnerSession) => Promise<void>,
   ): Promise<void> => {
     try {
-      await services.owner.withDatabase(at, work);
+      await owner.withDatabase(at, work);
     } catch (error) {
-      services.owner.signal?.throwIfAborted();
+      owner.signal?.throwIfAborted();
       const droppedMeanwhile = at.database !== null && isMissingDatabase(error);
       if (!droppedMeanwhile)
         unsearched.push({ server: at.server ?? '', database: at.database, cause: error });
@@ -68,13 +83,13 @@ export async function findCopies(
       if (!copies.has(copy.identity + copy.key)) copies.set(copy.identity + copy.key, copy);
   };
   const { lost } = scope;
-  const commonPrefix = lost ? null : commonDatabasePrefix(services.registry.deployment.id);
+  const commonPrefix = lost ? null : commonDatabasePrefix(registry.deployment.id);
   const tenantPrefix = scope.namedFor === undefined ? '' : generatedPrefix(scope.namedFor);
-  for (const server of scope.servers ?? services.owner.addresses.serverNames) {
-    const serverDatabase = planPlacement(services.owner.addresses, '', MAIN_STORE, { server });
+  for (const server of scope.servers ?? owner.addresses.serverNames) {
+    const serverDatabase = planPlacement(owner.addresses, '', MAIN_STORE, { server });
     let databases: string[] = [];
     await searchDatabase(serverDatabase, async (client) => {
-      const login = lost ? services.owner.addresses.login(serverDatabase).user : null;
+      const login = lost ? owner.addresses.login(serverDatabase).user : null;
       const { rows } = await client.query<{ datname: string }>(DATABASES, [
         commonPrefix,
         tenantPrefix,
@@ -83,7 +98,7 @@ export async function findCopies(
       databases = rows.map(({ datname }) => datname);
       await collect(client, serverDatabase);
     });
-    const others = await services.registry.placements.databasesOfOthers(
+    const others = await registry.placements.databasesOfOthers(
       server,
       databases,
       lost ? {} : wanted,

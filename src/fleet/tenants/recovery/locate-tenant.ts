@@ -8,23 +8,28 @@ import { quotedAttachCommand } from './attach-command.ts';
 import { findCopies } from './find-copies.ts';
 import { mayHideMovedCopy, refuseIfUnsearched } from './search-gaps.ts';
 
+const MAX_LISTED_COPIES = 10;
+
+/** The error for an ambiguous search. It lists the command that attaches each copy. */
 export function severalCopies(id: string, copies: readonly TenantCopy[]): LeaseholdError {
-  const commands = copies.slice(0, 10).map((copy) => quotedAttachCommand(id, copy));
+  const commands = copies.slice(0, MAX_LISTED_COPIES).map((copy) => quotedAttachCommand(id, copy));
   return new LeaseholdError(
     'CONFLICT',
-    `More than one copy fits. Choose one: ${commands.join(' or ')}.`,
+    `More than one copy matches. Choose one: ${commands.join(' or ')}.`,
   );
 }
 
 interface LocateOptions {
+  /** A placement that the caller has already picked for its store. */
   chosen?: Placement;
-  /** Which copies count. By default, the live ones. */
+  /** Which copies count. By default, those that are serving. */
   accepts?: (residency: ResidentRecord) => boolean;
 }
 
 /**
- * Where each store of a tenant lives: in the `chosen` placement, else where the registry says if the
- * tenant is there, else wherever a search finds it. Undefined if its main store is nowhere.
+ * Finds the placement of each of a tenant's stores. It prefers the `chosen` placement, then the one
+ * in the registry if the tenant is really there, then whatever a search of the servers finds.
+ * Returns undefined if the main store is not found.
  */
 export async function locateTenant(
   services: Pick<FleetServices, 'owner' | 'registry' | 'modules'>,
@@ -38,7 +43,8 @@ export async function locateTenant(
   const located = new Map<string, Placement>(chosen && [[chosen.store, chosen]]);
   const stores = new Set([...services.modules.stores, ...Object.keys(recorded ?? {})]);
   let unreachable: Error | undefined;
-  // A move takes all stores along, so with a chosen main store the others are looked for beside it.
+  // A move takes all stores together. So if the main store was chosen, the others are expected on
+  // the same server and in the same mode.
   const isBesideChosen = ({ server, mode }: Placement): boolean =>
     chosen?.store !== 'main' || (server === chosen.server && mode === chosen.mode);
   const holdsTenant = async (placement: Placement): Promise<boolean> =>
@@ -59,7 +65,7 @@ export async function locateTenant(
       located.set(placement.store, placement);
   }
   if ([...stores].every((store) => located.has(store))) return [...located.values()];
-  // Another copy must not stand in for one that is merely out of reach.
+  // If the recorded copy is only unreachable, another copy must not take its place.
   if (unreachable && !chosen) throw unreachable;
 
   const { copies, unsearched } = await findCopies(services, { key, accepts });
@@ -72,7 +78,8 @@ export async function locateTenant(
   }
   const main = located.get('main');
   if (!main) return undefined;
-  // A store that is not found is made anew, empty. Its place would be on the main store's server.
+  // A store that is not found will be created again, empty. So refuse if it could be in an
+  // unsearched database on the main store's server, which is where it belongs.
   const server = main.server ?? services.owner.addresses.serverNames[0];
   if ([...stores].some((store) => located.get(store)?.server !== server && store !== 'main'))
     refuseIfUnsearched(

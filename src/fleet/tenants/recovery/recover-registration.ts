@@ -10,8 +10,9 @@ import { repointTenant } from './repoint-tenant.ts';
 import { reviveTenant } from './revive-tenant.ts';
 
 /**
- * Lets a `provisioning` tenant serve if its storage may have done so already: the registry is then
- * older than the data. Returns whether it serves. The caller holds its lock.
+ * Activates a `provisioning` tenant if its storage shows that it may already have served, as it
+ * does after the registry is restored from a backup. Returns whether the tenant now serves. The
+ * caller holds the tenant's lock.
  */
 export async function recoverRegistration(
   services: FleetServices,
@@ -32,21 +33,25 @@ export async function recoverRegistration(
   return true;
 }
 
-/** Recovers every such tenant that no other work has. A failure is logged, and stops nothing. */
+/**
+ * Tries to recover every `provisioning` tenant that no other work is using. A failure is logged,
+ * and does not stop the others.
+ */
 export async function recoverRegistrations(services: FleetServices): Promise<void> {
   const { registry, log } = services;
   for (const { id, key } of await registry.tenants.provisioning()) {
     const recover = async (): Promise<void> => {
       const tenant = await registry.tenants.byKey(key);
       if (tenant?.status !== 'provisioning') return;
-      // With only unmanaged storage there was nothing to do but to check that, which is done again.
+      // If all its storage is unmanaged, the registration only had to check that storage, and
+      // `repointTenant` repeats the check.
       const serves = firstManagedPlacement(tenant)
         ? await recoverRegistration(services, tenant)
         : await repointTenant(services, tenant);
       if (serves)
-        log.warn({ tenant: id }, 'a registration that the registry had as unfinished is completed');
+        log.warn({ tenant: id }, 'completed a registration that the registry listed as unfinished');
     };
-    await holdTenantLock(services.registry, id, recover, 0).catch((error: unknown) => {
+    await holdTenantLock(registry, id, recover, 0).catch((error: unknown) => {
       if (error instanceof LeaseholdError && error.code === 'CONFLICT') return;
       log.warn(
         { tenant: id, cause: messageOf(error) },

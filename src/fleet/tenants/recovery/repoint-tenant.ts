@@ -3,7 +3,10 @@ import type { FleetServices } from '../../services.ts';
 import { locateTenant } from './locate-tenant.ts';
 import { reviveTenant } from './revive-tenant.ts';
 
-/** Points a tenant at wherever its data is. Undefined if that is nowhere. The caller holds its lock. */
+/**
+ * Finds a tenant's data and points the registry at it. Returns undefined if its main store is not
+ * found. The caller holds the tenant's lock.
+ */
 export async function repointTenant(
   services: FleetServices,
   tenant: TenantRecord,

@@ -7,13 +7,13 @@ import { locateTenant } from './locate-tenant.ts';
 import { reviveTenant } from './revive-tenant.ts';
 
 export interface RestoreRequest {
-  /** Another id for it. */
+  /** The id to restore the tenant under. By default, the id that it had. */
   as?: string | undefined;
-  /** Which of several deleted tenants with that id. By default, the one that was deleted last. */
+  /** The tenant's key, if several deleted tenants had that id. By default, the last one deleted. */
   uid?: string | undefined;
 }
 
-/** Undoes a deletion. Under another id the tenant gets none of its aliases back. */
+/** Undoes a deletion. A tenant that is restored under another id does not get its aliases back. */
 export function restoreTenant(
   services: FleetServices,
   id: string,
@@ -29,7 +29,7 @@ export function restoreTenant(
     if (!tenant)
       throw new LeaseholdError(
         'NOT_FOUND',
-        `No deleted tenant with the id "${id}" has its data kept.`,
+        `No deleted tenant with the id "${id}" still has its data.`,
       );
     const placements = await locateTenant(services, tenant, { accepts: isRestorable });
     if (!placements)
@@ -46,8 +46,8 @@ export function restoreTenant(
   };
   const sameLock = as.toLowerCase() === id.toLowerCase();
   return holdTenantLock(
-    services.registry,
+    registry,
     id,
-    sameLock ? restore : () => holdTenantLock(services.registry, as, restore),
+    sameLock ? restore : () => holdTenantLock(registry, as, restore),
   );
 }

@@ -13,34 +13,39 @@ import type { FleetServices } from '../../services.ts';
 import { closeReplaced } from './close-replaced.ts';
 
 /**
- * Makes the registry serve a tenant from placements that hold its data, and brings those up to date.
- * The caller holds the tenant's lock. A failed migration is only logged: the data is back all the same.
+ * Registers a tenant on placements that already hold its data, and migrates them. The caller holds
+ * the tenant's lock. A failed migration is only logged, because the data has been recovered either
+ * way.
  */
 export async function reviveTenant(
   services: FleetServices,
   tenant: RevivedTenant,
 ): Promise<TenantRecord> {
-  const { registry, log } = services;
+  const { owner, registry, log } = services;
   const now = await registry.now();
   const placements: Placement[] = [];
   for (const placement of tenant.placements) {
     const learned = placement.managed
-      ? await markRevived(services.owner, tenant, placement, now)
+      ? await markRevived(owner, tenant, placement, now)
       : { location: await locateUnmanaged(services, placement) };
     placements.push({ ...placement, ...learned });
   }
   await registry.tenants.revive({ ...tenant, placements });
   await closeReplaced(services, tenant.key);
-  // Only now: `closeReplaced` may close it for as long as the registry has the tenant as deleted.
-  for (const placement of placements) await reopenCopy(services.owner, tenant.key, placement);
+  // Reopen only after the registry is updated. While it lists the tenant as deleted, a concurrent
+  // `closeReplaced` could close the copy again.
+  for (const placement of placements) await reopenCopy(owner, tenant.key, placement);
   await migrateTenant(services, tenant.key, {}).catch((error: unknown) => {
     const fields = { tenant: tenant.id, cause: messageOf(error) };
-    log.warn(fields, 'a tenant is back, and could not be migrated. Run `leasehold migrate`');
+    log.warn(fields, 'a tenant was recovered, but could not be migrated. Run `leasehold migrate`');
   });
   return (await registry.tenants.byKey(tenant.key)) as TenantRecord;
 }
 
-/** Gives what the registry should mirror of the placement. */
+/**
+ * Records the tenant's details and the time of its revival in the placement's catalog. Returns the
+ * placement's migration state, for the registry to store.
+ */
 function markRevived(
   owner: OwnerConnections,
   tenant: RevivedTenant,

@@ -2,9 +2,13 @@ import { LeaseholdError, messageOf } from '../../../errors.ts';
 import { formatList } from '../../../format-list.ts';
 import { OWN_PREFIX } from '../../../storage/generated-names.ts';
 
-/** A database that could not be read. Null stands for the one in the server's URL, and all the rest. */
+/** A database that a search could not read. */
 export interface SearchGap {
   server: string;
+  /**
+   * Null for the database in the server's URL. The server's other databases may then be unsearched
+   * too.
+   */
   database: string | null;
   cause: unknown;
 }
@@ -16,15 +20,18 @@ export const describeGaps = (gaps: readonly SearchGap[]): string =>
     ),
   );
 
-/** Moves and private databases use only the database in a server's URL, and those that Leasehold names. */
+/**
+ * Whether a moved copy or a private database could be in the gap. Those are only ever in the
+ * database of a server's URL, or in a database that Leasehold named.
+ */
 export const mayHideMovedCopy = ({ database }: SearchGap): boolean =>
   database?.startsWith(OWN_PREFIX) ?? true;
 
-/** Throws if there are any, so that data which is out of reach is not taken to be absent. */
+/** Throws if there are any gaps, so that unreachable data is not mistaken for missing data. */
 export function refuseIfUnsearched(id: string, gaps: readonly SearchGap[]): void {
   if (gaps.length === 0) return;
   throw new LeaseholdError(
     'TENANT_UNAVAILABLE',
-    `Data of tenant ${id} may be in what could not be searched: ${describeGaps(gaps)}. Try again once that can be reached.`,
+    `Data of tenant ${id} may be in databases that could not be searched: ${describeGaps(gaps)}. Try again once they can be reached.`,
   );
 }
