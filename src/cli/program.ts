@@ -1,10 +1,13 @@
 import { Command } from 'commander';
+import { addAuditCommand } from './commands/audit.ts';
 import { addDevCommand } from './commands/dev.ts';
 import { addDoctorCommand } from './commands/doctor.ts';
-import { addFleetCommands } from './commands/fleet.ts';
 import { addInitCommand } from './commands/init.ts';
+import { addKeysCommands } from './commands/keys.ts';
 import { addLoadCommand } from './commands/load.ts';
-import { addMigrationCommands } from './commands/migrations.ts';
+import { addMigrateCommand } from './commands/migrate.ts';
+import { addMigrationCommands } from './commands/migration.ts';
+import { addOperationsCommands } from './commands/operations.ts';
 import { addServeCommand } from './commands/serve.ts';
 import { addTenantAdminCommands } from './commands/tenants-admin.ts';
 import { addTenantsCheckCommand } from './commands/tenants-check.ts';
@@ -31,7 +34,10 @@ export function createProgram(): Command {
   const tenants = program.command('tenants').description('Check, list and change tenants');
   addTenantsCheckCommand(tenants);
   addTenantAdminCommands(tenants);
-  addFleetCommands(program);
+  addMigrateCommand(program);
+  addOperationsCommands(program);
+  addKeysCommands(program);
+  addAuditCommand(program);
   addMigrationCommands(program);
   addDoctorCommand(program);
   addLoadCommand(program);

@@ -22,7 +22,7 @@ export function addDoctorCommand(program: Command): void {
         import('../../doctor/diagnose.ts'),
         import('pino'),
       ]);
-      // Whatever would be logged is a finding.
+      // Logging is off, because the diagnosis reports every problem as a finding.
       const log = pino({ level: 'silent' });
       const diagnosis = await diagnose(resolveConfig(config), log, options.concurrency);
       if (options.json) printJson(diagnosis);
@@ -49,7 +49,7 @@ function printFinding(label: string, finding: Finding): void {
     printLine(`  Tenants: ${tenants.slice(0, TENANTS_SHOWN).join(', ')}${more}`);
   printLine(`  Remedy: ${remedy}`);
   if (command) printLine(`    ${command}`);
-  if (command && sql) printLine('  Only if the data is not wanted, this deletes it for good:');
+  if (command && sql) printLine('  Only if the data is not wanted, this deletes it permanently:');
   if (sql) printLine(`    ${sql};`);
   printLine();
 }

@@ -4,7 +4,7 @@ import type { MoveResult } from '../../fleet/move/move-tenant.ts';
 import type { Operation } from '../../registry/operations/operation.ts';
 import type { Runtime } from '../../runtime.ts';
 import { printJson, printLine, type OutputOptions } from '../output.ts';
-import { withProgress } from './progress-bar.ts';
+import { withProgress } from './with-progress.ts';
 
 export interface FollowOptions extends OutputOptions {
   wait?: boolean;
@@ -13,7 +13,10 @@ export interface FollowOptions extends OutputOptions {
 export const noWaitOption = (): Option =>
   new Option('--no-wait', 'queue the operation for the running instances, and return');
 
-/** Works on an operation until it has ended, prints it, and throws if it failed. */
+/**
+ * Waits for an operation to end, and runs it in this process if no other instance does. Then prints
+ * the result, and throws if it failed. With `--no-wait`, only prints the queued operation.
+ */
 export async function followOperation(
   { operations }: Runtime,
   queued: Operation,
@@ -29,19 +32,19 @@ export async function followOperation(
     : queued;
   const { id, kind, tenant, status, result, error } = operation;
   if (json) printJson(operation);
-  else if (kind === 'migration' && result) printReport(result as MigrationReport);
+  else if (kind === 'migration' && result) printMigrationReport(result as MigrationReport);
   else printLine(`The ${kind}${tenant ? ` of ${tenant}` : ''}, operation ${id}: ${status}.`);
-  if (!json && kind !== 'migration' && result) printRemarks(result);
+  if (!json && kind !== 'migration' && result) printWarnings(result);
   if (error) throw new Error(error.message);
 }
 
-function printRemarks({ leftOut = [], differences = [], untidy }: Partial<MoveResult>): void {
+function printWarnings({ leftOut = [], differences = [], untidy }: Partial<MoveResult>): void {
   for (const name of leftOut) printLine(`Left out: ${name}`);
   for (const difference of differences) printLine(`Its database now has ${difference}.`);
   if (untidy) printLine(`A copy could not be removed. ${untidy}`);
 }
 
-function printReport({ migrated, failures, remaining }: MigrationReport): void {
+function printMigrationReport({ migrated, failures, remaining }: MigrationReport): void {
   for (const { target, cause } of failures) printLine(`${target}: ${cause}`);
   if (migrated + failures.length + remaining === 0) printLine('The fleet is up to date.');
   else printLine(`${migrated} migrated, ${failures.length} failed, ${remaining} not tried.`);

@@ -13,13 +13,13 @@ export function addInitCommand(program: Command): void {
       const written = await writeProject(resolve(folder));
       print(options, written);
       if (options.json) return;
-      const isNew = written.some((one) => one.file === 'package.json' && one.result === 'created');
-      [
-        '',
-        folder === '.' ? 'Next:' : `Next, in ${folder}:`,
-        ...(isNew ? ['  npm install'] : []),
-        '  npx leasehold test    checks that the module keeps tenants apart',
-        '  npx leasehold dev     serves it at /v1/notes',
-      ].forEach((line) => printLine(line));
+      const isNew = written.some(
+        ({ file, result }) => file === 'package.json' && result === 'created',
+      );
+      printLine();
+      printLine(folder === '.' ? 'Next:' : `Next, in ${folder}:`);
+      if (isNew) printLine('  npm install');
+      printLine('  npx leasehold test    checks that the module keeps tenants apart');
+      printLine('  npx leasehold dev     serves it at /v1/notes');
     });
 }

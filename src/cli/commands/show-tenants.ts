@@ -3,7 +3,7 @@ import type { TenantRecord } from '../../registry/records.ts';
 import { print, type OutputOptions } from '../output.ts';
 
 const COLUMNS = ['id', 'name', 'status', 'mode', 'server', 'pendingMigrations'] as const;
-const COLUMNS_OF_DELETED = ['id', 'name', 'mode', 'server', 'deletedAt', 'uid'] as const;
+const DELETED_COLUMNS = ['id', 'name', 'mode', 'server', 'deletedAt', 'uid'] as const;
 
 export async function showTenants(
   runtime: Runtime,
@@ -13,5 +13,5 @@ export async function showTenants(
   const { viewOf } = await import('../../http/admin/tenant-view.ts');
   const view = (tenant: TenantRecord) => viewOf(runtime, tenant);
   const shown = Array.isArray(tenants) ? tenants.map(view) : view(tenants);
-  print(options, shown, options.deleted ? COLUMNS_OF_DELETED : COLUMNS);
+  print(options, shown, options.deleted ? DELETED_COLUMNS : COLUMNS);
 }

@@ -10,14 +10,8 @@ import { showTenants } from './show-tenants.ts';
 import { addTenantsApplyCommand } from './tenants-apply.ts';
 import { addTenantsRecoveryCommands } from './tenants-recovery.ts';
 import { addTenantsTransferCommands } from './tenants-transfer.ts';
-import {
-  adminCommand,
-  connectionStringOption,
-  modeOption,
-  parseTenant,
-  withAdmin,
-  type AdminOptions,
-} from './with-admin.ts';
+import { connectionStringOption, modeOption, parseTenant } from './tenant-options.ts';
+import { adminCommand, withAdmin, type AdminOptions } from './with-admin.ts';
 
 type AddOptions = AdminOptions & TenantInput & { alias?: string[]; module?: string[] };
 type RemoveOptions = AdminOptions & { purge?: boolean; yes?: boolean };
@@ -101,8 +95,8 @@ async function remove(id: string, options: RemoveOptions, command: Command): Pro
 async function confirmPurge(id: string, command: Command): Promise<void> {
   if (!process.stdin.isTTY) command.error('A purge cannot be undone. Add --yes to confirm it.');
   const terminal = createInterface({ input: process.stdin, output: process.stderr });
-  const question = `This removes all data of ${printable(id)}, for good. Type its id to go on: `;
+  const question = `This permanently removes all data of ${printable(id)}. Type its id to confirm: `;
   const answer = await terminal.question(question).catch(() => '');
   terminal.close();
-  if (answer.trim() !== id) throw new Error('That is not its id. Nothing was removed.');
+  if (answer.trim() !== id) throw new Error('The id does not match. Nothing was removed.');
 }

@@ -2,10 +2,10 @@ import type { Command } from 'commander';
 import type { ApplyResult } from '../../fleet/admin/apply-tenant.ts';
 import { inParallel } from '../../scheduling/in-parallel.ts';
 import { printJson, printLine, printTable } from '../output.ts';
-import { withProgress } from './progress-bar.ts';
+import { withProgress } from './with-progress.ts';
 import { adminCommand, withAdmin, type AdminOptions } from './with-admin.ts';
 
-const AT_ONCE = 4;
+const APPLY_CONCURRENCY = 4;
 
 export function addTenantsApplyCommand(tenants: Command): void {
   adminCommand(tenants, 'apply <file>', 'Create and change tenants to match a file')
@@ -21,9 +21,10 @@ export function addTenantsApplyCommand(tenants: Command): void {
       let done = 0;
       await withAdmin(options, (admin, runtime) =>
         withProgress((show) =>
-          inParallel(listed.entries(), AT_ONCE, async ([index, input]) => {
+          inParallel(listed.entries(), APPLY_CONCURRENCY, async ([index, input]) => {
             results[index] = await applyTenant(runtime, admin, input, !!options.dryRun);
-            show({ phase: 'applying', done: ++done, total: listed.length });
+            done++;
+            show({ phase: 'applying', done, total: listed.length });
           }),
         ),
       );

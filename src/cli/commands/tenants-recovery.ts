@@ -3,13 +3,8 @@ import type { AttachRequest } from '../../fleet/tenants/recovery/attach-tenant.t
 import type { RestoreRequest } from '../../fleet/tenants/recovery/restore-tenant.ts';
 import { uuid } from '../options.ts';
 import { showTenants } from './show-tenants.ts';
-import {
-  adminCommand,
-  connectionStringOption,
-  parseTenant,
-  withAdmin,
-  type AdminOptions,
-} from './with-admin.ts';
+import { connectionStringOption, parseTenant } from './tenant-options.ts';
+import { adminCommand, withAdmin, type AdminOptions } from './with-admin.ts';
 
 const uidOption = (description: string): Option =>
   new Option('--uid <uuid>', description).argParser(
@@ -46,6 +41,7 @@ export function addTenantsRecoveryCommands(tenants: Command): void {
     .addHelpText('after', '\nWith none of these, every server is searched for the tenant.')
     .action(async (id: string, options: AdminOptions & AttachRequest, command: Command) => {
       const { server, database, schema, uid } = options;
+      // Validated in separate groups, because a new tenant may not combine all of these fields.
       await parseTenant(command, { id, server, database });
       await parseTenant(command, { id, schema });
       const { connectionString } = await parseTenant(command, {

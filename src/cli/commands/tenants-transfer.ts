@@ -7,10 +7,11 @@ import type { ImportOptions } from '../../fleet/archive/submit-import.ts';
 import type { MoveRequest } from '../../fleet/move/submit-move.ts';
 import { printError, printJson, printLine } from '../output.ts';
 import { followOperation, noWaitOption, type FollowOptions } from './follow-operation.ts';
-import { withProgress } from './progress-bar.ts';
-import { adminCommand, modeOption, withAdmin, type AdminOptions } from './with-admin.ts';
+import { withProgress } from './with-progress.ts';
+import { modeOption } from './tenant-options.ts';
+import { adminCommand, withAdmin, type AdminOptions } from './with-admin.ts';
 
-type Queueing = AdminOptions & FollowOptions;
+type QueuedCommandOptions = AdminOptions & FollowOptions;
 
 export function addTenantsTransferCommands(tenants: Command): void {
   adminCommand(tenants, 'move <id>', 'Move a tenant to another mode or server, while it serves')
@@ -18,10 +19,14 @@ export function addTenantsTransferCommands(tenants: Command): void {
     .option('--server <name>', 'the server to move to (default: the one it is on)')
     .option('--without-extras', 'go on without what was made by hand, and drop it with the source')
     .addOption(noWaitOption())
-    .action((id: string, { mode, server, withoutExtras, ...options }: Queueing & MoveRequest) =>
-      withAdmin(options, async (admin, runtime) =>
-        followOperation(runtime, await admin.move(id, { mode, server, withoutExtras }), options),
-      ),
+    .action(
+      (
+        id: string,
+        { mode, server, withoutExtras, ...options }: QueuedCommandOptions & MoveRequest,
+      ) =>
+        withAdmin(options, async (admin, runtime) =>
+          followOperation(runtime, await admin.move(id, { mode, server, withoutExtras }), options),
+        ),
     );
 
   adminCommand(tenants, 'export <id> <file>', "Write a tenant's data to an archive, or to -")
@@ -39,7 +44,7 @@ export function addTenantsTransferCommands(tenants: Command): void {
     .action(
       (
         file: string,
-        { id, name, mode, server, withoutExtras, ...options }: Queueing & ImportOptions,
+        { id, name, mode, server, withoutExtras, ...options }: QueuedCommandOptions & ImportOptions,
       ) =>
         withAdmin(options, async (admin, runtime) => {
           const input = file === '-' ? process.stdin : (await open(file)).createReadStream();
@@ -59,22 +64,23 @@ async function exportTo(
   command: Command,
 ): Promise<void> {
   let leftOut: string[] | undefined;
-  const nameLeftOut = (names: string[]): void => {
+  const reportLeftOut = (names: string[]): void => {
     leftOut = names;
     for (const name of names) printError(`Left out: ${name}`);
   };
-  const withoutExtras = options.withoutExtras ? nameLeftOut : undefined;
+  const withoutExtras = options.withoutExtras ? reportLeftOut : undefined;
   const write = (output: Writable): Promise<{ rows: number }> =>
     withAdmin(options, (admin) =>
       withProgress((progress) => admin.export(id, output, { progress, withoutExtras })),
     );
   if (file === '-') {
     if (process.stdout.isTTY) command.error('An archive is not text. Send it to a file or a pipe.');
-    return void (await write(process.stdout));
+    await write(process.stdout);
+    return;
   }
   if (existsSync(file) && !options.force)
     throw new Error(`${file} exists. Add --force to replace it.`);
-  // The name appears only once the archive is whole.
+  // Write to a temporary file and rename it, so that `file` never holds a partial archive.
   const partial = `${file}.${randomUUID().slice(0, 8)}.partial`;
   const output = (await open(partial, 'wx', 0o600)).createWriteStream({ flush: true });
   try {

@@ -2,7 +2,7 @@ import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import type { Command } from 'commander';
 
-/** For a machine whose own `node` is too old for the project's tests. */
+/** `leasehold test` exists for machines whose own `node` is too old to run the project's tests. */
 export function addTestCommand(program: Command): void {
   program
     .command('test')

@@ -27,14 +27,14 @@ export async function runLoad(options: LoadOptions): Promise<void> {
 
   let report: LoadReport;
   try {
-    await withProgress('Preparing', tenants.length, 'tenants', (bar) =>
+    await withCountingBar('Preparing', tenants.length, 'tenants', (bar) =>
       fixtures.create(options.mode, signal, () => bar.increment()),
     );
     signal.throwIfAborted();
     await isolation.requestOtherTenantsProducts();
     const stopWatching = server.admin && (await watchPool(server.admin));
     signal.throwIfAborted();
-    const traffic = await withProgress('Loading', options.duration, 's', (bar) => {
+    const traffic = await withCountingBar('Loading', options.duration, 's', (bar) => {
       const onProgress = (requests: number): void =>
         bar.increment(bar.getProgress() < 1 ? 1 : 0, { note: `, ${requests} requests` });
       return sendLoad({ url: server.url, tenants, isolation, signal, onProgress }, options);
@@ -75,7 +75,7 @@ function interruptSignal(): AbortSignal {
   return controller.signal;
 }
 
-async function withProgress<T>(
+async function withCountingBar<T>(
   title: string,
   total: number,
   unit: string,

@@ -6,7 +6,7 @@ import type { CheckMigrationsOptions, ModuleList } from '../../drafting/check-mi
 import { configOption, repeated } from '../options.ts';
 import { printError, printJson, printLine } from '../output.ts';
 
-interface Options {
+interface MigrationCommandOptions {
   config?: string;
   module?: string[];
   serverUrl?: string;
@@ -16,18 +16,18 @@ interface Options {
 
 export function addMigrationCommands(program: Command): void {
   const migration = program.command('migration').description("Draft and check modules' migrations");
-  withOptions(migration.command('draft'))
+  addSharedOptions(migration.command('draft'))
     .description("Draft a module's next migration from its entities")
     .argument('<module>', "the module's name")
     .argument('<name>', 'what the migration does, such as add-title')
     .option('--out <folder>', 'write a file there, instead of printing it')
     .action(draft);
-  withOptions(migration.command('check'))
+  addSharedOptions(migration.command('check'))
     .description('Fail if entities and migrations have drifted apart')
     .action(check);
 }
 
-function withOptions(command: Command): Command {
+function addSharedOptions(command: Command): Command {
   return command
     .addOption(configOption())
     .option('--module <file>', 'a module, in place of the configured ones (repeatable)', repeated)
@@ -35,12 +35,18 @@ function withOptions(command: Command): Command {
     .option('--json', 'print JSON');
 }
 
-async function draft(module: string, name: string, options: Options): Promise<void> {
+async function draft(
+  module: string,
+  name: string,
+  options: MigrationCommandOptions,
+): Promise<void> {
   const { draftMigration, migrationSource } = await import('../../drafting/draft-migration.ts');
   const [modules, settings] = await modulesOf(options);
   const drafted = await draftMigration(modules, module, name, settings);
   const file =
-    drafted && options.out && (await write(options.out, drafted.name, migrationSource(drafted)));
+    drafted &&
+    options.out &&
+    (await writeMigrationFile(options.out, drafted.name, migrationSource(drafted)));
   if (options.json) printJson(drafted ? { ...drafted, file } : null);
   else if (!drafted)
     printError(`The migrations of ${module} match its entities. Nothing to draft.`);
@@ -48,7 +54,7 @@ async function draft(module: string, name: string, options: Options): Promise<vo
   else process.stdout.write(migrationSource(drafted));
 }
 
-async function check(options: Options): Promise<void> {
+async function check(options: MigrationCommandOptions): Promise<void> {
   const { checkMigrations } = await import('../../drafting/check-migrations.ts');
   const drifts = await checkMigrations(...(await modulesOf(options)));
   if (drifts.length > 0) process.exitCode = 1;
@@ -62,7 +68,9 @@ async function check(options: Options): Promise<void> {
 }
 
 /** Only the modules are read, so the configuration's secrets and servers need not be set. */
-async function modulesOf(options: Options): Promise<[ModuleList, CheckMigrationsOptions]> {
+async function modulesOf(
+  options: MigrationCommandOptions,
+): Promise<[ModuleList, CheckMigrationsOptions]> {
   const url = options.serverUrl;
   if (options.module) {
     return [options.module.map((name) => (existsSync(name) ? resolve(name) : name)), { url }];
@@ -79,11 +87,11 @@ async function modulesOf(options: Options): Promise<[ModuleList, CheckMigrations
   return [modules as ModuleList, { url, baseDir }];
 }
 
-/** In the language of the folder's other files. An existing file is never replaced. */
-async function write(folder: string, name: string, source: string): Promise<string> {
+/** Writes a `.js` file if the folder already has one, and otherwise `.ts`. Never replaces a file. */
+async function writeMigrationFile(folder: string, name: string, source: string): Promise<string> {
   await mkdir(folder, { recursive: true });
-  const plain = (await readdir(folder)).some((file) => file.endsWith('.js'));
-  const file = join(folder, `${name}.${plain ? 'js' : 'ts'}`);
+  const usesJavaScript = (await readdir(folder)).some((file) => file.endsWith('.js'));
+  const file = join(folder, `${name}.${usesJavaScript ? 'js' : 'ts'}`);
   await writeFile(file, source, { flag: 'wx' });
   return file;
 }

@@ -6,14 +6,17 @@ export async function withProgress<T>(
   work: (show: (progress: Progress) => void) => Promise<T>,
 ): Promise<T> {
   if (!process.stderr.isTTY) {
-    let last: string | undefined;
-    return work(({ phase }) => phase !== last && printError(`${(last = phase)}...`));
+    let lastPhase: string | undefined;
+    return work(({ phase }) => {
+      if (phase !== lastPhase) printError(`${phase}...`);
+      lastPhase = phase;
+    });
   }
   const { SingleBar } = await import('cli-progress');
   const bar = new SingleBar({
     format: '[{bar}] {count} {phase}',
     clearOnComplete: true,
-    // Else it would switch wrapping off, and Ctrl-C would leave the terminal so.
+    // By default cli-progress turns line wrapping off, and Ctrl-C would leave it off.
     linewrap: true,
   });
   bar.start(1, 0, { phase: '', count: '' });
