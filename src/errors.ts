@@ -27,6 +27,18 @@ export const STATUS_BY_CODE = {
   TIMEOUT: 504,
 } as const;
 
+/**
+ * The stable `code` of a `LeaseholdError`, and of the problem document that a client gets.
+ *
+ * ```ts
+ * import { LeaseholdError, type ErrorCode } from 'leasehold';
+ *
+ * const OVERLOAD: ErrorCode[] = ['TENANT_BUSY', 'POOL_EXHAUSTED'];
+ *
+ * const isOverload = (error: unknown): boolean =>
+ *   error instanceof LeaseholdError && OVERLOAD.includes(error.code);
+ * ```
+ */
 export type ErrorCode = keyof typeof STATUS_BY_CODE;
 
 export interface LeaseholdErrorOptions extends ErrorOptions {
@@ -38,6 +50,12 @@ export interface LeaseholdErrorOptions extends ErrorOptions {
  * An error with a stable `code`. When a handler throws it, the reply is a problem document with the
  * HTTP status of that code. The message is sent to the client unless the status is 500. `cause` is
  * never sent.
+ *
+ * ```ts
+ * import { LeaseholdError } from 'leasehold';
+ *
+ * throw new LeaseholdError('CONFLICT', 'This invoice has been paid already.');
+ * ```
  */
 export class LeaseholdError extends Error {
   override readonly name: string = 'LeaseholdError';

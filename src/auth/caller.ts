@@ -1,4 +1,13 @@
-/** Who sent a request. Deeply frozen, because all requests with the same token share it. */
+/**
+ * Who sent a request: the type of `request.auth`. It is deeply frozen, because all requests with
+ * the same token share it.
+ *
+ * ```ts
+ * import type { Caller } from 'leasehold';
+ *
+ * const mayRefund = (caller: Caller): boolean => caller.scopes.includes('orders:refund');
+ * ```
+ */
 export interface Caller {
   /** The token's `sub`. */
   readonly subject: string | undefined;

@@ -11,10 +11,28 @@ export { Order, OrderLine, Payment } from './sales/entities.ts';
 export { placeOrder } from './sales/place-order.ts';
 export { Shipment } from './shipping/shipment.ts';
 
+/**
+ * All four commerce modules. A configuration file names them as `leasehold/commerce`.
+ *
+ * ```ts
+ * import commerce from 'leasehold/commerce';
+ * import { createTestApp } from 'leasehold/testing';
+ *
+ * const app = await createTestApp({ modules: commerce });
+ * ```
+ */
 const commerce: Module[] = [catalog, crm, sales, shipping];
 export default commerce;
 
-/** The commerce modules, requiring the `read` scopes for GET and HEAD and `write` for the rest. */
+/**
+ * The commerce modules, requiring the `read` scopes for GET and HEAD and `write` for the rest.
+ *
+ * ```ts
+ * import { commerceWithScopes } from 'leasehold/commerce';
+ *
+ * const modules = commerceWithScopes({ read: ['shop:read'], write: ['shop:write'] });
+ * ```
+ */
 export function commerceWithScopes(scopes: {
   read: readonly string[];
   write: readonly string[];

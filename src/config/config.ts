@@ -72,7 +72,20 @@ export interface ConnectionsConfig {
   password?: PasswordSource;
 }
 
-/** The options of the plugin, and the content of `leasehold.config.json`. */
+/**
+ * The options of the plugin, and the content of `leasehold.config.json`.
+ *
+ * ```ts
+ * import type { LeaseholdConfig } from 'leasehold';
+ *
+ * const config: LeaseholdConfig = {
+ *   servers: { main: { url: 'postgres://owner@localhost/app' } },
+ *   secretKeys: [process.env.SECRET_KEY ?? ''],
+ *   auth: { issuers: [{ issuer: 'https://login.example.com', audience: 'my-api' }] },
+ *   modules: ['./notes.ts'],
+ * };
+ * ```
+ */
 export interface LeaseholdConfig {
   /** Where `leasehold serve` listens. */
   listen?: {

@@ -51,6 +51,16 @@ type OneOrMany<T extends object> = T | Reference<T> | Iterable<T | Reference<T>>
  * The EntityManager of a narrow model. `Readable` and `Writable` are unions of entity definitions,
  * and the methods listed here accept only those entities. It exists only as a type, and can be
  * passed wherever an `EntityManager` is expected.
+ *
+ * ```ts
+ * import type { NarrowEntityManager } from 'leasehold';
+ * import { Product } from 'leasehold/commerce';
+ *
+ * // It can read products, and write nothing.
+ * function countProducts(em: NarrowEntityManager<typeof Product, never>): Promise<number> {
+ *   return em.count(Product);
+ * }
+ * ```
  */
 export interface NarrowEntityManager<Readable, Writable> extends EntityManager {
   // Do not call the overloads without parameters. They let the compiler see at once that this type

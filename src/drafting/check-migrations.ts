@@ -7,12 +7,34 @@ import { diffModule } from './diff-module.ts';
 import { replayMigrations } from './replay-migrations.ts';
 import { withScratchDatabase, withScratchServer, type ScratchOptions } from './scratch-database.ts';
 
+/**
+ * Where `checkMigrations` finds the modules, and on which server it runs their migrations.
+ *
+ * ```ts
+ * import { checkMigrations, type CheckMigrationsOptions } from 'leasehold/testing';
+ *
+ * const options: CheckMigrationsOptions = {
+ *   baseDir: import.meta.dirname,
+ *   url: 'postgres://owner@localhost/postgres',
+ * };
+ * await checkMigrations(['./notes.ts'], options);
+ * ```
+ */
 export interface CheckMigrationsOptions extends ScratchOptions {
   /** The folder that relative module paths are resolved against. Default: the working folder. */
   baseDir?: string | undefined;
 }
 
-/** A module whose migrations do not produce the tables that its entities describe. */
+/**
+ * A module whose migrations do not produce the tables that its entities describe.
+ *
+ * ```ts
+ * import { checkMigrations, type Drift } from 'leasehold/testing';
+ *
+ * const drifts: Drift[] = await checkMigrations(['./notes.ts']);
+ * for (const { module, sql } of drifts) console.log(`${module} needs a migration:\n${sql}`);
+ * ```
+ */
 export interface Drift {
   module: string;
   /** The SQL that would make the tables match the entities. */
@@ -27,7 +49,10 @@ export type ModuleList = readonly (string | Module | readonly Module[])[];
  * Returns an empty list when they agree.
  *
  * ```ts
- * assert.deepEqual(await checkMigrations([notes]), []);
+ * import assert from 'node:assert/strict';
+ * import { checkMigrations } from 'leasehold/testing';
+ *
+ * assert.deepEqual(await checkMigrations(['./notes.ts']), []);
  * ```
  *
  * @throws If a migration fails, or leaves tables that a placement would refuse.

@@ -10,12 +10,37 @@ export interface WithTenantOptions {
   signal?: AbortSignal;
 }
 
+/**
+ * How `app.leasehold.forEachTenant` goes through the tenants.
+ *
+ * ```ts
+ * import type { ForEachTenantOptions } from 'leasehold';
+ *
+ * const nightly: ForEachTenantOptions = {
+ *   concurrency: 8,
+ *   configuration: 'read-only',
+ *   signal: AbortSignal.timeout(60_000),
+ * };
+ * ```
+ */
 export interface ForEachTenantOptions extends WithTenantOptions {
   /** How many tenants are worked on at once. The default is 4. */
   concurrency?: number;
 }
 
-/** The type of `app.leasehold`, which gives access to tenants' data outside a request. */
+/**
+ * The type of `app.leasehold`. It gives leases to code that runs outside a request, such as a job.
+ *
+ * ```ts
+ * import type { Leasehold } from 'leasehold';
+ * import { Order } from 'leasehold/commerce';
+ *
+ * async function countOrders(api: Leasehold): Promise<void> {
+ *   const ofAcme = await api.withTenant('acme', ({ em }) => em.count(Order));
+ *   const ofEach = await api.forEachTenant(({ em }) => em.count(Order));
+ * }
+ * ```
+ */
 export interface Leasehold {
   /**
    * Runs `work` with a lease for the tenant that has the given id or alias. The lease ends when

@@ -28,6 +28,20 @@ export const runtimeOf = (app: FastifyInstance): Runtime => runtimes.get(app.lea
  * The Fastify plugin. It mounts the modules under `/v1` and the admin API under `/admin`, and
  * gives a tenant and a lease to each of the application's routes that is added afterwards with
  * `config: { leasehold: {} }`.
+ *
+ * ```ts
+ * import Fastify from 'fastify';
+ * import { leasehold } from 'leasehold';
+ *
+ * const app = Fastify();
+ * await app.register(leasehold, {
+ *   servers: { main: { url: 'postgres://owner@localhost/app' } },
+ *   secretKeys: [process.env.SECRET_KEY ?? ''],
+ *   auth: { issuers: [{ issuer: 'https://login.example.com', audience: 'my-api' }] },
+ *   modules: ['./notes.ts'],
+ * });
+ * app.get('/notes', { config: { leasehold: {} } }, ({ em }) => em.execute('select * from notes'));
+ * ```
  */
 export const leasehold = fastifyPlugin<LeaseholdOptions>(
   async (app, { omitRoutes = [], ...config }) => {

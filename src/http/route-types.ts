@@ -7,6 +7,16 @@ import type { Module, Tenant } from '../modules/define-module.ts';
 /**
  * A route's options for Leasehold, given as `config.leasehold`. With `{}`, the route requires a
  * token and gets a tenant and a lease.
+ *
+ * ```ts
+ * import type { FastifyInstance } from 'fastify';
+ * import type { RouteOptions } from 'leasehold';
+ *
+ * declare const app: FastifyInstance;
+ *
+ * const readers: RouteOptions = { scopes: ['notes:read'], configuration: 'read-only' };
+ * app.get('/notes', { config: { leasehold: readers } }, ({ em }) => em.execute('table notes'));
+ * ```
  */
 export interface RouteOptions {
   /** The route requires no token, and gets no caller, tenant or lease. */
@@ -35,6 +45,16 @@ export interface EmFor {
 /**
  * A tenant and access to its data, for the length of one lease. Using an EntityManager after the
  * lease has ended throws `LEASE_ENDED`.
+ *
+ * ```ts
+ * import type { TenantScope } from 'leasehold';
+ * import { Product } from 'leasehold/commerce';
+ *
+ * // It takes a Fastify request as well as the argument that `withTenant` passes.
+ * async function summarize({ tenant, em }: TenantScope): Promise<string> {
+ *   return `${tenant.name} sells ${await em.count(Product)} products.`;
+ * }
+ * ```
  */
 export interface TenantScope {
   readonly tenant: Tenant;

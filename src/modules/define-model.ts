@@ -9,8 +9,17 @@ import { storeOf } from './module-traits.ts';
  * Define it once, at the top of a file, and get its EntityManager with `request.emFor(model)`.
  *
  * ```ts
- * const Label = defineTenantEntity({ name: 'Label', tableName: 'products', properties: { sku: p.text() } });
+ * import { p } from '@mikro-orm/core';
+ * import { defineModel, defineTenantEntity, type TenantScope } from 'leasehold';
+ *
+ * const Label = defineTenantEntity({
+ *   name: 'Label',
+ *   tableName: 'products',
+ *   properties: { sku: p.text() },
+ * });
  * const labels = defineModel({ readOnlyEntities: [Label] });
+ *
+ * const listLabels = (request: TenantScope) => request.emFor(labels).findAll(Label);
  * ```
  */
 export function defineModel<

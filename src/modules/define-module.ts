@@ -10,7 +10,16 @@ import type {
 import type { Entity } from '../contexts/model.ts';
 import type { Mode } from '../config/tenant-input.ts';
 
-/** The tenant that a lease is for. */
+/**
+ * The tenant that a lease is for: the type of `request.tenant`.
+ *
+ * ```ts
+ * import type { Tenant } from 'leasehold';
+ *
+ * // The database isolates rows. Anything that you keep elsewhere needs the tenant in its key.
+ * const cacheKey = (tenant: Tenant, name: string): string => `${tenant.id}/${name}`;
+ * ```
+ */
 export interface Tenant {
   readonly id: string;
   readonly name: string;
@@ -28,7 +37,22 @@ export interface MigrationContext {
   query: <Row = Record<string, unknown>>(sql: string, values?: unknown[]) => Promise<Row[]>;
 }
 
-/** One change to a module's tables. It must not name a schema, or be edited once it has run. */
+/**
+ * One change to a module's tables. It must not name a schema, or be edited once it has run.
+ *
+ * ```ts
+ * import type { Migration } from 'leasehold';
+ *
+ * const migrations: Migration[] = [
+ *   { name: '002-pinned', up: 'alter table notes add pinned boolean not null default false' },
+ *   {
+ *     name: '003-pinned-index',
+ *     transaction: false,
+ *     up: 'create index concurrently if not exists notes_pinned on notes (tenant_id, pinned)',
+ *   },
+ * ];
+ * ```
+ */
 export interface Migration {
   /** Unique in its module. Each placement records the names of the migrations that it has run. */
   name: string;
@@ -38,7 +62,23 @@ export interface Migration {
   transaction?: boolean;
 }
 
-/** A Fastify instance whose TypeBox schemas give the handlers their types. */
+/**
+ * The Fastify instance that a module's `routes` is given. Its TypeBox schemas give the handlers
+ * their types.
+ *
+ * ```ts
+ * import type { ModuleApp } from 'leasehold';
+ * import { Product } from 'leasehold/commerce';
+ * import Type from 'typebox';
+ *
+ * function routes(app: ModuleApp): void {
+ *   const params = Type.Object({ sku: Type.String() });
+ *   app.get('/skus/:sku', { schema: { params } }, (request) =>
+ *     request.em.findOneOrFail(Product, { sku: request.params.sku }),
+ *   );
+ * }
+ * ```
+ */
 export type ModuleApp = FastifyInstance<
   RawServerDefault,
   RawRequestDefaultExpression,
@@ -47,7 +87,23 @@ export type ModuleApp = FastifyInstance<
   TypeBoxTypeProvider
 >;
 
-/** A part of an application: its entities, migrations and routes. */
+/**
+ * A part of an application: its entities, migrations and routes.
+ *
+ * ```ts
+ * import type { Module } from 'leasehold';
+ * import { Product } from 'leasehold/commerce';
+ *
+ * const stockAlerts: Module = {
+ *   name: 'stock-alerts',
+ *   dependsOn: ['catalog'],
+ *   optional: true,
+ *   routes(app) {
+ *     app.get('/sold-out', ({ em }) => em.find(Product, { stock: 0 }));
+ *   },
+ * };
+ * ```
+ */
 export interface Module {
   /** Up to 40 lower-case letters, digits, `-` and `_`, starting with a letter. */
   name: string;
@@ -78,7 +134,27 @@ export interface Module {
   privateDatabase?: boolean;
 }
 
-/** Gives a module its type. A module is a plain object, in which only `name` is required. */
+/**
+ * Gives a module its type. A module is a plain object, in which only `name` is required.
+ *
+ * ```ts
+ * import { p } from '@mikro-orm/core';
+ * import { defineModule, defineTenantEntity, type Migration } from 'leasehold';
+ *
+ * declare const migrations: Migration[]; // from `leasehold migration draft`
+ *
+ * const Note = defineTenantEntity({ name: 'Note', properties: { text: p.text() } });
+ *
+ * export default defineModule({
+ *   name: 'notes',
+ *   entities: [Note],
+ *   migrations,
+ *   routes(app) {
+ *     app.get('/notes', ({ em }) => em.findAll(Note));
+ *   },
+ * });
+ * ```
+ */
 export function defineModule(module: Module): Module {
   return module;
 }

@@ -52,7 +52,14 @@ const tenantFilter = {
  * it in `primaryKeys` too. A `view` needs no tenant column, since its tables' policies apply.
  *
  * ```ts
- * const Note = defineTenantEntity({ name: 'Note', tableName: 'notes', properties: { text: p.text() } });
+ * import { p } from '@mikro-orm/core';
+ * import { defineTenantEntity } from 'leasehold';
+ *
+ * const Note = defineTenantEntity({
+ *   name: 'Note',
+ *   tableName: 'notes',
+ *   properties: { slug: p.text().unique(), text: p.text() },
+ * });
  * ```
  */
 export function defineTenantEntity<

@@ -71,7 +71,12 @@ export function registerExtraFields(
  * optional modules that the tenant does not have.
  *
  * ```ts
- * app.get('/notes', async (request) => withExtraFields(request, Note, await request.em.findAll(Note)));
+ * import { withExtraFields, type TenantScope } from 'leasehold';
+ * import { Product } from 'leasehold/commerce';
+ *
+ * async function listProducts(request: TenantScope) {
+ *   return withExtraFields(request, Product, await request.em.findAll(Product));
+ * }
  * ```
  *
  * @param rows Entities, or plain objects that have the entity's primary key.

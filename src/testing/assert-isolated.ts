@@ -5,7 +5,22 @@ import { messageOf } from '../errors.ts';
 import { runtimeOf } from '../http/plugin.ts';
 import type { TestApp, TestTenant } from './create-test-app.ts';
 
-/** Tells {@link assertIsolated} how to write and read a module's data as a tenant. */
+/**
+ * Tells {@link assertIsolated} how to write and read a module's data as a tenant.
+ *
+ * ```ts
+ * import type { IsolationProbe } from 'leasehold/testing';
+ *
+ * const probe: IsolationProbe<string> = {
+ *   async write(tenant, marker) {
+ *     const reply = await tenant.inject({ method: 'POST', url: '/v1/notes', body: { text: marker } });
+ *     return `/v1/notes/${reply.json<{ id: string }>().id}`;
+ *   },
+ *   read: (tenant, url) => tenant.inject(url),
+ *   change: (tenant, url) => tenant.inject({ method: 'DELETE', url }),
+ * };
+ * ```
+ */
 export interface IsolationProbe<Written> {
   /**
    * Stores `marker`, 16 lower-case letters and digits. Returns what `read` and `change` need, such
@@ -43,6 +58,16 @@ const EXCERPT_LENGTH = 500;
  *
  * The database already isolates rows, so this finds leaks through state that a module keeps
  * elsewhere: a cache, a variable or a file.
+ *
+ * ```ts
+ * import { assertIsolated, createTestApp } from 'leasehold/testing';
+ *
+ * const app = await createTestApp({ modules: ['./notes.ts'] });
+ * await assertIsolated(app, {
+ *   write: (tenant, text) => tenant.inject({ method: 'POST', url: '/v1/notes', body: { text } }),
+ *   read: (tenant) => tenant.inject('/v1/notes'),
+ * }).finally(() => app.close());
+ * ```
  */
 export async function assertIsolated<Written>(
   app: TestApp,

@@ -12,6 +12,16 @@ import { throwawayDatabase } from './throwaway-database.ts';
 
 /**
  * The plugin's settings, except those that the test app supplies. `logLevel` defaults to `error`.
+ *
+ * ```ts
+ * import type { TestAppOptions } from 'leasehold/testing';
+ *
+ * const options: TestAppOptions = {
+ *   modules: ['./notes.ts'],
+ *   databaseUrl: process.env.TEST_DATABASE_URL,
+ *   pool: { maxContexts: 1 },
+ * };
+ * ```
  */
 export interface TestAppOptions extends Omit<
   LeaseholdConfig,
@@ -24,7 +34,18 @@ export interface TestAppOptions extends Omit<
   databaseUrl?: string | undefined;
 }
 
-/** A registered tenant, and ways to act as it. */
+/**
+ * A registered tenant, and ways to act as it.
+ *
+ * ```ts
+ * import type { TestTenant } from 'leasehold/testing';
+ *
+ * declare const acme: TestTenant;
+ *
+ * await acme.inject({ method: 'POST', url: '/v1/notes', body: { text: 'Hello' } });
+ * const rows = await acme.lease(({ em }) => em.execute('select text from notes'));
+ * ```
+ */
 export interface TestTenant {
   readonly id: string;
   /** A bearer token for this tenant, without scopes. */
@@ -35,6 +56,18 @@ export interface TestTenant {
   lease<T>(work: (scope: TenantScope) => Promise<T> | T): Promise<T>;
 }
 
+/**
+ * A running Leasehold with a temporary database, as `createTestApp` returns it.
+ *
+ * ```ts
+ * import type { TestApp } from 'leasehold/testing';
+ *
+ * async function listTenants(app: TestApp) {
+ *   const authorization = `Bearer ${await app.token({ scope: 'leasehold:admin' })}`;
+ *   return app.fastify.inject({ url: '/admin/tenants', headers: { authorization } });
+ * }
+ * ```
+ */
 export interface TestApp extends AsyncDisposable {
   /** You can add routes to it until the first request, and call `listen`. */
   readonly fastify: FastifyInstance;
@@ -51,9 +84,15 @@ export interface TestApp extends AsyncDisposable {
  * It works with any test runner, or with none.
  *
  * ```ts
- * await using app = await createTestApp({ modules: [notes] });
- * const acme = await app.addTenant('acme');
- * const reply = await acme.inject('/v1/notes');
+ * import { createTestApp } from 'leasehold/testing';
+ *
+ * const app = await createTestApp({ modules: ['./notes.ts'] });
+ * try {
+ *   const acme = await app.addTenant('acme');
+ *   const reply = await acme.inject('/v1/notes');
+ * } finally {
+ *   await app.close();
+ * }
  * ```
  */
 export async function createTestApp(options: TestAppOptions = {}): Promise<TestApp> {

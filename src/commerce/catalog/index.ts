@@ -2,7 +2,16 @@ import { defineModule } from '../../index.ts';
 import { Product } from './product.ts';
 import { productRoutes } from './routes.ts';
 
-/** Products and their stock, at `/v1/products`. */
+/**
+ * Products and their stock, at `/v1/products`.
+ *
+ * ```ts
+ * import { catalog } from 'leasehold/commerce';
+ * import { createTestApp } from 'leasehold/testing';
+ *
+ * const app = await createTestApp({ modules: [catalog] });
+ * ```
+ */
 export const catalog = defineModule({
   name: 'catalog',
   entities: [Product],

@@ -1,7 +1,19 @@
 import { p } from '@mikro-orm/core';
 import { defineTenantEntity } from '../../index.ts';
 
-/** Something to sell. Its `sku` is unique within the tenant. */
+/**
+ * Something to sell. Its `sku` is unique within the tenant.
+ *
+ * ```ts
+ * import type { TenantScope } from 'leasehold';
+ * import { Product } from 'leasehold/commerce';
+ *
+ * async function addTea({ em }: TenantScope): Promise<void> {
+ *   em.create(Product, { sku: 'TEA-1', name: 'Green tea', priceCents: 450, stock: 20 });
+ *   await em.flush();
+ * }
+ * ```
+ */
 export const Product = defineTenantEntity({
   name: 'Product',
   tableName: 'products',

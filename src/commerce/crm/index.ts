@@ -2,7 +2,16 @@ import { defineModule } from '../../index.ts';
 import { Customer } from './customer.ts';
 import { customerRoutes } from './routes.ts';
 
-/** Customers, at `/v1/customers`. */
+/**
+ * Customers, at `/v1/customers`.
+ *
+ * ```ts
+ * import { crm } from 'leasehold/commerce';
+ * import { createTestApp } from 'leasehold/testing';
+ *
+ * const app = await createTestApp({ modules: [crm] });
+ * ```
+ */
 export const crm = defineModule({
   name: 'crm',
   entities: [Customer],

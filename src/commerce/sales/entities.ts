@@ -6,7 +6,17 @@ import { Customer } from '../crm/customer.ts';
 export const ORDER_STATUSES = ['placed', 'shipped', 'cancelled'] as const;
 export const PAYMENT_STATUSES = ['due', 'void'] as const;
 
-/** A sale. Only its status ever changes, and only from `placed`. */
+/**
+ * A sale. Only its status ever changes, and only from `placed`.
+ *
+ * ```ts
+ * import type { TenantScope } from 'leasehold';
+ * import { Order } from 'leasehold/commerce';
+ *
+ * const unshipped = ({ em }: TenantScope) =>
+ *   em.find(Order, { status: 'placed' }, { populate: ['customer'] });
+ * ```
+ */
 export const Order = defineTenantEntity({
   name: 'Order',
   tableName: 'orders',
@@ -19,7 +29,17 @@ export const Order = defineTenantEntity({
   indexes: [{ properties: ['status', 'id'] }],
 });
 
-/** One product on an order, with its price when the order was placed. */
+/**
+ * One product on an order, with its price when the order was placed.
+ *
+ * ```ts
+ * import type { TenantScope } from 'leasehold';
+ * import { OrderLine } from 'leasehold/commerce';
+ *
+ * const linesOf = ({ em }: TenantScope, orderId: string) =>
+ *   em.find(OrderLine, { order: orderId }, { orderBy: { position: 'asc' } });
+ * ```
+ */
 export const OrderLine = defineTenantEntity({
   name: 'OrderLine',
   tableName: 'order_lines',
@@ -33,7 +53,16 @@ export const OrderLine = defineTenantEntity({
   uniques: [{ properties: ['order', 'position'] }],
 });
 
-/** A record of the amount due for an order. No payment provider is called. */
+/**
+ * A record of the amount due for an order. No payment provider is called.
+ *
+ * ```ts
+ * import type { TenantScope } from 'leasehold';
+ * import { Payment } from 'leasehold/commerce';
+ *
+ * const unpaid = ({ em }: TenantScope) => em.find(Payment, { status: 'due' });
+ * ```
+ */
 export const Payment = defineTenantEntity({
   name: 'Payment',
   tableName: 'payments',

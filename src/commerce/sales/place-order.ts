@@ -19,6 +19,14 @@ const unexpiredKey = compileQuery((em, { key }: { key: string }) =>
 /**
  * Reserves stock, stores the order and records the payment, all or nothing. For 24 hours, a repeat
  * with the same idempotency `key` returns the original order. A refused order does not use up its key.
+ *
+ * ```ts
+ * import type { TenantScope } from 'leasehold';
+ * import { placeOrder } from 'leasehold/commerce';
+ *
+ * const buyOne = ({ em }: TenantScope, customerId: string, productId: string, key: string) =>
+ *   placeOrder(em, { customerId, lines: [{ productId, quantity: 1 }] }, key);
+ * ```
  */
 export async function placeOrder(
   em: EntityManager,

@@ -2,7 +2,17 @@ import { defineModule } from '../../index.ts';
 import { shippingRoutes } from './routes.ts';
 import { Shipment } from './shipment.ts';
 
-/** Lists the unshipped orders at `/v1/shipping/queue`, and ships them at `/v1/shipments`. */
+/**
+ * Lists the unshipped orders at `/v1/shipping/queue`, and ships them at `/v1/shipments`.
+ *
+ * ```ts
+ * import { catalog, crm, sales, shipping } from 'leasehold/commerce';
+ * import { createTestApp } from 'leasehold/testing';
+ *
+ * // `shipping` depends on the other three.
+ * const app = await createTestApp({ modules: [catalog, crm, sales, shipping] });
+ * ```
+ */
 export const shipping = defineModule({
   name: 'shipping',
   dependsOn: ['sales', 'crm'],

@@ -4,7 +4,17 @@ import type { Transaction } from '../../postgres/transaction.ts';
 import { planQuery, type QueryPlan, type QuerySource } from './plan-query.ts';
 import type { LeaseEntityManager } from '../orm/lease-entity-manager.ts';
 
-/** The `em` that a compiled query is declared with. It can build SQL, but cannot run any. */
+/**
+ * The `em` that a compiled query is declared with. It can build SQL, but cannot run any.
+ *
+ * ```ts
+ * import { compileQuery, type QueryFactory } from 'leasehold';
+ * import { Product } from 'leasehold/commerce';
+ *
+ * const inStock = (em: QueryFactory) => em.qb(Product).where({ stock: { $gt: 0 } });
+ * const firstInStock = compileQuery((em) => inStock(em).limit(20));
+ * ```
+ */
 export type QueryFactory = Pick<EntityManager, 'createQueryBuilder' | 'qb'>;
 
 /** Any EntityManager of a lease: `request.em`, a fork, or what `emFor` returns. */
@@ -13,6 +23,15 @@ type Leased = Pick<EntityManager, 'getMetadata' | 'getTransactionContext'>;
 /**
  * A query from `compileQuery`. It runs on the lease of `em`, inside its transaction if one is open,
  * and returns plain, frozen rows.
+ *
+ * ```ts
+ * import type { CompiledQuery, TenantScope } from 'leasehold';
+ *
+ * declare const productBySku: CompiledQuery<{ sku: string }, { name: string }>;
+ * declare const request: TenantScope;
+ *
+ * const rows = await productBySku(request.em, { sku: 'TEA-1' });
+ * ```
  */
 export type CompiledQuery<Params, Row> = (
   em: Leased,
@@ -37,10 +56,15 @@ type RowOf<Entity, Fields, Aliases extends string> = {
  * do not compute with them or branch on them.
  *
  * ```ts
- * const noteById = compileQuery((em, { id }: { id: string }) =>
- *   em.qb(Note).select(['id', 'text']).where({ id }),
+ * import { compileQuery, type TenantScope } from 'leasehold';
+ * import { Product } from 'leasehold/commerce';
+ *
+ * const productBySku = compileQuery((em, { sku }: { sku: string }) =>
+ *   em.qb(Product).select(['id', 'name']).where({ sku }),
  * );
- * const [note] = await noteById(request.em, { id });
+ *
+ * declare const request: TenantScope;
+ * const [product] = await productBySku(request.em, { sku: 'TEA-1' });
  * ```
  */
 export function compileQuery<
@@ -62,6 +86,15 @@ export function compileQuery<
 /**
  * Declares a compiled query whose row type you state yourself. Use this form where the type cannot
  * be inferred: for aliased columns, writes and `sql` fragments.
+ *
+ * ```ts
+ * import { sql } from '@mikro-orm/core';
+ * import { compileQuery } from 'leasehold';
+ *
+ * const countLowStock = compileQuery<{ below: number }, { total: number }>(
+ *   (_em, { below }) => sql`select count(*)::int as total from products where stock < ${below}`,
+ * );
+ * ```
  */
 export function compileQuery<Params extends object, Row extends object = Record<string, unknown>>(
   build: (em: QueryFactory, params: Params) => RawQueryFragment | { toRaw(): RawQueryFragment },

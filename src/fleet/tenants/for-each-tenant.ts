@@ -5,7 +5,19 @@ import { inParallel } from '../../scheduling/in-parallel.ts';
 
 const MAX_CONCURRENCY = 1024;
 
-/** The outcome for one tenant. `tenant` is its id. */
+/**
+ * The outcome of `forEachTenant` for one tenant. `tenant` is the tenant's id.
+ *
+ * ```ts
+ * import type { TenantResult } from 'leasehold';
+ *
+ * function logFailures(results: TenantResult<number>[]): void {
+ *   for (const result of results) {
+ *     if (result.status === 'rejected') console.error(result.tenant, result.reason);
+ *   }
+ * }
+ * ```
+ */
 export type TenantResult<T> =
   | { tenant: string; status: 'fulfilled'; value: T }
   | { tenant: string; status: 'rejected'; reason: unknown }
