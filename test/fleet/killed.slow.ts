@@ -72,27 +72,32 @@ for (const [n, [mode, point]] of [
     t.equal((await survivor.admin('GET', `/admin/tenants/${id}`)).status, 404);
     t.same(await bodies(await survivor.register(id, { mode })), ['seed']);
     t.equal((await storage(id)).length, mode === 'shared' ? 0 : 1, 'the first attempt is cleared');
+    const ofNobody = `select from leasehold_shared.notes where tenant_id not in (
+      select key from leasehold.tenants where status = 'active')`;
+    if (mode === 'shared') t.same(await db.sql(ofNobody), [], 'and so are its rows');
   });
 }
 
 await t.test('a running instance finishes the purge of one that is killed', async (t) => {
-  t.equal((await db.sql('select from leasehold_shared.notes')).length, 2);
-  // Held up so that the doomed instance is the one that takes the purge.
+  await survivor.register('purged', { mode: 'database' });
+  await survivor.register('spared', { mode: 'database' });
+  // The survivor takes no operations for now, so the instance that will be killed takes the purge.
   const store = survivor.runtime.registry.operations;
   store.take = async () => undefined;
-  await killedAt(t, survivor, 'after the removal', 'DELETE', '/admin/tenants/t5?purge=true');
+  await killedAt(t, survivor, 'after the removal', 'DELETE', '/admin/tenants/purged?purge=true');
   delete store.take;
   t.match(await ended(survivor), { kind: 'purge', status: 'succeeded', attempts: 2 });
-  t.same(await storage('t5'), []);
-  t.same(await bodies(survivor.as('t4')), ['seed']);
+  t.same(await storage('purged'), []);
+  t.same(await bodies(survivor.as('spared')), ['seed']);
 });
 
 for (const point of ['after the record', 'after the seed', 'before the report']) {
   await t.test(`an import that is killed ${point} makes one tenant`, async (t) => {
     const id = point.split(' ').at(-1);
+    await survivor.register(`original-${id}`);
     const output = new PassThrough();
     const admin = new Admin(survivor.runtime, { actor: 'test', trusted: false });
-    const [chunks] = await Promise.all([output.toArray(), admin.export('t4', output)]);
+    const [chunks] = await Promise.all([output.toArray(), admin.export(`original-${id}`, output)]);
     const store = survivor.runtime.registry.operations;
     store.take = async () => undefined;
     await admin.import(Readable.from(chunks), { id, mode: 'schema' });

@@ -17,8 +17,8 @@ const tablesIn = (db, schemas) =>
   );
 
 /**
- * Copies the rows of those schemas from one snapshot, and gives the function that puts them back.
- * It stands in for pg_dump, which the fallback PostgreSQL comes without.
+ * Copies the rows of those schemas from one snapshot, and returns a function that restores them. It
+ * stands in for pg_dump, which the fallback PostgreSQL package lacks.
  */
 export async function dump(db, schemas = REGISTRY_SCHEMAS) {
   const backup = `dump_${randomBytes(4).toString('hex')}`;

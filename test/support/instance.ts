@@ -15,8 +15,9 @@ const SERVE = `
   });`;
 
 /**
- * Another instance of the deployment of `like`, an app from `startApp`, in a process that can be
- * killed. `config` replaces top-level settings, and must name its `modules` by their paths.
+ * Starts another instance in a child process that can be killed. It joins the deployment of `like`,
+ * an app from `startApp`. `config` replaces top-level settings, and must name its `modules` by
+ * path.
  */
 export async function spawnInstance(t, like, config = {}, env = {}) {
   const args = ['--conditions=leasehold-source', '--input-type=module', '--eval', SERVE];
@@ -25,7 +26,10 @@ export async function spawnInstance(t, like, config = {}, env = {}) {
     env: { ...process.env, ...env },
   });
   const exited = once(child, 'exit');
-  const kill = () => (child.kill('SIGKILL'), exited);
+  const kill = () => {
+    child.kill('SIGKILL');
+    return exited;
+  };
   t.teardown(kill);
   child.send({ ...like.config, ...config });
   const [origin] = await Promise.race([
@@ -42,7 +46,10 @@ export async function spawnInstance(t, like, config = {}, env = {}) {
   return { origin, child, exited, kill, as, admin: withToken(like.issuer.adminToken()) };
 }
 
-/** Gives `run(...args)`, which runs a command on the deployment of `like`, in `run.folder`. */
+/**
+ * Returns `run(...args)`, which runs a `leasehold` command on the deployment of `like`. Its working
+ * directory is `run.folder`.
+ */
 export async function commandsFor(t, like, config = {}) {
   const folder = await mkdtemp(join(tmpdir(), 'leasehold-commands-'));
   t.teardown(() => rm(folder, { recursive: true, force: true }));

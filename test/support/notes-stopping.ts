@@ -4,25 +4,25 @@ import { OperationStore } from '../../src/registry/operations/operation-store.ts
 import { notes } from './notes.ts';
 
 // A version of the module whose process kills itself at the point named in KILL_AT.
-const reach = (point) => {
+const killIfAt = (point) => {
   if (point && process.env.KILL_AT === point) process.kill(process.pid, 'SIGKILL');
 };
 
-function watch(prototype, method, before, after?) {
+function addKillPoints(prototype, method, before, after?) {
   const original = prototype[method];
   prototype[method] = async function (...args) {
-    reach(before);
+    killIfAt(before);
     const result = await original.apply(this, args);
-    reach(after);
+    killIfAt(after);
     return result;
   };
 }
-watch(OperationStore.prototype, 'take', 'queued', 'taken');
-watch(OperationStore.prototype, 'finish', 'before the report');
-watch(PlacementStore.prototype, 'update', 'before the mirror', 'between placements');
-watch(TenantStore.prototype, 'insert', 'before the record', 'after the record');
-watch(TenantStore.prototype, 'update', 'after the seed');
-watch(TenantStore.prototype, 'forgetStorage', 'after the removal');
+addKillPoints(OperationStore.prototype, 'take', 'queued', 'taken');
+addKillPoints(OperationStore.prototype, 'finish', 'before the report');
+addKillPoints(PlacementStore.prototype, 'update', 'before the mirror', 'between placements');
+addKillPoints(TenantStore.prototype, 'insert', 'before the record', 'after the record');
+addKillPoints(TenantStore.prototype, 'update', 'after the seed');
+addKillPoints(TenantStore.prototype, 'forgetStorage', 'after the removal');
 
 export default {
   ...notes(
@@ -30,7 +30,7 @@ export default {
       name: '002-marked',
       async up({ query }) {
         await query(`alter table notes add mark text; update notes set body = body || '+'`);
-        reach('in a transaction');
+        killIfAt('in a transaction');
       },
     },
     {
@@ -38,12 +38,12 @@ export default {
       transaction: false,
       async up({ query }) {
         await query('create index concurrently if not exists marks on notes (tenant_id, mark)');
-        reach('outside a transaction');
+        killIfAt('outside a transaction');
       },
     },
   ),
   async seed({ em }) {
     await em.execute(`insert into notes (body) values ('seed')`);
-    reach('in the seed');
+    killIfAt('in the seed');
   },
 };

@@ -6,7 +6,7 @@ export const create = {
     tenant_id uuid, id uuid default gen_random_uuid(), body text not null, primary key (tenant_id, id))`,
 };
 
-/** Fails for a tenant with a note that is no number. Run twice, it would fail or double again. */
+/** Fails for a tenant that has a non-numeric note. It also fails if it is run twice. */
 export const doubled = {
   name: '002-doubled',
   up: 'alter table notes add doubled integer; update notes set doubled = body::integer * 2',
@@ -43,7 +43,7 @@ export async function addNote(client, body) {
   if (status !== 200) throw new Error(`Adding a note gave ${status}: ${problem.detail}`);
 }
 
-/** Asks for an operation, and gives it once it has ended. */
+/** Requests an operation over the admin API, and returns it once it has ended. */
 async function operate({ admin, runtime }, ...request) {
   const { status, body } = await admin('POST', ...request);
   if (status !== 202) throw new Error(`${request[0]} gave ${status}: ${body.detail}`);
@@ -60,16 +60,23 @@ export const importArchive = (app, archive, query) =>
     'content-type': 'application/octet-stream',
   });
 
-/** Gives the reply, whose `rawPayload` is the archive. */
+/** Returns the reply, whose `rawPayload` is the archive. */
 export async function exportArchive({ app, issuer }, id, query = {}) {
   const headers = { authorization: `Bearer ${await issuer.adminToken()}` };
   return app.inject({ url: `/admin/tenants/${id}/export`, query, headers });
 }
 
-/** Holds whoever passes until it is opened. */
+/** `pass()` waits until `open()` is called. `arrived` counts the calls of `pass()`. */
 export function gate() {
   const { promise, resolve } = Promise.withResolvers();
-  const self = { arrived: 0, open: resolve, pass: () => (self.arrived++, promise) };
+  const self = {
+    arrived: 0,
+    open: resolve,
+    pass() {
+      self.arrived++;
+      return promise;
+    },
+  };
   return self;
 }
 

@@ -73,8 +73,7 @@ export async function withMigratedTables<T>(
       throw isMissingDatabase(error) ? livesElsewhere() : error;
     });
     if ('result' in outcome) return outcome.result;
-    // The sessions are closed by now, because the comparison takes connections from the same
-    // budget.
+    // The connections are released first, because the comparison draws on the same budget.
     const { placement, history } = outcome.toCompare;
     const migrated = await compareWithMigrations(services, key, placement, history);
     comparisons.set(placement.id, { history, migratedParts: migrated ?? 'unknown' });

@@ -74,7 +74,7 @@ await t.test('what was made by hand is still known after a migration', async (t)
   await assertImports(t, 'adopted');
 });
 
-await t.test('and in tables that an earlier release has made, also after a repair', async (t) => {
+await t.test('what was made by hand is known in tables of release 0.1.0, also after a repair', async (t) => {
   await tenant('repaired', `${EXTRAS}; ${FORGET}`);
   await migrate(app, { repair: true });
   await assertRefused(t, 'repaired', 'table mine; column extra of table notes.');
@@ -147,6 +147,8 @@ await t.test('an export can go on without a wider type, global rows and a view',
 });
 
 await t.test('the comparisons leave nothing behind', async (t) => {
+  await tenant('compared', FORGET);
+  await assertImports(t, 'compared');
   const left = `select nspname from pg_namespace where nspname ~ '^leasehold_export_'`;
   t.same(await app.db.sql(left), []);
 });
@@ -183,7 +185,7 @@ await t.test('an export from where the tenant no longer lives gives the remedy',
   await assertRefused(t, 'gone', 'leasehold tenants attach gone');
 });
 
-await t.test('an import speaks of the archive', async (t) => {
+await t.test('an import's error names the archive as the side that differs', async (t) => {
   await tenant(
     'retired',
     `insert into leasehold_catalog.migrations values (current_schema(), 'old', '001'); ${FORGET}`,

@@ -138,7 +138,10 @@ t.test('a refused archive changes nothing', async (t) => {
 
 t.test("an archive holds no secret, and nobody else's rows", async (t) => {
   let text = '';
-  await rewritten(archive, (part) => ((text += part), part));
+  await rewritten(archive, (part) => {
+    text += part;
+    return part;
+  });
   t.match(text, 'Team 1');
   const { password, username } = new URL(db.url);
   for (const secret of [password, username, runtime.registry.deployment.loginSecret, 'theirs'])
@@ -155,7 +158,10 @@ t.test('an import that is stopped half way is cleared and finished by the next r
   const stop = new AbortController();
   const job = testJob(({ done }) => done > 20 && stop.abort(), stop.signal);
   const stopping = { runtime: { ...runtime, owner: runtime.owner.until(stop.signal) } };
-  await t.rejects(imported(archive, { id: 'resumed' }, stopping, job));
+  await t.rejects(imported(archive, { id: 'resumed' }, stopping, job), {
+    code: 'PROVISIONING_FAILED',
+    message: /was aborted/,
+  });
   await imported(archive, { id: 'resumed' }, app, { ...testJob(), state: job.state });
   t.strictSame(await rowsOf(app, 'resumed'), original);
   t.same(Object.values(await rowsIn(db, job.state.placements[0], job.state.key)).flat(), []);
@@ -181,7 +187,8 @@ t.test('an older archive goes through the migrations and seeds that came after i
 });
 
 t.test("removal takes all of a tenant's rows, hidden ones too, and nobody else's", async (t) => {
-  const { key, placements } = await runtime.registry.tenants.byName('copy-shared');
+  await imported(archive, { id: 'removed', mode: 'shared' });
+  const { key, placements } = await runtime.registry.tenants.byName('removed');
   for (const placement of Object.values(placements))
     await removeStorage(runtime, placement, key, {
       because: 'purged',

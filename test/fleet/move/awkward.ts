@@ -88,7 +88,7 @@ export const inVault = ({ withTenant }, tenant, sql) =>
 
 const TABLES = ['teams', 'players', 'kits', 'journal', 'events', '"odd ""values"', 'marks'];
 
-/** A tenant's rows in a placement, read by the superuser and so past every policy. */
+/** A tenant's rows in a placement, read as the superuser so that no policy hides any. */
 export async function rowsIn(db, { schema, database }, key) {
   const lists = TABLES.map(
     (table, n) => `array(select (to_jsonb(t.*) - 'tenant_id')::text
@@ -109,7 +109,10 @@ export function testJob(
   signal = new AbortController().signal,
 ) {
   return {
-    ...{ id: 'job', signal, progress, state: undefined },
+    id: 'job',
+    signal,
+    progress,
+    state: undefined,
     async checkpoint(state) {
       this.state = structuredClone(state);
     },
@@ -121,7 +124,7 @@ export async function move({ runtime }, id, to, job = testJob()) {
   return moveTenant(runtime, { key, ...to }, job);
 }
 
-/** Holds the next call of a method back until `first` has run. Several run on successive calls. */
+/** Runs each of `steps` before one call of the method, in order, and then restores the method. */
 export function ahead(t, object, method, ...steps) {
   const original = object[method];
   const restore = () => void (object[method] = original);

@@ -82,7 +82,10 @@ t.test('the last changes read no more of a large tenant than the rows they touch
       const count = async () => (await query.call(client, READ)).rows[0].n;
       const before = await count();
       client.query = async (sql) => {
-        if (sql === 'commit') [read, client.query] = [(await count()) - before, query];
+        if (sql === 'commit') {
+          read = (await count()) - before;
+          client.query = query;
+        }
         return query.call(client, sql);
       };
       return apply.call(this);

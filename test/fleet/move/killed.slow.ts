@@ -4,7 +4,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import t from 'tap';
 import { startApp } from '../../support/app.ts';
 import { spawnInstance } from '../../support/instance.ts';
-import { awkward, FILLING, inVault, rowsOf, run, vault } from './awkward.ts';
+import { awkward, FILLING, inVault, move, rowsOf, run, vault } from './awkward.ts';
 
 const app = await startApp(t, { modules: [awkward, vault] });
 const { db, runtime } = app;
@@ -29,20 +29,22 @@ async function write() {
   }
 }
 
-for (const [phase, DIE_AT, mode] of [
-  ['preparing', '^create database', 'database'],
-  ['copying', 'insert into \\S+players', 'shared'],
-  ['verifying', 'as checksum', 'schema'],
-  ['catching up', 'with paired as', 'shared'],
-  ['pausing', 'as bytes', 'schema'],
-  ['fencing one of two stores', `set state = 'fenced' where`, 'shared'],
-  ['switching', `outcome = 'switched'`, 'schema'],
-  ['opening one of two targets', `set state = 'active'`, 'shared'],
-  ['removing the source', 'delete from only leasehold_shared.players', 'schema'],
+for (const [phase, DIE_AT, from, mode] of [
+  ['preparing', '^create database', 'shared', 'database'],
+  ['copying', 'insert into \\S+players', 'database', 'shared'],
+  ['verifying', 'as checksum', 'shared', 'schema'],
+  ['catching up', 'with paired as', 'schema', 'shared'],
+  ['pausing', 'as bytes', 'shared', 'schema'],
+  ['fencing one of two stores', `set state = 'fenced' where`, 'schema', 'shared'],
+  ['switching', `outcome = 'switched'`, 'shared', 'schema'],
+  ['opening one of two targets', `set state = 'active'`, 'schema', 'shared'],
+  ['removing the source', 'delete from only leasehold_shared.players', 'shared', 'schema'],
 ]) {
   await t.test(
     `a move that is killed while ${phase} is finished by another instance`,
     async (t) => {
+      const { placements } = await runtime.registry.tenants.byName('acme');
+      if (placements.main.mode !== from) await move(app, 'acme', { mode: from });
       const modules = [join(import.meta.dirname, 'fatal.ts')];
       const doomed = await spawnInstance(t, app, { modules }, { DIE_AT });
       const died = once(doomed.child, 'exit');

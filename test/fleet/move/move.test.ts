@@ -20,7 +20,7 @@ import {
 } from './awkward.ts';
 
 const db = await testDatabase(t);
-// Only this database prints values so, and they must cross to others unharmed.
+// Only this database formats values like this. They must reach other databases unchanged.
 await db.sql(`
   alter database ${db.database} set datestyle = 'SQL, DMY';
   alter database ${db.database} set intervalstyle = sql_standard;
@@ -147,7 +147,7 @@ t.test('a stale instance can neither read nor write the old placement', async (t
   // The old rows are still there, and only the fence keeps them from being used.
   const stop = new AbortController();
   const job = testJob(({ phase, done }) => phase === 'switch' && done && stop.abort(), stop.signal);
-  await t.rejects(move(app, 'stale', { mode: 'schema' }, job));
+  await t.rejects(move(app, 'stale', { mode: 'schema' }, job), { name: 'AbortError' });
   const old = await rowsIn(db, record.placements.main, record.key);
   t.notOk(isEmpty(old));
   await run(app, 'stale', 'update players set goals = 7');
@@ -237,7 +237,8 @@ t.test('a run that wakes up after it was taken over harms nothing', async (t) =>
       await run(app, id, 'delete from kits where id = 1');
       expected = await rowsOf(app, id);
     });
-    await t.rejects(move(app, id, { mode: 'shared' }));
+    // The run that took over has terminated this run's connections.
+    await t.rejects(move(app, id, { mode: 'shared' }), /connection error|terminating connection/);
     t.equal((await run(app, id, 'select from kits')).length, 11);
     t.strictSame(await rowsOf(app, id), expected);
   }

@@ -17,7 +17,10 @@ async function stalled(input) {
   const last = gate();
   const done = registerTenant(runtime, input, { trusted: false, fill: last.pass });
   await eventually(() => last.arrived);
-  return () => (last.open(), done);
+  return () => {
+    last.open();
+    return done;
+  };
 }
 
 /** Runs `step` once, after the next call of the method has its answer. */
@@ -53,7 +56,8 @@ await t.test('a registration that is being cleared away cannot begin to serve', 
 
 await t.test('work that waits for a connection gives up when its instance closes', async (t) => {
   const other = await startApp(t, { like: app });
-  const { key, placements } = await runtime.registry.tenants.byName('late');
+  await app.register('waiting', { mode: 'schema' });
+  const { key, placements } = await runtime.registry.tenants.byName('waiting');
   const { servers } = other.runtime;
   // The instance closes between the check of the budget and the loan.
   servers.withClient = async (...args) => {

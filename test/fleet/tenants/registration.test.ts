@@ -55,8 +55,9 @@ await t.test("storage with someone else's data is neither adopted nor dropped", 
   const fill = (table) => `set role ${db.owner}; create table ${table} as select 1 as n`;
   await db.sql(fill('precious'), undefined, name);
   await db.sql(`create schema theirs authorization ${db.owner}; ${fill('theirs.precious')}`);
-  const { schema } = (await admin('GET', '/admin/tenants/ten-schema')).body;
-  const { database } = (await admin('GET', '/admin/tenants/ten-database')).body;
+  for (const mode of ['schema', 'database']) await one.register(`own-${mode}`, { mode });
+  const { schema } = (await admin('GET', '/admin/tenants/own-schema')).body;
+  const { database } = (await admin('GET', '/admin/tenants/own-database')).body;
   for (const [storage, status, detail] of [
     [{ database: name }, 409, /someone else/],
     [{ connectionString: withParts(db.url, { pathname: name }) }, 409, /someone else/],
@@ -73,7 +74,7 @@ await t.test("storage with someone else's data is neither adopted nor dropped", 
   t.same(await db.sql('table precious', undefined, name), [{ n: 1 }]);
   const catalog = `select from pg_namespace where nspname like 'leasehold%'`;
   t.same(await db.sql(catalog, undefined, name), [], 'nothing is installed there');
-  t.same(await bodies(one.as('ten-database')), ['seed']);
+  t.same(await bodies(one.as('own-database')), ['seed']);
 
   await db.sql(`create schema lent authorization ${db.owner}`);
   await one.register('guest', { schema: 'lent' });
@@ -93,12 +94,13 @@ await t.test('ids and aliases are matched exactly, and never differ by case alon
     { id: 'x', aliases: ['acme'] },
   ])
     t.match(await post(taken), { status: 409, body: { code: 'TENANT_EXISTS' } });
-  const stolen = await admin('PATCH', '/admin/tenants/ten-shared', {
+  await one.register('thief');
+  const stolen = await admin('PATCH', '/admin/tenants/thief', {
     name: 'New',
     aliases: ['org_1'],
   });
   t.equal(stolen.status, 409);
-  t.equal((await admin('GET', '/admin/tenants/ten-shared')).body.name, 'ten-shared');
+  t.equal((await admin('GET', '/admin/tenants/thief')).body.name, 'thief');
 
   await admin('PATCH', '/admin/tenants/org_1', { aliases: ['org_2'] });
   t.equal((await one.as('org_1')('GET', '/v1/tenant')).status, 403);
@@ -112,41 +114,47 @@ await t.test('ids and aliases are matched exactly, and never differ by case alon
 });
 
 await t.test('a patch of limits merges, and null clears one', async (t) => {
+  await one.register('limited');
   const patch = async (limits) =>
-    (await admin('PATCH', '/admin/tenants/Acme', { limits })).body.limits;
+    (await admin('PATCH', '/admin/tenants/limited', { limits })).body.limits;
   await patch({ maxContexts: 2, maxWaiting: 0 });
   t.same(await patch({ maxConnections: 3 }), { maxContexts: 2, maxWaiting: 0, maxConnections: 3 });
   t.same(await patch({ maxContexts: null }), { maxWaiting: 0, maxConnections: 3 });
 });
 
 await t.test('the list comes in pages, without deleted tenants', async (t) => {
-  const first = (await admin('GET', '/admin/tenants?limit=2&search=TEN-')).body;
-  const second = (await admin('GET', `/admin/tenants?search=TEN-&cursor=${first.nextCursor}`)).body;
+  for (const id of ['page-b', 'page-c', 'page-a', 'page-deleted']) await one.register(id);
+  await admin('DELETE', '/admin/tenants/page-deleted');
+  const first = (await admin('GET', '/admin/tenants?limit=2&search=PAGE-')).body;
+  const second = (await admin('GET', `/admin/tenants?search=PAGE-&cursor=${first.nextCursor}`))
+    .body;
   t.same(
-    [...first.items, ...second.items].map(({ mode }) => mode),
-    ['database', 'schema', 'shared'],
+    [...first.items, ...second.items].map(({ id }) => id),
+    ['page-a', 'page-b', 'page-c'],
   );
   t.equal(second.nextCursor, null);
-  t.same((await admin('GET', '/admin/tenants?search=guest')).body.items, []);
+  t.same((await admin('GET', '/admin/tenants?search=page-deleted')).body.items, []);
 });
 
 await t.test('a tenants file creates what is new, and undoes nothing', async (t) => {
+  for (const id of ['kept', 'purged']) await one.register(id);
+  await admin('DELETE', '/admin/tenants/purged?purge=true');
   const folder = await mkdtemp(join(tmpdir(), 'leasehold-listed-'));
   t.teardown(() => rm(folder, { recursive: true }));
   const tenantsFile = join(folder, 'tenants.json');
   const listed = [
-    { id: 'Acme', name: 'Other' },
-    { id: 'guest' },
+    { id: 'kept', name: 'Other' },
+    { id: 'purged' },
     { id: 'broken', schema: 'absent' },
     { id: 'listed' },
   ];
   await writeFile(tenantsFile, JSON.stringify(listed));
   const { logs } = await startApp(t, { like: one, tenantsFile });
   t.same(await bodies(one.as('listed')), ['seed']);
-  t.equal((await admin('GET', '/admin/tenants/Acme')).body.name, 'Acme');
-  t.equal((await admin('GET', '/admin/tenants/guest')).status, 404);
+  t.equal((await admin('GET', '/admin/tenants/kept')).body.name, 'kept');
+  t.equal((await admin('GET', '/admin/tenants/purged')).status, 404);
   const logged = Object.fromEntries(
     logs.map((line) => [line.tenant, line.differences ?? line.cause]),
   );
-  t.match(logged, { Acme: ['name'], guest: ['deleted'], broken: /does not exist/ });
+  t.match(logged, { kept: ['name'], purged: ['deleted'], broken: /does not exist/ });
 });

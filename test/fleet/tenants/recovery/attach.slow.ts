@@ -69,7 +69,7 @@ await t.test(
   },
 );
 
-await t.test('storage of the first release is attached by its names alone', async (t) => {
+await t.test('storage of release 0.1.0 is attached by its names alone', async (t) => {
   const app = await startApp(t, { modules, pool });
   const restore = await dump(app.db);
   for (const mode of MODES) await fill(app, mode, { mode });

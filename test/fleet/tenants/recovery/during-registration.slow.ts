@@ -27,7 +27,7 @@ function dumpBefore(t, { db }, object, method) {
   return () => restore();
 }
 
-/** As if the first release had made the storage, which kept no details. */
+/** As if release 0.1.0 had made the storage, which kept no details. */
 const forgetDetails = async ({ db, runtime }, id) => {
   const { database } = (await runtime.registry.tenants.byName(id)).placements.main;
   await db.sql('delete from leasehold_catalog.resident_details', undefined, database);
@@ -95,7 +95,7 @@ await t.test('an instance recovers such a tenant when the registry comes back', 
   t.same(await bodies(app.as('acme')), ['later', 'seed']);
 });
 
-await t.test('storage of the first release counts as having served', async (t) => {
+await t.test('storage of release 0.1.0 counts as having served', async (t) => {
   const app = await start(t);
   const restore = dumpBefore(t, app, app.runtime.registry.tenants, 'update');
   await addNote(await app.register('acme', { mode: 'database' }), 'later');
@@ -111,7 +111,7 @@ for (const [what, change, expected] of [
   ],
   ['lacks a table is done again', 'delete from notes', ['archived', 'seed']],
 ]) {
-  await t.test(`an import of the first release that ${what}`, async (t) => {
+  await t.test(`an import of release 0.1.0 that ${what}`, async (t) => {
     const app = await start(t);
     await addNote(await app.register('original'), 'archived');
     const { rawPayload } = await exportArchive(app, 'original');

@@ -63,7 +63,7 @@ for (const [how, takeId] of Object.entries({
     await remove(app, 'beta');
     await bringBack(app, 'beta', 'acme');
   },
-  async 'the first release, followed by a repair'(app) {
+  async 'release 0.1.0, followed by a repair'(app) {
     await addNote(await app.register('acme'), 'new');
     const reopen = `update leasehold_catalog.residents set state = 'active'`;
     const { database } = (await app.runtime.registry.tenants.byName('acme')).placements.vault;
@@ -133,7 +133,8 @@ await t.test('a tenant can be restored under one id after another', async (t) =>
   let id = 'acme';
   for (const next of ['second', 'third', 'acme']) {
     await remove(app, id);
-    await bringBack(app, id, (id = next));
+    await bringBack(app, id, next);
+    id = next;
     t.same(await bodies(app.as(id)), ['old'], id);
   }
 });

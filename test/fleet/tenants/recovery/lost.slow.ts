@@ -18,7 +18,7 @@ async function onTwoServers(t) {
   return { app: await startApp(t, { db, servers, modules, pool }), second };
 }
 
-await t.test('a repair lets storage of the first release say whose it is', async (t) => {
+await t.test('a repair lets storage of release 0.1.0 say whose it is', async (t) => {
   const app = await startApp(t, { modules, pool });
   const restore = await dump(app.db);
   for (const mode of MODES) await app.register(mode, { mode, name: `A ${mode} one` });

@@ -72,7 +72,7 @@ await t.test('it serves on too when the view is on the copy that a move has left
 
 for (const [moment, at] of [
   ['was queued', ({ operations }) => [operations.quota, 'use']],
-  ['was loading', ({ registry }) => [registry, 'update']],
+  ['was loading', ({ registry }) => [registry.tenants, 'update']],
 ]) {
   await t.test(`an import that ${moment} does not bring a purged tenant back`, async (t) => {
     const app = await start(t);

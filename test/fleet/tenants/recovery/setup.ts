@@ -2,10 +2,13 @@ import { diagnose } from '../../../../src/doctor/diagnose.ts';
 import { eventually, startApp } from '../../../support/app.ts';
 import { commandsFor } from '../../../support/instance.ts';
 
-/** A request for a tenant that is nowhere waits this long for it. */
+/** A request for a tenant whose data is missing waits this long before it fails. */
 export const pool = { acquireTimeoutMs: 1000 };
 
-/** Stops the instance, restores the dump and starts another, which has ended all operations. */
+/**
+ * Stops the instance, restores the dump, starts another instance and waits for all operations to
+ * end.
+ */
 export async function restoreAndStart(t, before, restore, config = {}) {
   await before.app.close();
   await restore();
@@ -30,7 +33,7 @@ export const attachIn = (text) => /leasehold (tenants attach [^`\n]+)/.exec(text
 export const commandsOn = (t, app) =>
   commandsFor(t, app, { modules: [`${import.meta.dirname}/modules.ts`] });
 
-/** Makes all storage look as if the first release had made it, which kept no details. */
+/** Makes all storage look as if release 0.1.0 had made it, which kept no details. */
 export async function forgetAllDetails({ db }) {
   const owned = 'select datname from pg_database where datdba = $1::regrole';
   const forget = `do $$begin delete from leasehold_catalog.resident_details;
