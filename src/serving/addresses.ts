@@ -9,14 +9,14 @@ import type { Placement } from '../registry/records.ts';
 import type { Registry } from '../registry/registry.ts';
 import { connectionPurpose, type Secrets } from '../registry/secrets.ts';
 
-/** The restricted login of a managed placement. */
+/** The restricted database login that requests use for a managed placement. */
 export interface Login {
   user: string;
-  /** Only for a login that Leasehold makes itself. */
+  /** Set only if Leasehold creates the login. Undefined if a server's `requestUrl` gives it. */
   password: string | undefined;
 }
 
-/** Works out where a placement is, and as whom to connect to it. */
+/** Works out a placement's host and database, and the logins that its owner and requests use. */
 export class Addresses {
   readonly #settings: Settings;
   readonly #servers: Servers;
@@ -30,7 +30,7 @@ export class Addresses {
     this.#deployment = deployment;
   }
 
-  /** The configured servers. The first is the default for new tenants. */
+  /** The names of the configured servers. The first is the default for new tenants. */
   get serverNames(): string[] {
     return Object.keys(this.#settings.servers);
   }
@@ -39,7 +39,7 @@ export class Addresses {
     return this.#deployment.id;
   }
 
-  /** Encrypts a connection string, for the `connection` of the placement with that id. */
+  /** Encrypts a connection string, to be stored as that placement's `connection`. */
   seal(placementId: string, connectionString: string): string {
     return this.#secrets.seal(connectionString, connectionPurpose(placementId));
   }
@@ -49,7 +49,7 @@ export class Addresses {
     return connection && this.#secrets.open(connection, connectionPurpose(id));
   }
 
-  /** The address with the owner's rights. */
+  /** The placement's address, with the owner's login. */
   owner(placement: Placement): Address {
     const text = this.connectionString(placement);
     const base = text
@@ -62,11 +62,14 @@ export class Addresses {
     return this.#servers.endpoint(this.owner(placement), 'owner', placement.server ?? undefined);
   }
 
-  /** The address that requests use. An unmanaged database is used with the login it was given. */
+  /**
+   * The placement's address, with the login that requests use. Leasehold creates no login in an
+   * unmanaged database, so there it is the server's `requestUrl` login or else the owner's.
+   */
   request(placement: Placement): Address {
     const owner = this.owner(placement);
-    const given = this.#givenLogin(placement, owner);
-    if (given) return { ...given, database: owner.database };
+    const configured = this.#configuredLogin(placement, owner);
+    if (configured) return { ...configured, database: owner.database };
     if (!placement.managed) return owner;
     const { user, password = '' } = this.login(placement);
     return { ...owner, user, password };
@@ -80,21 +83,27 @@ export class Addresses {
     );
   }
 
-  /** Configured servers share one login. Any other host has its own, lest it learn their password. */
+  /**
+   * The restricted login for a managed placement. The logins that Leasehold creates on configured
+   * servers all have one name and password. A placement on any other host gets a login of its own,
+   * so that the host never sees the password of the configured servers.
+   */
   login(placement: Placement): Login {
     const owner = this.owner(placement);
-    const given = this.#givenLogin(placement, owner);
-    if (given) return { user: given.user, password: undefined };
-    const configured = placement.server ?? this.#servers.nameAt(owner);
-    const user = `leasehold_${configured ? this.#deployment.id : placement.id.replaceAll('-', '')}`;
+    const configured = this.#configuredLogin(placement, owner);
+    if (configured) return { user: configured.user, password: undefined };
+    const serverName = placement.server ?? this.#servers.nameAt(owner);
+    const user = `leasehold_${serverName ? this.#deployment.id : placement.id.replaceAll('-', '')}`;
     return {
       user,
       password: createHmac('sha256', this.#deployment.loginSecret).update(user).digest('hex'),
     };
   }
 
-  #givenLogin({ server, managed }: Placement, owner: Address): Address | undefined {
-    // An unmanaged connection string must never gain the rights of a configured login.
+  /** The `requestUrl` of the placement's server, if it is a configured server and has one. */
+  #configuredLogin({ server, managed }: Placement, owner: Address): Address | undefined {
+    // An unmanaged connection string keeps its own login even if it points at a configured server.
+    // Otherwise it would gain the rights of that server's login.
     const name = server ?? (managed ? this.#servers.nameAt(owner) : undefined);
     return name === undefined ? undefined : this.#server(name).request;
   }

@@ -15,25 +15,26 @@ import type { Requester } from '../scheduling/fair-queue.ts';
 import type { ServedTenant } from './served-tenant.ts';
 
 interface Events {
-  /** A lease began, after that long in the queue. */
+  /** A lease began. `waitedMs` is how long the caller waited for a context. */
   lease: [tenant: string, waitedMs: number, session: Session, request: LeaseRequest];
-  /** A caller left the queue without a lease. */
+  /** A caller got no context: it was refused, timed out or gave up. */
   acquireFailed: [tenant: string, waitedMs: number, error: unknown, request: LeaseRequest];
   ended: [session: Session, heldMs: number];
-  /** A statement found no connection ready, and has one now or has given up. */
+  /** A statement had to wait for a connection, and the wait has ended, with or without one. */
   connectionWait: [tenant: string, ms: number, session: Session];
-  /** A statement came back from the database. */
+  /** The database has answered a statement. */
   statement: [tenant: string, statement: Statement, ms: number, session: Session];
 }
 
-/** Who asks for a lease. */
+/** Describes the caller that asks for a lease. */
 export interface LeaseRequest {
-  /** The route or job, for warnings. */
+  /** The route or job that needs the lease. Warnings in the log name it. */
   readonly purpose: string;
-  /** Read only if the caller has to wait. */
+  /** Ends the wait for a context. `open` reads it only if the caller has to wait. */
   readonly signal?: AbortSignal | undefined;
 }
 
+/** Presents a lease request to the context pool's fair queue, with its tenant's limits. */
 class ContextRequester implements Requester {
   readonly tenant: string;
   readonly maxHeld: number | undefined;
@@ -52,7 +53,7 @@ class ContextRequester implements Requester {
   }
 }
 
-/** Finds tenants and gives them leases. */
+/** Looks up tenants, and opens leases for them on the pool of contexts. */
 export class Leases extends EventEmitter<Events> implements LeaseHost, SessionHost {
   readonly configurations: Settings['configurations'];
   readonly waitLimitMs: number;
@@ -61,7 +62,7 @@ export class Leases extends EventEmitter<Events> implements LeaseHost, SessionHo
   readonly #tenants: RegistryCache<ServedTenant>;
   readonly #log: Log;
   readonly #pool: ContextPool;
-  readonly #live = new Set<Lease>();
+  readonly #openLeases = new Set<Lease>();
 
   constructor(
     settings: Settings,
@@ -86,51 +87,59 @@ export class Leases extends EventEmitter<Events> implements LeaseHost, SessionHo
   /** How many contexts each tenant holds now. */
   get holders(): Map<string, number> {
     const held = new Map<string, number>();
-    for (const { session } of this.#live) {
+    for (const { session } of this.#openLeases) {
       held.set(session.tenant, (held.get(session.tenant) ?? 0) + 1);
     }
     return held;
   }
 
-  /** The active tenant with that id or alias. Returns a promise only if it is not cached. */
+  /**
+   * Finds the active tenant with that id or alias, or throws. Returns a promise only if the name is
+   * not cached.
+   */
   find(name: string): ServedTenant | Promise<ServedTenant> {
     const found = this.#tenants.get(name);
-    return found instanceof Promise ? found.then((t) => active(t, name)) : active(found, name);
+    if (found instanceof Promise) return found.then((tenant) => requireActive(tenant, name));
+    return requireActive(found, name);
   }
 
-  /** Prepares any record for leases, even one that `find` would refuse. It is not cached. */
+  /** Wraps a record so that it can have leases, whatever its status. The result is not cached. */
   serve(record: TenantRecord): ServedTenant {
     return this.#tenants.build(record);
   }
 
+  /** Waits for a context and opens a lease on it. The caller must end the lease. */
   async open(tenant: SessionTenant, request: LeaseRequest): Promise<Lease> {
     const requester = new ContextRequester(tenant, request);
-    const asked = performance.now();
+    const requestedAt = performance.now();
     let context: Context;
     try {
       context = await this.#pool.acquire(requester);
     } catch (error) {
-      this.emit('acquireFailed', tenant.id, performance.now() - asked, error, request);
+      this.emit('acquireFailed', tenant.id, performance.now() - requestedAt, error, request);
       throw error;
     }
-    const began = performance.now();
+    const beganAt = performance.now();
     const warn = (message: string): void =>
       this.#log.warn({ tenant: tenant.id, route: request.purpose }, message);
     const { leakWarningMs } = this.#settings.pool;
-    const leak = setTimeout(warn, leakWarningMs, 'a lease is held past pool.leakWarningMs');
+    const leakTimer = setTimeout(warn, leakWarningMs, 'a lease is held past pool.leakWarningMs');
     const lease = new Lease(new Session(tenant, this), context, this, (leftOpen) => {
-      clearTimeout(leak);
+      clearTimeout(leakTimer);
       if (leftOpen) warn('a lease ended with an open transaction, which was rolled back');
-      this.#live.delete(lease);
+      this.#openLeases.delete(lease);
       this.#pool.release(requester, context);
-      this.emit('ended', lease.session, performance.now() - began);
+      this.emit('ended', lease.session, performance.now() - beganAt);
     });
-    this.#live.add(lease);
-    this.emit('lease', tenant.id, began - asked, lease.session, request);
+    this.#openLeases.add(lease);
+    this.emit('lease', tenant.id, beganAt - requestedAt, lease.session, request);
     return lease;
   }
 
-  /** Runs `work` on a lease that ends with it. */
+  /**
+   * Opens a lease, runs `work` and ends the lease. If the request's signal aborts meanwhile, the
+   * lease's session is abandoned.
+   */
   async use<T>(
     tenant: SessionTenant,
     request: LeaseRequest,
@@ -156,7 +165,7 @@ export class Leases extends EventEmitter<Events> implements LeaseHost, SessionHo
 
   async reloadTenant({ id, key }: SessionTenant): Promise<SessionTenant> {
     const found = await this.#tenants.refresh(id);
-    // A new tenant under the same id is somebody else.
+    // A different key means that the tenant was deleted and another has taken its id.
     if (found?.key === key) return found;
     throw unknownTenant(id);
   }
@@ -172,9 +181,12 @@ export class Leases extends EventEmitter<Events> implements LeaseHost, SessionHo
     this.#log.warn({ tenant: id, ms: Math.round(ms), sql: withoutValues(statement) }, 'slow query');
   }
 
-  /** Answers the waiters, lets running leases finish for that long, and ends the rest. */
+  /**
+   * Rejects the callers that are waiting, and gives open leases `timeoutMs` to finish. Leases that
+   * are still open then are ended.
+   */
   async drain(timeoutMs: number): Promise<void> {
-    const deadline = setTimeout(() => this.#live.forEach((lease) => lease.end()), timeoutMs);
+    const deadline = setTimeout(() => this.#openLeases.forEach((lease) => lease.end()), timeoutMs);
     await this.#pool.drain();
     clearTimeout(deadline);
   }
@@ -183,7 +195,7 @@ export class Leases extends EventEmitter<Events> implements LeaseHost, SessionHo
 const unknownTenant = (name: string): LeaseholdError =>
   new LeaseholdError('TENANT_UNKNOWN', `No tenant has the id or alias "${name}".`);
 
-function active(tenant: ServedTenant | undefined, name: string): ServedTenant {
+function requireActive(tenant: ServedTenant | undefined, name: string): ServedTenant {
   if (tenant?.record.status === 'active') return tenant;
   if (tenant?.record.status !== 'suspended') throw unknownTenant(name);
   throw new LeaseholdError('TENANT_SUSPENDED', `Tenant ${tenant.id} is suspended.`);

@@ -13,7 +13,11 @@ import type { Addresses } from './addresses.ts';
 import { IsolationCheck } from './isolation/isolation-check.ts';
 import type { PlacementCatalog } from './isolation/placement-catalog.ts';
 
-interface Parts {
+const MAX_SHARED_PLACEMENTS = 256;
+/** How many characters of a placement's digest go into its statements' suffix. */
+const SUFFIX_LENGTH = 16;
+
+interface PlacementAccessServices {
   settings: Settings;
   servers: Servers;
   addresses: Addresses;
@@ -22,43 +26,52 @@ interface Parts {
   catalog: PlacementCatalog;
 }
 
-/** Builds the route to each placement. The residents of a shared placement get the same one. */
+/**
+ * Builds the `PlacementAccess` for each placement. All tenants of a shared placement get the same
+ * object, so that its isolation is checked once and not for each of them.
+ */
 export class PlacementAccessFactory {
-  readonly #parts: Parts;
-  readonly #shared = new LRUCache<string, PlacementAccess>({ max: 256 });
+  readonly #services: PlacementAccessServices;
+  /** Keyed by a digest of the placement's id and migrations. */
+  readonly #shared = new LRUCache<string, PlacementAccess>({ max: MAX_SHARED_PLACEMENTS });
+  /** Keyed by server name. */
   readonly #watches = new Map<string, ReplicaWatch>();
 
-  constructor(parts: Parts) {
-    this.#parts = parts;
+  constructor(services: PlacementAccessServices) {
+    this.#services = services;
   }
 
-  /** Throws for a placement that lacks migrations which this code needs. */
-  to(placement: Placement, tenant: string): PlacementAccess {
+  /** Throws `TENANT_UNAVAILABLE` if the placement lacks a migration of this instance's modules. */
+  accessTo(placement: Placement, tenant: string): PlacementAccess {
     const { id, store, mode, managed, migrations } = placement;
-    const [behind] = managed ? this.#parts.modules.pending(store, migrations) : [];
-    if (behind) {
-      const lacking = `${behind.module.name}/${behind.migration.name}`;
+    const [missing] = managed ? this.#services.modules.pending(store, migrations) : [];
+    if (missing) {
+      const migration = `${missing.module.name}/${missing.migration.name}`;
       throw new LeaseholdError(
         'TENANT_UNAVAILABLE',
-        `The tables of tenant ${tenant} are behind this version: they lack the migration ${lacking}. Run \`leasehold migrate\`.`,
+        `The tables of tenant ${tenant} are behind this version: they lack the migration ${migration}. Run \`leasehold migrate\`.`,
       );
     }
     const version = createHash('sha256')
       .update(JSON.stringify([id, migrations]))
       .digest('base64url');
-    const route =
-      this.#shared.get(version) ?? this.#build(placement, statementSuffixFor(version.slice(0, 16)));
-    if (mode === 'shared') this.#shared.set(version, route);
-    return route;
+    const suffix = statementSuffixFor(version.slice(0, SUFFIX_LENGTH));
+    const access = this.#shared.get(version) ?? this.#build(placement, suffix);
+    if (mode === 'shared') this.#shared.set(version, access);
+    return access;
   }
 
-  /** A notice about a placement has it checked again. Unshared routes go with their tenants. */
+  /**
+   * Handles a notification from the registry. If it is about a placement, the cached objects are
+   * dropped, so that isolation is checked again. Those of unshared placements are not cached here:
+   * they belong to a `ServedTenant`, which the registry's cache drops on the same notification.
+   */
   invalidate(subject: string): void {
     if (subject.startsWith('placement:')) this.#shared.clear();
   }
 
   #build(placement: Placement, statementSuffix: string): PlacementAccess {
-    const { addresses, catalog, log } = this.#parts;
+    const { addresses, catalog, log } = this.#services;
     const { schema, managed } = placement;
     const endpoint = addresses.requestEndpoint(placement);
     const check = managed ? new IsolationCheck(endpoint, placement, catalog, log) : undefined;
@@ -75,12 +88,12 @@ export class PlacementAccessFactory {
   }
 
   #replicasOf(placement: Placement): Replicas | undefined {
-    const { settings, servers, addresses } = this.#parts;
+    const { settings, servers, addresses } = this.#services;
     const name = placement.server;
     const server = name === null ? undefined : settings.servers[name];
     if (name === null || !server?.replicas.length) return undefined;
     const login = addresses.request(placement);
-    const on = (database: string): Endpoint[] =>
+    const replicaEndpoints = (database: string): Endpoint[] =>
       server.replicas.map((replica, index) => {
         const address: Address = {
           ...replica,
@@ -94,9 +107,13 @@ export class PlacementAccessFactory {
     if (!watch) {
       const { database } = server.owner;
       const primary = servers.endpoint({ ...login, database }, 'request', name);
-      watch = new ReplicaWatch(primary, on(database), settings.connections.maxReplicaLagMs);
+      watch = new ReplicaWatch(
+        primary,
+        replicaEndpoints(database),
+        settings.connections.maxReplicaLagMs,
+      );
       this.#watches.set(name, watch);
     }
-    return { watch, endpoints: on(login.database) };
+    return { watch, endpoints: replicaEndpoints(login.database) };
   }
 }

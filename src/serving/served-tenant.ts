@@ -6,18 +6,22 @@ import type { SessionTenant } from '../postgres/session-tenant.ts';
 import type { TenantRecord } from '../registry/records.ts';
 import type { PlacementAccessFactory } from './placement-access-factory.ts';
 
-/** A tenant's record, with what serving it needs worked out once. */
+/** A tenant's record, plus the values that requests need from it, computed once and cached. */
 export class ServedTenant implements SessionTenant {
   readonly record: TenantRecord;
   readonly key: string;
   readonly id: string;
   readonly limits: Settings['limits'];
-  /** What handlers see. */
+  /** The tenant as handlers see it. It is frozen, because all of the tenant's requests share it. */
   readonly view: Tenant;
-  readonly #routes: PlacementAccessFactory;
+  readonly #accessFactory: PlacementAccessFactory;
   readonly #byStore: Record<string, PlacementAccess | undefined> = Object.create(null) as never;
 
-  constructor(record: TenantRecord, defaults: Settings['limits'], routes: PlacementAccessFactory) {
+  constructor(
+    record: TenantRecord,
+    defaults: Settings['limits'],
+    accessFactory: PlacementAccessFactory,
+  ) {
     const { key, id, name, limits, modules, placements } = record;
     this.record = record;
     this.key = key;
@@ -25,15 +29,19 @@ export class ServedTenant implements SessionTenant {
     this.limits = { ...defaults, ...limits };
     const { mode } = placements.main;
     this.view = Object.freeze({ id, name, mode, modules: Object.freeze([...modules]) });
-    this.#routes = routes;
+    this.#accessFactory = accessFactory;
   }
 
   placementAccess(store: string): PlacementAccess {
-    const known = this.#byStore[store];
-    if (known) return known;
+    const cached = this.#byStore[store];
+    if (cached) return cached;
     const placement = this.record.placements[store];
-    if (placement) return (this.#byStore[store] = this.#routes.to(placement, this.id));
-    const message = `Tenant ${this.id} has no database for "${store}" yet. Run \`leasehold migrate\`.`;
-    throw new LeaseholdError('TENANT_UNAVAILABLE', message);
+    if (!placement) {
+      const message = `Tenant ${this.id} has no database for "${store}" yet. Run \`leasehold migrate\`.`;
+      throw new LeaseholdError('TENANT_UNAVAILABLE', message);
+    }
+    const access = this.#accessFactory.accessTo(placement, this.id);
+    this.#byStore[store] = access;
+    return access;
   }
 }

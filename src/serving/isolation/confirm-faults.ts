@@ -3,9 +3,9 @@ import { isDeepStrictEqual } from 'node:util';
 const MAX_RUNS = 4;
 
 /**
- * Runs a catalog query that looks for faults, until it finds none or the same ones twice. Functions
- * such as `pg_get_expr` see a newer catalog than their query does, so a table that is dropped
- * during one run looks damaged in it.
+ * Repeats a query that looks for faults in the system catalogs, until it finds none or finds the
+ * same ones twice in a row. One run is not enough: functions such as `pg_get_expr` ignore the
+ * query's snapshot, so a table that is dropped while the query runs looks damaged.
  */
 export async function confirmFaults<Fault>(find: () => Promise<Fault[]>): Promise<Fault[]> {
   let faults = await find();

@@ -16,20 +16,24 @@ import {
 } from './isolation-faults.ts';
 import type { PlacementCatalog } from './placement-catalog.ts';
 
-const SOUND_FOR_MS = 10 * 60_000;
-const FAULTY_FOR_MS = 1000;
-const TIMEOUT_MS = 30_000;
+const RECHECK_AFTER_PASS_MS = 10 * 60_000;
+const RECHECK_AFTER_FAILURE_MS = 1000;
+const QUERY_TIMEOUT_MS = 30_000;
 
-/** Keeps a placement from serving while its policies, keys or login, or an old registry, would let tenants mix. */
+/**
+ * Refuses requests to a placement while one tenant could reach another's rows there. The cause may
+ * be a fault in its policies, keys or login. It may also be a registry that was restored from a
+ * backup, and lists a tenant under an id that the tenant no longer has.
+ */
 export class IsolationCheck {
   readonly #endpoint: Endpoint;
   readonly #placement: Placement;
   readonly #catalog: PlacementCatalog;
   readonly #log: Log;
-  #verdict: 'sound' | 'faulty' | undefined;
+  #passed = false;
   #validUntil = -Infinity;
   #running: Promise<void> | undefined;
-  /** The current ids of restored and attached tenants, as a map from `sha256(key)` to `sha256(key + id)`. */
+  /** The last result of `PlacementCatalog.revivedIds`. */
   #revivedIds = new Map<string, string>();
 
   constructor(endpoint: Endpoint, placement: Placement, catalog: PlacementCatalog, log: Log) {
@@ -39,30 +43,37 @@ export class IsolationCheck {
     this.#log = log;
   }
 
-  /** Only the first use waits. A sound placement is checked again behind later ones. */
+  /**
+   * Throws or rejects if the placement must not serve that tenant. When the last result has
+   * expired, this starts a new check. The caller waits for it unless the last check passed, in
+   * which case the new one runs in the background.
+   */
   admit({ tenant }: Requester, key: string): Promise<void> | undefined {
     if (performance.now() < this.#validUntil) return this.#enforce(tenant, key);
-    this.#running ??= this.#check(tenant).finally(() => (this.#running = undefined));
-    if (this.#verdict !== 'sound') return this.#running.then(() => this.#enforce(tenant, key));
+    this.#running ??= this.#check(tenant).finally(() => {
+      this.#running = undefined;
+    });
+    if (!this.#passed) return this.#running.then(() => this.#enforce(tenant, key));
+    // Ignored: if the background check cannot run, the next call starts another.
     this.#running.catch(() => {});
     return this.#enforce(tenant, key);
   }
 
-  /** Makes the next use wait for a new check. */
+  /** Makes the next `admit` wait for a new check. */
   expire(): void {
-    this.#verdict = undefined;
+    this.#passed = false;
     this.#validUntil = -Infinity;
   }
 
   #enforce(tenant: string, key: string): Promise<void> | undefined {
-    if (this.#verdict === 'sound')
+    if (this.#passed)
       return this.#hasOtherId(tenant, key) ? this.#refuseOtherId(tenant, key) : undefined;
     const message =
       'The tables fail an isolation check and are not served. Run `leasehold doctor`.';
     throw new LeaseholdError('TENANT_UNAVAILABLE', message);
   }
 
-  /** Whether the storage knows that tenant by another id, under which it has been restored. */
+  /** Whether the catalog says that the tenant with that key was restored or attached under another id. */
   #hasOtherId(tenant: string, key: string): boolean {
     if (this.#revivedIds.size === 0) return false;
     const id = this.#revivedIds.get(hash('sha256', key));
@@ -70,8 +81,8 @@ export class IsolationCheck {
   }
 
   /**
-   * Reads the storage's ids again, and throws if it still has another id for the tenant. The id in
-   * the registry may by now belong to another customer.
+   * Throws if the catalog still has another id for the tenant after a fresh read. The id that the
+   * registry has is then out of date, and may belong to another customer by now.
    */
   async #refuseOtherId(tenant: string, key: string): Promise<void> {
     await this.#readRevivedIds(tenant);
@@ -90,20 +101,22 @@ export class IsolationCheck {
     if (await this.#catalog.needsMaintenance(query, this.#placement)) {
       await this.#catalog.maintain(this.#placement).catch((error: unknown) => {
         const fields = { placement: id, schema, cause: messageOf(error) };
-        this.#log.warn(fields, "the owner could not bring a placement's catalog up to date");
+        this.#log.warn(fields, "could not update a placement's catalog as its owner");
       });
     }
     await this.#readRevivedIds(tenant);
-    // The server names the login: behind a pooler it need not be the user of the connection string.
+    // Null checks the session's own login. Behind a pooler, that may differ from the user in the
+    // connection string.
     const rows = await confirmFaults(() => query<IsolationFault>(ISOLATION_FAULTS, [schema, null]));
     const faults = rows.map(describeFault);
-    if (faults.length > 0)
+    this.#passed = faults.length === 0;
+    if (!this.#passed)
       this.#log.error({ placement: id, schema, faults }, 'placement is not served');
-    this.#verdict = faults.length > 0 ? 'faulty' : 'sound';
-    this.#validUntil = performance.now() + (faults.length > 0 ? FAULTY_FOR_MS : SOUND_FOR_MS);
+    const validForMs = this.#passed ? RECHECK_AFTER_PASS_MS : RECHECK_AFTER_FAILURE_MS;
+    this.#validUntil = performance.now() + validForMs;
   }
 
-  /** Runs statements with the login of requests, and counts them against that tenant's limits. */
+  /** Returns a `Query` that uses the requests' login. Its connections count as that tenant's. */
   #queryFor(tenant: string): Query {
     return async <R>(text: string, values?: unknown[]) =>
       (await this.#read(tenant, text, values)) as R[];
@@ -115,7 +128,7 @@ export class IsolationCheck {
     const { result, error } = await connection.run(
       [{ text: WITHOUT_JIT }, { text, values }],
       1,
-      TIMEOUT_MS,
+      QUERY_TIMEOUT_MS,
     );
     loan.release(connection.reusable);
     if (error) throw connection.lost ? connectionLost(error) : error;

@@ -5,11 +5,11 @@ export interface IsolationFault {
   subject: string;
   problem: string;
   remedy: string;
-  /** What mends it, where that needs no judgement. */
+  /** A statement that fixes the fault. Null if the operator has to decide how to fix it. */
   sql: string | null;
 }
 
-/** The conditions of the tenant policy, as PostgreSQL prints them. */
+/** The tenant policy's USING and WITH CHECK conditions, as `pg_get_expr` prints them. */
 const OWN_ROWS = `(tenant_id = (NULLIF(current_setting('leasehold.tenant'::text, true), ''::text))::uuid)`;
 const OWN_WRITES = `(${OWN_ROWS} AND (current_setting('leasehold.schema'::text, true) = '%s'::text))`;
 
@@ -25,24 +25,30 @@ const tenantColumn = (table: string): string =>
 const nameOf = (relation: string): string =>
   `format('%s.%I', ${relation}.relnamespace::regnamespace, ${relation}.relname)`;
 
+/** Escapes a name for use in a regular expression. */
 const asPattern = (name: string): string => `regexp_replace(${name}, '\\W', '\\\\\\&', 'g')`;
 
-/** Whether requests hold one of the rights, on the table or, for `onColumns`, on a column of it. */
+/**
+ * Whether requests have one of the privileges `onTable` on the relation, or one of `onColumns` on
+ * any of its columns.
+ */
 const granted = (relation: string, onColumns: string, onTable: string): string =>
   `exists (select from requests where has_table_privilege(requests.oid, ${relation}, '${onTable}')
     or has_any_column_privilege(requests.oid, ${relation}, '${onColumns}'))`;
 
-/** Whether the tenant policy does not hold the role, or the role can take it away. */
-const isUnbound = (role: string): string =>
+/** Whether the role is exempt from the tenant policy, or owns a tenant table and so can drop it. */
+const canBypassPolicy = (role: string): string =>
   `(exists (select from pg_roles where oid = ${role} and (rolsuper or rolbypassrls))
     or exists (select from exempt where pg_has_role(${role}, exempt.oid, 'usage')))`;
 
-// A database may hold thousands of placements, so each step goes by index from this one's objects:
-// pg_class has none by schema, and pg_depend does. `offset 0` keeps the planner to that order.
-const SUBJECTS = `
-  place as (select oid, nspowner from pg_namespace where nspname = $1::text),
+// The common table expressions that the fault queries below select from. A database may hold
+// thousands of placements, so each step starts from this placement's objects and follows an index.
+// pg_class has no index by schema, so the tables are found through pg_depend. `offset 0` stops the
+// planner from reordering the joins.
+const COMMON_TABLES = `
+  placement_schema as (select oid, nspowner from pg_namespace where nspname = $1::text),
   login as (select oid, rolname, rolsuper from pg_roles where rolname = coalesce($2::text, session_user)),
-  keeper as (select nspowner as oid from pg_namespace where nspname = 'leasehold_catalog'),
+  catalog_owner as (select nspowner as oid from pg_namespace where nspname = 'leasehold_catalog'),
   relations as (
     select c.*, ${nameOf('c')} as name, ${tenantColumn('c.oid')} as tenant_column,
       exists (select from pg_policy where polrelid = c.oid
@@ -50,7 +56,7 @@ const SUBJECTS = `
     from pg_depend d, lateral (
       select oid, relname, relnamespace, relkind, relowner, reloptions, relrowsecurity, relforcerowsecurity
       from pg_class where oid = d.objid offset 0) c
-    where d.refclassid = 'pg_namespace'::regclass and d.refobjid = (select oid from place)
+    where d.refclassid = 'pg_namespace'::regclass and d.refobjid = (select oid from placement_schema)
       and d.classid = 'pg_class'::regclass and c.relkind in ('r', 'p', 'v', 'm', 'f')
       and not ${inExtension('pg_class', 'c.oid')}
   ),
@@ -63,55 +69,58 @@ const SUBJECTS = `
     union select r from policies, unnest(polroles) r where polpermissive and r <> 0
   ),
 
-  -- Each has its own policies and grants, and shows rows of the others. "way" is up or down.
-  lineage (oid, way) as (
+  -- The tenant tables with their partitions and children (direction -1) and their parents (1).
+  -- Each of these has its own policies and grants, but shows rows of the others.
+  lineage (oid, direction) as (
     select oid, 0 from tenant_tables
     union select next.* from lineage, lateral (
-      select inhrelid, -1 from pg_inherits where inhparent = lineage.oid and way <= 0
-      union all select inhparent, 1 from pg_inherits where inhrelid = lineage.oid and way >= 0 offset 0) next
+      select inhrelid, -1 from pg_inherits where inhparent = lineage.oid and direction <= 0
+      union all select inhparent, 1 from pg_inherits where inhrelid = lineage.oid and direction >= 0 offset 0) next
   ),
   family as (select unnest(array(select oid from lineage)) as oid),
-  -- All that shows tenants' rows, and whether it does so past the policy.
-  windows (oid, leaks) as (
+  -- Every table or view that shows tenants' rows. "leaks" is true if it bypasses the tenant policy.
+  row_sources (oid, leaks) as (
     select oid, oid not in (select oid from tenant_tables) from family
     union select oid, relkind <> 'v' or not ${isInvoker('relations')} from relations
       where relkind in ('v', 'm') or relkind = 'f' and tenant_column is not null
-    union select v.oid, leaks or v.relkind = 'm' or not ${isInvoker('v')} and ${isUnbound('v.relowner')}
-    from windows, lateral (
+    union select v.oid, leaks or v.relkind = 'm' or not ${isInvoker('v')} and ${canBypassPolicy('v.relowner')}
+    from row_sources, lateral (
       select (select ev_class from pg_rewrite where oid = objid and ev_type = '1') as reader from pg_depend
-      where refclassid = 'pg_class'::regclass and refobjid = windows.oid and classid = 'pg_rewrite'::regclass offset 0
+      where refclassid = 'pg_class'::regclass and refobjid = row_sources.oid and classid = 'pg_rewrite'::regclass offset 0
     ) d, lateral (select oid, relkind, relowner, reloptions from pg_class where oid = reader offset 0) v
   ),
-  window_relations as (
-    select c.*, ${nameOf('c')} as name, c.oid in (select oid from windows where leaks) as leaks
-    from unnest(array(select distinct oid from windows)) w (oid), lateral (
+  source_relations as (
+    select c.*, ${nameOf('c')} as name, c.oid in (select oid from row_sources where leaks) as leaks
+    from unnest(array(select distinct oid from row_sources)) w (oid), lateral (
       select oid, relname, relnamespace, relkind, reloptions from pg_class where oid = w.oid offset 0) c
   ),
   dependents as (
-    select distinct classid, objid from window_relations w, lateral (
+    select distinct classid, objid from source_relations w, lateral (
       select classid, objid from pg_depend where refclassid = 'pg_class'::regclass and refobjid = w.oid
         and deptype = 'n' and classid in ('pg_rewrite'::regclass, 'pg_proc'::regclass) offset 0) d
   ),
 
-  -- A superuser counts as a member of every role.
+  -- The login and the roles that it is a member of. For a superuser that would be every role, so
+  -- only the superuser itself is listed.
   memberships as (
     select r.* from login, pg_roles r
     where r.oid = login.oid or not login.rolsuper and pg_has_role(login.oid, r.oid, 'member')
   ),
-  powers as (
+  privileged_roles as (
     select * from (
       select oid, rolname,
         concat_ws(' ', case when rolsuper then 'SUPERUSER' end, case when rolbypassrls then 'BYPASSRLS' end,
           case when rolcreaterole then 'CREATEROLE' end, case when rolreplication then 'REPLICATION' end) as attributes,
-        oid in (select relowner from relations union all select nspowner from place union all select oid from keeper
+        oid in (select relowner from relations union all select nspowner from placement_schema union all select oid from catalog_owner
           union all select datdba from pg_database where datname = current_database()) as owns,
         rolname in ('pg_read_server_files', 'pg_write_server_files', 'pg_execute_server_program',
           'pg_read_all_data', 'pg_write_all_data') as predefined
       from memberships where rolname <> 'pg_database_owner') roles
     where attributes <> '' or owns or predefined
   ),
-  -- Empty while the login has powers, which would show as a fault of every table.
-  requests as (select oid, rolname from memberships where not exists (select from powers)),
+  -- The roles whose privileges requests have. Empty if one of them is a privileged role: that is
+  -- reported once, and would otherwise also show as a fault of every table.
+  requests as (select oid, rolname from memberships where not exists (select from privileged_roles)),
   grantees as (select 'public, ' || string_agg(quote_ident(rolname), ', ') as list from requests)`;
 
 const ROLES = `
@@ -120,7 +129,7 @@ const ROLES = `
     case when owns then 'Give requests a login that owns nothing, or give what it owns back to the owner.'
       else 'Take that away, as a superuser.' end as remedy,
     case when not owns then format('alter role %I %s', rolname, regexp_replace(lower(attributes), '\\m', 'no', 'g')) end as sql
-  from powers where oid = (select oid from login)
+  from privileged_roles where oid = (select oid from login)
 
   union all
   select 'role', format('The login %I', login.rolname),
@@ -129,7 +138,7 @@ const ROLES = `
     'End the membership, as a superuser.',
     format('revoke %s from %I granted by %s', m.roleid::regrole, login.rolname, m.grantor::regrole)
   from login join pg_auth_members m on m.member = login.oid
-  join powers p on p.oid <> login.oid and pg_has_role(m.roleid, p.oid, 'member')
+  join privileged_roles p on p.oid <> login.oid and pg_has_role(m.roleid, p.oid, 'member')
   group by login.rolname, m.roleid, m.grantor`;
 
 const POLICIES = `
@@ -158,8 +167,8 @@ const POLICIES = `
 const KEYS = `
   select 'key', format('%I on %s', (select relname from pg_class where oid = indexrelid), name),
     'is a unique key without tenant_id', 'Make tenant_id its first column.', null
-  from window_relations t, lateral (select * from pg_index where indrelid = t.oid offset 0) x
-  where t.oid in (select oid from lineage where way <= 0) and (indisunique or indisexclusion)
+  from source_relations t, lateral (select * from pg_index where indrelid = t.oid offset 0) x
+  where t.oid in (select oid from lineage where direction <= 0) and (indisunique or indisexclusion)
     and ${tenantColumn('t.oid')} <> all ((indkey::int2[])[0:indnkeyatts - 1])
 
   union all
@@ -173,7 +182,8 @@ const KEYS = `
     from pg_constraint where conrelid = t.oid and contype = 'f' and conparentid = 0 offset 0) k
   where other_column is not null and confkey[array_position(conkey, tenant_column)] is distinct from other_column`;
 
-const DETOURS = `
+/** Views, related tables, rules and functions that reach tenants' rows without the tenant policy. */
+const POLICY_BYPASSES = `
   select case when relkind in ('v', 'm') then 'view' else 'privilege' end, name,
     case relkind when 'v' then 'reads tables with its owner''s rights'
       when 'm' then 'is a materialized view, which has no policy'
@@ -182,7 +192,7 @@ const DETOURS = `
     case relkind when 'v' then 'Give it the rights of its caller.' else 'Keep requests away from it.' end,
     case relkind when 'v' then format('alter view %s set (security_invoker = true)', name)
       else format('revoke all on %s from %s', name, (table grantees)) end
-  from window_relations w
+  from source_relations w
   where leaks and not ${isInvoker('w')} and ${granted('w.oid', 'select, insert, update', 'delete, truncate')}
 
   union all
@@ -191,7 +201,7 @@ const DETOURS = `
   from dependents, lateral (
     select rulename, ev_class, relowner, ${nameOf('c')} as name from pg_rewrite r join pg_class c on c.oid = ev_class
     where r.oid = objid and ev_type <> '1' offset 0) r
-  where classid = 'pg_rewrite'::regclass and ${isUnbound('relowner')}
+  where classid = 'pg_rewrite'::regclass and ${canBypassPolicy('relowner')}
     and ${granted('ev_class', 'insert, update', 'delete')}
 
   union all
@@ -202,19 +212,20 @@ const DETOURS = `
       format('%s.%I(%s)', pronamespace::regnamespace, proname, oidvectortypes(proargtypes)) as name
     from pg_proc p where prosecdef and prorettype <> 'event_trigger'::regtype
       and pronamespace::regnamespace::text <> 'leasehold_catalog' offset 0) f
-  where not ${inExtension('pg_proc', 'f.oid')} and ${isUnbound('proowner')}
-    -- A trigger runs without the right to execute its function.
+  where not ${inExtension('pg_proc', 'f.oid')} and ${canBypassPolicy('proowner')}
+    -- A trigger fires even if the login has no EXECUTE privilege on its function.
     and case prorettype when 'trigger'::regtype
       then exists (select from pg_depend d join pg_trigger g on g.oid = d.objid
         where refclassid = 'pg_proc'::regclass and refobjid = f.oid and classid = 'pg_trigger'::regclass
           and (tgrelid in (select oid from family) or ${granted('tgrelid', 'insert, update', 'delete')}))
       else exists (select from requests where has_function_privilege(requests.oid, f.oid, 'execute')) end
-    -- Only a BEGIN ATOMIC body records what it reads. Any other is searched for names, and for
-    -- SQL that it builds if it lies on the search path of requests.
+    -- PostgreSQL records which tables a function reads only if its body is BEGIN ATOMIC. Any other
+    -- body is searched for the tables' names. If the function is on the requests' search path, it
+    -- is also searched for EXECUTE, because dynamic SQL can read any table.
     and (f.oid in (select objid from dependents where classid = 'pg_proc'::regclass)
       or prosrc ~* '\\mexecute\\M' and pronamespace::regnamespace::text in ('public', quote_ident($1::text))
       or prosrc ~* (select format('(^|[^\\w."]|\\m%s"?\\.)"?(%s)(?!\\w)', ${asPattern('$1::text')},
-        string_agg(${asPattern('relname')}, '|')) from window_relations having count(*) > 0))`;
+        string_agg(${asPattern('relname')}, '|')) from source_relations having count(*) > 0))`;
 
 const PRIVILEGES = `
   select 'privilege', name, 'can be emptied by requests past any policy', 'Take that right away.',
@@ -233,10 +244,13 @@ const PRIVILEGES = `
  * Finds the faults of the schema `$1` for the login `$2`, or for the session's own if that is null.
  * It reads only system catalogs, so either the owner or that login can run it.
  */
-export const ISOLATION_FAULTS = `with recursive ${SUBJECTS}
-  ${[ROLES, POLICIES, KEYS, DETOURS, PRIVILEGES].join('\n  union all')}`;
+export const ISOLATION_FAULTS = `with recursive ${COMMON_TABLES}
+  ${[ROLES, POLICIES, KEYS, POLICY_BYPASSES, PRIVILEGES].join('\n  union all')}`;
 
-/** Goes before that query, in its transaction: compiling it would take far longer than running it. */
+/**
+ * Send this before `ISOLATION_FAULTS`, in the same transaction. JIT compilation would take far
+ * longer than the query itself.
+ */
 export const WITHOUT_JIT = `select set_config('jit', 'off', true)`;
 
 export const describeFault = ({ subject, problem, remedy, sql }: IsolationFault): string =>

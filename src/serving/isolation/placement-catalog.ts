@@ -1,12 +1,15 @@
 import type { Query } from '../../postgres/query.ts';
 import type { Placement } from '../../registry/records.ts';
 
-/** What an isolation check needs from a placement's own tables. `storage/` provides it. */
+/** What an isolation check needs from a placement's catalog. `storage/` implements it. */
 export interface PlacementCatalog {
   /** Whether the catalog has an older format, or the schema `public` has changed. */
   needsMaintenance(query: Query, placement: Placement): Promise<boolean>;
-  /** Connects as the owner, and does what `needsMaintenance` has found to be due. */
+  /** Connects as the owner, and brings up to date what `needsMaintenance` looks at. */
   maintain(placement: Placement): Promise<void>;
-  /** The current ids of restored and attached tenants, as a map from `sha256(key)` to `sha256(key + id)`. */
+  /**
+   * The current ids of the tenants that were restored or attached. The requests' login can read
+   * them, so they are hashed: the map is from `sha256(key)` to `sha256(key + id)`.
+   */
   revivedIds(query: Query, placement: Placement): Promise<Map<string, string>>;
 }
