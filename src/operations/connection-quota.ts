@@ -6,8 +6,10 @@ interface Waiter {
 }
 
 /**
- * The owner connections that this instance's operations may hold together. Work takes all that it
- * needs at once, so two moves cannot each wait for the other's, and one is left for registrations.
+ * Limits how many owner connections this instance's operations hold together. An operation reserves
+ * all that it needs at once, so two moves cannot deadlock by each holding some. The limit is one
+ * less than the owner's half of the smallest server's budget, which leaves a connection for
+ * registrations.
  */
 export class ConnectionQuota {
   readonly #max: number;
@@ -19,14 +21,18 @@ export class ConnectionQuota {
     this.#max = Math.max(1, Math.ceil(smallest / 2) - 1);
   }
 
-  /** In the order of asking. Work that needs more than there are runs alone. */
+  /**
+   * Reserves `wanted` connections while `work` runs. Callers are served in order of arrival. Work
+   * that wants more than the whole quota runs alone.
+   */
   async use<T>(wanted: number, signal: AbortSignal, work: () => Promise<T>): Promise<T> {
     signal.throwIfAborted();
     const count = Math.min(wanted, this.#max);
     const { promise, resolve, reject } = Promise.withResolvers<void>();
     const waiter = { count, admit: resolve };
     const abort = (): void => {
-      if (this.#waiters.delete(waiter)) reject(signal.reason);
+      const wasWaiting = this.#waiters.delete(waiter);
+      if (wasWaiting) reject(signal.reason);
       this.#admit();
     };
     signal.addEventListener('abort', abort);

@@ -3,10 +3,10 @@ import { operationConflict } from '../registry/operations/operation-store.ts';
 import type { Placement } from '../registry/records.ts';
 import type { Registry } from '../registry/registry.ts';
 
-/** How long an admin action waits for another on the same tenant. */
+/** How long an admin action waits for a lock that another action holds. */
 export const TENANT_LOCK_WAIT_MS = 30_000;
 
-const sharedLock = (server: string | null): string => `the shared tables of server ${server}`;
+const sharedTablesLock = (server: string | null): string => `the shared tables of server ${server}`;
 
 /** Throws `CONFLICT` if the tenant has an open operation. */
 export async function refuseIfOperationOpen({ operations }: Registry, id: string): Promise<void> {
@@ -15,8 +15,9 @@ export async function refuseIfOperationOpen({ operations }: Registry, id: string
 }
 
 /**
- * Runs `work` under the tenant's lock, or throws `CONFLICT`. The lock alone is not enough: a move
- * whose instance was killed holds none until it is resumed.
+ * Runs `work` under the tenant's lock. Throws `CONFLICT` if the lock stays taken or the tenant has
+ * an open operation. The lock alone is not enough, because a move whose instance was killed holds
+ * no lock until it is resumed.
  */
 export async function holdTenantLock<T>(
   registry: Registry,
@@ -31,27 +32,31 @@ export async function holdTenantLock<T>(
 }
 
 /**
- * Runs `work` while no move or import copies rows from or to a shared placement, or throws
- * `CONFLICT`. An operation on the tenant with the key `except` is the caller itself.
+ * Runs `work` under the lock of a server's shared tables. Throws `CONFLICT` if a move or import is
+ * copying rows from or to them. An operation on the tenant with the key `exceptTenantKey` does not
+ * count, because that is the caller's own.
  */
 export function holdSharedTablesLock<T>(
   { locks, operations }: Registry,
   { server }: Placement,
   work: () => Promise<T>,
-  except?: string,
+  exceptTenantKey?: string,
 ): Promise<T> {
-  return locks.hold(sharedLock(server), TENANT_LOCK_WAIT_MS, async () => {
-    const open = await operations.openOnSharedTables(server, except);
+  return locks.hold(sharedTablesLock(server), TENANT_LOCK_WAIT_MS, async () => {
+    const open = await operations.openOnSharedTables(server, exceptTenantKey);
     if (open) throw operationConflict(open);
     return work();
   });
 }
 
-/** Waits for the `holdSharedTablesLock` that began before the caller's operation did. Later ones see it. */
+/**
+ * Waits until work that is already under `holdSharedTablesLock` on those servers has finished. Work
+ * that takes the lock later finds the caller's open operation, and is refused.
+ */
 export async function waitForSharedTablesLocks(
   { locks }: Registry,
   servers: readonly string[],
   signal: AbortSignal,
 ): Promise<void> {
-  for (const server of servers) await locks.hold(sharedLock(server), signal, async () => {});
+  for (const server of servers) await locks.hold(sharedTablesLock(server), signal, async () => {});
 }

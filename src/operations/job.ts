@@ -1,15 +1,21 @@
 import type { Progress } from '../registry/operations/operation.ts';
 
-/** What the work of an operation is given. After a crash it runs again, possibly elsewhere. */
+/**
+ * What an operation's handler gets for one run. After a crash the handler runs again, possibly on
+ * another instance.
+ */
 export interface Job<State> {
   /** The operation's id, which stays the same across runs. */
   id: string;
-  /** Aborts when this run must stop, so that another can take over: throw, and undo nothing. */
+  /**
+   * Aborts when this run must stop so that another can take over. The handler should then throw,
+   * and undo nothing.
+   */
   signal: AbortSignal;
-  /** The last checkpoint, after a crash too. */
+  /** The last checkpoint, which may be from an earlier run. */
   state: State | undefined;
   /** Stores JSON durably, and sets `state`. */
   checkpoint(state: State): Promise<void>;
-  /** Cheap to call often: it is written to the registry now and then. */
+  /** Reports progress. It is cheap to call often, because the registry is updated on a timer. */
   progress(progress: Progress): void;
 }

@@ -1,6 +1,6 @@
 import { LeaseholdError, messageOf } from '../errors.ts';
 
-/** A failure that has a report. */
+/** Fails an operation, but keeps a result that says which parts of it succeeded. */
 export class PartialFailure extends LeaseholdError {
   readonly result: object;
 
@@ -10,7 +10,9 @@ export class PartialFailure extends LeaseholdError {
   }
 }
 
-/** Thrown by work that can neither be finished nor undone now. The operation is run again. */
+/**
+ * Thrown by a handler that can neither finish nor undo its work now. The operation is queued again.
+ */
 export class ResumeLater extends Error {
   constructor(cause: unknown) {
     super(messageOf(cause), { cause });

@@ -8,17 +8,24 @@ import {
   type NewOperation,
   type Operation,
 } from '../registry/operations/operation.ts';
-import type { WorkerServices } from './services.ts';
+import { settlesWithin } from '../scheduling/settles-within.ts';
 import type { ConnectionQuota } from './connection-quota.ts';
+import type { WorkerServices } from './services.ts';
 import { Worker } from './worker.ts';
 
 const WAIT_POLL_MS = 200;
-/** Work that ignores its signal is left behind after this long, and loses its connections. */
-const HAND_BACK_MS = 3000;
+/**
+ * How long `close` waits for handlers to stop. One that ignores its signal then loses its
+ * connections.
+ */
+const STOP_TIMEOUT_MS = 3000;
 
-/** Long work that outlives the instance that began it. */
+/**
+ * Submits operations, waits for them, and owns this instance's worker. An operation is long work,
+ * such as a move, that is stored in the registry so that another instance can resume it.
+ */
 export class Operations {
-  /** The same on instances that would bring a placement to the same state. */
+  /** This instance's `codeVersion`. */
   readonly version: string;
   readonly quota: ConnectionQuota;
   readonly #store: OperationStore;
@@ -39,9 +46,9 @@ export class Operations {
     });
   }
 
-  /** Makes this instance work on operations of every kind, whoever asked for them. */
+  /** Makes this instance run operations of every kind, whichever instance submitted them. */
   serve(): void {
-    for (const kind of OPERATION_KINDS) this.#worker.wanted.add(kind);
+    for (const kind of OPERATION_KINDS) this.#worker.acceptedKinds.add(kind);
     this.#worker.wake();
   }
 
@@ -52,35 +59,42 @@ export class Operations {
     return stored;
   }
 
-  /** Resolves when the operation has ended, well or not. Meanwhile this instance offers to run it. */
+  /**
+   * Resolves when the operation has succeeded or failed. This instance also starts to run
+   * operations of that kind, in case no other does.
+   */
   async wait(id: string, onProgress?: (operation: Operation) => void): Promise<Operation> {
     const listener = this.#listener;
-    for (let first = true; ; first = false) {
+    let workerWoken = false;
+    for (;;) {
       const changed = new AbortController();
-      const hear = (subject: string): unknown => subject === `operation:${id}` && changed.abort();
-      listener.on('change', hear);
+      const onChange = (subject: string): void => {
+        if (subject === `operation:${id}`) changed.abort();
+      };
+      listener.on('change', onChange);
       try {
         this.#closing.signal.throwIfAborted();
         const operation = await this.#store.get(id);
         onProgress?.(operation);
         if (hasEnded(operation)) return operation;
-        this.#worker.wanted.add(operation.kind);
-        if (first) this.#worker.wake();
+        this.#worker.acceptedKinds.add(operation.kind);
+        if (!workerWoken) this.#worker.wake();
+        workerWoken = true;
         await sleep(WAIT_POLL_MS, undefined, { signal: changed.signal }).catch(() => {});
       } finally {
-        listener.off('change', hear);
+        listener.off('change', onChange);
       }
     }
   }
 
-  /** Stops the work of this instance, and queues it again for the others. */
+  /**
+   * Stops the operations that this instance is running, and queues them again for other instances.
+   */
   async close(): Promise<void> {
-    const message = 'This instance is shutting down. Open operations go on in another.';
+    const message =
+      'This instance is shutting down. Another instance will resume its open operations.';
     this.#closing.abort(new LeaseholdError('POOL_EXHAUSTED', message));
-    const timer = new AbortController();
-    const deadline = sleep(HAND_BACK_MS, undefined, timer).catch(() => {});
-    await Promise.race([this.#worker.stopped(), deadline]);
-    timer.abort();
+    await settlesWithin(STOP_TIMEOUT_MS, this.#worker.stopped());
     await this.#store.close();
   }
 }

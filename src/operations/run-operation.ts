@@ -5,16 +5,19 @@ import type { Job } from './job.ts';
 import { PartialFailure, ResumeLater } from './operation-errors.ts';
 import type { WorkerServices } from './services.ts';
 
-const PROGRESS_MS = 200;
-/** Another instance may hold the lock for a moment, to see whether anyone does. */
+const PROGRESS_INTERVAL_MS = 200;
+/**
+ * Another instance may hold the lock briefly, to test whether the operation's instance has died.
+ */
 const LOCK_WAIT_MS = 2000;
 
-/** Held for as long as an instance works on the operation. */
+/** The name of the lock that an instance holds while it runs the operation. */
 export const operationLock = (id: string): string => `operation ${id}`;
 
 /**
- * Runs an operation and stores its outcome. An run that is cut short stores none: it lets go
- * of the lock as a killed instance would, and the operation is found and queued again.
+ * Runs an operation and stores its outcome. A run that is interrupted stores no outcome and
+ * releases the lock, just as a killed instance would. A worker then finds the operation and queues
+ * it again.
  */
 export function runOperation(
   { registry, log, handlers }: WorkerServices,
@@ -24,34 +27,41 @@ export function runOperation(
   const store = registry.operations;
   const handler = handlers[run.kind];
   return registry.locks.hold(operationLock(run.id), LOCK_WAIT_MS, async (lost) => {
-    const overtaken = new AbortController();
-    const signal = AbortSignal.any([closing, lost, overtaken.signal]);
+    const takenOver = new AbortController();
+    const signal = AbortSignal.any([closing, lost, takenOver.signal]);
     setMaxListeners(0, signal);
     let progress: Progress | undefined;
-    let saved: Progress | undefined;
+    let savedProgress: Progress | undefined;
     const save = async (state?: unknown): Promise<void> => {
-      if (!(await store.save(run, { state, progress: (saved = progress) })))
-        overtaken.abort(new LeaseholdError('CONFLICT', 'Another instance has taken over.'));
+      savedProgress = progress;
+      const isLatestRun = await store.save(run, { state, progress });
+      if (!isLatestRun)
+        takenOver.abort(new LeaseholdError('CONFLICT', 'Another instance has taken over.'));
     };
     const job: Job<unknown> = {
       id: run.id,
       signal,
       state: run.state ?? undefined,
       async checkpoint(state) {
-        // Nobody can tell whether a checkpoint without an answer was stored, except by reading it.
-        await save(state).catch((error: unknown) => overtaken.abort(error));
-        overtaken.signal.throwIfAborted();
+        // If saving fails, the checkpoint may or may not have been stored. So this run stops, and the
+        // next one reads whichever state the registry has.
+        await save(state).catch((error: unknown) => takenOver.abort(error));
+        takenOver.signal.throwIfAborted();
         job.state = state;
       },
-      progress: (next) => void (progress = { ...next }),
+      progress(next) {
+        progress = { ...next };
+      },
     };
     let saving: Promise<unknown> | undefined;
-    const reporter = setInterval(() => {
-      if (progress === saved) return;
+    const progressTimer = setInterval(() => {
+      if (progress === savedProgress) return;
       saving ??= save()
         .catch(() => {})
-        .finally(() => (saving = undefined));
-    }, PROGRESS_MS);
+        .finally(() => {
+          saving = undefined;
+        });
+    }, PROGRESS_INTERVAL_MS);
     let outcome: OperationOutcome;
     try {
       await save();
@@ -63,9 +73,10 @@ export function runOperation(
       const { id: operation, kind, tenant } = run;
       log.error({ operation, kind, tenant, cause: messageOf(error) }, 'operation failed');
     } finally {
-      clearInterval(reporter);
+      clearInterval(progressTimer);
     }
-    if (await store.finish(run, outcome, progress)) await handler.cleanUp?.(run);
+    const finished = await store.finish(run, outcome, progress);
+    if (finished) await handler.cleanUp?.(run);
   });
 }
 

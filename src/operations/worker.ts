@@ -1,28 +1,41 @@
 import { LeaseholdError, messageOf } from '../errors.ts';
-import type { Backlog, OperationStore } from '../registry/operations/operation-store.ts';
+import type { OperationStore, QueueSummary } from '../registry/operations/operation-store.ts';
 import type { OperationKind, OperationRun } from '../registry/operations/operation.ts';
 import { operationLock, runOperation } from './run-operation.ts';
 import type { WorkerServices } from './services.ts';
 
-/** Only while some operation is open: an idle instance asks nothing. */
-const SWEEP_MS = 1000;
-/** Work is left this long to the instances that it suits best. */
+/**
+ * How often the queues are polled while any operation is open. An idle instance sends no queries.
+ */
+const POLL_MS = 1000;
+/**
+ * How long an operation is left for the instances that accept its kind and have its `codeVersion`.
+ * After that, other workers may take it, except a migration of another version.
+ */
 const GRACE_MS = 5000;
-/** After this long a migration whose code runs nowhere is taken by other code, to be failed. */
+/**
+ * A migration needs an instance with the same `codeVersion`. If none takes it for this long,
+ * another instance takes it and marks it as failed.
+ */
 const ABANDONED_MS = 10 * 60_000;
 
-const AT_ONCE: Record<OperationKind, number> = { migration: 1, move: 2, import: 2, purge: 4 };
+const CONCURRENCY: Record<OperationKind, number> = { migration: 1, move: 2, import: 2, purge: 4 };
 
-/** Takes queued operations, and queues again those whose instance has died. */
+/**
+ * Takes operations from the queues and runs them. It also requeues those whose instance has died.
+ */
 export class Worker {
-  /** The kinds that this instance takes at once. Others it takes when nobody else does. */
-  readonly wanted = new Set<OperationKind>();
+  /**
+   * The kinds that this instance takes without delay. It takes others only after `GRACE_MS`. While
+   * the set is empty, the worker does nothing.
+   */
+  readonly acceptedKinds = new Set<OperationKind>();
   readonly #services: WorkerServices;
   readonly #store: OperationStore;
   readonly #closing: AbortSignal;
   readonly #running = new Map<OperationRun, Promise<void>>();
-  #sweeping: Promise<void> | undefined;
-  #again = false;
+  #polling: Promise<void> | undefined;
+  #pollAgain = false;
   #timer: NodeJS.Timeout | undefined;
 
   constructor(services: WorkerServices, closing: AbortSignal) {
@@ -31,59 +44,65 @@ export class Worker {
     this.#closing = closing;
   }
 
+  /** Polls the queues now, or right after the poll that is in progress. */
   wake(): void {
-    if (this.wanted.size === 0 || this.#closing.aborted) return;
-    this.#again = !!this.#sweeping;
+    if (this.acceptedKinds.size === 0 || this.#closing.aborted) return;
+    this.#pollAgain = !!this.#polling;
     clearTimeout(this.#timer);
-    this.#sweeping ??= this.#sweep()
+    this.#polling ??= this.#poll()
       .catch((error: unknown) => {
         this.#services.log.debug({ cause: messageOf(error) }, 'could not look for operations');
         return true;
       })
       .then((anyOpen) => {
-        this.#sweeping = undefined;
-        if (this.#again) this.wake();
-        else if (anyOpen) this.#timer = setTimeout(() => this.wake(), SWEEP_MS).unref();
+        this.#polling = undefined;
+        if (this.#pollAgain) this.wake();
+        else if (anyOpen) this.#timer = setTimeout(() => this.wake(), POLL_MS).unref();
       });
   }
 
-  /** Resolves when all work has stopped and been handed back, once `closing` has aborted. */
+  /**
+   * Call this after `closing` has aborted. It resolves when every run has stopped and been
+   * requeued.
+   */
   async stopped(): Promise<void> {
-    await this.#sweeping;
+    await this.#polling;
     clearTimeout(this.#timer);
     await Promise.all(this.#running.values());
   }
 
-  async #sweep(): Promise<boolean> {
-    // Without its session this instance can hold no lock. It is woken when it has one again.
+  /** Returns whether any operation is open. */
+  async #poll(): Promise<boolean> {
+    // Locks need the listener's connection. The worker is woken again when it reconnects.
     if (!this.#services.registry.listener.connected) return false;
-    const backlogs = await this.#store.backlog();
-    for (const backlog of backlogs) {
-      const { queue, kind, running, waitedMs } = backlog;
-      for (const run of running ?? []) await this.#reclaim({ ...run, queue });
-      if (waitedMs === null || waitedMs < this.#delayFor(backlog)) continue;
-      while (!this.#closing.aborted && this.#count(kind) < AT_ONCE[kind]) {
+    const summaries = await this.#store.openQueues();
+    for (const summary of summaries) {
+      const { queue, kind, running, waitedMs } = summary;
+      for (const run of running ?? []) await this.#requeueIfOrphaned({ ...run, queue });
+      if (waitedMs === null || waitedMs < this.#delayFor(summary)) continue;
+      while (!this.#closing.aborted && this.#runningCount(kind) < CONCURRENCY[kind]) {
         const run = await this.#store.take(queue);
         if (!run) break;
         this.#running.set(run, this.#run(run));
       }
     }
-    return backlogs.length > 0;
+    return summaries.length > 0;
   }
 
-  #delayFor({ kind, version }: Backlog): number {
-    if (version === this.#services.version) return this.wanted.has(kind) ? 0 : GRACE_MS;
+  #delayFor({ kind, version }: QueueSummary): number {
+    if (version === this.#services.version) return this.acceptedKinds.has(kind) ? 0 : GRACE_MS;
     return kind === 'migration' ? ABANDONED_MS : GRACE_MS;
   }
 
-  #count(kind: OperationKind): number {
+  #runningCount(kind: OperationKind): number {
     return [...this.#running.keys()].filter((run) => run.kind === kind).length;
   }
 
-  async #reclaim(run: Pick<OperationRun, 'id' | 'attempts' | 'queue'>): Promise<void> {
+  /** Requeues a running operation if its lock is free, which means that no instance is running it. */
+  async #requeueIfOrphaned(run: Pick<OperationRun, 'id' | 'attempts' | 'queue'>): Promise<void> {
     if ([...this.#running.keys()].some(({ id }) => id === run.id)) return;
     await this.#services.registry.locks
-      .hold(operationLock(run.id), 0, () => this.#store.giveBack(run))
+      .hold(operationLock(run.id), 0, () => this.#store.requeue(run))
       .catch((error: unknown) => {
         if (!(error instanceof LeaseholdError && error.code === 'CONFLICT')) throw error;
       });
@@ -96,10 +115,10 @@ export class Worker {
       this.wake();
     } catch (error) {
       const fields = { operation: run.id, cause: messageOf(error) };
-      if (this.#closing.aborted) await this.#store.giveBack(run).catch(() => {});
+      if (this.#closing.aborted) await this.#store.requeue(run).catch(() => {});
       else this.#services.log.warn(fields, 'an operation was interrupted, and will be resumed');
-      // It is left to a later sweep, so that a fault that lasts cannot make this spin.
-      setTimeout(() => this.#running.delete(run), SWEEP_MS).unref();
+      // Keeping the entry for a while delays the retry, so that a lasting fault causes no busy loop.
+      setTimeout(() => this.#running.delete(run), POLL_MS).unref();
     }
   }
 }

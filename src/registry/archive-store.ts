@@ -2,8 +2,11 @@ import { randomUUID } from 'node:crypto';
 import { upgradeFormat } from '../postgres/upgrade-format.ts';
 import type { RegistryDatabase } from './registry-database.ts';
 
-/** What a killed upload or import has left goes with the first upload after this long. */
-const KEPT_FOR = '7 days';
+/**
+ * An archive that an interrupted upload or import left behind is deleted by the first upload after
+ * this long.
+ */
+const RETENTION = '7 days';
 
 const FORMATS = [
   `create table leasehold_archives.archives (
@@ -45,7 +48,7 @@ export class ArchiveStore {
       upgradeFormat(client, 'leasehold_archives', FORMATS),
     );
     const expired = await this.#database.query<{ id: string }>(
-      `select id from leasehold_archives.archives where created_at < now() - interval '${KEPT_FOR}'`,
+      `select id from leasehold_archives.archives where created_at < now() - interval '${RETENTION}'`,
     );
     for (const { id } of expired) await this.discard(id);
     const id = randomUUID();
@@ -66,13 +69,13 @@ export class ArchiveStore {
     return chunk?.content;
   }
 
-  /** An archive counts as complete only while it has a manifest. */
+  /** Stores or clears the manifest. An archive counts as complete only while it has one. */
   async setManifest(id: string, manifest: string | null): Promise<void> {
     const text = 'update leasehold_archives.archives set manifest = $2 where id = $1';
     await this.#database.query(text, [id, manifest]);
   }
 
-  /** Undefined if the archive is incomplete or gone. */
+  /** The archive's manifest, or undefined if the archive is incomplete or does not exist. */
   async manifest(id: string): Promise<string | undefined> {
     const [row] = await this.#database.query<{ manifest: string | null }>(
       'select manifest from leasehold_archives.archives where id = $1',

@@ -17,7 +17,10 @@ export interface AuditEntry {
   details: object;
   /** `ok` or an error code. Null while the action runs, or if its instance died. */
   outcome: string | null;
-  /** The operation that the action queued, which has an outcome of its own. */
+  /**
+   * The id of the operation that the action queued. `outcome` does not say how that operation
+   * ended.
+   */
   operation: string | null;
 }
 
@@ -74,7 +77,10 @@ export class AuditLog {
     );
   }
 
-  /** Newest first. Entries that release 0.1.0 wrote may hold a secret, so they are masked here too. */
+  /**
+   * Lists entries, newest first. Secrets are masked again here, because release 0.1.0 may have
+   * stored some.
+   */
   async list({ limit, before, tenant }: AuditFilter): Promise<AuditEntry[]> {
     const entries = await this.#database.query<AuditEntry>(
       `select id, to_json(at) as at, actor, issuer, action, tenant, details, outcome, operation

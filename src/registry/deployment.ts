@@ -5,14 +5,20 @@ import type { RegistryDatabase } from './registry-database.ts';
 import { REGISTRY_FORMATS } from './registry-schema.ts';
 import { LOGIN_SECRET, type Secrets } from './secrets.ts';
 
-/** What sets this installation apart from others on the same servers. */
+/**
+ * One installation of Leasehold: a registry and all instances that use it. The id is part of the
+ * names of its logins and databases, so that several deployments can share a server.
+ */
 export interface Deployment {
   id: string;
-  /** The passwords of the restricted logins are derived from it. */
+  /** The secret from which the passwords of the restricted logins are derived. */
   loginSecret: string;
 }
 
-/** Creates or upgrades the registry's tables, and reads the deployment. The first start creates it. */
+/**
+ * Creates or upgrades the registry's tables, and reads the deployment's row. The very first start
+ * inserts that row.
+ */
 export async function openDeployment(
   database: RegistryDatabase,
   secrets: Secrets,
@@ -31,7 +37,7 @@ export async function openDeployment(
 
 export interface StoredRegistry {
   format: number;
-  /** The oldest format whose code can work with this one. */
+  /** The oldest format whose code can still use this registry. */
   oldestReader: number;
   sealedLoginSecret: string;
 }
@@ -47,7 +53,10 @@ export async function inspectRegistry(read: Query): Promise<StoredRegistry | und
   );
 }
 
-/** Names the databases and logins that this registry's deployment has created on its own server. */
+/**
+ * Lists the databases and logins that the deployment has created. It is meant for a deployment
+ * whose only server is the registry's.
+ */
 export async function createdByDeployment(
   read: Query,
 ): Promise<Record<'databases' | 'logins', string[]>> {

@@ -10,25 +10,32 @@ import { CHANNEL } from './registry-schema.ts';
 const RECONNECT_MS = 250;
 const HEARTBEAT_MS = 2000;
 const POLL_MS = 200;
+const CLOSE_TIMEOUT_MS = 1000;
+const MAX_TIMEOUT_MS = 2 ** 31 - 1;
 
-const ENROL = `
+const INSERT_INSTANCE = `
   with earlier as (delete from leasehold.instances where id = $3)
   insert into leasehold.instances values ($1, now() + $2 * interval '1 millisecond')
   returning pg_current_snapshot()::text as snapshot`;
 
-const RENEW = `
+const RENEW_INSTANCE = `
   update leasehold.instances set expires_at = now() + $2 * interval '1 millisecond'
   where id = $1 and expires_at > now() returning id`;
 
-/** What was committed since the snapshot `$1`. A counter would miss transactions that commit late. */
+/**
+ * The subjects of the changes that were committed since the snapshot `$1`. Polling by a sequence
+ * number would miss a transaction that took its number early and committed late.
+ */
 const NOTICES = `
   select pg_current_snapshot()::text as snapshot, array(
     select distinct subject from leasehold.notices
     where xid >= pg_snapshot_xmin($1::pg_snapshot) and not pg_visible_in_snapshot(xid, $1)
       and pg_visible_in_snapshot(xid, pg_current_snapshot())) as subjects`;
 
-// Each instance has one listener, which is known by the only statements that it ever sends.
-// One that reaches the registry through a pooler has a row instead.
+// Each instance has one listener, so this counts listeners. It tells them from the registry's pooled
+// connections by the text of their last statement. The pattern must therefore match the statements
+// of this file and of locks.ts, in older releases too. An instance behind a pooler has no session,
+// and is counted by its row.
 const OTHER_INSTANCES = `
   select count(*)::int + (
     select count(*)::int from leasehold.instances where expires_at > now() and id is distinct from $1
@@ -39,20 +46,24 @@ const OTHER_INSTANCES = `
 interface Events {
   /** Something in the registry changed: `name:…`, `tenant:…`, `placement:…` or `operation:…`. */
   change: [subject: string];
-  /** Notifications arrive from now on. Earlier ones may have been missed. */
+  /** The listener has connected. Changes made while it was disconnected are not reported. */
   connected: [];
+  /** The connection has gone, and this instance's locks with it. */
   lost: [];
 }
 
 /**
- * The one lasting connection to the registry. It hears of changes, and holds this instance's locks.
- * Through a pooler in transaction mode it has no session. It then polls for changes, and its locks
- * hang on a row of `leasehold.instances` that expires unless it is renewed.
+ * An instance's one long-lived connection to the registry. It receives change notifications, and
+ * its session holds the instance's advisory locks.
+ *
+ * Behind a pooler in transaction mode, a connection has no session of its own. The listener then
+ * polls `leasehold.notices` for changes, and the instance's locks belong to a row in
+ * `leasehold.instances`, which expires unless the heartbeat renews it.
  */
 export class Listener extends EventEmitter<Events> {
   readonly #settings: Settings;
   #client: pg.Client | undefined;
-  #tail: Promise<unknown> = Promise.resolve();
+  #lastQuery: Promise<unknown> = Promise.resolve();
   #timer: NodeJS.Timeout | undefined;
   #closed = false;
   #instance: string | undefined;
@@ -67,40 +78,44 @@ export class Listener extends EventEmitter<Events> {
     return this.#client !== undefined;
   }
 
-  /** The id of this instance's row, if it reaches the registry through a pooler. */
+  /** The id of this instance's row in `leasehold.instances`. It has a row only behind a pooler. */
   get instance(): string | undefined {
     return this.#instance;
   }
 
-  /** How long the locks of an instance that froze or lost its network are kept for it. */
-  get #silenceMs(): number {
-    return Math.min(this.#settings.connections.connectTimeoutMs + 5 * HEARTBEAT_MS, 2 ** 31 - 1);
+  /** How long the registry keeps the locks of an instance that has frozen or lost its network. */
+  get #lockExpiryMs(): number {
+    return Math.min(this.#settings.connections.connectTimeoutMs + 5 * HEARTBEAT_MS, MAX_TIMEOUT_MS);
   }
 
   async connect(): Promise<void> {
     const options = registryClientOptions(this.#settings);
-    let lost = (): void => {};
-    const client = await openClient(this.#settings.control, options, () => lost());
-    lost = () => this.#drop(client);
-    const another = (): Promise<pg.Client> => openClient(this.#settings.control, options, () => {});
-    const hasSession = await keepsSession(client, another, options.connectTimeoutMs).catch(
+    let onLost = (): void => {};
+    const client = await openClient(this.#settings.control, options, () => onLost());
+    onLost = () => this.#drop(client);
+    const openAnother = (): Promise<pg.Client> =>
+      openClient(this.#settings.control, options, () => {});
+    const hasSession = await keepsSession(client, openAnother, options.connectTimeoutMs).catch(
       (error: unknown) => {
         this.#drop(client);
         throw registryUnavailable(error);
       },
     );
-    const heartbeat = await (hasSession ? this.#listen(client) : this.#poll(client));
+    const heartbeat = await (hasSession
+      ? this.#startListening(client)
+      : this.#startPolling(client));
     if (this.#closed) return client.end();
     this.#client = client;
     this.#timer = setInterval(() => void heartbeat().catch(() => {}), HEARTBEAT_MS).unref();
     this.emit('connected');
   }
 
+  /** Runs a statement on the listener's connection, after those that were sent before it. */
   query<Row>(text: string, values?: unknown[]): Promise<Row[]> {
     const client = this.#client;
     if (!client) return Promise.reject(registryUnavailable(undefined));
-    const rows = this.#tail.then(() => this.#ask<Row>(client, text, values));
-    this.#tail = rows.catch(() => {});
+    const rows = this.#lastQuery.then(() => this.#queryOrDrop<Row>(client, text, values));
+    this.#lastQuery = rows.catch(() => {});
     return rows;
   }
 
@@ -115,7 +130,7 @@ export class Listener extends EventEmitter<Events> {
     clearTimeout(this.#timer);
     const client = this.#client;
     if (!client) return;
-    const timer = setTimeout(() => client.connection.stream.destroy(), 1000);
+    const timer = setTimeout(() => client.connection.stream.destroy(), CLOSE_TIMEOUT_MS);
     if (this.#instance)
       await client
         .query('delete from leasehold.instances where id = $1', [this.#instance])
@@ -125,50 +140,63 @@ export class Listener extends EventEmitter<Events> {
     this.#drop(client);
   }
 
-  /** Starts to listen, and gives the heartbeat. */
-  async #listen(client: pg.Client): Promise<() => Promise<unknown>> {
+  /** Subscribes to notifications, and returns the heartbeat function. */
+  async #startListening(client: pg.Client): Promise<() => Promise<unknown>> {
     this.#instance = undefined;
     client.on('notification', ({ payload = '' }) => this.emit('change', payload));
-    await this.#ask(client, `set idle_session_timeout = ${this.#silenceMs}; listen ${CHANNEL}`);
+    await this.#queryOrDrop(
+      client,
+      `set idle_session_timeout = ${this.#lockExpiryMs}; listen ${CHANNEL}`,
+    );
     return () => this.query('select 1');
   }
 
-  /** Starts to poll, and gives the heartbeat. */
-  async #poll(client: pg.Client): Promise<() => Promise<unknown>> {
-    const earlier = this.#instance;
+  /**
+   * Inserts this instance's row, starts polling for changes, and returns the heartbeat function.
+   */
+  async #startPolling(client: pg.Client): Promise<() => Promise<unknown>> {
+    const previousId = this.#instance;
     const id = randomUUID();
     this.#instance = id;
     type Notices = { snapshot: string; subjects?: string[] };
-    let [seen] = await this.#ask<Notices>(client, ENROL, [id, this.#silenceMs, earlier]);
-    const look = async (): Promise<void> => {
+    let [latest] = await this.#queryOrDrop<Notices>(client, INSERT_INSTANCE, [
+      id,
+      this.#lockExpiryMs,
+      previousId,
+    ]);
+    const poll = async (): Promise<void> => {
       if (this.#client !== client) return;
-      [seen] = await this.query<Notices>(NOTICES, [seen?.snapshot]);
-      for (const subject of seen?.subjects ?? []) this.emit('change', subject);
-      lookLater();
+      [latest] = await this.query<Notices>(NOTICES, [latest?.snapshot]);
+      for (const subject of latest?.subjects ?? []) this.emit('change', subject);
+      schedulePoll();
     };
-    const lookLater = (): void =>
-      void setTimeout(() => void look().catch(() => {}), POLL_MS).unref();
-    lookLater();
+    const schedulePoll = (): void =>
+      void setTimeout(() => void poll().catch(() => {}), POLL_MS).unref();
+    schedulePoll();
     return async () => {
-      const renewed = await this.query(RENEW, [id, this.#silenceMs]);
+      const renewed = await this.query(RENEW_INSTANCE, [id, this.#lockExpiryMs]);
       if (renewed.length === 0) this.#drop(client);
     };
   }
 
-  /** Gives the connection up before the registry would give this instance's locks to another. */
-  async #ask<Row>(client: pg.Client, text: string, values?: unknown[]): Promise<Row[]> {
+  /**
+   * Runs a statement, and drops the connection if it fails or takes too long. The time limit is
+   * shorter than `#lockExpiryMs`, so this instance stops relying on its locks before another can
+   * take them.
+   */
+  async #queryOrDrop<Row>(client: pg.Client, text: string, values?: unknown[]): Promise<Row[]> {
     // A pooler keeps a query waiting while all its server connections are busy.
     const waitMs = this.#instance
-      ? this.#silenceMs - 2 * HEARTBEAT_MS
+      ? this.#lockExpiryMs - 2 * HEARTBEAT_MS
       : this.#settings.connections.connectTimeoutMs;
-    const silence = setTimeout(() => this.#drop(client), waitMs);
+    const timer = setTimeout(() => this.#drop(client), waitMs);
     try {
       return (await client.query(text, values)).rows as Row[];
     } catch (error) {
       this.#drop(client);
       throw registryUnavailable(error);
     } finally {
-      clearTimeout(silence);
+      clearTimeout(timer);
     }
   }
 
@@ -183,7 +211,7 @@ export class Listener extends EventEmitter<Events> {
 
   #reconnect(): void {
     if (this.#closed) return;
-    const attempt = (): void => void this.connect().catch(() => this.#reconnect());
-    this.#timer = setTimeout(attempt, RECONNECT_MS).unref();
+    const tryToConnect = (): void => void this.connect().catch(() => this.#reconnect());
+    this.#timer = setTimeout(tryToConnect, RECONNECT_MS).unref();
   }
 }

@@ -10,23 +10,28 @@ const EXPIRED =
   'expired as (delete from leasehold.instances where expires_at < now() returning id)';
 
 const TAKE_ADVISORY = `select pg_try_advisory_lock(${KEY}) as done`;
-const FREE_ADVISORY = `select pg_advisory_unlock(${KEY})`;
+const RELEASE_ADVISORY = `select pg_advisory_unlock(${KEY})`;
 const HAS_NO_ROW = `with ${EXPIRED}
   select not exists (select from leasehold.locks where name = $1 and instance not in (table expired)) as done`;
 
 const TAKE_ROW = `with ${EXPIRED}
   insert into leasehold.locks select $1, $2 where pg_try_advisory_xact_lock(${KEY})
   on conflict do nothing returning true as done`;
-const FREE_ROW = 'delete from leasehold.locks where name = $1 and instance = $2';
+const RELEASE_ROW = 'delete from leasehold.locks where name = $1 and instance = $2';
 
 /**
- * Named locks across all instances. They are advisory locks of the listener's session, so any
- * number of them cost no further connection, and they go when their instance dies. An instance
- * behind a pooler has no session, and holds a row instead. Each kind checks for the other.
+ * Named locks that all instances share. They are advisory locks on the listener's session, so they
+ * need no extra connection and are released when their instance dies.
+ *
+ * An instance behind a pooler has no session, and holds a row in `leasehold.locks` instead. A
+ * deployment may have both kinds of instance, so each checks for the other kind of lock too.
  */
 export class Locks {
   readonly #listener: Listener;
-  /** A session may take its own advisory lock twice, so this instance keeps count itself. */
+  /**
+   * The locks that this instance holds or is taking. PostgreSQL would let the session take the same
+   * advisory lock twice.
+   */
   readonly #held = new Set<string>();
 
   constructor(listener: Listener) {
@@ -34,18 +39,20 @@ export class Locks {
   }
 
   /**
-   * Runs `work` under the lock, or throws `CONFLICT` if it stays taken for `patience`, which is
-   * milliseconds or a signal that ends the wait. The signal of `work` aborts if the lock is lost with
-   * its session: check it before any step that cannot be undone.
+   * Runs `work` under the lock. `waitLimit` ends the wait for it: a number of milliseconds, after
+   * which this throws `CONFLICT`, or a signal, whose reason this throws.
+   *
+   * The signal that `work` gets aborts if the listener disconnects, because the lock is then lost.
+   * Check it before any step that cannot be undone.
    */
   async hold<T>(
     name: string,
-    patience: number | AbortSignal,
+    waitLimit: number | AbortSignal,
     work: (signal: AbortSignal) => Promise<T>,
   ): Promise<T> {
-    const deadline = performance.now() + (typeof patience === 'number' ? patience : Infinity);
+    const deadline = performance.now() + (typeof waitLimit === 'number' ? waitLimit : Infinity);
     while (!(await this.#take(name))) {
-      if (typeof patience !== 'number') patience.throwIfAborted();
+      if (typeof waitLimit !== 'number') waitLimit.throwIfAborted();
       if (performance.now() >= deadline) {
         throw new LeaseholdError(
           'CONFLICT',
@@ -61,7 +68,7 @@ export class Locks {
       return await work(controller.signal);
     } finally {
       this.#listener.off('lost', abort);
-      if (!controller.signal.aborted) await this.#free(name).catch(() => {});
+      if (!controller.signal.aborted) await this.#release(name).catch(() => {});
       this.#held.delete(name);
     }
   }
@@ -80,23 +87,25 @@ export class Locks {
 
   async #takeInRegistry(name: string): Promise<boolean> {
     const { instance } = this.#listener;
-    if (instance) return this.#ask(TAKE_ROW, [name, instance]);
-    if (!(await this.#ask(TAKE_ADVISORY, [name]))) return false;
-    if (await this.#ask(HAS_NO_ROW, [name])) return true;
-    await this.#free(name);
+    if (instance) return this.#run(TAKE_ROW, [name, instance]);
+    if (!(await this.#run(TAKE_ADVISORY, [name]))) return false;
+    if (await this.#run(HAS_NO_ROW, [name])) return true;
+    await this.#release(name);
     return false;
   }
 
-  #free(name: string): Promise<unknown> {
+  #release(name: string): Promise<unknown> {
     const { instance } = this.#listener;
-    return instance ? this.#ask(FREE_ROW, [name, instance]) : this.#ask(FREE_ADVISORY, [name]);
+    return instance
+      ? this.#run(RELEASE_ROW, [name, instance])
+      : this.#run(RELEASE_ADVISORY, [name]);
   }
 
-  async #ask(text: string, values: string[]): Promise<boolean> {
+  async #run(text: string, values: string[]): Promise<boolean> {
     const [row] = await this.#listener.query<{ done: boolean }>(text, values);
     return row?.done === true;
   }
 }
 
-/** Whatever changes a tenant's registration or storage holds this lock. */
+/** The name of the lock that must be held to change a tenant's registration or storage. */
 export const tenantLock = (id: string): string => `tenant ${id.toLowerCase()}`;

@@ -14,15 +14,20 @@ const FORMATS = [
 ];
 
 /**
- * One try at a move, on record from before its first step until all is tidy. Its outcome is decided
- * once, in the registry. Every step on a source or target names the attempt and does nothing where
- * another has taken over, so an instance that wakes up late can do no harm.
+ * One attempt at a move. It is stored before the first step, and deleted once everything has been
+ * cleaned up. Its outcome is decided exactly once, in the registry.
+ *
+ * Every step on a source or target carries the attempt's id, and does nothing if a later attempt
+ * has taken over. So an instance that was frozen and then resumes cannot do any damage.
  */
 export interface MoveAttempt {
   id: string;
-  /** The tenant's. */
+  /** The tenant's key. */
   key: string;
-  /** Store by store, `main` first. Sealed connection strings are left in the registry. */
+  /**
+   * One for each store, with `main` first. The attempt's row does not copy their connection
+   * strings: those are read from `leasehold.placements`.
+   */
   sources: Placement[];
   targets: Placement[];
 }
@@ -53,7 +58,7 @@ export class MoveAttemptStore {
     });
   }
 
-  /** The tenant's attempts that are not tidied up. */
+  /** The tenant's attempts that have not been cleaned up yet. */
   async unsettled(key: string): Promise<MoveAttempt[]> {
     const table = await this.#database.query(
       `select where to_regclass('leasehold_moves.attempts') is not null`,
@@ -74,7 +79,10 @@ export class MoveAttemptStore {
     return (await this.#database.query(text, [id])).length > 0;
   }
 
-  /** Points the registry at the targets, unless the attempt was abandoned or the tenant changed. */
+  /**
+   * Points the registry at the targets. Returns false and changes nothing if the attempt is already
+   * decided, or if the tenant's placements are no longer its sources.
+   */
   async switchOver(attempt: MoveAttempt): Promise<boolean> {
     const { id, key, sources, targets } = attempt;
     const ids = (placements: Placement[]): string[] => placements.map((placement) => placement.id);
@@ -96,7 +104,10 @@ export class MoveAttemptStore {
     return switched.length > 0;
   }
 
-  /** Abandons the attempt unless it has switched. Undefined once someone else has tidied it up. */
+  /**
+   * Marks the attempt as abandoned unless it has switched, and returns its outcome. Returns
+   * undefined if it has been cleaned up already.
+   */
   async decide({ id }: MoveAttempt): Promise<MoveOutcome | undefined> {
     const [row] = await this.#database.query<{ outcome: MoveOutcome }>(
       `update leasehold_moves.attempts set outcome = coalesce(outcome, 'abandoned')
@@ -106,7 +117,10 @@ export class MoveAttemptStore {
     return row?.outcome;
   }
 
-  /** Forgets the attempt, and the placements of its own that it has emptied. */
+  /**
+   * Deletes the attempt, and those of the `emptied` placements that are not shared and that no
+   * tenant uses.
+   */
   async forget({ id }: MoveAttempt, emptied: Placement[]): Promise<void> {
     await this.#database.query(
       `with forgotten as (delete from leasehold_moves.attempts where id = $1)

@@ -28,7 +28,10 @@ export class PlacementStore {
     return (await this.#database.query(text, [location, exceptId])).length > 0;
   }
 
-  /** Those of a server's databases that are the own of a tenant with neither that key nor that id. */
+  /**
+   * Returns those of the `databases` on a server that belong to another tenant in `database` mode:
+   * one that has neither the given key nor the given id.
+   */
   async databasesOfOthers(
     server: string,
     databases: readonly string[],
@@ -75,6 +78,7 @@ export async function insertPlacement(db: Queryable, placement: Placement): Prom
   return stored as Placement;
 }
 
+/** Changes the columns that are listed in the statement. Other fields of `change` are ignored. */
 export async function updatePlacement(
   db: Queryable,
   id: string,

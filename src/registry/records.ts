@@ -2,38 +2,47 @@ import type { TenantLimits } from '../config/settings.ts';
 import type { Mode } from '../config/tenant-input.ts';
 import type { History } from '../modules/module-set.ts';
 
-/** Where tenants' rows live. All `shared` tenants of a server and store have the same one. */
+/**
+ * The schema or database that holds a tenant's tables. All `shared` tenants of a server have the
+ * same placement for each store.
+ */
 export interface Placement {
   id: string;
   /** `main`, or the module whose private database this is. */
   store: string;
   mode: Mode;
-  /** Null with a connection string. */
+  /** The name of a configured server. Null if the placement has a connection string. */
   server: string | null;
-  /** Null for the one in the server's URL or in the connection string. */
+  /** Null means the database that the server's URL or the connection string names. */
   database: string | null;
-  /** Null for the login's own search path, in an unmanaged database. */
+  /** Null means the login's own search path. Only an unmanaged placement can have that. */
   schema: string | null;
-  /** A sealed connection string. */
+  /** The connection string, encrypted by `Secrets.seal`. */
   connection: string | null;
-  /** Whether the connection string came from a file, and so may name files and sockets. */
+  /**
+   * Whether the connection string came from a file. Only then may it refer to local files and Unix
+   * sockets.
+   */
   trusted: boolean;
   managed: boolean;
-  /** Leasehold made the schema or database for one tenant, and may drop it. */
+  /** Whether Leasehold created the schema or database for one tenant, and so may drop it. */
   created: boolean;
-  /** The restricted login that has been granted the tables. */
+  /** The restricted login that has been granted access to the tables. */
   login: string | null;
-  /** Host, database and schema of an unmanaged placement, which no two tenants may have in common. */
+  /**
+   * The host, database and schema of an unmanaged placement. It is unique, so that two tenants
+   * cannot register the same tables.
+   */
   location: string | null;
-  /** A mirror of the placement's own history. */
+  /** A copy of the migration history that the placement itself keeps. */
   migrations: History;
 }
 
-/** A `provisioning` or `deleted` tenant is unknown to requests. */
+/** Requests for a `provisioning` or `deleted` tenant get `TENANT_UNKNOWN`. */
 export type TenantStatus = 'provisioning' | 'active' | 'suspended' | 'deleted';
 
 export interface TenantRecord {
-  /** What the tenant column holds. It never changes and is never used again. */
+  /** The UUID that the `tenant_id` column holds. It never changes and is never reused. */
   key: string;
   id: string;
   name: string;
@@ -45,9 +54,9 @@ export interface TenantRecord {
   /** The modules whose seed has run. */
   seeded: string[];
   createdAt: string;
-  /** Null unless it is deleted, and for a deletion that the first release has made. */
+  /** Null if the tenant is not deleted, or was deleted by release 0.1.0. */
   deletedAt: string | null;
-  /** By store. */
+  /** Keyed by store. */
   placements: { main: Placement } & Record<string, Placement>;
 }
 

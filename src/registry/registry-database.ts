@@ -3,14 +3,16 @@ import type { Address, Settings } from '../config/settings.ts';
 import { LeaseholdError, messageOf } from '../errors.ts';
 import { refusesTransactions, sqlStateOf } from '../postgres/database-errors.ts';
 import { clientConfig, openClient, type ClientOptions } from '../postgres/open-client.ts';
+import type { Query } from '../postgres/query.ts';
 
-/** With the listener's, 6. */
+/** The listener has one more connection, which makes 6 for each instance. */
 const POOL_SIZE = 5;
 const MAX_WAITING = 10_000;
 const QUERY_TIMEOUT_MS = 10_000;
 
+/** The registry's pool, or one transaction on it. */
 export interface Queryable {
-  query<Row = Record<string, unknown>>(text: string, values?: unknown[]): Promise<Row[]>;
+  query: Query;
 }
 
 export const registryClientOptions = ({ connections }: Settings): ClientOptions => ({
@@ -18,13 +20,14 @@ export const registryClientOptions = ({ connections }: Settings): ClientOptions 
   connectTimeoutMs: connections.connectTimeoutMs,
 });
 
-/** The few connections to the database that holds the registry. */
+/** A small pool of connections to the database that holds the registry. */
 export class RegistryDatabase implements Queryable {
   readonly pool: pg.Pool;
 
   static async open(settings: Settings): Promise<RegistryDatabase> {
     const options = registryClientOptions(settings);
-    // One connection up front settles `sslmode=prefer`, and gives a bad URL its own message.
+    // Connects once before the pool exists. That shows whether `sslmode=prefer` ends up with TLS,
+    // and lets a wrong URL fail with a message that names the host.
     const client = await openClient(settings.control, options, () => {}).catch((cause: unknown) => {
       const { host, port, database } = settings.control;
       const message = `The registry's database ${database} at ${host}:${port} cannot be reached: ${messageOf(cause)}`;
@@ -40,7 +43,7 @@ export class RegistryDatabase implements Queryable {
   private constructor(address: Address, options: ClientOptions) {
     const config = clientConfig(address, options);
     this.pool = new pg.Pool({ ...config, max: POOL_SIZE, query_timeout: QUERY_TIMEOUT_MS });
-    // The query that meets a dead connection reports it.
+    // Ignored: a query that runs on a dead connection fails, and reports the error itself.
     this.pool.on('error', () => {}).on('connect', (client) => client.on('error', () => {}));
   }
 
@@ -62,7 +65,7 @@ export class RegistryDatabase implements Queryable {
       return result;
     } catch (error) {
       broken = sqlStateOf(error) === 'REGISTRY_UNAVAILABLE';
-      if (!broken) await client.query('rollback').catch(() => (broken = true));
+      if (!broken) broken = !(await rollBack(client));
       throw error;
     } finally {
       client.release(broken);
@@ -84,11 +87,20 @@ export function registryUnavailable(cause: unknown): LeaseholdError {
   return new LeaseholdError('REGISTRY_UNAVAILABLE', message, { cause });
 }
 
+/** Returns whether the rollback succeeded. */
+function rollBack(client: pg.ClientBase): Promise<boolean> {
+  return client.query('rollback').then(
+    () => true,
+    () => false,
+  );
+}
+
 async function rowsOf<Row>(pending: Promise<pg.QueryResult>): Promise<Row[]> {
   try {
     return (await pending).rows as Row[];
   } catch (error) {
-    // Classes 22 and 23 are about the data that was sent. Anything else is the registry's trouble.
+    // SQLSTATE classes 22 (bad data) and 23 (constraint violation) are for the caller to handle.
+    // Any other error counts as an outage of the registry.
     throw /^2[23]/.test(sqlStateOf(error) ?? '') ? error : registryUnavailable(error);
   }
 }

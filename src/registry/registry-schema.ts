@@ -1,6 +1,10 @@
+/** The channel on which the registry's triggers send change notifications. */
 export const CHANNEL = 'leasehold';
 
-/** The formats of `leasehold`, the schema that holds the registry. */
+/**
+ * The steps that `upgradeFormat` runs to create and upgrade `leasehold`, the registry's schema. A
+ * released step must never change.
+ */
 export const REGISTRY_FORMATS = [
   `
   create table leasehold.deployment (
@@ -110,7 +114,7 @@ export const REGISTRY_FORMATS = [
   create trigger announce after insert or update of status on leasehold.operations
     for each row execute function leasehold.announce('operation', 'id');
   `,
-  // A dump of format 1 may be restored over these objects, so this step can run twice.
+  // This step must be safe to repeat: it runs again after a dump of format 1 is restored over it.
   `
   -- What instances read in place of notifications, when a pooler keeps those from them.
   create table if not exists leasehold.notices (

@@ -65,7 +65,10 @@ export class Registry {
     this.audit = new AuditLog(database);
   }
 
-  /** The time by the registry's clock, which all instances have in common. */
+  /**
+   * The current time on the registry's server. Unlike the local clock, it is the same for all
+   * instances.
+   */
   async now(): Promise<string> {
     const [row] = await this.database.query<{ now: string }>('select to_json(now()) as now');
     return row?.now ?? '';

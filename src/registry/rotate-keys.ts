@@ -1,7 +1,7 @@
 import { LeaseholdError } from '../errors.ts';
 import type { RegistryDatabase } from './registry-database.ts';
 import type { Registry } from './registry.ts';
-import { connectionPurpose, LOGIN_SECRET } from './secrets.ts';
+import { connectionPurpose, LOGIN_SECRET, NO_KEY } from './secrets.ts';
 
 interface Secret {
   table: string;
@@ -12,12 +12,14 @@ interface Secret {
 }
 
 export interface KeyUse {
-  /** Counted from 1 in `secretKeys`. Null for the secrets that none of them opens. */
+  /**
+   * The key's position in `secretKeys`, from 1. Null stands for secrets that no key can decrypt.
+   */
   key: number | null;
   secrets: number;
 }
 
-/** How many stored secrets each key has sealed. A key with none can be removed. */
+/** Counts the stored secrets that each key has encrypted. A key with none can be removed. */
 export async function keyUse({ database, secrets }: Registry): Promise<KeyUse[]> {
   const keys = (await storedSecrets(database)).map((s) => secrets.keyOf(s.sealed, s.purpose));
   const count = (index: number): number => keys.filter((key) => key === index).length;
@@ -25,18 +27,21 @@ export async function keyUse({ database, secrets }: Registry): Promise<KeyUse[]>
     key: index + 1,
     secrets: count(index),
   }));
-  return count(-1) > 0 ? [...use, { key: null, secrets: count(-1) }] : use;
+  return count(NO_KEY) > 0 ? [...use, { key: null, secrets: count(NO_KEY) }] : use;
 }
 
-/** Seals every stored secret with the first key, one by one, while instances serve. */
+/**
+ * Encrypts every stored secret again with the first key. It updates one row at a time, so instances
+ * can keep serving.
+ */
 export async function rotateKeys({ database, secrets }: Registry): Promise<{ resealed: number }> {
   let resealed = 0;
   const unreadable: string[] = [];
   for (const { table, column, id, sealed, purpose } of await storedSecrets(database)) {
     const key = secrets.keyOf(sealed, purpose);
-    if (key === -1) unreadable.push(purpose);
-    if (key <= 0) continue;
-    // A value that was replaced in the meantime stays.
+    if (key === NO_KEY) unreadable.push(purpose);
+    if (key === NO_KEY || key === 0) continue;
+    // The condition on the old value keeps this from overwriting a concurrent change.
     const changed = await database.query(
       `update leasehold.${table} set ${column} = $3 where id = $1 and ${column} = $2 returning id`,
       [id, sealed, secrets.seal(secrets.open(sealed, purpose), purpose)],

@@ -3,15 +3,20 @@ import { LeaseholdError } from '../errors.ts';
 
 const FORMAT = 'v1';
 const CIPHER = 'aes-256-gcm';
+const NONCE_BYTES = 12;
+const TAG_BYTES = 16;
 
-// The purposes of sealed values. They are part of the stored format.
+export const NO_KEY = -1;
+
+// The `purpose` of each kind of secret. Changing these texts would make stored values unreadable.
 export const LOGIN_SECRET = 'login secret';
 export const connectionPurpose = (placementId: string): string =>
   `connection string of placement ${placementId}`;
 
 /**
- * Encrypts with the first key and decrypts with any. `purpose` is authenticated too, so a value
- * that is copied to another row of the registry does not open there.
+ * Encrypts ("seals") the registry's secrets with the first key, and decrypts ("opens") them with
+ * any key. `purpose` is authenticated with the value, so a value that is copied to another row
+ * cannot be decrypted there.
  */
 export class Secrets {
   readonly #keys: readonly Buffer[];
@@ -25,14 +30,12 @@ export class Secrets {
   }
 
   seal(text: string, purpose: string): string {
-    const nonce = randomBytes(12);
-    const cipher = createCipheriv(CIPHER, this.#keys[0] as Buffer, nonce).setAAD(
-      Buffer.from(purpose),
-    );
+    const nonce = randomBytes(NONCE_BYTES);
+    const cipher = createCipheriv(CIPHER, this.#keys[0] as Buffer, nonce);
+    cipher.setAAD(Buffer.from(purpose));
     const body = Buffer.concat([cipher.update(text), cipher.final()]);
-    return [FORMAT, ...[nonce, cipher.getAuthTag(), body].map((b) => b.toString('base64url'))].join(
-      '.',
-    );
+    const parts = [nonce, cipher.getAuthTag(), body].map((part) => part.toString('base64url'));
+    return [FORMAT, ...parts].join('.');
   }
 
   open(sealed: string, purpose: string): string {
@@ -44,7 +47,7 @@ export class Secrets {
     throw new LeaseholdError('CONFIG_INVALID', message);
   }
 
-  /** The position of the key that sealed the value, or -1. */
+  /** The index of the key that sealed the value, or `NO_KEY`. */
   keyOf(sealed: string, purpose: string): number {
     return this.#keys.findIndex((key) => openWith(key, sealed, purpose) !== undefined);
   }
@@ -55,7 +58,7 @@ function openWith(key: Buffer, sealed: string, purpose: string): string | undefi
   const [nonce, tag, body] = parts.map((part) => Buffer.from(part, 'base64url'));
   if (format !== FORMAT || !nonce || !tag || !body) return undefined;
   try {
-    const decipher = createDecipheriv(CIPHER, key, nonce, { authTagLength: 16 });
+    const decipher = createDecipheriv(CIPHER, key, nonce, { authTagLength: TAG_BYTES });
     decipher.setAAD(Buffer.from(purpose)).setAuthTag(tag);
     return Buffer.concat([decipher.update(body), decipher.final()]).toString();
   } catch {

@@ -11,22 +11,29 @@ export type RevivedTenant = Omit<NewTenant, 'placements'> & { placements: readon
 export type TenantChange = Partial<
   Pick<TenantRecord, 'name' | 'status' | 'aliases' | 'modules' | 'seeded'>
 > & {
-  /** Merged into the tenant's. Null removes one. */
+  /** Merged into the tenant's current limits. A null value removes that limit. */
   limits?: TenantPatch['limits'];
 };
 
 export interface TenantFilter {
-  /** By default, both active and suspended tenants. `deleted` gives those whose data is kept. */
+  /**
+   * The default is both active and suspended tenants. `deleted` selects those that are not purged
+   * yet.
+   */
   status?: 'active' | 'suspended' | 'deleted' | undefined;
-  /** Any part of an id or name. */
+  /** A substring of the id or name, in any letter case. */
   search?: string | undefined;
 }
 
-/** What a page of tenants ends with. Deleted tenants can share an id, so there it is the key. */
+/**
+ * The paging cursor after a tenant: its id, or its key if it is deleted, because deleted tenants
+ * can share an id.
+ */
 export const cursorOf = ({ id, key, status }: TenantRecord): string =>
   status === 'deleted' ? key : id;
 
-const PAGE = 500;
+const PAGE_SIZE = 500;
+const UNIQUE_VIOLATION = '23505';
 
 const HAS_STORAGE = 'exists (select from leasehold.tenancies where tenant = t.key)';
 
@@ -47,7 +54,7 @@ export class TenantStore {
     this.#changes = changes;
   }
 
-  /** By id or alias. A deleted tenant has neither. */
+  /** Finds a tenant by id or alias. Deleted tenants are not found. */
   async byName(name: string): Promise<TenantRecord | undefined> {
     return (
       await this.#select('t.key = (select tenant from leasehold.names where name = $1)', [name])
@@ -67,7 +74,9 @@ export class TenantStore {
     return (await this.#select(`t.id = $1 and t.status in ('active', 'suspended')`, [id]))[0];
   }
 
-  /** The tenant that has or is being given that id, in any letter case. */
+  /**
+   * The tenant that has that id in any letter case, even if its registration is still in progress.
+   */
   async holderOfId(id: string): Promise<TenantRecord | undefined> {
     return (await this.#select(`lower(t.id) = lower($1) and t.status <> 'deleted'`, [id]))[0];
   }
@@ -96,43 +105,48 @@ export class TenantStore {
     const all: TenantRecord[] = [];
     for (;;) {
       const page = await this.#select(
-        `($1::uuid is null or t.key > $1) and ${HAS_STORAGE} order by t.key limit ${PAGE}`,
+        `($1::uuid is null or t.key > $1) and ${HAS_STORAGE} order by t.key limit ${PAGE_SIZE}`,
         [all.at(-1)?.key],
       );
       all.push(...page);
-      if (page.length < PAGE) return all;
+      if (page.length < PAGE_SIZE) return all;
     }
   }
 
-  /** A page of tenants, by id. `after` comes from `cursorOf`. */
+  /** A page of tenants, ordered by id. `after` comes from `cursorOf`. */
   list({
     after,
     limit,
     status,
     search = '',
   }: TenantFilter & { after?: string; limit: number }): Promise<TenantRecord[]> {
-    const follows =
+    const afterCursor =
       status === 'deleted'
         ? `${HAS_STORAGE} and ($1 = '' or (t.id, t.key) > (select id, key from leasehold.tenants where key::text = $1))`
         : 't.id > $1';
     return this.#select(
-      `t.status = any ($4) and ${follows}
+      `t.status = any ($4) and ${afterCursor}
         and strpos(lower(t.id || ' ' || t.name), lower($2)) > 0 order by t.id, t.key limit $3`,
       [after ?? '', search, limit, status ? [status] : ['active', 'suspended']],
     );
   }
 
-  /** All tenants of a list, read a page at a time. */
+  /** All tenants that match the filter, read a page at a time. */
   async *all(filter: TenantFilter = {}): AsyncGenerator<TenantRecord> {
-    for (let after: string | undefined = ''; after !== undefined;) {
-      const page: TenantRecord[] = await this.list({ ...filter, after, limit: PAGE });
+    let after = '';
+    for (;;) {
+      const page = await this.list({ ...filter, after, limit: PAGE_SIZE });
       yield* page;
-      const last = page[PAGE - 1];
-      after = last && cursorOf(last);
+      const last = page[PAGE_SIZE - 1];
+      if (!last) return;
+      after = cursorOf(last);
     }
   }
 
-  /** The tenant with that id, and that key if one is given, that was deleted last and has its data kept. */
+  /**
+   * The most recently deleted tenant with that id that is not purged yet. If `key` is given, it
+   * must match too.
+   */
   async lastDeleted(id: string, key?: string): Promise<TenantRecord | undefined> {
     const found = await this.#select(
       `t.id = $1 and t.status = 'deleted' and ${HAS_STORAGE} and ($2::uuid is null or t.key = $2)
@@ -143,8 +157,8 @@ export class TenantStore {
   }
 
   /**
-   * The deleted tenants that have their data kept, and whose id or an alias is now a name of the
-   * tenant with that key. Without a key, of any tenant.
+   * The deleted tenants that are not purged yet, and whose id or an alias now belongs to another
+   * tenant. If `successor` is given, only names that the tenant with that key has taken count.
    */
   replaced(successor?: string): Promise<TenantRecord[]> {
     return this.#select(
@@ -185,11 +199,12 @@ export class TenantStore {
   }
 
   /**
-   * Lets a `provisioning` tenant serve. Throws if its registration has been withdrawn.
+   * Makes a `provisioning` tenant active. Throws if its registration has been withdrawn.
    *
-   * A registration must never be both activated and withdrawn. The tenant's lock cannot ensure that,
-   * because its holder may lose it at any moment, and an activation may commit after it has timed
-   * out. So both steps lock the tenant's row, and a withdrawal deletes the names that this one needs.
+   * A registration must never be both activated and withdrawn. The tenant's lock cannot ensure
+   * that: its holder may lose it at any moment, and an activation may commit after its caller has
+   * timed out. So both steps lock the tenant's row, a withdrawal deletes the tenant's names, and an
+   * activation fails if it finds no names.
    */
   async activate(key: string): Promise<void> {
     await this.#database.transaction(async (db) => {
@@ -216,8 +231,9 @@ export class TenantStore {
   }
 
   /**
-   * Makes a tenant serve from those placements, whether it is known, deleted or lost. One that was
-   * suspended stays so. An alias that another tenant has taken meanwhile is dropped.
+   * Registers a restored or attached tenant with those placements, whether the registry has it as
+   * live, has it as deleted or has no row for it. A tenant that was suspended stays suspended. An
+   * alias that another tenant has taken meanwhile is dropped.
    */
   async revive({
     key,
@@ -275,7 +291,7 @@ export class TenantStore {
       if (changed.length === 0) throw new LeaseholdError('NOT_FOUND', `Tenant ${id} was deleted.`);
       if (names) await setNames(db, key, names);
       if (status !== 'deleted') return;
-      // Unmanaged storage may be registered again.
+      // Frees the unique `location`, so that the same unmanaged tables can be registered again.
       await db.query(
         `update leasehold.placements set location = null
          where location is not null and id in (select placement from leasehold.tenancies where tenant = $1)`,
@@ -286,8 +302,9 @@ export class TenantStore {
   }
 
   /**
-   * Forgets the tenant's placements, once its rows are gone. A deleted tenant's own row stays, so
-   * that a tenants file does not bring it back; one that never served leaves no trace.
+   * Deletes the records of the tenant's placements. Call it once the tenant's data is gone. A
+   * deleted tenant keeps its own row, so that a tenants file does not register it again. A
+   * `provisioning` tenant is removed completely.
    */
   async forgetStorage({ key }: TenantRecord): Promise<void> {
     await this.#database.query(
@@ -299,7 +316,7 @@ export class TenantStore {
     this.#announce(key, []);
   }
 
-  /** Makes the placements the tenant's, each for its store, all at once. */
+  /** Assigns the placements to the tenant, each for its store, in one transaction. */
   async place(key: string, placements: readonly Placement[]): Promise<void> {
     await this.#database.transaction(async (db) => {
       for (const placement of placements)
@@ -338,7 +355,7 @@ async function setNames(db: Queryable, key: string, names: string[]): Promise<vo
       names,
     ]);
   } catch (error) {
-    if (sqlStateOf(error) !== '23505') throw error;
+    if (sqlStateOf(error) !== UNIQUE_VIOLATION) throw error;
     const taken = /=\((.*)\)/.exec((error as { detail?: string }).detail ?? '')?.[1] ?? names[0];
     const message = `The id or alias "${taken}" is taken, or differs from one only by case.`;
     throw new LeaseholdError('TENANT_EXISTS', message);

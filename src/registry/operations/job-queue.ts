@@ -7,9 +7,10 @@ import {
   type RegistryDatabase,
 } from '../registry-database.ts';
 
-/** An operation ends by its own outcome, never by running out of tries. */
+/** High enough never to be reached: pg-boss must not give up on an operation that is still open. */
 const RETRY_LIMIT = 1_000_000_000;
 const START_WAIT_MS = 30_000;
+const HOUR_SECONDS = 3600;
 
 export interface QueuedJob {
   queue: string;
@@ -18,16 +19,16 @@ export interface QueuedJob {
 
 export interface QueueTransaction extends Queryable {
   send(job: QueuedJob): Promise<unknown>;
-  /** The id of the oldest job that nobody has taken. */
+  /** Takes the oldest waiting job, and returns its id. */
   take(queue: string): Promise<string | undefined>;
-  giveBack(job: QueuedJob): Promise<unknown>;
+  requeue(job: QueuedJob): Promise<unknown>;
   remove(job: QueuedJob): Promise<unknown>;
 }
 
 /**
- * pg-boss on the registry's connections, loaded with the first operation. Its polling and its
- * supervisor are off: notifications wake the workers, and a lock tells sooner than a deadline
- * would that one has died.
+ * Runs pg-boss on the registry's connections. It is loaded when the first operation needs it. Its
+ * polling is off, because notifications wake the workers. Its supervisor is off too, because a
+ * released lock shows that a worker has died sooner than a timeout would.
  */
 export class JobQueue {
   readonly #database: RegistryDatabase;
@@ -41,10 +42,11 @@ export class JobQueue {
     this.#log = log;
   }
 
-  /** Jobs and the rows of their operations change together or not at all. */
+  /** Runs `work` in one transaction, so that a job and its operation's row change atomically. */
   async transaction<T>(queue: string, work: (tx: QueueTransaction) => Promise<T>): Promise<T> {
     const boss = await this.#start();
-    // pg-boss looks up a queue that it does not know on a second connection, so that comes first.
+    // Done before the transaction, because pg-boss would look up an unknown queue on a second
+    // connection, and the pool may have none left.
     await boss.createQueue(queue, { retryLimit: RETRY_LIMIT }).catch((cause: unknown) => {
       throw registryUnavailable(cause);
     });
@@ -56,7 +58,7 @@ export class JobQueue {
         ...registry,
         send: ({ queue, id }) => boss.send(queue, null, { id, db }),
         take: async (queue) => (await boss.fetch(queue, { db }))[0]?.id,
-        giveBack: ({ queue, id }) => boss.fail(queue, id, undefined, { db }),
+        requeue: ({ queue, id }) => boss.fail(queue, id, undefined, { db }),
         remove: ({ queue, id }) => boss.deleteJob(queue, id, { db }),
       });
     });
@@ -68,26 +70,30 @@ export class JobQueue {
   }
 
   #start(): Promise<PgBoss> {
-    return (this.#boss ??= import('pg-boss').then(async ({ PgBoss }) => {
-      const boss = new PgBoss({
-        db: { executeSql: (text, values) => this.#database.pool.query(text, values) },
-        schema: 'leasehold_jobs',
-        supervise: false,
-        schedule: false,
-        registerInstance: false,
-        openTelemetry: { enabled: false },
-        queueCacheIntervalSeconds: 3600,
-        bamIntervalSeconds: 3600,
-      });
-      boss.on('error', ({ message }) => this.#log.debug({ cause: message }, 'job queue error'));
-      // It creates its tables at the first start, which goes wrong when two do so at once.
-      return this.#locks
-        .hold('the job queue', START_WAIT_MS, () => boss.start())
-        .catch(async (cause: unknown) => {
-          this.#boss = undefined;
-          await boss.stop({ graceful: false });
-          throw registryUnavailable(cause);
-        });
-    }));
+    this.#boss ??= this.#createBoss();
+    return this.#boss;
+  }
+
+  async #createBoss(): Promise<PgBoss> {
+    const { PgBoss } = await import('pg-boss');
+    const boss = new PgBoss({
+      db: { executeSql: (text, values) => this.#database.pool.query(text, values) },
+      schema: 'leasehold_jobs',
+      supervise: false,
+      schedule: false,
+      registerInstance: false,
+      openTelemetry: { enabled: false },
+      queueCacheIntervalSeconds: HOUR_SECONDS,
+      bamIntervalSeconds: HOUR_SECONDS,
+    });
+    boss.on('error', ({ message }) => this.#log.debug({ cause: message }, 'job queue error'));
+    try {
+      // pg-boss creates its tables on its first start, which fails if two instances do so at once.
+      return await this.#locks.hold('the job queue', START_WAIT_MS, () => boss.start());
+    } catch (cause) {
+      this.#boss = undefined;
+      await boss.stop({ graceful: false });
+      throw registryUnavailable(cause);
+    }
   }
 }

@@ -15,14 +15,20 @@ import {
 
 const RETENTION = '30 days';
 
-/** The condition of the registry's partial indexes. */
+/**
+ * An operation is open until it succeeds or fails. This is the condition of the table's partial
+ * index.
+ */
 const OPEN = 'finished_at is null';
 
-const SHOWN = `id, kind, tenant, status, input, progress, result, error, attempts,
+const PUBLIC_COLUMNS = `id, kind, tenant, status, input, progress, result, error, attempts,
   to_json(created_at) as "createdAt", to_json(finished_at) as "finishedAt"`;
 
-/** An run that has been taken over can write nothing. */
-const CURRENT = `id = $1 and attempts = $2 and status = 'running'`;
+/**
+ * Matches the row only for the operation's latest run, so that a run which was taken over cannot
+ * write.
+ */
+const LATEST_RUN = `id = $1 and attempts = $2 and status = 'running'`;
 
 export interface OperationFilter {
   limit: number;
@@ -32,18 +38,26 @@ export interface OperationFilter {
   tenant?: string;
 }
 
-/** The open operations of one kind that instances of one version have asked for. */
-export interface Backlog {
+/**
+ * The open operations in one queue. There is a queue for each kind of operation and each
+ * `codeVersion`.
+ */
+export interface QueueSummary {
   queue: string;
   kind: OperationKind;
   version: string;
-  /** Those that have had the time to take their lock. */
+  /**
+   * The running operations, except those that began in the last second and may not hold their lock
+   * yet.
+   */
   running: { id: string; attempts: number }[] | null;
-  /** The longest that one has been queued. */
+  /** How long the oldest queued operation has waited. Null if none is queued. */
   waitedMs: number | null;
 }
 
-/** The rows of `leasehold.operations`. Each open one has a job of the same id. */
+/**
+ * Reads and writes `leasehold.operations`. Each open operation has a pg-boss job with the same id.
+ */
 export class OperationStore {
   readonly #database: RegistryDatabase;
   readonly #jobs: JobQueue;
@@ -53,21 +67,24 @@ export class OperationStore {
     this.#jobs = jobs;
   }
 
-  /** Asking again for what is open already gives that operation. A tenant has one at a time. */
+  /**
+   * Queues an operation. If an identical one is open already, that one is returned. A tenant can
+   * have only one open operation, so a different one throws `CONFLICT`.
+   */
   insert(operation: NewOperation, version: string): Promise<Operation> {
     const { kind, tenant = null, input, hidden = {}, sharedOn = [] } = operation;
     const queue = `${kind}-${version}`;
     return this.#jobs.transaction(queue, async (tx) => {
       await tx.query(`select pg_advisory_xact_lock(hashtextextended('leasehold submit', 0))`);
       const [open] = await tx.query<Operation & { same: boolean }>(
-        `select ${SHOWN}, kind = $1 and input = $3 and tenant is not distinct from $2 as same
+        `select ${PUBLIC_COLUMNS}, kind = $1 and input = $3 and tenant is not distinct from $2 as same
          from leasehold.operations where ${OPEN}
            and (lower(tenant) = lower($2) or $2 is null and queue = $4 and input = $3)`,
         [kind, tenant, storableJson(input), queue],
       );
       if (open) {
-        const { same, ...shown } = open;
-        if (same) return shown;
+        const { same, ...existing } = open;
+        if (same) return existing;
         throw operationConflict(open);
       }
       const id = uuidv7();
@@ -75,7 +92,7 @@ export class OperationStore {
       const [created] = await tx.query<Operation>(
         `with expired as (delete from leasehold.operations where finished_at < now() - interval '${RETENTION}')
          insert into leasehold.operations (id, kind, tenant, input, hidden, shared_on, version)
-         values ($1, $2, $3, $4, $5, $6, $7) returning ${SHOWN}`,
+         values ($1, $2, $3, $4, $5, $6, $7) returning ${PUBLIC_COLUMNS}`,
         [id, kind, tenant, storableJson(input), storableJson(hidden), sharedOn, version],
       );
       return created as Operation;
@@ -133,11 +150,11 @@ export class OperationStore {
   }
 
   #select(condition: string, values: unknown[] = []): Promise<Operation[]> {
-    const text = `select ${SHOWN} from leasehold.operations where ${condition}`;
+    const text = `select ${PUBLIC_COLUMNS} from leasehold.operations where ${condition}`;
     return this.#database.query(text, values);
   }
 
-  backlog(): Promise<Backlog[]> {
+  openQueues(): Promise<QueueSummary[]> {
     return this.#database.query(
       `select queue, kind, version,
          json_agg(json_build_object('id', id, 'attempts', attempts))
@@ -147,7 +164,11 @@ export class OperationStore {
     );
   }
 
-  /** A registry that was restored without pg-boss's tables has operations that lack their job. */
+  /**
+   * Takes the next queued operation and marks it as running. If pg-boss has no job, the table is
+   * searched too: in a registry that was restored without pg-boss's tables, operations have no
+   * jobs.
+   */
   take(queue: string): Promise<OperationRun | undefined> {
     return this.#jobs.transaction(queue, async (tx) => {
       const [run] = await tx.query<OperationRun>(
@@ -163,30 +184,31 @@ export class OperationStore {
     });
   }
 
-  /** Returns false if the run has been taken over. */
+  /** Stores a run's checkpoint and progress. Returns false if the run has been taken over. */
   async save(
     { id, attempts }: OperationRun,
     { state, progress }: { state?: unknown; progress?: Progress },
   ): Promise<boolean> {
     const saved = await this.#database.query(
       `update leasehold.operations set state = coalesce($3, state), progress = coalesce($4, progress)
-       where ${CURRENT} returning id`,
+       where ${LATEST_RUN} returning id`,
       [id, attempts, storableJson(state), storableJson(progress)],
     );
     return saved.length > 0;
   }
 
-  giveBack(run: Pick<OperationRun, 'id' | 'attempts' | 'queue'>): Promise<void> {
+  /** Puts a running operation back in its queue, unless the run has been taken over. */
+  requeue(run: Pick<OperationRun, 'id' | 'attempts' | 'queue'>): Promise<void> {
     return this.#jobs.transaction(run.queue, async (tx) => {
       const changed = await tx.query(
-        `update leasehold.operations set status = 'queued', changed_at = now() where ${CURRENT} returning id`,
+        `update leasehold.operations set status = 'queued', changed_at = now() where ${LATEST_RUN} returning id`,
         [run.id, run.attempts],
       );
-      if (changed.length > 0) await tx.giveBack(run);
+      if (changed.length > 0) await tx.requeue(run);
     });
   }
 
-  /** Returns false if the run has been taken over. */
+  /** Stores the outcome and deletes the job. Returns false if the run has been taken over. */
   finish(
     run: OperationRun,
     { result, error }: OperationOutcome,
@@ -197,7 +219,7 @@ export class OperationStore {
       const changed = await tx.query(
         `update leasehold.operations set status = $3, result = $4, error = $5,
            progress = coalesce($6, progress), state = null, hidden = null, finished_at = now()
-         where ${CURRENT} returning id`,
+         where ${LATEST_RUN} returning id`,
         [run.id, run.attempts, status, ...[result, error, progress].map(storableJson)],
       );
       if (changed.length > 0) await tx.remove(run);
@@ -210,6 +232,7 @@ export class OperationStore {
   }
 }
 
+/** The error for an action that has to wait until that operation has ended. */
 export function operationConflict({ id, kind, tenant }: Operation): LeaseholdError {
   const message = `The ${kind} of tenant ${tenant} is under way, as operation ${id}. Try again when it has ended.`;
   return new LeaseholdError('CONFLICT', message);

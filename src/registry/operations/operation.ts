@@ -17,7 +17,7 @@ export interface Operation {
   progress: Progress | null;
   result: object | null;
   error: { code: ErrorCode; message: string } | null;
-  /** How often an instance has taken it up. */
+  /** How many runs have begun. It is more than 1 if the operation was interrupted and resumed. */
   attempts: number;
   createdAt: string;
   finishedAt: string | null;
@@ -27,13 +27,13 @@ export interface NewOperation {
   kind: OperationKind;
   tenant?: string;
   input: object;
-  /** What the work needs and users must not see. It is erased when the operation ends. */
+  /** Input that the handler needs and users must not see. It is erased when the operation ends. */
   hidden?: object;
   /** The servers whose shared tables it copies rows from or to. */
   sharedOn?: string[];
 }
 
-/** What one attempt starts from. */
+/** One run of an operation: the row as it was when an instance took it from the queue. */
 export interface OperationRun extends Pick<
   Operation,
   'id' | 'kind' | 'input' | 'attempts' | 'createdAt'
