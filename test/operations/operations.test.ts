@@ -32,21 +32,29 @@ for (const mode of MODES) {
 }
 
 await t.test('operations are listed newest first, in pages, for 30 days', async (t) => {
+  const app = await startApp(t, { modules: [notes()] });
+  const { admin, db } = app;
+  const purged = ['a', 'b', 'c', 'd', 'e', 'f'];
+  for (const id of purged) {
+    await app.register(id);
+    await admin('DELETE', `/admin/tenants/${id}?purge=true`);
+  }
+  const tenant = await app.register('stays');
   const first = (await admin('GET', '/admin/operations?limit=4&kind=purge')).body;
   const second = (await admin('GET', `/admin/operations?cursor=${first.nextCursor}`)).body;
   t.same(
     [...first.items, ...second.items].map(({ tenant, status }) => `${tenant} ${status}`),
-    MODES.toReversed().flatMap((mode) => Array(2).fill(`gone-${mode} succeeded`)),
+    purged.toReversed().map((id) => `${id} succeeded`),
   );
   t.equal(second.nextCursor, null);
   t.equal((await admin('GET', '/admin/operations/nonsense')).status, 400);
-  t.equal((await one.as('stays-shared')('GET', '/admin/operations')).status, 403);
+  t.equal((await tenant('GET', '/admin/operations')).status, 403);
 
   const [young, old] = first.items.map(({ id }) => id);
   const age = 'update leasehold.operations set finished_at = now() - $2::interval where id = $1';
   await db.sql(age, [young, '29 days']);
   await db.sql(age, [old, '31 days']);
-  await migrate(one);
+  await migrate(app);
   t.equal((await admin('GET', `/admin/operations/${young}`)).status, 200);
   t.equal((await admin('GET', `/admin/operations/${old}`)).status, 404);
   t.same(await db.sql('select from leasehold_jobs.job'), [], 'no job outlives its operation');
@@ -112,8 +120,12 @@ for (const [name, interrupt] of Object.entries({
 }
 
 await t.test('other code never runs a migration, and fails one that is abandoned', async (t) => {
+  await one.register('to-migrate');
   let began = false;
-  const up = ({ query }) => ((began = true), query('select pg_sleep(60)'));
+  const up = ({ query }) => {
+    began = true;
+    return query('select pg_sleep(60)');
+  };
   const next = await startApp(t, { like: one, modules: [notes({ name: '002', up })] });
   const { id } = (await next.admin('POST', '/admin/migrations')).body;
   await eventually(() => began);
@@ -133,9 +145,11 @@ await t.test('every admin action is recorded, with who, what and when', async (t
   await alice('PATCH', path, { status: 'suspended' });
   await alice('PATCH', path, { limits: { maxContexts: 2 } });
   await alice('DELETE', path);
-  await db.sql(
-    `update leasehold.audit set at = now() - interval '401 days' where tenant = 'gone-shared'`,
+  await one.register('aged');
+  const aged = await db.sql(
+    `update leasehold.audit set at = now() - interval '401 days' where tenant = 'aged' returning id`,
   );
+  t.equal(aged.length, 1);
   await admin('DELETE', `${path}?purge=true`);
   const { items } = (await admin('GET', '/admin/audit?tenant=seen')).body;
   t.match(items.toReversed(), [
@@ -149,7 +163,7 @@ await t.test('every admin action is recorded, with who, what and when', async (t
   t.ok(items.every(({ at }) => Date.parse(at) >= began - 1000));
   const older = await admin('GET', `/admin/audit?tenant=seen&cursor=${items[3].id}`);
   t.same(older.body.items, items.slice(4));
-  t.same((await admin('GET', '/admin/audit?tenant=gone-shared')).body.items, [], 'for 400 days');
+  t.same((await admin('GET', '/admin/audit?tenant=aged')).body.items, [], 'for 400 days');
 });
 
 await t.test('forEachTenant', async (t) => {

@@ -24,17 +24,17 @@ const probe = {
 const primary = await ownCluster(t);
 const replica = await replicaOf(t, primary);
 const db = await primary.testDatabase();
-const patient = await startApp(t, {
+const lenient = await startApp(t, {
   db,
   server: { replicas: [withParts(db.url, { port: replica.port })] },
   modules: [shelves, probe],
   connections: { maxReplicaLagMs: 120_000 },
   configurations: { 'primary-read': { readOnly: true, replica: false } },
 });
-const other = await startApp(t, { like: patient });
+const other = await startApp(t, { like: lenient });
 for (const id of [...MODES, 'neighbour'])
-  await patient.register(id, id === 'neighbour' ? {} : { mode: id });
-await patient.as('neighbour')('POST', '/v1/items', { sku: 'not yours' });
+  await lenient.register(id, id === 'neighbour' ? {} : { mode: id });
+await lenient.as('neighbour')('POST', '/v1/items', { sku: 'not yours' });
 
 const read = async ({ as }, tenant, headers?) =>
   (await as(tenant)('GET', '/v1/look', undefined, headers)).body;
@@ -43,6 +43,14 @@ const fromReplica = (app, tenant, headers?) =>
     const seen = await read(app, tenant, headers);
     return seen.replica && seen;
   });
+
+/** Registers a tenant with the item `mine`, and waits until the replica has it. */
+async function tenantWithItem(id, mode) {
+  const client = await lenient.register(id, { mode });
+  await client('POST', '/v1/items', { sku: 'mine' });
+  await eventually(async () => (await fromReplica(lenient, id)).skus.length > 0);
+  return id;
+}
 
 async function pauseReplay(t) {
   await replica.sql('select pg_wal_replay_pause()');
@@ -58,7 +66,7 @@ for (const mode of MODES) {
     async (t) => {
       t.same(await fromReplica(other, mode), { replica: true, skus: [] });
       await pauseReplay(t);
-      const { headers } = await patient.as(mode)('POST', '/v1/items', { sku: 'mine' });
+      const { headers } = await lenient.as(mode)('POST', '/v1/items', { sku: 'mine' });
       const position = { 'leasehold-position': headers['leasehold-position'] };
       t.same(
         await read(other, mode),
@@ -74,9 +82,9 @@ for (const mode of MODES) {
   );
 
   t.test(`${mode}: one lease reads from the replica and writes to the primary`, async (t) => {
-    await fromReplica(patient, mode);
+    const id = await tenantWithItem(`both-${mode}`, mode);
     await pauseReplay(t);
-    await patient.withTenant(mode, async ({ em, emFor }) => {
+    await lenient.withTenant(id, async ({ em, emFor }) => {
       t.has(await look(emFor('primary-read')), { replica: false });
       t.has(await look(emFor('read-only')), { replica: true });
       t.has(await emFor('read-only').transactional(look), { replica: true });
@@ -88,16 +96,16 @@ for (const mode of MODES) {
 }
 
 t.test('a write that looks like a read keeps the lease off the replica', async (t) => {
-  await patient.register('viewer', { mode: 'schema' });
+  await lenient.register('viewer', { mode: 'schema' });
   await byHand(
-    patient,
+    lenient,
     'viewer',
     `create function add_tag() returns int language sql
        begin atomic insert into tags (id, label) values (gen_random_uuid(), 'x'); select 1; end;
      create view adding with (security_invoker) as select add_tag(); grant select on adding to public`,
   );
-  await fromReplica(patient, 'viewer');
-  await patient.withTenant('viewer', async ({ em, emFor }) => {
+  await fromReplica(lenient, 'viewer');
+  await lenient.withTenant('viewer', async ({ em, emFor }) => {
     await em.execute('select * from tags');
     t.has(await look(emFor('read-only')), { replica: true });
     await em.execute('select * from adding');
@@ -106,23 +114,23 @@ t.test('a write that looks like a read keeps the lease off the replica', async (
 });
 
 t.test('a read gives no position, and a made-up one is refused', async (t) => {
-  const client = patient.as('shared');
+  const client = lenient.as('shared');
   t.equal((await client('GET', '/v1/items')).headers['leasehold-position'], undefined);
-  t.has(await read(patient, 'shared', { 'leasehold-position': '0/1' }), {
+  t.has(await read(lenient, 'shared', { 'leasehold-position': '0/1' }), {
     code: 'VALIDATION_FAILED',
   });
 });
 
-t.test('a tenant that the replica has not heard of is read from the primary', async (t) => {
+t.test('a tenant that the replica does not have yet is read from the primary', async (t) => {
   await pauseReplay(t);
   for (const mode of MODES) {
-    await patient.register(`new-${mode}`, { mode });
-    t.same(await read(patient, `new-${mode}`), { replica: false, skus: [] }, mode);
+    await lenient.register(`new-${mode}`, { mode });
+    t.same(await read(lenient, `new-${mode}`), { replica: false, skus: [] }, mode);
   }
 });
 
 t.test('a replica that lags gets no reads until it has caught up', async (t) => {
-  const strict = await startApp(t, { like: patient, connections: { maxReplicaLagMs: 500 } });
+  const strict = await startApp(t, { like: lenient, connections: { maxReplicaLagMs: 500 } });
   await fromReplica(strict, 'shared');
   await pauseReplay(t);
   await strict.as('shared')('POST', '/v1/items', { sku: 'late' });
@@ -136,10 +144,17 @@ t.test('a replica that lags gets no reads until it has caught up', async (t) => 
 });
 
 t.test('reads go on while the replica is down, and return to it', async (t) => {
-  await fromReplica(patient, 'schema');
+  const id = await tenantWithItem('outage', 'schema');
   await replica.stop('immediate');
-  const reads = await Promise.all(Array.from({ length: 5 }, () => read(patient, 'schema')));
-  t.same(reads, Array(5).fill({ replica: false, skus: ['mine', 'next'] }));
+  const reads = await Promise.all(Array.from({ length: 5 }, () => read(lenient, id)));
+  t.same(reads, Array(5).fill({ replica: false, skus: ['mine'] }));
   await replica.start();
-  t.ok(await fromReplica(patient, 'schema'));
+  t.ok(await fromReplica(lenient, id));
+});
+
+t.test('all placements of a server share one watch of its replicas', async (t) => {
+  const watches = new Set();
+  for (const id of MODES)
+    watches.add((await lenient.runtime.leases.find(id)).placementAccess('main').replicas.watch);
+  t.equal(watches.size, 1);
 });

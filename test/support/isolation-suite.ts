@@ -2,8 +2,6 @@ import { sql } from '@mikro-orm/core';
 import { compileQuery } from '../../src/index.ts';
 import { Item, Shelf, Tag } from './shelves.ts';
 
-const attempt = (work) => work().catch((error) => error);
-
 const compiled = {
   notes: compileQuery((em) => em.qb(Item).select('note')),
   byId: compileQuery((em, { id }) => em.qb(Item).select('note').where({ id })),
@@ -15,8 +13,8 @@ const compiled = {
 };
 
 /**
- * What must hold between two tenants `a` and `b` of the shelves module, in any mode, on an app with
- * one context and one connection.
+ * Tests that the tenants `a` and `b` of the shelves module are isolated from each other, in any mode.
+ * The app must have only one context and one connection, so that both tenants use the same ones.
  */
 export async function isolationSuite(t, { withTenant, runtime }, a, b) {
   const fill = (tenant) =>
@@ -102,7 +100,7 @@ export async function isolationSuite(t, { withTenant, runtime }, a, b) {
     t.same(await rowsOfB(), original);
   });
 
-  const dirt = {
+  const leftovers = {
     'unflushed entities': (em) => em.create(Item, { sku: 'unflushed' }),
     'the identity map': async (em) => ((await em.findOne(Item, ids.a.item)).note = 'changed'),
     filters: (em) => {
@@ -137,10 +135,11 @@ export async function isolationSuite(t, { withTenant, runtime }, a, b) {
       await em.execute('create temp table loot as select * from items');
       await em.transactional((em) => em.execute('select * into temp items from items'));
     },
-    'cursors, locks and channels': async (em) => {
+    'cursors, locks and channels': async (em, t) => {
       await em.transactional((em) => em.execute('declare loot cursor with hold for table items'));
       await em.execute('listen loot');
-      await attempt(() => em.execute('select pg_advisory_lock(7), 1 / (random() * 0)::int'));
+      const lockThenFail = 'select pg_advisory_lock(7), 1 / (random() * 0)::int';
+      await t.rejects(em.execute(lockThenFail), { code: '22012' });
     },
     'a prepared statement': (em, t) =>
       t.rejects(em.execute(`prepare loot as select 'secret'`), { code: 'TRANSACTION_INVALID' }),
@@ -154,7 +153,7 @@ export async function isolationSuite(t, { withTenant, runtime }, a, b) {
       (select count(*) from pg_locks where pid = pg_backend_pid() and locktype = 'advisory' and objid = 7) as locks`);
   const clean = await withTenant(b, ({ em }) => sessionState(em));
 
-  for (const [name, leave] of Object.entries(dirt)) {
+  for (const [name, leave] of Object.entries(leftovers)) {
     await t.test(`nothing passes to the next lease through ${name}`, async (t) => {
       await withTenant(a, async ({ em }) => void (await leave(em, t)));
       await withTenant(b, async ({ em }) => {
