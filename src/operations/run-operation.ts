@@ -43,8 +43,8 @@ export function runOperation(
       signal,
       state: run.state ?? undefined,
       async checkpoint(state) {
-        // If saving fails, the checkpoint may or may not have been stored. So this run stops, and the
-        // next one reads whichever state the registry has.
+        // If saving fails, the checkpoint may or may not have been stored. So this run stops, and
+        // the next one reads whichever state the registry has.
         await save(state).catch((error: unknown) => takenOver.abort(error));
         takenOver.signal.throwIfAborted();
         job.state = state;

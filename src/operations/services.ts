@@ -5,7 +5,9 @@ import type { Job } from './job.ts';
 
 /** Does the work of one kind of operation. */
 export interface OperationHandler {
-  /** Returns the operation's result. After a crash it is called again, possibly on another instance. */
+  /**
+   * Returns the operation's result. After a crash it is called again, possibly on another instance.
+   */
   run(operation: OperationRun, job: Job<unknown>): Promise<object>;
   /** Called once the operation has ended. Removes what was kept in case it had to run again. */
   cleanUp?(operation: OperationRun): Promise<void>;

@@ -98,7 +98,9 @@ export class Worker {
     return [...this.#running.keys()].filter((run) => run.kind === kind).length;
   }
 
-  /** Requeues a running operation if its lock is free, which means that no instance is running it. */
+  /**
+   * Requeues a running operation if its lock is free, which means that no instance is running it.
+   */
   async #requeueIfOrphaned(run: Pick<OperationRun, 'id' | 'attempts' | 'queue'>): Promise<void> {
     if ([...this.#running.keys()].some(({ id }) => id === run.id)) return;
     await this.#services.registry.locks
@@ -117,7 +119,8 @@ export class Worker {
       const fields = { operation: run.id, cause: messageOf(error) };
       if (this.#closing.aborted) await this.#store.requeue(run).catch(() => {});
       else this.#services.log.warn(fields, 'an operation was interrupted, and will be resumed');
-      // Keeping the entry for a while delays the retry, so that a lasting fault causes no busy loop.
+      // Keeping the entry for a while delays the retry, so that a lasting fault causes no busy
+      // loop.
       setTimeout(() => this.#running.delete(run), POLL_MS).unref();
     }
   }

@@ -25,10 +25,14 @@ const FORMATS = [
   alter table leasehold_archives.chunks alter content set storage external`,
 ];
 
-/** The registry's statements have a time limit, so an archive is deleted this many chunks at a time. */
+/**
+ * The registry's statements have a time limit, so an archive is deleted this many chunks at a time.
+ */
 const CHUNKS_PER_DELETE = 500;
 
-/** Where a chunk belongs: the number of its table in the manifest, and its position in that table. */
+/**
+ * Where a chunk belongs: the number of its table in the manifest, and its position in that table.
+ */
 export interface ChunkAddress {
   table: number;
   position: number;

@@ -42,7 +42,9 @@ export interface StoredRegistry {
   sealedLoginSecret: string;
 }
 
-/** Reads the registry's format without changing anything. Undefined if the database has no registry. */
+/**
+ * Reads the registry's format without changing anything. Undefined if the database has no registry.
+ */
 export async function inspectRegistry(read: Query): Promise<StoredRegistry | undefined> {
   const present = await read(`select where to_regclass('leasehold.formats') is not null`);
   if (present.length === 0) return undefined;

@@ -32,10 +32,10 @@ const NOTICES = `
     where xid >= pg_snapshot_xmin($1::pg_snapshot) and not pg_visible_in_snapshot(xid, $1)
       and pg_visible_in_snapshot(xid, pg_current_snapshot())) as subjects`;
 
-// Each instance has one listener, so this counts listeners. It tells them from the registry's pooled
-// connections by the text of their last statement. The pattern must therefore match the statements
-// of this file and of locks.ts, in older releases too. An instance behind a pooler has no session,
-// and is counted by its row.
+// Each instance has one listener, so this counts listeners. It tells them from the registry's
+// pooled connections by the text of their last statement. The pattern must therefore match the
+// statements of this file and of locks.ts, in older releases too. An instance behind a pooler has
+// no session, and is counted by its row.
 const OTHER_INSTANCES = `
   select count(*)::int + (
     select count(*)::int from leasehold.instances where expires_at > now() and id is distinct from $1

@@ -48,7 +48,9 @@ export class PlacementStore {
     return new Set(rows.map(({ database }) => database));
   }
 
-  /** Stores a placement and returns it. If it is shared and exists already, returns the stored one. */
+  /**
+   * Stores a placement and returns it. If it is shared and exists already, returns the stored one.
+   */
   add(placement: Placement): Promise<Placement> {
     return insertPlacement(this.#database, placement);
   }

@@ -101,7 +101,8 @@ export class RegistryCache<T> {
 
   #isValid(entry: Entry<T>): boolean {
     if (this.#disconnectedAt === undefined) return true;
-    // An unknown name may have been registered since, and an outage must not look like an unknown tenant.
+    // An unknown name may have been registered since, and an outage must not look like an unknown
+    // tenant.
     if (entry.value === undefined) return false;
     return performance.now() - this.#disconnectedAt < this.#maxStaleMs;
   }

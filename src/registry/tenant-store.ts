@@ -81,7 +81,9 @@ export class TenantStore {
     return (await this.#select(`lower(t.id) = lower($1) and t.status <> 'deleted'`, [id]))[0];
   }
 
-  /** For each of the ids, the tenant that has it now, or else the newest deleted one that had it. */
+  /**
+   * For each of the ids, the tenant that has it now, or else the newest deleted one that had it.
+   */
   async latestByIds(ids: readonly string[]): Promise<Map<string, TenantRecord>> {
     const records = await this.#select(
       `t.id = any($1) and t.status <> 'provisioning' order by t.status <> 'deleted', t.key`,
@@ -218,7 +220,10 @@ export class TenantStore {
     this.#announce(key, []);
   }
 
-  /** Makes sure that a `provisioning` tenant is never activated. Returns false if it has another status. */
+  /**
+   * Makes sure that a `provisioning` tenant is never activated. Returns false if it has another
+   * status.
+   */
   async withdraw(key: string): Promise<boolean> {
     const withdrawn = await this.#database.query(
       `with unfinished as (

@@ -73,7 +73,10 @@ export class IsolationCheck {
     throw new LeaseholdError('TENANT_UNAVAILABLE', message);
   }
 
-  /** Whether the catalog says that the tenant with that key was restored or attached under another id. */
+  /**
+   * Whether the catalog says that the tenant with that key was restored or attached under another
+   * id.
+   */
   #hasOtherId(tenant: string, key: string): boolean {
     if (this.#revivedIds.size === 0) return false;
     const id = this.#revivedIds.get(hash('sha256', key));

@@ -182,7 +182,9 @@ const KEYS = `
     from pg_constraint where conrelid = t.oid and contype = 'f' and conparentid = 0 offset 0) k
   where other_column is not null and confkey[array_position(conkey, tenant_column)] is distinct from other_column`;
 
-/** Views, related tables, rules and functions that reach tenants' rows without the tenant policy. */
+/**
+ * Views, related tables, rules and functions that reach tenants' rows without the tenant policy.
+ */
 const POLICY_BYPASSES = `
   select case when relkind in ('v', 'm') then 'view' else 'privilege' end, name,
     case relkind when 'v' then 'reads tables with its owner''s rights'
