@@ -48,7 +48,7 @@ export interface ImportState {
  */
 export async function importTenant(
   services: FleetServices,
-  { archiveId, tenant: given, withoutExtras }: ImportRequest,
+  { archiveId, tenant: overrides, withoutExtras }: ImportRequest,
   job: Job<ImportState>,
 ): Promise<ImportResult> {
   const { owner, registry, modules } = services;
@@ -63,7 +63,7 @@ export async function importTenant(
       for (const placement of placements) await removeStorage(services, placement, key, UNSERVED);
   }
   const manifest = await stagedManifest(registry.archives, archiveId);
-  const input = planImport(modules, manifest, given);
+  const input = planImport(modules, manifest, overrides);
   const tables = tablesIn(manifest);
   const result: ImportResult = { id: input.id, rows: totalRows(manifest) };
   if (await recoverImport(services, input, manifest, job)) return result;
@@ -91,12 +91,12 @@ export async function importTenant(
           result.leftOut = [...(result.leftOut ?? []), `table ${table}`];
         },
       };
-      if (services.modules.pending(store.name, store.migrations).length === 0) {
+      if (modules.pending(store.name, store.migrations).length === 0) {
         await loadStore(services, placement, load);
         continue;
       }
       const server = placement.server ?? undefined;
-      const scratch = planPlacement(services.owner.addresses, 'import', store.name, {
+      const scratch = planPlacement(owner.addresses, 'import', store.name, {
         mode: 'schema',
         server,
       });
@@ -106,7 +106,7 @@ export async function importTenant(
       );
     }
     const { seeded } = manifest.tenant;
-    await services.registry.tenants.update(tenant, { seeded });
+    await registry.tenants.update(tenant, { seeded });
     await seedTenant(services, { ...tenant, seeded });
     job.signal.throwIfAborted();
   };

@@ -74,11 +74,14 @@ await t.test('what was made by hand is still known after a migration', async (t)
   await assertImports(t, 'adopted');
 });
 
-await t.test('what was made by hand is known in tables of release 0.1.0, also after a repair', async (t) => {
-  await tenant('repaired', `${EXTRAS}; ${FORGET}`);
-  await migrate(app, { repair: true });
-  await assertRefused(t, 'repaired', 'table mine; column extra of table notes.');
-});
+await t.test(
+  'what was made by hand is known in tables of release 0.1.0, also after a repair',
+  async (t) => {
+    await tenant('repaired', `${EXTRAS}; ${FORGET}`);
+    await migrate(app, { repair: true });
+    await assertRefused(t, 'repaired', 'table mine; column extra of table notes.');
+  },
+);
 
 await t.test('tables that only migrations have touched need no option', async (t) => {
   const exportRuns = async (id) => {
@@ -185,7 +188,7 @@ await t.test('an export from where the tenant no longer lives gives the remedy',
   await assertRefused(t, 'gone', 'leasehold tenants attach gone');
 });
 
-await t.test('an import's error names the archive as the side that differs', async (t) => {
+await t.test('a failed import names the archive as the side that differs', async (t) => {
   await tenant(
     'retired',
     `insert into leasehold_catalog.migrations values (current_schema(), 'old', '001'); ${FORGET}`,
