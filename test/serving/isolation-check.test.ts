@@ -147,8 +147,8 @@ await t.test('a check that gets no answer is given up', async (t) => {
   const refused = t.rejects(admit(), { code: 'TENANT_UNAVAILABLE', message: /was lost/ });
   await blockedPid();
   t.equal(timers.fire(30_000 + settings.connections.connectTimeoutMs), 1);
-  await refused;
   await release();
+  await refused;
   await t.resolves(admit());
 });
 

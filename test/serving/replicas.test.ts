@@ -113,6 +113,18 @@ t.test('a write that looks like a read keeps the lease off the replica', async (
   });
 });
 
+t.test("a replica is read with the restricted login, and not the owner's", async (t) => {
+  const { login } = (await lenient.runtime.registry.tenants.byName('shared')).placements.main;
+  const seen = await eventually(() =>
+    lenient.withTenant('shared', async ({ emFor }) => {
+      const text = 'select pg_is_in_recovery() as replica, session_user::text as login';
+      const [row] = await emFor('read-only').execute(text);
+      return row.replica && row;
+    }),
+  );
+  t.equal(seen.login, login);
+});
+
 t.test('a read gives no position, and a made-up one is refused', async (t) => {
   const client = lenient.as('shared');
   t.equal((await client('GET', '/v1/items')).headers['leasehold-position'], undefined);
