@@ -7,7 +7,7 @@ import { LOGIN_SECRET, type Secrets } from './secrets.ts';
 
 /**
  * One installation of Leasehold: a registry and all instances that use it. The id is part of the
- * names of its logins and databases, so that several deployments can share a server.
+ * names of its login and its shared databases, so that several deployments can use one server.
  */
 export interface Deployment {
   id: string;
