@@ -1,6 +1,11 @@
 import type { OwnerSession } from '../postgres/owner-session.ts';
 
-/** Else a killed instance's statement would run on, with its locks. Windows lacks the setting. */
+const CHECK_INTERVAL_MS = 1000;
+
+/**
+ * Makes the server cancel a statement whose client has gone. Otherwise the statement of a killed
+ * instance would run on and keep its locks. Errors are ignored, as Windows lacks the setting.
+ */
 export async function cancelOnDisconnect(client: OwnerSession): Promise<void> {
-  await client.query('set client_connection_check_interval = 1000').catch(() => {});
+  await client.query(`set client_connection_check_interval = ${CHECK_INTERVAL_MS}`).catch(() => {});
 }

@@ -6,21 +6,21 @@ import type { Placement } from '../registry/records.ts';
 import { ensureLogin } from './ensure-login.ts';
 import type { StorageServices } from './services.ts';
 
-const DUPLICATE = ['42P04', '23505'];
+const DUPLICATE_DATABASE = ['42P04', '23505'];
 const CREATION_WAIT_MS = 60_000;
 
-/** What makes one database sort, encode and tell the time otherwise than another. */
+/** The encoding, locale and settings that a new database takes over from an existing one. */
 export interface DatabaseProperties {
   /** The options of CREATE DATABASE, as SQL. */
   locale: string;
-  /** Those of ALTER DATABASE … SET. */
+  /** The settings made with ALTER DATABASE … SET. */
   settings: Record<string, string>;
-  /** Whether it is the database's own or the server's. */
+  /** The time zone in effect, whether the database sets it or inherits it from the server. */
   timeZone: string;
 }
 
 // The locale's columns differ between versions, so they are read from JSON.
-const TRAITS = `
+const PROPERTIES = `
   select concat_ws(' ', format('encoding %L lc_collate %L lc_ctype %L', pg_encoding_to_char(encoding), datcollate, datctype),
       case datlocprovider when 'c' then 'locale_provider libc'
         when 'i' then format('locale_provider icu icu_locale %L', coalesce(fields ->> 'datlocale', fields ->> 'daticulocale'))
@@ -32,12 +32,12 @@ const TRAITS = `
   from pg_database d, to_jsonb(d) fields where datname = current_database()`;
 
 export async function readDatabaseProperties(client: OwnerSession): Promise<DatabaseProperties> {
-  return (await client.query<DatabaseProperties>(TRAITS)).rows[0] as DatabaseProperties;
+  return (await client.query<DatabaseProperties>(PROPERTIES)).rows[0] as DatabaseProperties;
 }
 
 /**
- * Creates the placement's database with the traits of `like`, or else of the database in the
- * server's URL. It can be repeated, and leaves a database that is complete as it is.
+ * Creates the placement's database with the properties `like`, or else with those of the database in
+ * the server's URL. It is safe to repeat, and does not change a database whose creation has finished.
  */
 export function createDatabase(
   services: Pick<StorageServices, 'owner' | 'log'>,
@@ -55,6 +55,7 @@ export function createDatabase(
       'select datacl is not null as complete from pg_database where datname = $1',
       [database],
     );
+    // The last step below revokes CONNECT, so a database with an ACL has been through every step.
     if (rows[0]?.complete) return;
     const name = pg.escapeIdentifier(database ?? '');
     const server = await readDatabaseProperties(client);
@@ -65,8 +66,8 @@ export function createDatabase(
       await client
         .query(`create database ${name} template template0 ${locale}`)
         .catch((error: unknown) => {
-          // An instance of an earlier release takes no lock.
-          if (!DUPLICATE.includes(sqlStateOf(error) ?? '')) throw error;
+          // An instance of an earlier release takes no lock, and may have created it just now.
+          if (!DUPLICATE_DATABASE.includes(sqlStateOf(error) ?? '')) throw error;
         });
     }
     const zoneMayDiffer = timeZone !== server.timeZone || 'timezone' in server.settings;
@@ -84,14 +85,14 @@ export function createDatabase(
   });
 }
 
-/** `from current` spares quoting, which differs for settings that are lists. */
+/** Uses FROM CURRENT to avoid quoting the value, since list settings are quoted differently. */
 async function copySetting(
   client: OwnerSession,
   database: string,
   name: string,
   value: string,
 ): Promise<void> {
-  // It is set in the same message, so that one such as `client_encoding` is never felt here.
+  // Set and reset in one message, so that a setting such as `client_encoding` never affects this client.
   const set = `select set_config(${pg.escapeLiteral(name)}, ${pg.escapeLiteral(value)}, true)`;
   await client.query(
     `${set}; alter database ${database} set ${pg.escapeIdentifier(name)} from current; reset ${pg.escapeIdentifier(name)}`,

@@ -4,21 +4,23 @@ import type { OwnerSession } from '../postgres/owner-session.ts';
 import { sqlStateOf } from '../postgres/database-errors.ts';
 import type { Login } from '../serving/addresses.ts';
 
-const DUPLICATE = ['42710', '23505'];
+const DUPLICATE_ROLE = ['42710', '23505'];
+const INTERNAL_ERROR = 'XX000';
+const SCRAM_ITERATIONS = 4096;
 
-/** Creates the restricted login on the client's server, unless it is there or was given. */
+/** Creates the login that requests use, unless it exists or is one that the operator has supplied. */
 export async function ensureLogin(client: OwnerSession, { user, password }: Login): Promise<void> {
   if (password === undefined) return;
   const { rowCount } = await client.query('select from pg_roles where rolname = $1', [user]);
   if (rowCount) return;
   const role = pg.escapeIdentifier(user);
   try {
-    // As a member, the owner may end the login's sessions when it drops a database.
+    // Membership lets the owner end the login's sessions when it drops a database.
     await client.query(
       `create role ${role} login password '${scramVerifier(password)}'; grant ${role} to current_user`,
     );
   } catch (error) {
-    if (!DUPLICATE.includes(sqlStateOf(error) ?? '')) throw error;
+    if (!DUPLICATE_ROLE.includes(sqlStateOf(error) ?? '')) throw error;
   }
 }
 
@@ -30,15 +32,15 @@ export async function renewPassword(
   const text = `alter role ${pg.escapeIdentifier(user)} login password '${scramVerifier(password)}'`;
   await client.query(text).catch((error: unknown) => {
     // "tuple concurrently updated": the repair of another placement has just done the same.
-    if (sqlStateOf(error) !== 'XX000') throw error;
+    if (sqlStateOf(error) !== INTERNAL_ERROR) throw error;
   });
 }
 
-/** The server gets no password that it could log (RFC 5803). */
+/** Hashes the password as in RFC 5803, so that the plain text never reaches the server or its log. */
 function scramVerifier(password: string): string {
   const salt = randomBytes(16);
-  const salted = pbkdf2Sync(password, salt, 4096, 32, 'sha256');
+  const salted = pbkdf2Sync(password, salt, SCRAM_ITERATIONS, 32, 'sha256');
   const key = (name: string): Buffer => createHmac('sha256', salted).update(name).digest();
   const stored = createHash('sha256').update(key('Client Key')).digest('base64');
-  return `SCRAM-SHA-256$4096:${salt.toString('base64')}$${stored}:${key('Server Key').toString('base64')}`;
+  return `SCRAM-SHA-256$${SCRAM_ITERATIONS}:${salt.toString('base64')}$${stored}:${key('Server Key').toString('base64')}`;
 }

@@ -11,8 +11,8 @@ export function generatedPrefix(tenantId: string): string {
   return `leasehold_${slug.slice(0, 32)}_`;
 }
 
-/** Before a module's name, it names the private database of all but its `database` tenants. */
+/** Followed by a module's name, this names the private database that `shared` and `schema` tenants use. */
 export const commonDatabasePrefix = (deployment: string): string => `leasehold_${deployment}_`;
 
-/** Always the same for one tenant, so that its next export removes what a killed one has left. */
+/** Names an export's scratch storage. It is fixed per tenant, so the next export clears a killed one's. */
 export const scratchName = (key: string): string => generatedPrefix('export') + key.slice(-12);

@@ -5,7 +5,9 @@ import { lockCatalog } from './catalog/upgrade-catalog.ts';
 import { lacksExtensionAccess } from './search-path.ts';
 import { updateShadows } from './update-shadows.ts';
 
-/** Lets the login into the database, the placement and the extensions. The caller has the catalog's lock. */
+const LOCK_TIMEOUT_MS = 5000;
+
+/** Grants the login use of the database, the schema and extensions. The caller holds the catalog's lock. */
 export async function grantAccess(
   client: OwnerSession,
   schema: string,
@@ -23,13 +25,15 @@ export async function grantAccess(
   for (const { grant } of rows) await client.query(grant);
 }
 
-/** All that a placement can come to need without a migration: after an upgrade, or a change by hand. */
+/** Updates the catalog, grants and shadows, which a new release or a change by hand can leave stale. */
 export async function maintainPlacement(
   client: OwnerSession,
   schema: string,
   login: string,
 ): Promise<void> {
-  await client.query(`set lock_timeout = 5000; set search_path = ${pg.escapeIdentifier(schema)}`);
+  await client.query(
+    `set lock_timeout = ${LOCK_TIMEOUT_MS}; set search_path = ${pg.escapeIdentifier(schema)}`,
+  );
   await inTransaction(client, async () => {
     await lockCatalog(client);
     await grantAccess(client, schema, login);

@@ -13,15 +13,15 @@ const REQUEST_WAIT_LIMIT_MS = 30_000;
 const OPERATION_WAIT_LIMIT_MS = 10 * 60_000;
 const RETRY_MS = 50;
 
-/** Lends connections with the owner's rights. They count against the same budgets as those of requests. */
+/** Opens connections as the owner. They count against the same budgets as those of requests. */
 export class OwnerConnections {
   readonly servers: Servers;
   readonly addresses: Addresses;
-  /** Set for a background operation. When it aborts, the connections that are lent are cut. */
+  /** Set for a background operation. When it aborts, the connections in use are destroyed. */
   readonly signal: AbortSignal | undefined;
   readonly #closed: AbortSignal;
 
-  /** `closed` aborts when the instance shuts down, and `servers` lends no more connections. */
+  /** `closed` aborts when the instance shuts down, after which `servers` refuses every connection. */
   constructor(servers: Servers, addresses: Addresses, closed: AbortSignal, signal?: AbortSignal) {
     this.servers = servers;
     this.addresses = addresses;
@@ -29,13 +29,13 @@ export class OwnerConnections {
     this.#closed = closed;
   }
 
-  /** The same connections, for work that must also stop when `signal` aborts. */
+  /** Returns a copy whose work also stops when `signal` aborts. */
   until(signal: AbortSignal): OwnerConnections {
     const either = this.signal ? AbortSignal.any([signal, this.signal]) : signal;
     return new OwnerConnections(this.servers, this.addresses, this.#closed, either);
   }
 
-  /** Lends a connection to the placement's database. If the budget is full, it waits. */
+  /** Runs `work` on a connection to the placement's database. If the budget is full, it waits. */
   async withDatabase<T>(placement: Placement, work: Work<T>): Promise<T> {
     const { servers, addresses, signal } = this;
     const deadline = Date.now() + (signal ? OPERATION_WAIT_LIMIT_MS : REQUEST_WAIT_LIMIT_MS);
@@ -43,9 +43,9 @@ export class OwnerConnections {
     const abortable: Work<T> = async (client) => {
       began = true;
       signal?.throwIfAborted();
-      const cut = (): void => client.destroy();
-      signal?.addEventListener('abort', cut);
-      return work(client).finally(() => signal?.removeEventListener('abort', cut));
+      const destroy = (): void => client.destroy();
+      signal?.addEventListener('abort', destroy);
+      return work(client).finally(() => signal?.removeEventListener('abort', destroy));
     };
     for (;;) {
       try {
@@ -57,7 +57,7 @@ export class OwnerConnections {
     }
   }
 
-  /** Lends a connection to the database in the server's URL, from which others are created and dropped. */
+  /** Runs `work` in the database that the server's URL names, from which others are created and dropped. */
   withServer<T>(placement: Placement, work: Work<T>): Promise<T> {
     return this.withDatabase({ ...placement, database: null }, work);
   }
@@ -80,7 +80,7 @@ export class OwnerConnections {
     }
   }
 
-  /** Whether the error only says that no connection was free, so that asking again may help. */
+  /** Whether the error means only that no connection was free, so that a retry may succeed. */
   isBudgetFull(error: unknown): boolean {
     return (
       !this.#closed.aborted &&

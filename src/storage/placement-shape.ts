@@ -7,26 +7,27 @@ import { objectsIn } from './search-path.ts';
 import { summaryQuery } from './summary-query.ts';
 
 /**
- * What holds data in a placement, and what decides whether a row is accepted there: a definition
- * for each name. It is the same in any two placements that only the same migrations have touched.
+ * Maps the name of each object that stores rows, or decides which rows are accepted, to its
+ * definition. Two placements have equal shapes if they had the same migrations and no other change.
  */
 export type Shape = Record<string, string>;
 
-/** The rows of a global table go by this, followed by the table's name. */
+/** Starts the key under which a `Shape` summarizes the rows of a global table. */
 export const ROWS_OF = 'the rows of ';
 
-interface Part {
+interface ShapeEntry {
   name: string;
   definition: string;
-  /** Whether `definition` is a query, whose `value` is the definition. */
+  /** If true, `definition` is a query, and the real definition is the `value` that it returns. */
   computed: boolean;
 }
 
 /**
- * A partition by list or range is no part of it, because an import makes up for a missing one.
- * Nor is NOT VALID, which an import adds to a constraint that old rows break.
+ * Selects each `ShapeEntry` of the schema `$1`. A digest of the result is stored, so the names and
+ * definitions must not change. List and range partitions are left out, because an import adds a
+ * default partition when one is missing. So is NOT VALID, which an import may add to a constraint.
  */
-const PARTS = `
+const SHAPE_ENTRIES = `
   with objects as (select classid, objid from (${objectsIn('$1::text')}) o where not in_extension),
   relations as (
     select c.*, format('%s %I', case relkind when 'm' then 'materialized view' else 'table' end, relname) as name
@@ -79,7 +80,7 @@ const PARTS = `
   where query is not null and not row_security_active(r.oid)
     and exists (select from pg_class, aclexplode(relacl) where oid = r.oid and grantee <> relowner)`;
 
-/** In an open transaction it leaves the search path and the text formats changed until that ends. */
+/** If a transaction is open, this changes its search path and text formats until it ends. */
 export async function readShape(client: OwnerSession, schema: string): Promise<Shape> {
   if (!client.inTransaction) return inTransaction(client, () => readShape(client, schema));
   const settings = [
@@ -90,7 +91,7 @@ export async function readShape(client: OwnerSession, schema: string): Promise<S
   await client.query(settings.map((setting) => setting.replace('set', 'set local')).join(';'));
   const local = schemaStripper(schema);
   const shape: Shape = {};
-  const { rows } = await client.query<Part>(`${PARTS} order by 1`, [schema]);
+  const { rows } = await client.query<ShapeEntry>(`${SHAPE_ENTRIES} order by 1`, [schema]);
   for (const { name, definition, computed } of rows) {
     const result = computed ? await client.query<{ value: string }>(definition) : undefined;
     shape[local(name)] = result?.rows[0]?.value ?? local(definition);

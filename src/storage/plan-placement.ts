@@ -6,14 +6,14 @@ import { LeaseholdError } from '../errors.ts';
 import type { Placement } from '../registry/records.ts';
 import { commonDatabasePrefix, generatedPrefix, SHARED_SCHEMA } from './generated-names.ts';
 
-/** Where a tenant should live. `database`, `schema` and `connectionString` name what exists. */
+/** Where a tenant should live. `database`, `schema` and `connectionString` name existing storage. */
 export interface Destination {
   mode?: Mode | undefined;
   server?: string | undefined;
   database?: string | undefined;
   schema?: string | undefined;
   connectionString?: string | undefined;
-  /** Whether the connection string came from a file. */
+  /** Whether the connection string came from a configuration file, and not from an API caller. */
   trusted?: boolean | undefined;
   managed?: boolean | undefined;
 }
@@ -31,7 +31,7 @@ export function planPlacement(
     const known = serverNames.join(', ');
     throw new LeaseholdError('VALIDATION_FAILED', `server must be one of: ${known}.`);
   }
-  // A private database is always Leasehold's own, in the tenant's mode.
+  // A module's private database is always created by Leasehold, so it ignores storage that was named.
   const given: Destination = store === MAIN_STORE ? destination : {};
   const { connectionString, trusted = false, managed = true } = given;
   if (given.schema && /^(leasehold|pg_|information_schema$)/.test(given.schema)) {

@@ -26,8 +26,8 @@ export interface PrepareOptions extends Pick<MigratePlacementOptions, 'upTo'> {
 }
 
 /**
- * Creates what a stored, managed placement lacks, moves the resident in and runs the migrations.
- * Every step can be repeated, so an attempt that was killed is finished by the next.
+ * For a managed placement that is in the registry: creates the database and schema if needed, adds
+ * the resident and runs the migrations. Every step is safe to repeat after a crash.
  */
 export async function preparePlacement(
   services: StorageServices,
@@ -53,7 +53,6 @@ export async function preparePlacement(
   );
   const migrate = (): Promise<unknown> => migratePlacement(services, placement, { upTo });
   const inUse = placement.mode === 'shared' && placement.login !== null;
-  await (inUse
-    ? holdSharedTablesLock(services.registry, placement, migrate, resident.key)
-    : migrate());
+  if (inUse) await holdSharedTablesLock(services.registry, placement, migrate, resident.key);
+  else await migrate();
 }

@@ -1,6 +1,6 @@
 import pg from 'pg';
 
-/** Gives a function that takes the schema out of the names in a text, so that two placements compare. */
+/** Returns a function that strips `schema.` and `public.` from SQL, so that placements can be compared. */
 export function schemaStripper(schema: string): (text: string) => string {
   const prefixes = [pg.escapeIdentifier(schema), schema, 'public'].map((name) =>
     name.replace(/\W/g, '\\$&'),

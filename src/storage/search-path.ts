@@ -1,13 +1,14 @@
 /*
- * A placement's names must not resolve in `public`, but extensions live there, and PostgreSQL
- * searches a schema whole or not at all. So `public` is searched only if it holds an extension,
- * and then behind schemas of shadows: empty types and failing functions that take the names of
- * whatever else is in `public`. A name that the placement lacks finds a shadow, which is an error.
+ * A placement's SQL must not reach tables or functions in `public`. But extensions live there, and a
+ * search path cannot include part of a schema. So `public` is on the path only if it holds an
+ * extension, and then after schemas of *shadows*: empty types and functions that raise an error,
+ * named after everything else in `public`. A name that the placement lacks then resolves to a shadow,
+ * and the statement fails.
  */
 
 /** Shadows of the tables, types and functions in `public` that belong to no extension. */
 export const PUBLIC_SHADOWS = 'leasehold_shadows';
-/** Shadows of the placements' own tables. They also cover what appears in `public` later. */
+/** Shadows of the placements' own tables, in case a table of the same name appears in `public` later. */
 export const TABLE_SHADOWS = 'leasehold_table_shadows';
 
 export const PUBLIC_HAS_EXTENSIONS = `exists (select from pg_catalog.pg_extension
@@ -15,7 +16,7 @@ export const PUBLIC_HAS_EXTENSIONS = `exists (select from pg_catalog.pg_extensio
 
 const idOf = (schema: string): string => `(select oid from pg_namespace where nspname = ${schema})`;
 
-/** The objects that lie directly in a schema, found by index. `schema` is SQL for its name. */
+/** Selects the objects directly in a schema, using an index. `schema` is SQL for its name. */
 export const objectsIn = (schema: string): string => `
   select classid, objid, exists (select from pg_depend e
     where (e.classid, e.objid) = (d.classid, d.objid) and e.deptype = 'e' offset 0) as in_extension
@@ -30,24 +31,24 @@ const namesOf = (objects: string): string => `
       where classid = 'pg_class'::regclass and indrelid = objid
     union all select typname from pg_type where classid = 'pg_type'::regclass and oid = objid offset 0) n (name)`;
 
-/** A shadow must not depend on a type that its owner may want to drop. */
-const isLasting = (
+/** Whether a type is built in or an extension's. A shadow that used any other type would block its DROP. */
+const isStableType = (
   type: string,
 ): string => `exists (select from pg_type t where t.oid = ${type} and (
   typnamespace = 'pg_catalog'::regnamespace and (typtype <> 'p' or typname ~ '^any.')
   or coalesce(nullif(typelem, 0), t.oid) in (select objid from in_public where in_extension)))`;
 
-/** What a shadow takes in place of a type: a domain's base type, or else one that nothing is cast to. */
-const lastingFor = (type: string): string => `coalesce((
+/** The type that a shadow uses for `type`: itself, a domain's base type, or `cid`, which nothing casts to. */
+const stableTypeFor = (type: string): string => `coalesce((
   with recursive bases (base) as (
     select ${type} union all select typbasetype from bases, pg_type where oid = base and typtype = 'd')
-  select base from bases where ${isLasting('base')} limit 1),
+  select base from bases where ${isStableType('base')} limit 1),
   (select case typcategory when 'A' then 'cid[]' else 'cid' end::regtype::oid from pg_type where oid = ${type}))`;
 
-/** A call of a procedure names its output parameters too. */
+/** The parameter list of a shadow. A procedure's includes OUT parameters, since CALL passes those too. */
 const PARAMETERS = `(
   select coalesce(string_agg(concat_ws(' ', case mode when 'v' then 'variadic' when 'o' then 'out' end,
-    quote_ident(nullif(name, '')), format_type(${lastingFor('type')}, null),
+    quote_ident(nullif(name, '')), format_type(${stableTypeFor('type')}, null),
     case when n > total - pronargdefaults then 'default null' end), ', ' order by n), '')
   from (select *, row_number() over (order by position) as n, count(*) over () as total
     from unnest(coalesce(proallargtypes, proargtypes::oid[]), proargmodes, proargnames)
@@ -60,14 +61,15 @@ const categoriesOf = (
   from unnest(${types}::oid[]) with ordinality a (type, position) order by position)`;
 
 /**
- * Whether the function `p` is like `round(float8, int)`. It gets no shadow, since that would also
- * catch the calls that are meant for PostgreSQL's own function.
+ * Whether the function `p` overloads a built-in one with similar argument types, like
+ * `round(float8, int)`. Such a function gets no shadow, which would also catch calls meant for the
+ * built-in one.
  */
 export const OVERLOADS_BUILT_IN = `exists (select from pg_proc b
   where b.proname = p.proname and b.pronamespace = 'pg_catalog'::regnamespace
     and ${categoriesOf('b.proargtypes')} = ${categoriesOf('p.proargtypes')})`;
 
-/** A value that changes when `public` gains, loses or renames something, or a shadow comes or goes. */
+/** Selects a value that changes when an object of `public` or its shadow is added, dropped or renamed. */
 export const PUBLIC_CONTENTS = `
   with in_public as (select classid, objid from (${objectsIn(`'public'`)}) o)
   select concat_ws(':', (select sum(objid::bigint) from in_public),
@@ -75,9 +77,9 @@ export const PUBLIC_CONTENTS = `
     (select sum(hashtext(name)) from (${namesOf('table in_public')}) names)) as value`;
 
 /**
- * The statements that would bring the shadows up to date for the placement in the schema `$1`.
- * None are needed while `public` has no extension, unless `$2` says that it is about to get one.
- * It reads only system catalogs, so either the owner or the login of requests can run it.
+ * Selects the statements that bring the shadows up to date for the placement in the schema `$1`.
+ * There are none while `public` has no extension, unless `$2` says that it is about to get one. It
+ * reads only system catalogs, so both the owner and the login of requests can run it.
  */
 export const SHADOW_CHANGES = `
   with in_public as (${objectsIn(`'public'`)}),
@@ -93,7 +95,7 @@ export const SHADOW_CHANGES = `
     union all select '${TABLE_SHADOWS}', name from (${namesOf(objectsIn(`'${TABLE_SHADOWS}'`))}) names
   ),
   wanted_functions as (
-    select distinct on (proname, types) p.*, array_to_string(array(select format_type(${lastingFor('type')}, null)
+    select distinct on (proname, types) p.*, array_to_string(array(select format_type(${stableTypeFor('type')}, null)
       from unnest(proargtypes::oid[]) with ordinality a (type, position) order by position), ', ') as types
     from in_public, lateral (select * from pg_proc where oid = objid offset 0) p
     where classid = 'pg_proc'::regclass and not in_extension and not ${OVERLOADS_BUILT_IN}
@@ -115,7 +117,7 @@ export const SHADOW_CHANGES = `
     union all select 2, format('create %s ${PUBLIC_SHADOWS}.%I(%s) %s language plpgsql as %L',
       case prokind when 'p' then 'procedure' else 'function' end, proname, ${PARAMETERS},
       case when prokind = 'p' then ''
-        when prorettype = 'trigger'::regtype or ${isLasting('prorettype')} then 'returns ' || format_type(prorettype, null)
+        when prorettype = 'trigger'::regtype or ${isStableType('prorettype')} then 'returns ' || format_type(prorettype, null)
         else 'returns void' end,
       format('begin raise undefined_function using message = %L; end',
         format('function %s does not exist in this placement', proname)))

@@ -1,6 +1,6 @@
 /**
- * SQL that gives a query for a summary of a global table's rows, and null for any other relation.
- * Times and generated keys differ between two runs of one migration, so they are left out.
+ * An SQL expression whose value is a query for a global table's row count and checksum, or null for
+ * any other relation. Time and UUID columns are left out, as they differ between runs of a migration.
  */
 export const summaryQuery = (relation: string): string => `(
   select format($q$select count(*) || ':' || coalesce(sum(('x' || left(md5(convert_to(row(%s)::text, 'UTF8')), 8))::bit(32)::int), 0) as value from %s$q$,

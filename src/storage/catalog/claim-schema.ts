@@ -3,7 +3,7 @@ import { LeaseholdError } from '../../errors.ts';
 import type { OwnerSession } from '../../postgres/owner-session.ts';
 import type { Placement } from '../../registry/records.ts';
 
-/** Takes the schema for this deployment, if nobody else's data is there. */
+/** Records the schema as this deployment's, and creates it if needed. Throws if it holds others' data. */
 export async function claimSchema(
   client: OwnerSession,
   { schema, mode, created }: Placement,
@@ -13,22 +13,23 @@ export async function claimSchema(
   const { rows } = await client.query<{
     owner: string | null;
     present: boolean;
-    inhabited: boolean;
-    filled: boolean;
+    hasOthers: boolean;
+    hasTables: boolean;
   }>(
     `select (select deployment from leasehold_catalog.placements where schema = $1) as owner,
        exists (select from pg_namespace where nspname = $1) as present,
-       exists (select from leasehold_catalog.residents where schema = $1 and tenant <> $2) as inhabited,
+       exists (select from leasehold_catalog.residents where schema = $1 and tenant <> $2) as "hasOthers",
        exists (
          select from pg_class c join pg_namespace n on n.oid = relnamespace
          where relkind in ('r', 'p', 'm', 'f', 'v') and (nspname = $1 or
              $3 and nspname !~ '^(pg_|information_schema$|leasehold_catalog$)')
            and not exists (select from pg_depend where classid = 'pg_class'::regclass and objid = c.oid and deptype = 'e')
-       ) as filled`,
+       ) as "hasTables"`,
     [schema, key, mode === 'database'],
   );
-  const { owner, present, inhabited, filled } = rows[0] ?? {};
-  if (owner ? owner !== deployment || (inhabited && mode !== 'shared') : filled) {
+  const { owner, present, hasOthers, hasTables } = rows[0] ?? {};
+  const taken = owner ? owner !== deployment || (hasOthers && mode !== 'shared') : hasTables;
+  if (taken) {
     const whose =
       owner === deployment ? 'another tenant' : owner ? 'another deployment' : 'someone else';
     const what = mode === 'database' ? 'The database' : `The schema ${schema}`;

@@ -9,12 +9,12 @@ import { withCatalog } from './upgrade-catalog.ts';
 /** A repeatable-read transaction of the tenant keeps its row of `residents` locked until it ends. */
 const LIMIT_LOCK_WAIT = `set local lock_timeout = '10s'`;
 
-/** Keeps requests out of an open copy, and notes why. The copy stays whole, and no move overwrites it. */
+/** Fences an active copy and records the reason. Its rows are kept, and no move overwrites them. */
 export async function closeCopy(
   owner: OwnerConnections,
   tenant: Pick<TenantRecord, 'key' | 'id' | 'name' | 'modules'>,
   placement: Placement,
-  closure: ClosedReason,
+  reason: ClosedReason,
 ): Promise<void> {
   if (!placement.managed) return;
   const { key } = tenant;
@@ -22,20 +22,20 @@ export async function closeCopy(
   await withCatalog(owner, placement, (client) =>
     inTransaction(client, async () => {
       await client.query(LIMIT_LOCK_WAIT);
-      const { rowCount: wasOpen } = await client.query(
+      const { rowCount: wasActive } = await client.query(
         `update leasehold_catalog.residents set state = 'fenced', move = null where ${resident} and state = 'active'`,
       );
-      if (!wasOpen) return;
+      if (!wasActive) return;
       await writeMissingDetails(client, placement, [{ key, ...detailsOf(tenant, placement) }]);
       await client.query(
         `update leasehold_catalog.resident_details set closed = $1 where ${resident}`,
-        [closure],
+        [reason],
       );
     }),
   );
 }
 
-/** Undoes `closeCopy`. A copy that a move or a purge has fenced stays so. */
+/** Undoes `closeCopy`. A copy that was fenced by a move or a purge stays fenced. */
 export async function reopenCopy(
   owner: OwnerConnections,
   key: string,

@@ -18,28 +18,28 @@ import { upgradeCatalog } from './upgrade-catalog.ts';
 
 /** A copy of one store of a tenant, as found in the storage itself. */
 export interface TenantCopy extends ResidentRecord {
-  /** Made up from what was found, and not stored in the registry. */
+  /** Reconstructed from the storage. The registry does not have this record. */
   placement: Placement;
-  /** The same for one schema, by whichever name its server is reached. */
+  /** Identifies the schema, whichever host name or address its server was reached by. */
   identity: string;
 }
 
 type Row = Omit<TenantCopy, 'placement'>;
 
-/** A copy has to match all that is given. */
+/** A copy must match every field that is given. */
 export interface CopyFilter {
   key?: string | undefined;
   id?: string | undefined;
-  /** Storage that does not say its tenant's id also counts, if its name was generated from `id`. */
+  /** Also matches storage that records no tenant id, if its name was generated from `id`. */
   orNamedAfterId?: boolean | undefined;
   schema?: string | undefined;
-  /** The import that made it. */
+  /** The id of the import that created the copy. */
   operation?: string | undefined;
-  /** By default, only live copies are. */
-  accepts?: ((residency: ResidentRecord) => boolean) | undefined;
+  /** Defaults to `isServingCopy`. */
+  accepts?: ((resident: ResidentRecord) => boolean) | undefined;
 }
 
-/** The copies of this deployment's tenants in one database. `at` says how that is reached. */
+/** Finds copies of this deployment's tenants in one database. `at` is a placement in that database. */
 export async function copiesIn(
   services: Pick<StorageServices, 'registry' | 'modules'>,
   client: OwnerSession,
@@ -94,12 +94,12 @@ function placementOf(
   migrations: History,
 ): Placement {
   const { store, mode, created } = details ?? guessFromNames(services, at, schema, migrations);
-  // A connection string is sealed for the id of `at`.
+  // A connection string is encrypted for one placement id, so that id must be kept.
   const id = at.connection ? at.id : randomUUID();
   return { ...at, id, store, mode, schema, created: created && !at.connection, migrations };
 }
 
-/** For storage that says nothing of itself. */
+/** For a resident without details, which release 0.1.0 did not record. */
 function guessFromNames(
   { modules, registry }: Pick<StorageServices, 'registry' | 'modules'>,
   { database, connection }: Placement,

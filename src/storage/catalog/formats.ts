@@ -4,7 +4,7 @@ import { SCRUB_BODY } from '../../postgres/scrub.ts';
 import { CATALOG_FORMAT_2 } from './format-2.ts';
 import { residentLock } from './resident-sql.ts';
 
-/** Under these settings a value has one text, on any server, and reads back unchanged. */
+/** With these settings a value has the same text on every server, and parses back to the same value. */
 export const EXACT_TEXT = [
   `datestyle = 'ISO, YMD'`,
   `intervalstyle = 'postgres'`,
@@ -14,7 +14,7 @@ export const EXACT_TEXT = [
   `lc_monetary = 'C'`,
 ].map((setting) => `set ${setting}`);
 
-/** The formats of `leasehold_catalog`, the schema that Leasehold keeps in each managed database. */
+/** The SQL that upgrades `leasehold_catalog` to each format. A released entry is never edited. */
 export const CATALOG_FORMATS = [
   `
   grant usage on schema leasehold_catalog to public;

@@ -3,9 +3,9 @@ import type { OwnerSession } from '../../postgres/owner-session.ts';
 import { readShape, type Shape } from '../placement-shape.ts';
 
 /*
- * A placement keeps a digest of the shape that its migrations make, and only of that: none is noted
- * once somebody has changed the tables by hand. While the digest fits, an export need not run the
- * migrations elsewhere to find out what they make.
+ * The catalog keeps a digest of the shape that a placement's migrations produce. No new digest is
+ * recorded for a placement that was changed by hand. While the digest matches the current shape, an
+ * export can skip running the migrations in scratch storage to find what was made by hand.
  */
 
 const MIGRATIONS = `(select count(*) from leasehold_catalog.migrations where schema = $1)`;
@@ -13,7 +13,7 @@ const MIGRATIONS = `(select count(*) from leasehold_catalog.migrations where sch
 const digestOf = (shape: Shape): string =>
   createHash('sha256').update(JSON.stringify(shape)).digest('hex');
 
-/** The caller knows that the placement's migrations, and nothing else, have made this shape. */
+/** Records the digest. Call it only for a shape that the migrations alone have produced. */
 export async function recordAsMigrated(
   client: OwnerSession,
   schema: string,
@@ -26,7 +26,7 @@ export async function recordAsMigrated(
   );
 }
 
-/** False if the placement was changed by hand, or last migrated by a version that kept no digest. */
+/** False if the placement was changed by hand, or was last migrated by a release that kept no digest. */
 export async function isAsMigrated(client: OwnerSession, schema: string): Promise<boolean> {
   const { rows } = await client.query<{ digest: string }>(
     `select digest from leasehold_catalog.migrated_shapes

@@ -1,15 +1,8 @@
 import type { OwnerSession } from '../../postgres/owner-session.ts';
-import { LeaseholdError } from '../../errors.ts';
 import type { History } from '../../modules/module-set.ts';
 import type { Placement } from '../../registry/records.ts';
 
-/** The advisory lock of the schema `$1`, as SQL. A migration holds it alone, and copies share it. */
-export const MIGRATION_LOCK = `hashtextextended('leasehold migrate ' || $1, 0)`;
-
-export const beingMigratedError = (schema: string): LeaseholdError =>
-  new LeaseholdError('CONFLICT', `${schema} is being migrated.`);
-
-/** What the registry should mirror of a placement, by that placement's own account. */
+/** Reads from the placement what the registry caches: its migrations, and `login` if that has its grants. */
 export async function readMigrationState(
   client: OwnerSession,
   { schema }: Placement,
@@ -26,7 +19,7 @@ export async function readMigrationState(
   };
 }
 
-/** The migrations that a placement has had, by its own account. */
+/** The migrations that the catalog lists as applied to the schema, in order, by module. */
 export async function readHistory(client: OwnerSession, schema: string): Promise<History> {
   const { rows } = await client.query<{ module: string; names: string[] }>(
     `select module, array_agg(name order by applied_at) as names

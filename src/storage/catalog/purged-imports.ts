@@ -7,11 +7,12 @@ import { readResident } from './residents.ts';
 import { lockCatalog, withCatalog } from './upgrade-catalog.ts';
 
 /*
- * A restored registry can have an import as open, with its archive, although the tenant has been
- * purged since. The tenant's storage is gone by then, so the database in its server's URL remembers.
+ * A registry restored from a backup may list an import as unfinished although its tenant has since
+ * been purged. Running the import again would bring that tenant back. The tenant's own storage is
+ * gone, so the purge is recorded in the database that the server's URL names.
  */
 
-/** Notes the import that made the tenant, if one did. Call it before the storage is removed. */
+/** Records the import that created the tenant, if any. Call it before the storage is removed. */
 export async function notePurgedImport(
   owner: OwnerConnections,
   tenant: TenantRecord,
@@ -20,8 +21,10 @@ export async function notePurgedImport(
   if (!main?.managed) return;
   const operation = (await readResident(owner, main, tenant.key))?.details?.operation;
   if (!operation) return;
-  const home = planPlacement(owner.addresses, '', MAIN_STORE, { server: main.server ?? undefined });
-  await owner.withDatabase(home, (client) =>
+  const serverDatabase = planPlacement(owner.addresses, '', MAIN_STORE, {
+    server: main.server ?? undefined,
+  });
+  await owner.withDatabase(serverDatabase, (client) =>
     inTransaction(client, async () => {
       await lockCatalog(client);
       await client.query(
@@ -32,14 +35,14 @@ export async function notePurgedImport(
   );
 }
 
-/** A server that is down is passed over, as it must not hold up the imports to all others. */
+/** Asks every server. One that is down is skipped, so that it does not block imports to the others. */
 export async function isPurgedImport(owner: OwnerConnections, operation: string): Promise<boolean> {
   const text = 'select from leasehold_catalog.purged_imports where operation = $1';
   for (const server of owner.addresses.serverNames) {
-    const home = planPlacement(owner.addresses, '', MAIN_STORE, { server });
-    const found = await withCatalog(owner, home, (client) => client.query(text, [operation])).catch(
-      () => owner.signal?.throwIfAborted(),
-    );
+    const serverDatabase = planPlacement(owner.addresses, '', MAIN_STORE, { server });
+    const found = await withCatalog(owner, serverDatabase, (client) =>
+      client.query(text, [operation]),
+    ).catch(() => owner.signal?.throwIfAborted());
     if (found?.rowCount) return true;
   }
   return false;

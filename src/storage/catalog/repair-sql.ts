@@ -2,7 +2,7 @@ import pg from 'pg';
 
 /* SQL that `leasehold doctor` prints for an operator to run. Leasehold never runs it itself. */
 
-/** Lets the tenant's requests into a placement. */
+/** Makes the tenant an active resident of the schema, so that its requests are accepted there. */
 export function admitResidentSql(schema: string, key: string): string {
   const values = [key, schema].map(pg.escapeLiteral).join(', ');
   return `insert into leasehold_catalog.residents (tenant, schema) values (${values}) on conflict (tenant, schema) do update set state = 'active'`;

@@ -1,9 +1,10 @@
 import type { Mode } from '../../config/tenant-input.ts';
 import type { Placement, TenantRecord } from '../../registry/records.ts';
 
+/** Why a copy is fenced and kept: another tenant took its id or alias, or another copy now serves. */
 export type ClosedReason = 'replaced' | 'superseded';
 
-/** A row of `leasehold_catalog.resident_details`, whose comments explain it. */
+/** A row of `leasehold_catalog.resident_details`. The comments in `format-2.ts` explain the columns. */
 export interface ResidentDetails {
   id: string;
   name: string;
@@ -18,38 +19,39 @@ export interface ResidentDetails {
   closed: ClosedReason | null;
 }
 
-/** What a placement itself says about a tenant. The registry may be older, and so know less. */
+/** What a placement's catalog records about a tenant. A restored registry may be older than this. */
 export interface ResidentRecord {
   key: string;
   schema: string;
   state: 'active' | 'fenced';
-  /** The attempt at a move that it is the source or the target of now. */
+  /** The id of the move attempt that has this copy as its source or target. */
   move: string | null;
-  /** Null if a release that kept none has brought the tenant here. */
+  /** Null if the tenant was added by release 0.1.0, which recorded no details. */
   details: ResidentDetails | null;
 }
 
-/** Whether this is a copy that the tenant's requests may use. */
-export const isServingCopy = (residency: ResidentRecord | undefined): residency is ResidentRecord =>
-  residency?.state === 'active' && !residency.details?.unserved;
+/** Whether the copy is active and its registration or import has finished. */
+export const isServingCopy = (resident: ResidentRecord | undefined): resident is ResidentRecord =>
+  resident?.state === 'active' && !resident.details?.unserved;
 
-/** Whether this is a whole copy: a live one, or one that was closed and kept. */
-export const isCompleteCopy = (residency: ResidentRecord | undefined): boolean =>
-  residency?.details?.closed ? !residency.details.unserved : isServingCopy(residency);
+/** Whether the copy has all its rows: it is serving, or it once served and was closed and kept. */
+export const isCompleteCopy = (resident: ResidentRecord | undefined): boolean =>
+  resident?.details?.closed ? !resident.details.unserved : isServingCopy(resident);
 
-/** Whether this is the copy that its tenant has served from last. */
-export const isRestorable = (residency: ResidentRecord | undefined): boolean =>
-  isCompleteCopy(residency) && residency?.details?.closed !== 'superseded';
+/** Whether the copy is complete, and its tenant has not gone on to serve from another one. */
+export const isRestorable = (resident: ResidentRecord | undefined): boolean =>
+  isCompleteCopy(resident) && resident?.details?.closed !== 'superseded';
 
-/** Whether the tenant that a registry has under that id has since been deleted, and lost a name. */
+/** Whether the tenant that the registry knows as `id` was since deleted and lost that id or an alias. */
 export const wasReplaced = ({ details }: ResidentRecord, id: string): boolean =>
   !!details && (details.closed === 'replaced' || details.id !== id);
 
+/** The details to record for a tenant in a placement. `more` overrides the defaults. */
 export function detailsOf(
   { id, name, modules }: Pick<TenantRecord, 'id' | 'name' | 'modules'>,
   { store, mode, created }: Placement,
   more: Partial<ResidentDetails> = {},
 ): ResidentDetails {
-  const usual = { unserved: false, operation: null, move: null, revived_at: null, closed: null };
-  return { id, name, modules, store, mode, created, ...usual, ...more };
+  const defaults = { unserved: false, operation: null, move: null, revived_at: null, closed: null };
+  return { id, name, modules, store, mode, created, ...defaults, ...more };
 }

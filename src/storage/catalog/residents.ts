@@ -7,7 +7,7 @@ import type { ResidentRecord, ResidentDetails } from './resident-record.ts';
 import { residentSql } from './resident-sql.ts';
 import { withCatalog } from './upgrade-catalog.ts';
 
-/** Selects each `Residency` of a database. Conditions may follow. */
+/** Selects every `ResidentRecord` of a database. Joins and conditions may be appended. */
 export const SELECT_RESIDENTS = `
   select tenant as key, schema, state, r.move, to_json(d) as details
   from leasehold_catalog.residents r left join leasehold_catalog.resident_details d using (tenant, schema)`;
@@ -21,7 +21,7 @@ export async function residentIn(
   return (await client.query<ResidentRecord>(text, [key, schema])).rows[0];
 }
 
-/** Undefined if the placement does not have the tenant. Throws if it cannot be asked. */
+/** Like `residentIn`, on a connection of its own. Throws if the database cannot be reached. */
 export function readResident(
   owner: OwnerConnections,
   placement: Placement,
@@ -45,7 +45,7 @@ export async function writeDetails(
   );
 }
 
-/** Gives details to those of the residents that have none. */
+/** Writes details for the residents that have none, and leaves existing details as they are. */
 export async function writeMissingDetails(
   client: OwnerSession,
   { schema }: Placement,
@@ -62,8 +62,9 @@ export async function writeMissingDetails(
 }
 
 /**
- * Adds a resident, in the caller's transaction. One that is active already stays as it is. A fenced
- * one is about to be filled, so it is refused where a copy is kept.
+ * Adds a resident, in the caller's transaction. An existing active resident is left unchanged. A
+ * resident is added as fenced when rows are about to be copied in, so that throws if it would
+ * overwrite a closed copy.
  */
 export async function addResident(
   client: OwnerSession,
@@ -98,8 +99,8 @@ export async function isResident(
 }
 
 /**
- * Records that the tenant may have served from here, so that only a purge or a move removes its
- * rows. Returns false, with nothing changed, if the tenant has been fenced off or removed.
+ * Clears `unserved`: the tenant may now be written to, so only a purge or a move may remove its rows.
+ * Returns false, and changes nothing, if the resident has been fenced or removed.
  */
 export function markServed(
   client: OwnerSession,

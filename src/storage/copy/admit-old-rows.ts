@@ -4,33 +4,33 @@ import { alterWithShortLock, linkedTables } from '../alter-with-short-lock.ts';
 import type { CopySession } from './copy-session.ts';
 
 /*
- * A copy must take every row that the source holds, and some could not be written anew: rows that
- * are older than a NOT VALID constraint, rows that a check such as `due > now()` no longer passes,
- * and rows of a partition that was made by hand.
+ * A copy must accept every row of the source, including rows that a plain INSERT would now refuse:
+ * rows older than a NOT VALID constraint, rows that no longer pass a check such as `due > now()`, and
+ * rows from a partition that was made by hand.
  */
 
 const NO_PARTITION_OR_CHECK = '23514';
 
-/** How to lift an obstacle, and what restores it before the transaction ends. */
-interface Remedy {
+/** SQL that lets such rows in, and SQL that undoes it before the transaction ends. */
+interface Workaround {
   lift: string;
   restore: string | null;
 }
 
-interface TableRemedy extends Remedy {
+interface TableWorkaround extends Workaround {
   table: string;
 }
 
 const commentOn = (object: string): string =>
   `coalesce(format('; comment on constraint %I on %s is ', conname, ${object}) || quote_literal(obj_description(k.oid, 'pg_constraint')), '')`;
 
-/** Whether the answer of the check `k` can change with time, by the functions in its parse tree. */
+/** Whether the result of the check `k` can change with time: it calls a function that is not immutable. */
 const MAY_CHANGE = `(conbin::text ~ 'SQLVALUEFUNCTION' or exists (
   select from regexp_matches(conbin::text, 'funcid (\\d+)', 'g') found join pg_proc p on p.oid = found[1]::oid
   where provolatile <> 'i'))`;
 
-/** For such a constraint that a row of the table `$1` violates. It has the name `$2`, or covers the column `$3`. */
-const CONSTRAINT = `
+/** The workaround for a NOT VALID or time-dependent constraint `$2` of table `$1`, or NOT NULL on `$3`. */
+const DROP_CONSTRAINT = `
   with recursive family (oid) as (
     select $1::regclass::oid union select inhparent from pg_inherits join family on inhrelid = family.oid)
   select conrelid::regclass::text as table,
@@ -41,8 +41,8 @@ const CONSTRAINT = `
   where conrelid in (table family) and (not convalidated or ${MAY_CHANGE}) and coninhcount = 0 and (conname = $2 or contype = 'n'
     and conkey = array(select attnum from pg_attribute where attrelid = conrelid and attname = $3))`;
 
-/** For the partitioned table `$1`, which has no partition for a row. */
-const DEFAULT_PARTITION = `
+/** The workaround for a partitioned table `$1` that has no partition for a row. */
+const ADD_DEFAULT_PARTITION = `
   select c.oid::regclass::text as table,
     format('create table %1$s partition of %2$s default; call leasehold_catalog.protect(%1$L)',
       format('%s.%I', relnamespace::regnamespace, left(relname, 45) || '_leasehold_default'), c.oid::regclass) as lift, null as restore
@@ -57,9 +57,9 @@ const DOMAIN_CHECKS = `
   where classid = 'pg_type'::regclass and not convalidated`;
 
 /**
- * Runs `insert` in the caller's transaction, and again for each such obstacle that it meets. A
- * constraint is dropped and added back as NOT VALID, which locks its table until the transaction ends. Rows
- * without a partition get a default one.
+ * Runs `insert` in the caller's transaction. If it fails for one of the reasons above, this applies a
+ * workaround and tries again. A constraint is dropped and added back as NOT VALID, which locks its
+ * table until the transaction ends. Rows without a partition get a default partition.
  */
 export async function admitOldRows(
   session: CopySession,
@@ -76,38 +76,39 @@ export async function admitOldRows(
     } catch (error) {
       if (!(error instanceof pg.DatabaseError) || !error.table) throw error;
       await client.query('rollback to leasehold_insert');
-      const remedy = await remedyFor(session, error);
-      if (!remedy) throw error;
-      await alterWithShortLock(client, await linkedTables(client, remedy.table), remedy.lift);
-      if (remedy.restore) restores.push(remedy.restore);
+      const workaround = await workaroundFor(session, error);
+      if (!workaround) throw error;
+      const tables = await linkedTables(client, workaround.table);
+      await alterWithShortLock(client, tables, workaround.lift);
+      if (workaround.restore) restores.push(workaround.restore);
     }
   }
   for (const restore of restores) await client.query(restore);
 }
 
 /**
- * Drops the NOT VALID checks of the placement's domains, which even staged rows would fail. It gives
- * the function that adds them back, in the same transaction. Neither locks a table.
+ * Drops the NOT VALID checks of the placement's domains, which old rows would fail even in a staging
+ * table. Returns a function that adds them back in the same transaction. Neither step locks a table.
  */
 export async function suspendDomainChecks({
   client,
   schema,
 }: CopySession): Promise<() => Promise<void>> {
-  const { rows } = await client.query<Remedy>(DOMAIN_CHECKS, [schema]);
+  const { rows } = await client.query<Workaround>(DOMAIN_CHECKS, [schema]);
   for (const { lift } of rows) await client.query(lift);
   return async () => {
     for (const { restore } of rows) await client.query(restore ?? '');
   };
 }
 
-async function remedyFor(
+async function workaroundFor(
   { client }: CopySession,
   error: pg.DatabaseError,
-): Promise<TableRemedy | undefined> {
+): Promise<TableWorkaround | undefined> {
   const { code, schema = '', table = '', constraint, column } = error;
   const name = [schema, table].map(pg.escapeIdentifier).join('.');
   const { rows } = await (code === NO_PARTITION_OR_CHECK && !constraint
-    ? client.query<TableRemedy>(DEFAULT_PARTITION, [name])
-    : client.query<TableRemedy>(CONSTRAINT, [name, constraint, column]));
+    ? client.query<TableWorkaround>(ADD_DEFAULT_PARTITION, [name])
+    : client.query<TableWorkaround>(DROP_CONSTRAINT, [name, constraint, column]));
   return rows[0];
 }

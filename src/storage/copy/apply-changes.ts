@@ -6,24 +6,27 @@ import type { CopySession } from './copy-session.ts';
 import { copiedColumns, rowHash, type ForeignKey, type Table } from './tables.ts';
 
 /*
- * The net changes between two snapshots of the source arrive as rows removed and rows added, in one
- * temporary stage per table. No order of them is known, and no constraint can be switched off:
+ * The net changes between two snapshots of the source arrive as removed rows and added rows, in one
+ * temporary table (a *stage*) per table. Their original order is unknown and constraints cannot be
+ * disabled, so they are applied in a way that needs no order:
  *
- * - A removed and an added row with the same pinned columns are an update in place. Pinned are the
- *   key and whatever a foreign key refers to, so such an update cascades nowhere.
- * - Any other removed row is deleted, in one statement with all that refers to it, so that no
- *   foreign key acts either. What should have stayed is added again.
- * - One statement then updates and inserts, and ends in the state of the second snapshot.
+ * - A removed and an added row that agree in the *pinned* columns become an update in place. The
+ *   key and every column that a foreign key refers to are pinned, so the update never cascades.
+ * - Any other removed row is deleted in one statement with all rows that refer to it, so no ON DELETE
+ *   action has anything to change. The referring rows that should remain are inserted again.
+ * - One statement then does all updates and inserts, which leaves the state of the second snapshot.
  *
- * Updates in place can collide when unique values changed hands. Then all unique columns are pinned.
+ * Updates in place can violate a unique constraint if a value passed from one row to another. The
+ * changes are then applied again with all unique columns pinned too.
  */
 
+/** unique_violation and exclusion_violation. */
 const COLLISIONS = ['23505', '23P01'];
 
 const stageOf = ({ tables }: CopySession, table: Table): string =>
   `pg_temp.leasehold_stage_${tables.indexOf(table)}`;
 
-const staged = (table: Table, name: string): string =>
+const stageColumn = (table: Table, name: string): string =>
   `c${table.columns.findIndex((column) => column.name === name)}`;
 
 const quoted = (table: Table, name: string): string =>
@@ -31,13 +34,14 @@ const quoted = (table: Table, name: string): string =>
 
 const stagedColumns = ({ columns }: Table): string => columns.map((_, n) => `c${n}`).join();
 
-/** What a stage takes of the row `t`, after whether it was added. */
+/** The select list that fills a stage's `hash` and data columns from the row `t`. */
 export const stagedValues = (table: Table): string =>
   `${rowHash(table)} as hash, ${table.columns.map(({ sql }, n) => `t.${sql} as c${n}`).join()}`;
 
-/** Creates the table's stage for this transaction, and gives the target of a COPY into it. */
+/** Creates the table's stage for this transaction. Returns its name and column list, for a COPY into it. */
 export async function createStage(session: CopySession, table: Table): Promise<string> {
-  // `relation` and `address` locate the row to delete or update. `wave` is a deletion's distance.
+  // `relation` and `address` are the tableoid and ctid of the target's row to delete or update.
+  // `wave` counts the foreign keys between a row to delete and a row that the source has removed.
   await session.client
     .query(`create temp table if not exists ${stageOf(session, table)} on commit drop as
     select null::oid as relation, null::tid as address, 0 as wave, true as added, ${stagedValues(table)}
@@ -45,24 +49,26 @@ export async function createStage(session: CopySession, table: Table): Promise<s
   return `${stageOf(session, table)} (added, hash, ${stagedColumns(table)})`;
 }
 
-/** Applies and verifies the stages of those tables, in the caller's transaction. */
+/** Applies and verifies the staged changes of the `changed` tables, in the caller's transaction. */
 export async function applyChanges(session: CopySession, changed: readonly Table[]): Promise<void> {
-  for (const table of changed) await locate(session, table);
+  for (const table of changed) await locateRemovedRows(session, table);
   await session.client.query('savepoint located');
   try {
-    await write(session, changed, () => []);
+    await writeChanges(session, changed, () => []);
   } catch (error) {
     if (!COLLISIONS.includes(sqlStateOf(error) ?? '')) throw error;
     await session.client.query('rollback to located');
-    await write(session, changed, (table) => table.unique);
+    await writeChanges(session, changed, (table) => table.unique);
   }
 }
 
-/** Finds each removed row in the target, where it must be exactly as the source had it. */
-async function locate(session: CopySession, table: Table): Promise<void> {
+/** Finds each removed row in the target and stores its address. Throws unless it matches the source's. */
+async function locateRemovedRows(session: CopySession, table: Table): Promise<void> {
   const { client, tenant } = session;
   const stage = stageOf(session, table);
-  const sameKey = table.key?.map((name) => `t.${quoted(table, name)} = s.${staged(table, name)}`);
+  const sameKey = table.key?.map(
+    (name) => `t.${quoted(table, name)} = s.${stageColumn(table, name)}`,
+  );
   const numbered = 'row_number() over (partition by hash) as n';
   await client.query(
     sameKey
@@ -85,30 +91,34 @@ async function locate(session: CopySession, table: Table): Promise<void> {
     throw verificationError(table.name, 'a changed row is not as the source had it');
 }
 
-async function write(
+async function writeChanges(
   session: CopySession,
   changed: readonly Table[],
   alsoPinned: (table: Table) => string[],
 ): Promise<void> {
   const deleting = new Set<Table>();
   for (const table of changed) {
-    if (await pairUp(session, table, alsoPinned(table))) deleting.add(table);
+    if (await pairIntoUpdates(session, table, alsoPinned(table))) deleting.add(table);
   }
-  for (let wave = 0, parents = new Set(deleting); parents.size > 0; wave++) {
+  let parents = new Set(deleting);
+  for (let wave = 0; parents.size > 0; wave++) {
     const children = new Set<Table>();
     for (const parent of parents) {
       for (const [child, key] of referencesTo(session, parent)) {
-        if (await pullReferrers(session, parent, child, key, wave)) children.add(child);
+        if (await stageReferringRows(session, parent, child, key, wave)) children.add(child);
       }
     }
-    for (const child of (parents = children)) deleting.add(child);
+    for (const child of children) deleting.add(child);
+    parents = children;
   }
   const deletes = [...deleting].map(
     (table) => `delete from ${table.only} t using ${stageOf(session, table)} s
       where not s.added and t.tableoid = s.relation and t.ctid = s.address`,
   );
   if (deletes.length > 0) await runAsOneStatement(session, deletes);
-  await admitOldRows(session, () => store(session, [...new Set([...changed, ...deleting])]));
+  await admitOldRows(session, () =>
+    storeAddedRows(session, [...new Set([...changed, ...deleting])]),
+  );
 }
 
 function referencesTo({ tables }: CopySession, { name }: Table): [Table, ForeignKey][] {
@@ -119,14 +129,18 @@ function referencesTo({ tables }: CopySession, { name }: Table): [Table, Foreign
   );
 }
 
-/** Turns pairs into updates in place. Returns whether any rows are left to delete. */
-async function pairUp(session: CopySession, table: Table, alsoPinned: string[]): Promise<boolean> {
+/** Merges removed and added rows with equal pinned columns into updates. True if deletions remain. */
+async function pairIntoUpdates(
+  session: CopySession,
+  table: Table,
+  alsoPinned: string[],
+): Promise<boolean> {
   const stage = stageOf(session, table);
   if (table.key) {
     const referred = referencesTo(session, table).flatMap(([, key]) => key.parentColumns);
     const pinned = [...new Set([...table.key, ...referred, ...alsoPinned])];
     const text = (row: string): string =>
-      `row(${pinned.map((name) => `${row}.${staged(table, name)}`).join()})::text`;
+      `row(${pinned.map((name) => `${row}.${stageColumn(table, name)}`).join()})::text`;
     await session.client.query(`with paired as (
         update ${stage} n set relation = o.relation, address = o.address from ${stage} o
         where n.added and not o.added and ${text('n')} = ${text('o')} returning o.ctid as id)
@@ -135,8 +149,8 @@ async function pairUp(session: CopySession, table: Table, alsoPinned: string[]):
   return !!(await session.client.query(`select from ${stage} where not added limit 1`)).rowCount;
 }
 
-/** Stages the rows that refer to one wave's deletions, to be deleted and then inserted anew. */
-async function pullReferrers(
+/** Stages the rows that refer to one wave's deletions, to be deleted and reinserted. True if any do. */
+async function stageReferringRows(
   session: CopySession,
   parent: Table,
   child: Table,
@@ -146,7 +160,7 @@ async function pullReferrers(
   const into = await createStage(session, child);
   const stage = stageOf(session, child);
   const refers = columns.map(
-    (name, n) => `t.${quoted(child, name)} = p.${staged(parent, parentColumns[n] ?? '')}`,
+    (name, n) => `t.${quoted(child, name)} = p.${stageColumn(parent, parentColumns[n] ?? '')}`,
   );
   const { rowCount } = await session.client.query(`
     with found as (
@@ -167,14 +181,14 @@ async function pullReferrers(
   return !!rowCount;
 }
 
-/** Updates and inserts, and compares what was stored with the hashes that the source made. */
-async function store(session: CopySession, tables: Table[]): Promise<void> {
+/** Updates and inserts the added rows, then checks what was stored against the source's hashes. */
+async function storeAddedRows(session: CopySession, tables: Table[]): Promise<void> {
   const steps = tables.map((table, n) => {
     const stage = stageOf(session, table);
     const columns = ['tenant_id', ...copiedColumns(table).map(({ sql }) => sql)].join();
     const values = [
       session.tenant,
-      ...copiedColumns(table).map((c) => `s.${staged(table, c.name)}`),
+      ...copiedColumns(table).map((c) => `s.${stageColumn(table, c.name)}`),
     ];
     const returning = `returning ${rowHash(table)} as hash`;
     return `u${n} as (
@@ -189,10 +203,10 @@ async function store(session: CopySession, tables: Table[]): Promise<void> {
     (table, n) =>
       `(${total} (table u${n} union all table i${n}) stored) = (${total} ${stageOf(session, table)} where added)`,
   );
-  const { rows } = await session.client.query<{ sound: boolean[] }>(
-    `with ${steps.join()} select array[${checks.join()}] as sound`,
+  const { rows } = await session.client.query<{ intact: boolean[] }>(
+    `with ${steps.join()} select array[${checks.join()}] as intact`,
   );
-  const unsound = tables.find((_, n) => rows[0]?.sound[n] !== true);
-  if (unsound)
-    throw verificationError(unsound.name, 'changed rows were not stored as they were sent');
+  const altered = tables.find((_, n) => rows[0]?.intact[n] !== true);
+  if (altered)
+    throw verificationError(altered.name, 'changed rows were not stored as they were sent');
 }

@@ -1,7 +1,10 @@
 import { LeaseholdError } from '../../errors.ts';
 import type { CopySession } from './copy-session.ts';
 
-/** Begins a transaction that keeps the resident in place, unless it is no longer that move's. */
+/**
+ * Begins a transaction that locks the resident's row, so that it cannot be removed meanwhile. Throws
+ * if the resident is gone, or if `move` is given and the resident no longer belongs to that attempt.
+ */
 export async function beginWithResidentLock(
   { client, resident }: CopySession,
   move: string | null,

@@ -8,14 +8,16 @@ export function checkColumns(columns: Pick<Column, 'name' | 'type'>[], target: T
     list.map(({ name, type }) => `${name} (${type})`),
   );
   if (JSON.stringify(from) === JSON.stringify(to)) return;
-  const odd = [...from, ...to].find((column) => from.includes(column) !== to.includes(column));
+  const differing = [...from, ...to].find(
+    (column) => from.includes(column) !== to.includes(column),
+  );
   throw new LeaseholdError(
     'CONFLICT',
-    `The columns of ${target.name} differ between the archive and the target: ${odd ?? 'order'}. One of them was changed by hand. Give the source the columns that its migrations make and export it again, or import into a new schema with --mode schema.`,
+    `The columns of ${target.name} differ between the archive and the target: ${differing ?? 'order'}. One of them was changed by hand. Give the source the columns that its migrations make and export it again, or import into a new schema with --mode schema.`,
   );
 }
 
-/** The number of a large object means nothing in another database. */
+/** Throws if the tenant has rows in a table with a large object column: OIDs are valid in one database. */
 export async function checkNoLargeObjects(session: CopySession, table: Table): Promise<void> {
   const column = table.columns.find(({ type }) => /^(oid|lo)(\[\])?$/.test(type));
   if (!column || !(await hasRows(session, table))) return;

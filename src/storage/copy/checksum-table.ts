@@ -8,6 +8,7 @@ export interface TableChecksum {
   checksum: string;
 }
 
+/** Counts and hashes the tenant's rows in the table. The order of the rows does not matter. */
 export async function checksumTable(session: CopySession, table: Table): Promise<TableChecksum> {
   const { rows } = await session.client.query<TableChecksum>(
     `select count(*)::float8 as rows, coalesce(sum(${rowHash(table)}), 0)::text as checksum

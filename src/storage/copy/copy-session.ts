@@ -1,19 +1,18 @@
 import pg from 'pg';
-import { LeaseholdError } from '../../errors.ts';
 import type { History } from '../../modules/module-set.ts';
 import type { OwnerSession } from '../../postgres/owner-session.ts';
 import type { Placement } from '../../registry/records.ts';
-import { retry } from '../../scheduling/retry.ts';
 import { EXACT_TEXT } from '../catalog/formats.ts';
-import { beingMigratedError, MIGRATION_LOCK, readHistory } from '../catalog/placement-history.ts';
+import { readHistory } from '../catalog/placement-history.ts';
 import { residentSql, type ResidentSql } from '../catalog/resident-sql.ts';
 import { upgradeCatalog } from '../catalog/upgrade-catalog.ts';
 import { exemptPolicies } from '../migrate/exempt-policies.ts';
+import { shareMigrationLock } from '../migrate/migration-lock.ts';
 import { PUBLIC_HAS_EXTENSIONS, PUBLIC_SHADOWS } from '../search-path.ts';
 import { exemptTriggers } from './exempt-triggers.ts';
 import { describeTables, type Table } from './tables.ts';
 
-/** One tenant's rows in one placement, on an owner's connection that is set up to copy them. */
+/** An owner's connection that is set up to read or write one tenant's rows in one placement. */
 export interface CopySession extends ResidentSql {
   readonly client: OwnerSession;
   readonly placement: Placement;
@@ -35,7 +34,7 @@ const SETTINGS = [
   'set lock_timeout = 0',
   'set idle_in_transaction_session_timeout = 0',
   'set idle_session_timeout = 0',
-  // A few changed rows are looked up one by one, however large their table.
+  // Favours index scans, so that a few changed rows do not cause a scan of a large table.
   'set random_page_cost = 1',
   'set jit = off',
   'set row_security = on',
@@ -46,7 +45,7 @@ const SETTINGS = [
   `select set_config(name, '0', false) from pg_settings where name = 'transaction_timeout'`,
 ].join(';');
 
-/** Keeps migrations out of the placement for as long as the connection is held. */
+/** Sets the connection up for copying. It blocks migrations of the placement until it is released. */
 export async function openCopySession(
   client: OwnerSession,
   placement: Placement,
@@ -55,19 +54,13 @@ export async function openCopySession(
   const schema = placement.schema ?? '';
   await client.query(SETTINGS);
   await upgradeCatalog(client);
-  // Bound as well, so that the rows are visible even to an owner that the other policy omits.
+  // Binding the tenant shows its rows even to an owner that `leasehold_maintenance` does not name.
   await client.query(
     `select set_config('leasehold.tenant', $1, false), set_config('leasehold.schema', $2, false),
        set_config('search_path', quote_ident($2) || case when ${PUBLIC_HAS_EXTENSIONS} then ', ${PUBLIC_SHADOWS}, public' else '' end, false)`,
     [key, schema],
   );
-  await retry({ forMs: 60_000, when: (error) => error instanceof LeaseholdError }, async () => {
-    const { rowCount } = await client.query(
-      `select where pg_try_advisory_lock_shared(${MIGRATION_LOCK})`,
-      [schema],
-    );
-    if (!rowCount) throw beingMigratedError(schema);
-  });
+  await shareMigrationLock(client, schema);
   await exemptPolicies(client, schema);
   await exemptTriggers(client, schema);
   return {

@@ -2,13 +2,14 @@ import { schemaStripper } from '../schema-stripper.ts';
 import type { CopySession } from './copy-session.ts';
 import { summaryQuery } from '../summary-query.ts';
 
-/** Something in a source or a target, under a name that is the same in both. */
-interface Item {
+/** A database object in a source or a target. Its name omits the placement's schema, so the two compare. */
+interface SchemaObject {
   name: string;
   /** The table or type that it is part of. */
   parent: string | null;
-  /** A text that is the same on every version of PostgreSQL, and one that is so on one version. */
+  /** Text that compares across PostgreSQL versions, such as a function's body. */
   source: string | null;
+  /** Text that PostgreSQL generates, which compares only within one major version. */
   definition: string | null;
   /** For a table without a tenant column: a query for a summary of its rows. */
   summary: string | null;
@@ -16,6 +17,7 @@ interface Item {
   root: string | null;
 }
 
+/** SQL for a pattern that matches PostgreSQL's schemas, the catalog and the schemas of shadows. */
 export const OWN_SCHEMAS = `'^(pg_|information_schema$|leasehold_(catalog|shadows|table_shadows)$)'`;
 
 const IS_PART = `exists (select from pg_depend own
@@ -24,13 +26,13 @@ const IS_PART = `exists (select from pg_depend own
 const identify = (classid: string, objid: string): string =>
   `(select type || ' ' || identity from pg_identify_object(${classid}, ${objid}, 0))`;
 
-/** Selects the words for a database's large objects, if it has any. */
+/** Selects a phrase such as "2 large objects", if the database has any. */
 export const LARGE_OBJECTS = `
   select count(*) || case count(*) when 1 then ' large object' else ' large objects' end
   from pg_largeobject_metadata having count(*) > 0`;
 
-/** All in the schema `$1`, and with `$2` all in its database. Grants to the login `$3` are left out. */
-const ITEMS = `
+/** Selects the objects in the schema `$1`, or with `$2` in its database, except grants to the login `$3`. */
+const SCHEMA_OBJECTS = `
   with recursive objects (classid, objid, parent) as (
     select classid, objid, null::text collate "C" from pg_namespace n, lateral (
       select * from pg_depend where refclassid = 'pg_namespace'::regclass and refobjid = n.oid offset 0) d
@@ -87,28 +89,29 @@ const EXTENSIONS = `
   where $2 or nspname = $1::text`;
 
 /**
- * What is dropped with a schema or database of the tenant's own, and is not in the target, which
- * has had the same migrations. That is what somebody has made or changed by hand.
+ * Names the *extras* of a tenant's own schema or database: what was made or changed there by hand,
+ * and would be lost when it is dropped. The target has had the same migrations, so they are the
+ * difference.
  */
 export async function findExtras(source: CopySession, target: CopySession): Promise<string[]> {
   const wholeDatabase = source.placement.mode === 'database';
-  const had = await itemsIn(source, wholeDatabase);
-  const has = await itemsIn(target, false);
+  const inSource = await objectsOf(source, wholeDatabase);
+  const inTarget = await objectsOf(target, false);
   const comparable = (await majorVersion(source)) === (await majorVersion(target));
   const extras: string[] = [];
-  for (const item of had.values()) {
-    const other = has.get(item.name);
+  for (const object of inSource.values()) {
+    const other = inTarget.get(object.name);
     if (!other) {
-      if (item.root !== null && has.has(item.root))
-        extras.push(`${item.name} as a partition (its rows are kept)`);
-      else if (item.parent === null || has.has(item.parent)) extras.push(item.name);
+      if (object.root !== null && inTarget.has(object.root))
+        extras.push(`${object.name} as a partition (its rows are kept)`);
+      else if (object.parent === null || inTarget.has(object.parent)) extras.push(object.name);
     } else if (
-      item.source !== other.source ||
-      (comparable && item.definition !== other.definition)
+      object.source !== other.source ||
+      (comparable && object.definition !== other.definition)
     ) {
-      extras.push(`changes to ${item.name}`);
-    } else if ((await summarize(source, item)) !== (await summarize(target, other))) {
-      extras.push(`changes to the rows of ${item.name}`);
+      extras.push(`changes to ${object.name}`);
+    } else if ((await summarize(source, object)) !== (await summarize(target, other))) {
+      extras.push(`changes to the rows of ${object.name}`);
     }
   }
   const installed = await extensionsIn(target, true);
@@ -118,14 +121,18 @@ export async function findExtras(source: CopySession, target: CopySession): Prom
   return [...extras, ...lacking];
 }
 
-async function itemsIn(
+async function objectsOf(
   { client, schema, placement }: CopySession,
   wholeDatabase: boolean,
-): Promise<Map<string, Item>> {
-  const { rows } = await client.query<Item>(ITEMS, [schema, wholeDatabase, placement.login ?? '']);
+): Promise<Map<string, SchemaObject>> {
+  const { rows } = await client.query<SchemaObject>(SCHEMA_OBJECTS, [
+    schema,
+    wholeDatabase,
+    placement.login ?? '',
+  ]);
   const unqualified = schemaStripper(schema);
   const local = (text: string | null): string | null => text && unqualified(text);
-  const items = rows.map((row) => ({
+  const objects = rows.map((row) => ({
     ...row,
     name: local(row.name) ?? '',
     parent: local(row.parent),
@@ -133,7 +140,7 @@ async function itemsIn(
     source: local(row.source),
     definition: local(row.definition),
   }));
-  return new Map(items.map((item) => [item.name, item]));
+  return new Map(objects.map((object) => [object.name, object]));
 }
 
 async function extensionsIn(
@@ -149,6 +156,9 @@ async function majorVersion({ client }: CopySession): Promise<number | undefined
   return (await client.query<{ major: number }>(text)).rows[0]?.major;
 }
 
-async function summarize({ client }: CopySession, { summary }: Item): Promise<string | undefined> {
+async function summarize(
+  { client }: CopySession,
+  { summary }: SchemaObject,
+): Promise<string | undefined> {
   return summary ? (await client.query<{ value: string }>(summary)).rows[0]?.value : undefined;
 }

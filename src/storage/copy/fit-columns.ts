@@ -2,13 +2,13 @@ import { LeaseholdError } from '../../errors.ts';
 import { copiedColumns, type Column, type Table } from './tables.ts';
 
 export interface FittedTable {
-  /** The table with only the columns that migrations make, and with their types. */
+  /** The table restricted to the columns that its migrations create, with the types that they give them. */
   table: Table;
-  /** The columns and changes of type that this leaves out. */
+  /** Describes the hand-made columns and changes of type that `table` leaves out. */
   extras: string[];
 }
 
-/** Fits a table to the `migrated` one that its rows will go into. Throws if it lacks a column. */
+/** Fits a source table to the `migrated` table that receives its rows. Throws if the source lacks a column. */
 export function fitColumns(table: Table, migrated: Table): FittedTable {
   const own = copiedColumns(table);
   const wanted = copiedColumns(migrated);
@@ -18,7 +18,7 @@ export function fitColumns(table: Table, migrated: Table): FittedTable {
   if (missing) {
     throw new LeaseholdError(
       'CONFLICT',
-      `The tenant's table ${table.name} lacks the column ${missing.sql} (${missing.type}), which it must have where its rows go. Add the column, or drop it in a migration.`,
+      `The tenant's table ${table.name} lacks the column ${missing.sql} (${missing.type}), which the destination requires. Add the column, or drop it in a migration.`,
     );
   }
   const extras = own.flatMap((column) => {

@@ -4,11 +4,11 @@ import type { CopySession } from './copy-session.ts';
 import type { Table } from './tables.ts';
 
 /*
- * Forced row-level security binds a table's owner too. Leasehold's own policies let the owner in,
- * but a table that was made by hand lacks them, and then looks empty whatever it holds.
+ * Forced row-level security applies to a table's owner too. Leasehold's policies admit the owner, but
+ * a table that was made by hand lacks them, and then looks empty whatever it holds.
  */
 
-/** Whether the tenant has rows in a hand-made table, or the owner cannot find out. Needs no open transaction. */
+/** True if the tenant has rows in the table, or the owner cannot tell. No transaction may be open. */
 export async function mayHaveRows(session: CopySession, table: Table): Promise<boolean> {
   if (!table.readable || (table.hidden && !table.owned)) return true;
   const { client, tenant } = session;
@@ -19,7 +19,7 @@ export async function mayHaveRows(session: CopySession, table: Table): Promise<b
   return !!found.rowCount;
 }
 
-/** Runs `work` in the caller's transaction, with the owner's tables showing all their rows. */
+/** Runs `work` in the caller's transaction, with row-level security unforced on the owner's hidden tables. */
 export async function withHiddenRows(
   session: CopySession,
   work: () => Promise<void>,
@@ -34,7 +34,7 @@ export async function withHiddenRows(
     await session.client.query(`alter table ${sql} force row level security`);
 }
 
-/** Throws for a table whose rows are to be copied, and would seem not to be there. */
+/** Throws if row-level security may hide the table's rows, since a copy would silently miss them. */
 export function checkVisible({ hidden, sql }: Table): void {
   if (!hidden) return;
   throw new LeaseholdError(
@@ -43,7 +43,7 @@ export function checkVisible({ hidden, sql }: Table): void {
   );
 }
 
-/** Locks the table until the transaction ends. */
+/** Shows the owner all rows. The table stays locked until the transaction ends. */
 async function unhide({ client }: CopySession, { sql }: Table): Promise<void> {
   await alterWithShortLock(client, [sql], `alter table ${sql} no force row level security`);
 }

@@ -11,19 +11,24 @@ const ANALYZE_FROM_ROWS = 500;
 
 export interface LoadRowsOptions {
   tables: readonly Table[];
+  /** The id of the move attempt that the resident must belong to, if this is part of a move. */
   move: string | null;
   read: (table: Table) => RowStream;
-  /** Hears how many more rows have arrived. */
+  /** Called with the number of rows in each chunk that is read. */
   arrived: (rows: number) => void;
 }
 
-/** Makes the streams the tenant's only rows. COPY cannot write past a policy, hence the detour. */
+/**
+ * Replaces the tenant's rows with those that `read` supplies. COPY FROM refuses a table with
+ * row-level security, so the rows go through temporary tables. Each group of tables is committed
+ * separately.
+ */
 export async function loadRows(
   session: CopySession,
   { tables, move, read, arrived }: LoadRowsOptions,
 ): Promise<void> {
   const { client, tenant } = session;
-  // A migration may have given the new resident rows.
+  // A migration may have inserted rows for the new resident.
   await beginWithResidentLock(session, move);
   await deleteRows(session);
   await client.query('commit');

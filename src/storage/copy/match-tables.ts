@@ -6,13 +6,13 @@ import { checkVisible, mayHaveRows } from './hidden-rows.ts';
 import type { Table } from './tables.ts';
 
 export interface MatchedTables {
-  /** The source's table for each of the target's. */
+  /** Maps each table of the target to the source's table of the same name. */
   origins: Map<Table, Table>;
   /** The source's other tables in which the tenant has rows, or may have. */
   unmatched: Table[];
 }
 
-/** Throws if the histories differ, or if a table cannot be copied. */
+/** Pairs the tables by name. Throws if the histories differ, or if a table cannot be copied. */
 export async function matchTables(
   source: CopySession,
   target: CopySession,
@@ -33,5 +33,5 @@ export async function matchTables(
 export const missingTableError = (table: string): LeaseholdError =>
   new LeaseholdError(
     'CONFLICT',
-    `The table ${table} has rows, and no migration creates it. Add it to one, or go on without it by --without-extras (withoutExtras).`,
+    `The table ${table} has rows, and no migration creates it. Add it to one, or leave it out with --without-extras (withoutExtras).`,
   );

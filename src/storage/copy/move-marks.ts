@@ -8,28 +8,33 @@ import { tryPause } from './pause.ts';
 import { takenOverError } from './begin-with-resident-lock.ts';
 
 /*
- * What an attempt at a move writes into its sources and targets. Every step names the attempt, and
- * does nothing where another attempt has taken over.
+ * The marks that a move attempt puts on its sources and targets. Each carries the attempt's id, so a
+ * stale attempt cannot fence or reopen a resident that another attempt has taken over.
  */
 
-/** Marks a connection as the attempt's. Two 32-bit keys are what `pg_locks` shows unchanged. */
+const ROW_LOCK_WAIT_MS = 200;
+const PAUSE_MS = 500;
+const TERMINATE_WAIT_MS = 5000;
+
+/** The advisory lock that tags a connection of the attempt `$1`. `pg_locks` shows two 32-bit keys as is. */
 const TAG = `1818784118, hashtext($1) & 2147483647`;
 
+/** Tags a connection as the attempt's, so that `endConnections` can find it. */
 export async function tagConnection(client: OwnerSession, { id }: MoveAttempt): Promise<void> {
   await client.query(`select pg_advisory_lock_shared(${TAG})`, [id]);
 }
 
-/** The connections of an instance that has vanished would keep their locks for a long time. */
+/** Ends the attempt's connections to this database. Those of a dead instance would keep their locks. */
 export async function endConnections(client: OwnerSession, attempt: string): Promise<void> {
   await client.query(
-    `select pg_terminate_backend(pid, 5000) from pg_locks
+    `select pg_terminate_backend(pid, ${TERMINATE_WAIT_MS}) from pg_locks
      where locktype = 'advisory' and objsubid = 2 and (classid::bigint, objid::bigint) = (${TAG})
        and database = (select oid from pg_database where datname = current_database())`,
     [attempt],
   );
 }
 
-/** Marks a fenced resident as the attempt's, unless it is another's or a kept copy. */
+/** Marks a fenced resident as the attempt's target. False if it is active, already marked or closed. */
 export async function claimTarget(
   client: OwnerSession,
   placement: Placement,
@@ -45,34 +50,35 @@ export async function claimTarget(
   return !!rowCount;
 }
 
-/** Lets the tenant work in a placement that the attempt has fenced or watches. */
+/** Makes the resident active and clears the attempt's mark, if the resident still has that mark. */
 export async function releaseFromMove(
   client: OwnerSession,
   placement: Placement,
   { id, key }: MoveAttempt,
 ): Promise<void> {
   const { resident, lock } = residentSql(placement, key);
-  const update = `set local lock_timeout = 200;
+  const update = `set local lock_timeout = ${ROW_LOCK_WAIT_MS};
     update leasehold_catalog.residents set state = 'active', move = null where ${resident} and move = '${id}'`;
   try {
     await client.query(update);
   } catch (error) {
     if (!isLockTimeout(error)) throw error;
-    // Overlapping repeatable-read transactions can keep the row locked without a gap.
-    const pause = await tryPause([{ client, lock }], 500, 500);
+    // Overlapping repeatable-read transactions can keep the row locked for ever, so pause the tenant.
+    const pause = await tryPause([{ client, lock }], PAUSE_MS, PAUSE_MS);
     await client.query(update);
     await pause?.end();
   }
 }
 
-/** Makes the sources log each change to the tenant's rows, from its next transaction on. */
+/** Marks the sources, so that the tenant's later transactions log their changes. Call it during a pause. */
 export const startCapture = (sources: CopySession[], { id }: MoveAttempt): Promise<true> =>
   updateResidents(sources, `move = '${id}'`, 'true');
 
-/** Makes the sources refuse the tenant's transactions. */
+/** Makes the sources refuse the tenant's transactions. Throws if one no longer has the attempt's mark. */
 export const fenceSources = (sources: CopySession[], { id }: MoveAttempt): Promise<true> =>
   updateResidents(sources, `state = 'fenced'`, `move = '${id}'`);
 
+/** Resolves to true because `whilePaused` takes undefined as a request to try again. */
 async function updateResidents(
   sources: CopySession[],
   change: string,

@@ -7,19 +7,22 @@ import type { CopySession } from './copy-session.ts';
 const TRIES = 30;
 const FIRST_WAIT_MS = 200;
 const LONGEST_PAUSE_MS = 2500;
+/** The most of a pause that may be spent waiting for open transactions. */
+const MAX_WAIT_SHARE = 0.8;
 
 type Lockable = Pick<CopySession, 'client' | 'lock'>;
 
-/** None of the tenant's transactions runs, and new ones wait. It ends with its connections too. */
+/** While a pause lasts, the tenant has no transaction and its requests wait. A disconnect also ends it. */
 export interface Pause {
+  /** When the pause was requested, as `performance.now()`. */
   readonly since: number;
-  /** When it must end, if waiting requests are to succeed. */
+  /** When the pause must end for the waiting requests to succeed. */
   readonly deadline: number;
   /** A second call does nothing. */
   end(): Promise<void>;
 }
 
-/** Undefined if a transaction is still running after `waitMs`. */
+/** Takes the resident's lock in each session. Undefined if a transaction still holds one after `waitMs`. */
 export async function tryPause(
   sessions: readonly Lockable[],
   waitMs: number,
@@ -53,13 +56,16 @@ export interface PauseOptions<T> {
   /** How long a request waits for a paused tenant before it fails. */
   requestWaitLimitMs: number;
   signal?: AbortSignal | undefined;
-  /** Runs ahead of each try. */
+  /** Runs before each try, while the tenant is not paused. */
   before?: () => Promise<void>;
-  /** Undefined asks for another try. */
+  /** Runs during the pause. If it returns undefined, the pause ends and is tried again. */
   during: (pause: Pause) => Promise<T | undefined>;
 }
 
-/** Tries ever longer pauses, each half of a request's patience at most, and rests between them. */
+/**
+ * Pauses the tenant and runs `during`. Each try waits longer for open transactions, and a pause is
+ * planned to last at most half as long as a request waits. The tenant runs freely between tries.
+ */
 export async function whilePaused<T>(
   log: Log,
   sessions: readonly Lockable[],
@@ -68,10 +74,10 @@ export async function whilePaused<T>(
   const limitMs = Math.min(requestWaitLimitMs / 2, LONGEST_PAUSE_MS);
   let obstacle = '';
   for (let tries = 0; tries < TRIES; tries++) {
-    const waitMs = Math.min(FIRST_WAIT_MS * 2 ** tries, 0.8 * limitMs);
+    const waitMs = Math.min(FIRST_WAIT_MS * 2 ** tries, MAX_WAIT_SHARE * limitMs);
     await before?.();
     const pause = await tryPause(sessions, waitMs, limitMs);
-    const result = pause && (await during(pause));
+    const result = pause ? await during(pause) : undefined;
     await pause?.end();
     if (result !== undefined) return result;
     obstacle = pause ? 'it writes faster than its changes are copied' : 'a transaction stays open';

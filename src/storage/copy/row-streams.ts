@@ -3,6 +3,8 @@ import { from as copyFrom, to as copyTo } from 'pg-copy-streams';
 import type { CopySession } from './copy-session.ts';
 import { copiedValues, fromTenantRows, type Table } from './tables.ts';
 
+const NEWLINE = 0x0a;
+
 /** Rows in the text format of COPY. */
 export type RowStream = AsyncIterable<Buffer>;
 
@@ -22,6 +24,7 @@ export async function copyIn(
 export const readRows = (session: CopySession, table: Table): RowStream =>
   copyOut(session, `select ${copiedValues(table).join()} ${fromTenantRows(session, table)}`);
 
+/** Passes the stream on, and calls `arrived` with the number of rows in each chunk. */
 export async function* reportRowCounts(
   rows: RowStream,
   arrived: (rows: number) => void,
@@ -32,8 +35,13 @@ export async function* reportRowCounts(
   }
 }
 
+/** COPY's text format escapes newlines in values, so each newline ends one row. */
 export function countRows(chunk: Buffer): number {
   let count = 0;
-  for (let at = -1; (at = chunk.indexOf(10, at + 1)) >= 0;) count++;
+  let at = chunk.indexOf(NEWLINE);
+  while (at >= 0) {
+    count++;
+    at = chunk.indexOf(NEWLINE, at + 1);
+  }
   return count;
 }

@@ -21,22 +21,22 @@ export interface Table {
   quoted: string;
   /** Qualified and quoted. */
   sql: string;
-  /** The same for reading, without the tables that inherit from it. */
+  /** Like `sql`, with ONLY if it is not partitioned, so that tables that inherit from it are left out. */
   only: string;
-  /** False for a table that another role has made and keeps to itself. */
+  /** False if the owner may not select from it, as when another role has created it. */
   readable: boolean;
-  /** Whether row-level security may keep the tenant's rows from the owner. */
+  /** Whether row-level security may hide the tenant's rows from the owner. */
   hidden: boolean;
   /** Whether the owner may alter it. */
   owned: boolean;
-  /** By name, so that their order is the same in every placement. */
+  /** Sorted by name, so that their order is the same in every placement. */
   columns: Column[];
   /** The columns that identify a row. Null if none do. */
   key: string[] | null;
   /** The columns that any unique key or exclusion constraint reads. */
   unique: string[];
   foreignKeys: ForeignKey[];
-  /** The relations that hold its rows. */
+  /** The table itself or its partitions. `captured` says whether one has the trigger that logs changes. */
   leaves: { oid: string; sql: string; captured: boolean }[];
 }
 
@@ -81,16 +81,16 @@ const TABLES = `
     and not exists (select from pg_depend where classid = 'pg_class'::regclass and objid = c.oid and deptype = 'e')
   order by relname`;
 
-/** Asks the database, not the modules, so that no table is overlooked. */
+/** Lists the schema's tenant tables. It asks the database, not the modules, so that none is overlooked. */
 export async function describeTables(client: OwnerSession, schema: string): Promise<Table[]> {
   return (await client.query<Table>(TABLES, [schema])).rows;
 }
 
-/** What is copied of a row. The place where it lands supplies the rest. */
+/** The columns that are copied. The target fills in `tenant_id` and generated columns itself. */
 export const copiedColumns = ({ columns }: Table): Column[] =>
   columns.filter(({ name, generated }) => name !== 'tenant_id' && !generated);
 
-/** The carried columns of the row `t`, as SQL. */
+/** The copied columns of the row `t`, as SQL. */
 export const copiedValues = (table: Table): string[] =>
   copiedColumns(table).map(({ sql }) => `t.${sql}`);
 
@@ -98,7 +98,7 @@ export const copiedValues = (table: Table): string[] =>
 export const rowHash = (table: Table): string =>
   `('x' || encode(substr(sha256(convert_to(row(${copiedValues(table).join()})::text, 'UTF8')), 1, 8), 'hex'))::bit(64)::bigint`;
 
-/** Parents before children. Tables whose foreign keys form a cycle are one group. */
+/** Groups the tables, referenced ones first. Tables whose foreign keys form a cycle share a group. */
 export function inDependencyOrder(tables: readonly Table[]): Table[][] {
   const byName = new Map(tables.map((table) => [table.name, table]));
   const ancestry = new Map<Table, Set<Table>>();

@@ -19,7 +19,7 @@ interface Comparison {
   extras: string[];
 }
 
-/** Throws if the move would leave anything behind that it has not been told to. */
+/** Matches the tables and finds the extras. Throws if there are extras, unless `withoutExtras` is set. */
 async function compare(
   source: CopySession,
   target: CopySession,
@@ -38,24 +38,26 @@ async function compare(
   if (extras.length === 0 || withoutExtras) return { origins, extras };
   throw new LeaseholdError(
     'CONFLICT',
-    `The move would lose what no migration creates: ${formatList(extras)}. Add it to a migration or remove it, or move without it by --without-extras ("withoutExtras": true).`,
+    `The move would lose what no migration creates: ${formatList(extras)}. Add it to a migration or remove it, or leave it behind with --without-extras ("withoutExtras": true).`,
   );
 }
 
 /**
- * Brings one store's target level with its source. Each step takes the captured changes out of the
- * log in the snapshot that it reads, so the target always equals some snapshot of the source, and
- * the log holds exactly what was committed after that. A step that fails ends the attempt.
+ * Copies one store of a moving tenant, and keeps the target up to date. Each step deletes the logged
+ * changes in the same snapshot in which it reads the source. So the target always equals some
+ * snapshot of the source, and the log holds exactly what was committed later. A failed step ends the
+ * attempt.
  */
 export class Transfer {
   readonly source: CopySession;
   readonly target: CopySession;
-  /** What the source has and the target lacks. */
+  /** The extras: what was made by hand in the source, and is not moved. */
   leftOut: string[];
   readonly #withoutExtras: boolean;
   readonly #move: string;
-  /** The source's table for each of the target's. */
+  /** Maps each table of the target to its table in the source. */
   readonly #origins: Map<Table, Table>;
+  /** SQL for the attempt's rows of the change log, to follow FROM. */
   readonly #changes: string;
   #staged: Table[] = [];
 
@@ -66,12 +68,12 @@ export class Transfer {
     withoutExtras: boolean,
   ): Promise<Transfer> {
     const comparison = await compare(source, target, withoutExtras);
-    const carried = [...comparison.origins.values()];
-    const blind = carried.flatMap(({ leaves }) => leaves).find(({ captured }) => !captured);
-    if (blind) {
+    const copied = [...comparison.origins.values()];
+    const uncaptured = copied.flatMap(({ leaves }) => leaves).find(({ captured }) => !captured);
+    if (uncaptured) {
       throw new LeaseholdError(
         'CONFLICT',
-        `${blind.sql} lacks the trigger that records changes during a move. As the owner, run: call leasehold_catalog.protect('${blind.sql}')`,
+        `${uncaptured.sql} lacks the trigger that records changes during a move. As the owner, run: call leasehold_catalog.protect('${uncaptured.sql}')`,
       );
     }
     return new Transfer(source, target, move, withoutExtras, comparison);
@@ -93,6 +95,7 @@ export class Transfer {
     this.#changes = `leasehold_catalog.changes where tenant = ${source.tenant} and move = '${move}'`;
   }
 
+  /** Copies all rows from one snapshot. `arrived` is called with the number of rows in each chunk. */
   async copy(arrived: (rows: number) => void): Promise<void> {
     await this.source.client.query(`${SNAPSHOT}; delete from ${this.#changes}`);
     await loadRows(this.target, {
@@ -130,6 +133,7 @@ export class Transfer {
     this.leftOut = (await compare(this.source, this.target, this.#withoutExtras)).extras;
   }
 
+  /** The number and size of the logged changes that have not been taken yet. */
   async backlog(): Promise<{ changes: number; bytes: number }> {
     const { rows } = await this.source.client.query<{ changes: number; bytes: number }>(
       `select count(*)::float8 as changes, coalesce(sum(octet_length(image)), 0)::float8 as bytes
@@ -138,19 +142,20 @@ export class Transfer {
     return rows[0] ?? { changes: 0, bytes: 0 };
   }
 
-  /** Sends the changes to the target, and returns their number. `apply` must follow. */
+  /** Moves the logged changes to the target's stages, and returns their number. `apply` must follow. */
   async take(): Promise<number> {
     const count = await this.#stage();
     await this.source.client.query('commit');
     return count;
   }
 
-  /** Uses only the target's connection. */
+  /** Applies the staged changes and commits. It uses only the target's connection. */
   async apply(): Promise<void> {
     if (this.#staged.length > 0) await applyChanges(this.target, this.#staged);
     await this.target.client.query('commit');
   }
 
+  /** Stages the net changes in the target, and leaves a transaction open on both connections. */
   async #stage(): Promise<number> {
     const { source, target } = this;
     await source.client.query(`${SNAPSHOT};

@@ -10,10 +10,10 @@ import type { OwnerConnections } from '../owner-connections.ts';
 import { openCopySession, type CopySession } from './copy-session.ts';
 
 const BUDGET_WAIT_MS = 10 * 60_000;
-/** A pooler that has no further connection by then is taken to be too small for this work. */
+/** If a pooler supplies no further connection in this time, its pool is taken to be too small. */
 const POOLER_WAIT_MS = 4000;
 
-/** Throws unless each budget can lend a connection per placement and still serve requests. */
+/** Throws unless each budget has room for one connection per placement, and for requests besides. */
 export function checkBudgetsAllowCopy(
   owner: OwnerConnections,
   placements: readonly Placement[],
@@ -45,8 +45,8 @@ export async function checkRegistryAnswers(
 }
 
 /**
- * Lends a session for each placement. If a wait for one runs out, all are given back before the next
- * try. A failure or an abort cuts the connections, so `work` need not roll anything back.
+ * Runs `work` with a session for each placement. If the wait for a connection times out, all are
+ * released before the next try. An error or an abort destroys them, so `work` need not roll back.
  */
 export async function withCopySessions<T>(
   owner: OwnerConnections,
@@ -57,17 +57,21 @@ export async function withCopySessions<T>(
 ): Promise<T> {
   checkBudgetsAllowCopy(owner, placements);
   let begun = false;
-  const gather = async (clients: OwnerSession[]): Promise<T> => {
+  const connectRemaining = async (clients: OwnerSession[]): Promise<T> => {
     const next = placements[clients.length];
     if (next) {
-      // Not `withOwner`, which would go on waiting with the others in hand.
+      // Not `owner.withDatabase`, which would keep retrying while we hold the other connections.
       const endpoint = owner.addresses.ownerEndpoint(next);
       const waitMs = clients.length > 0 ? POOLER_WAIT_MS : undefined;
-      return owner.servers.withClient(endpoint, (client) => gather([...clients, client]), waitMs);
+      return owner.servers.withClient(
+        endpoint,
+        (client) => connectRemaining([...clients, client]),
+        waitMs,
+      );
     }
     begun = true;
-    const cut = (): void => clients.forEach((client) => client.destroy());
-    signal?.addEventListener('abort', cut);
+    const destroyAll = (): void => clients.forEach((client) => client.destroy());
+    signal?.addEventListener('abort', destroyAll);
     try {
       signal?.throwIfAborted();
       const sessions: CopySession[] = [];
@@ -77,12 +81,12 @@ export async function withCopySessions<T>(
       }
       return await work(sessions);
     } catch (error) {
-      cut();
+      destroyAll();
       throw signal?.aborted ? signal.reason : error;
     } finally {
-      signal?.removeEventListener('abort', cut);
+      signal?.removeEventListener('abort', destroyAll);
     }
   };
   const when = (error: unknown): boolean => !begun && owner.isBudgetFull(error);
-  return retry({ forMs: BUDGET_WAIT_MS, when, signal }, () => gather([]));
+  return retry({ forMs: BUDGET_WAIT_MS, when, signal }, () => connectRemaining([]));
 }

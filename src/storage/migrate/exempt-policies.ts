@@ -13,11 +13,11 @@ const LACKS_EXEMPTION = `not polpermissive and exists (
   select from unnest(array[pg_get_expr(polqual, polrelid), pg_get_expr(polwithcheck, polrelid)]) condition
   where strpos(replace(condition, '"', ''), '${MAINTAINING}') = 0)`;
 
-/** With OR the planner would still evaluate the condition, which fails if it needs a request's settings. */
-const lifted = (condition: string): string =>
+/** Uses CASE, as with OR the condition could still be evaluated, and fail without a request's settings. */
+const exempted = (condition: string): string =>
   `'case when ${MAINTAINING} then true else ' || pg_get_expr(${condition}, polrelid) || ' end'`;
 
-/** A policy that could hide rows from the owner, and the statement that ends that. */
+/** A policy that could hide rows from the owner, and the statement that exempts maintenance from it. */
 export interface Exemption {
   /** For messages. */
   description: string;
@@ -26,19 +26,19 @@ export interface Exemption {
 }
 
 /**
- * Policies bind a table's owner too, and only a superuser can switch them off for one session. So
- * each restrictive policy in the schema `$1` gains a condition that holds during maintenance.
+ * Forced policies apply to the owner too, and only a superuser can bypass them for one session. This
+ * selects statements that make each restrictive policy in the schema `$1` pass during maintenance.
  */
 export const RESTRICTIVE_POLICIES = `
   select format('the restrictive policy %I on %s', polname, c.oid::regclass) as description,
     c.oid::regclass::text as table,
     format('alter policy %I on %s', polname, c.oid::regclass)
-      || coalesce(' using (' || ${lifted('polqual')} || ')', '')
-      || coalesce(' with check (' || ${lifted('polwithcheck')} || ')', '') as sql
+      || coalesce(' using (' || ${exempted('polqual')} || ')', '')
+      || coalesce(' with check (' || ${exempted('polwithcheck')} || ')', '') as sql
   from ${GUARDED_TABLES}, lateral (select * from pg_policy where polrelid = c.oid offset 0) p
   where ${LACKS_EXEMPTION}`;
 
-/** The same for tables on which a migration has forced row-level security by itself. */
+/** For tables on which a migration has itself forced row-level security: a policy that admits the owner. */
 const FORCED_TABLES = `
   select format('the row-level security of %s', c.oid::regclass) as description,
     c.oid::regclass::text as table,
@@ -53,7 +53,7 @@ const FORCED_TABLES = `
 /** Selects each `Exemption` that a migration in the schema `$1` needs. */
 export const EXEMPTIONS = `${RESTRICTIVE_POLICIES} union all ${FORCED_TABLES}`;
 
-/** Lifts the restrictive policies of a placement's protected tables for maintenance, once and for good. */
+/** Permanently rewrites the restrictive policies of tenant tables, so that they pass during maintenance. */
 export async function exemptPolicies(client: OwnerSession, schema: string): Promise<void> {
   const { rows } = await client.query<Exemption>(
     `${RESTRICTIVE_POLICIES} and exists (select from pg_policy where polrelid = c.oid and polname = 'leasehold_tenant')`,

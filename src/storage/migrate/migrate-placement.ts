@@ -1,4 +1,3 @@
-import { setTimeout as sleep } from 'node:timers/promises';
 import { isDeepStrictEqual } from 'node:util';
 import pg from 'pg';
 import { messageOf } from '../../errors.ts';
@@ -9,7 +8,7 @@ import { inTransaction } from '../../postgres/in-transaction.ts';
 import type { OwnerSession } from '../../postgres/owner-session.ts';
 import type { Placement } from '../../registry/records.ts';
 import { isAsMigrated, recordAsMigrated } from '../catalog/migrated-shape.ts';
-import { beingMigratedError, MIGRATION_LOCK, readHistory } from '../catalog/placement-history.ts';
+import { readHistory } from '../catalog/placement-history.ts';
 import { lockCatalog } from '../catalog/upgrade-catalog.ts';
 import { cancelOnDisconnect } from '../cancel-on-disconnect.ts';
 import { ensureLogin, renewPassword } from '../ensure-login.ts';
@@ -18,10 +17,11 @@ import { readShape } from '../placement-shape.ts';
 import type { StorageServices } from '../services.ts';
 import { updateShadows } from '../update-shadows.ts';
 import { exemptPolicies } from './exempt-policies.ts';
+import { acquireMigrationLock } from './migration-lock.ts';
 import { MigrationRunner } from './migration-runner.ts';
 import { protectTables } from './protect-tables.ts';
 
-const TURN_WAIT_MS = 60_000;
+const DEFAULT_LOCK_TIMEOUT_MS = 5000;
 
 const SETTINGS = Object.entries({
   ...TEXT_FORMATS,
@@ -58,13 +58,13 @@ export function isOutdated(
 }
 
 /**
- * Runs what a prepared placement's own history lacks, mirrors that history in the registry, and
- * returns the names of what it ran. All of it is one transaction, unless a migration opts out.
+ * Runs the migrations that a prepared placement lacks, copies its history to the registry, and
+ * returns their names. They run in one transaction, unless a migration sets `transaction: false`.
  */
 export async function migratePlacement(
   services: Pick<StorageServices, 'owner' | 'registry' | 'modules'>,
   placement: Placement,
-  { lockTimeoutMs = 5000, repair = false, upTo }: MigratePlacementOptions = {},
+  { lockTimeoutMs = DEFAULT_LOCK_TIMEOUT_MS, repair = false, upTo }: MigratePlacementOptions = {},
 ): Promise<string[]> {
   const { modules } = services;
   const { addresses } = services.owner;
@@ -72,12 +72,12 @@ export async function migratePlacement(
   const login = addresses.login(placement);
   const globalTables = modules.globalTables(placement.store);
   const { applied, history } = await services.owner.withDatabase(placement, async (client) => {
-    await takeTurn(client, schema);
+    await acquireMigrationLock(client, schema);
     await cancelOnDisconnect(client);
     await ensureLogin(client, login);
     if (repair) await renewPassword(client, login);
     await client.query(SETTINGS);
-    // What the whole database shares is changed under the catalog's lock, and committed first.
+    // Extensions and grants affect the whole database, so they are committed first, under the catalog's lock.
     await inTransaction(client, async () => {
       await lockCatalog(client);
       for (const name of modules.managedIn(placement.store).flatMap((m) => m.extensions ?? [])) {
@@ -95,8 +95,8 @@ export async function migratePlacement(
     const pending = modules
       .pending(placement.store, before)
       .filter(({ migration }) => !later.some((step) => step.migration === migration));
-    // What was made by hand must not pass for the work of these migrations.
-    const recording =
+    // Record the new shape only if the old one was purely the result of migrations.
+    const recordShape =
       pending.length > 0 &&
       (Object.keys(before).length === 0 || (await isAsMigrated(client, schema)));
     const runner = new MigrationRunner(client, schema);
@@ -111,23 +111,28 @@ export async function migratePlacement(
         throw new Error(`The migration ${nameOf(step)} failed: ${messageOf(cause)}`, { cause });
       }
     };
-    const finish = (steps: Step[], final: boolean): Promise<void> =>
+    const commitBatch = (steps: Step[], final: boolean): Promise<void> =>
       inTransaction(client, async () => {
         for (const step of steps) await run(step);
         await protectTables(client, { schema, login: login.user, globalTables, final });
-        if (final && recording)
+        if (final && recordShape)
           await recordAsMigrated(client, schema, await readShape(client, schema));
       });
-    const batch: Step[] = [];
+    let batch: Step[] = [];
     for (const step of pending) {
-      if (step.migration.transaction !== false) batch.push(step);
-      else await finish(batch.splice(0), false).then(() => run(step));
+      if (step.migration.transaction === false) {
+        await commitBatch(batch, false);
+        batch = [];
+        await run(step);
+      } else {
+        batch.push(step);
+      }
     }
-    await finish(batch, true);
+    await commitBatch(batch, true);
     await updateShadows(client, schema);
     return { applied: pending.map(nameOf), history: await readHistory(client, schema) };
   });
-  await mirror(services, placement, history, login.user);
+  await copyToRegistry(services, placement, history, login.user);
   const endpoint = addresses.requestEndpoint(placement);
   endpoint.budget().resetBackoff(endpoint);
   return applied;
@@ -136,10 +141,10 @@ export async function migratePlacement(
 const nameOf = ({ module, migration }: Step): string => `${module.name}/${migration.name}`;
 
 /**
- * The registry is written once the owner's connection is free, since a pooler may have no second
- * one. Another instance can migrate further in that moment, so the history is then read again.
+ * Runs after the owner's connection is released, since a pooler may have no second one for the
+ * registry. Another instance may migrate further meanwhile, so the history is read again afterwards.
  */
-async function mirror(
+async function copyToRegistry(
   services: Pick<StorageServices, 'owner' | 'registry'>,
   placement: Placement,
   migrations: History,
@@ -149,17 +154,5 @@ async function mirror(
   const now = await services.owner.withDatabase(placement, (client) =>
     readHistory(client, placement.schema ?? ''),
   );
-  if (!isDeepStrictEqual(now, migrations)) await mirror(services, placement, now, login);
-}
-
-/** Polls, because a session that waits for a lock would deadlock with a concurrent index build. */
-async function takeTurn(client: OwnerSession, schema: string): Promise<void> {
-  const text = `select where pg_try_advisory_lock(${MIGRATION_LOCK})`;
-  for (
-    const deadline = Date.now() + TURN_WAIT_MS;
-    !(await client.query(text, [schema])).rowCount;
-  ) {
-    if (Date.now() > deadline) throw beingMigratedError(schema);
-    await sleep(25);
-  }
+  if (!isDeepStrictEqual(now, migrations)) await copyToRegistry(services, placement, now, login);
 }

@@ -11,7 +11,7 @@ import { EXEMPTIONS } from './exempt-policies.ts';
 import { withPolicyGuard } from './policy-guard.ts';
 import { PublicGuard } from './public-guard.ts';
 
-/** These name no table, and some must come before any query of their transaction. */
+/** These run unguarded: they name no table, and some must precede every query of their transaction. */
 const SESSION_COMMANDS = new Set(['set', 'reset', 'savepoint', 'release', 'rollback']);
 /** These can run any number of other statements. */
 const PROCEDURAL = new Set(['do', 'call', 'select', 'with', 'values']);
@@ -29,8 +29,8 @@ interface State {
 }
 
 /**
- * Runs migrations in one placement, a statement at a time. Before each it sees to two things: names
- * resolve only in the placement and its extensions, and no policy hides a row.
+ * Runs migrations in one placement, a statement at a time. Before each statement it makes sure that
+ * names resolve only to the placement and to extensions, and that no policy hides a row.
  */
 export class MigrationRunner {
   readonly #client: OwnerSession;
@@ -38,8 +38,9 @@ export class MigrationRunner {
   readonly #ownPath: string;
   readonly #pathWithExtensions: string;
   readonly #publicGuard: PublicGuard;
-  /** What RESET goes back to. Any other path that is not one of the two above is the migration's choice. */
+  /** The path after RESET. Any path but this and the two above was set by the migration, and is kept. */
   #defaultPath: string | undefined;
+  /** The last query queued. A migration's queries run in turn, even if it does not await them. */
   #tail: Promise<unknown> = Promise.resolve();
 
   constructor(client: OwnerSession, schema: string) {
@@ -51,7 +52,7 @@ export class MigrationRunner {
   }
 
   async run({ up }: Migration): Promise<void> {
-    // A search path that the migration before has chosen ends with it.
+    // Discards any search path that the previous migration has set.
     await this.#client.query('reset search_path');
     const { rows } = await this.#client.query<{ search_path: string }>('show search_path');
     this.#defaultPath = rows[0]?.search_path;
@@ -72,7 +73,7 @@ export class MigrationRunner {
       for (const statement of statements) rows = await this.#statement(statement, values);
       return rows;
     };
-    // PostgreSQL makes one transaction of the statements in one text.
+    // PostgreSQL runs the statements of one query string in one transaction, so we do the same.
     const implicit =
       statements.length > 1 && !this.#client.inTransaction && !statements.some(transactionCommand);
     return implicit ? inTransaction(this.#client, runAll) : runAll();
@@ -91,14 +92,14 @@ export class MigrationRunner {
     const guarded = (): Promise<Row[]> =>
       procedural ? withPolicyGuard(client, this.#schema, run) : run();
     if (client.inTransaction) return guarded();
-    // The guards can undo a statement only in a transaction, so it gets one unless it refuses.
+    // The guards need a transaction to undo a statement, so we open one unless PostgreSQL forbids it.
     return inTransaction(client, guarded).catch((error: unknown) => {
       if (!needsNoTransaction(error)) throw error;
       return guarded();
     });
   }
 
-  /** Lifts the policies and sets the search path. Returns whether it has put `public` on that. */
+  /** Exempts the owner from new policies and sets the search path. Returns whether it included `public`. */
   async #prepare(expectsExtension = false): Promise<boolean> {
     const client = this.#client;
     const { rows } = await client.query<State>(STATE, [this.#schema]);

@@ -6,8 +6,8 @@ import { formatList } from '../../format-list.ts';
 const AFFECTED_BY_POLICY = '42501';
 
 /**
- * Runs a statement that may add a policy and then use the table, as a `do` block can. There is no
- * moment in between to lift the policy, so such a statement fails rather than miss rows.
+ * Runs a statement that might add a policy and then use its table, as a `do` block can. The owner
+ * cannot be exempted in mid-statement, so such a statement fails rather than silently miss rows.
  */
 export async function withPolicyGuard<T>(
   client: OwnerSession,
@@ -19,10 +19,10 @@ export async function withPolicyGuard<T>(
   let result = await statement();
   const { rows: added } = await client.query<Exemption>(EXEMPTIONS, [schema]);
   if (added.length > 0) {
-    if (!undoable || (await meetsPolicy(client, statement))) {
+    if (!undoable || (await isAffectedByPolicy(client, statement))) {
       const policies = formatList(added.map(({ description }) => description));
       throw new Error(
-        `One statement adds ${policies} and may use rows that this hides. Do the two in separate statements.`,
+        `One statement adds ${policies} and may also use rows that it hides. Add it in a statement of its own.`,
       );
     }
     result = await statement();
@@ -31,8 +31,8 @@ export async function withPolicyGuard<T>(
   return result;
 }
 
-/** Undoes the statement, and tries it while PostgreSQL refuses every query that a policy would bind. */
-async function meetsPolicy(
+/** Undoes the statement and tries it with `row_security` off, where a query subject to a policy fails. */
+async function isAffectedByPolicy(
   client: OwnerSession,
   statement: () => Promise<unknown>,
 ): Promise<boolean> {

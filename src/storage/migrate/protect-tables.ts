@@ -12,10 +12,11 @@ interface Relation {
   table: string;
   kind: 'r' | 'p' | 'v' | 'S';
   tenant: boolean;
+  /** Whether a table has the tenant policy, or a view has `security_invoker`. */
   guarded: boolean;
   readable: boolean;
-  /** A global table that an earlier migration made, whose module may no longer be loaded. */
-  shown: boolean;
+  /** Whether it is granted to another role, as a global table of a module that is no longer loaded is. */
+  granted: boolean;
 }
 
 const RELATIONS = `
@@ -24,7 +25,7 @@ const RELATIONS = `
     exists (select from pg_policy where polrelid = c.oid and polname = 'leasehold_tenant')
       or coalesce('security_invoker=true' = any (reloptions), false) as guarded,
     exists (select from aclexplode(relacl) where grantee = (select oid from pg_roles where rolname = $2)) as readable,
-    exists (select from aclexplode(relacl) where grantee <> relowner) as shown
+    exists (select from aclexplode(relacl) where grantee <> relowner) as granted
   from pg_class c
   where relnamespace = (select oid from pg_namespace where nspname = $1::text) and relkind in ('r', 'p', 'v', 'S')
     and not exists (select from pg_depend where classid = 'pg_class'::regclass and objid = c.oid and deptype = 'e')`;
@@ -33,13 +34,13 @@ export interface ProtectOptions {
   schema: string;
   login: string;
   globalTables: readonly string[];
-  /** False while later migrations may still bring a table into shape. */
+  /** False if more migrations follow. Faults are then not reported, as those may still fix them. */
   final: boolean;
 }
 
 /**
- * Gives what migrations have made its policy and grants, in their transaction, and throws if any
- * of it could let tenants mix. Tables that have both already are not touched, and so not locked.
+ * Adds the tenant policy and grants to new tables and views, in the migration's transaction. Throws
+ * if anything in the schema could break isolation. Tables that are already protected are not locked.
  */
 export async function protectTables(
   client: OwnerSession,
@@ -50,7 +51,7 @@ export async function protectTables(
   const { rows } = await client.query<Relation>(RELATIONS, [schema, login]);
   const steps: string[] = [];
   const problems: string[] = [];
-  for (const { name, table, kind, tenant, guarded, readable, shown } of rows) {
+  for (const { name, table, kind, tenant, guarded, readable, granted } of rows) {
     let rights = 'select';
     if (kind === 'S') {
       problems.push(
@@ -61,7 +62,7 @@ export async function protectTables(
       if (!guarded) steps.push(`alter view ${name} set (security_invoker = true)`);
     } else if (tenant) {
       if (!guarded) steps.push(`call leasehold_catalog.protect(${pg.escapeLiteral(name)})`);
-    } else if (!globalTables.includes(table) && !shown) {
+    } else if (!globalTables.includes(table) && !granted) {
       problems.push(`${name} has no tenant_id column, and is not among a module's globalEntities.`);
       continue;
     }

@@ -7,11 +7,11 @@ import { objectsIn, PUBLIC_CONTENTS, PUBLIC_SHADOWS, OVERLOADS_BUILT_IN } from '
 import { updateShadows } from '../update-shadows.ts';
 import { setSearchPath, withoutPublic } from './without-public.ts';
 
-/** A statement met a shadow where it expected a table or one function, or would drop what others use or own. */
-const MET_SOMETHING_ELSE = ['42809', '42725', '2BP01', '42501'];
+/** The SQLSTATEs of hitting a shadow: wrong object type, ambiguous function, has dependents, not owner. */
+const HIT_PUBLIC_OBJECT = ['42809', '42725', '2BP01', '42501'];
 const MAX_TRIES = 5;
 
-/** The OIDs of the shadows, and of what in `public` has none. */
+/** Selects a `Watched`: the OIDs of the shadows, and of the objects in `public` that have no shadow. */
 const WATCHED = `
   with shadows as (${objectsIn(`'${PUBLIC_SHADOWS}'`)}),
   types as (select t.* from shadows, lateral (select oid, typrelid, typarray from pg_type where oid = objid offset 0) t
@@ -22,20 +22,22 @@ const WATCHED = `
       where not in_extension and classid not in ('pg_class'::regclass, 'pg_type'::regclass)
         and (classid <> 'pg_proc'::regclass or (select ${OVERLOADS_BUILT_IN} from pg_proc p where oid = objid)))::text as others`;
 
-const CATALOGS =
+const SYSTEM_CATALOGS =
   'proc collation conversion operator opclass opfamily statistic_ext ts_config ts_dict'.split(' ');
 
-/** Runs `query` for each `id` of a list, so that it uses an index whatever the catalog's statistics. */
+/** Runs `query` once for each `id` of a list, so that it uses an index whatever the statistics say. */
 const forEach = (list: string, query: string): string =>
   `select mark::text from unnest(${list}) id, lateral (${query} offset 0) found (mark)`;
 
 const usersOf = (catalog: string): string =>
   `select objid from pg_depend where (refclassid, refobjid) = ('${catalog}'::regclass, id) and deptype = 'n'`;
 
-/** Given a `Watched`, it changes when one of those is dropped, altered or commented on, or a shadow is used. */
+/** A value that changes when a watched object is dropped, altered or commented on, or a shadow is used. */
 const FINGERPRINT = `
   select count(*) || ':' || coalesce(sum(hashtext(mark)), 0) as value from (${[
-    ...CATALOGS.map((name) => forEach('$3::oid[]', `select xmin from pg_${name} where oid = id`)),
+    ...SYSTEM_CATALOGS.map((name) =>
+      forEach('$3::oid[]', `select xmin from pg_${name} where oid = id`),
+    ),
     forEach('$3', 'select xmin from pg_ts_config_map where mapcfg = id'),
     forEach('$2::oid[]', 'select xmin from pg_proc where oid = id'),
     forEach('$2 || $3', 'select xmin from pg_description where objoid = id'),
@@ -45,7 +47,7 @@ const FINGERPRINT = `
      where pid = pg_backend_pid() and locktype in ('relation', 'object') and coalesce(relation, objid) = any ($1)`,
   ].join(' union all ')}) marks (mark)`;
 
-/** Gives a row if one of the names `$3` stands for a shadow. */
+/** Returns a row if one of the names in `$3` resolves to a shadow. */
 const NAMES_SHADOW = `
   select from unnest($3::text[]) name, quote_ident(name) quoted
   where coalesce(to_regclass(quoted)::oid, to_regtype(quoted)::oid, to_regproc(quoted)::oid) = any ($1::oid[] || $2::oid[])`;
@@ -57,8 +59,8 @@ interface Watched {
 }
 
 /**
- * Guards a migration that has `public` on its search path, for the extensions there. A statement
- * that meets anything else of `public` is undone, and run again as if that thing were not there.
+ * Guards a migration that has `public` on its search path for the sake of extensions. A statement
+ * that touches any other object of `public` is rolled back, and run again without that schema.
  */
 export class PublicGuard {
   readonly #client: OwnerSession;
@@ -71,7 +73,7 @@ export class PublicGuard {
     this.#schema = schema;
   }
 
-  /** The search path may be left without `public`. */
+  /** Runs `send`, which executes `statement`. Afterwards the search path may no longer include `public`. */
   async run<T>(statement: Statement, send: () => Promise<T>): Promise<T> {
     const client = this.#client;
     if (isPlainDrop(statement.text)) {
@@ -88,7 +90,7 @@ export class PublicGuard {
         const result = await send();
         if ((await fingerprint()) === before) return result;
         throw new Error(
-          'A statement that commits by itself has named something that only the schema public has, and could not be undone. Check that schema.',
+          'A statement that ran outside a transaction has used something that only the schema public has, and could not be undone. Check that schema for unwanted changes.',
         );
       }
       if (await this.#asksAboutShadow(statement, watched)) return this.#rerun(send);
@@ -100,18 +102,18 @@ export class PublicGuard {
           return result;
         }
       } catch (error) {
-        if (!MET_SOMETHING_ELSE.includes(sqlStateOf(error) ?? '')) throw error;
+        if (!HIT_PUBLIC_OBJECT.includes(sqlStateOf(error) ?? '')) throw error;
         await this.#undo();
         return this.#rerun(send, error);
       }
       await this.#undo();
-      // A change that outlasts the rollback was another session's.
+      // If the change survives the rollback, another session made it, and we try again.
       if ((await fingerprint()) === before) return this.#rerun(send);
     }
     throw new Error('The schema public keeps changing while the migration runs. Try again later.');
   }
 
-  /** Shadows what is new in `public`. Undefined if that holds only extensions. */
+  /** Shadows new objects of `public`, and returns what to watch. Undefined if it holds only extensions. */
   async #watch(): Promise<Watched | undefined> {
     for (let tries = 0; tries < MAX_TRIES; tries++) {
       const contents = await this.#valueOf(PUBLIC_CONTENTS);
@@ -124,7 +126,7 @@ export class PublicGuard {
     return this.#watched;
   }
 
-  /** `to_regclass('notes')` would find a shadow and leave no trace, so its names are looked up first. */
+  /** `to_regclass('notes')` would find a shadow without changing the fingerprint, so we check beforehand. */
   async #asksAboutShadow({ text, values = [] }: Statement, watched: Watched): Promise<boolean> {
     if (!/\bto_reg(?:class|type|proc)/i.test(text)) return false;
     const literals = [...text.matchAll(/'"?(\w+)"?[('"]/g)].map(([, name = '']) => name);
@@ -146,7 +148,7 @@ export class PublicGuard {
         error.message +=
           '. The statement names something that only the schema public has, so it ran without that schema and its extensions. Write "public." before the name, or split the statement.';
       }
-      // Outside a transaction it would meet the same thing again, with no way back.
+      // Drops the SQLSTATE, or the runner would retry outside a transaction, where nothing can be undone.
       throw needsNoTransaction(error) ? new Error(messageOf(error), { cause: error }) : error;
     });
   }
@@ -160,7 +162,7 @@ export class PublicGuard {
   }
 }
 
-/** A DROP needs an extension only for a list of types, which stands in brackets. */
+/** Whether this is a DROP without parentheses. Only a list of argument types could need an extension. */
 function isPlainDrop(text: string): boolean {
   return (
     firstWords(text, 1)[0] === 'drop' && [...codeOf(text)].every((token) => token.text !== '(')

@@ -5,8 +5,8 @@ import { objectsIn } from '../search-path.ts';
 
 /**
  * Without an extension's operators and functions, PostgreSQL would silently use its own, and so treat
- * citext as text. These statements fill the schema `$1` to prevent that. Each operator gets a copy.
- * Each function that is named like a built-in one gets a procedure in its place, so a call fails.
+ * citext as text. These statements create stand-ins in the schema `$1` to prevent that: a copy of
+ * each operator, and a procedure for each function named like a built-in one, so that a call fails.
  */
 const STAND_INS = `
   with members as (select classid, objid from (${objectsIn(`'public'`)}) o where in_extension)
@@ -36,14 +36,16 @@ export async function withoutPublic<T>(
   schema: string,
   statement: () => Promise<T>,
 ): Promise<T> {
-  const home = `leasehold_stand_ins_${randomUUID().replaceAll('-', '')}`;
+  const standInSchema = `leasehold_stand_ins_${randomUUID().replaceAll('-', '')}`;
   await setSearchPath(client, [schema]);
-  const { rows } = await client.query<{ create: string; drop: string }>(STAND_INS, [home]);
-  await client.query([`create schema ${home}`, ...rows.map(({ create }) => create)].join(';'));
-  await setSearchPath(client, [schema, home]);
+  const { rows } = await client.query<{ create: string; drop: string }>(STAND_INS, [standInSchema]);
+  await client.query(
+    [`create schema ${standInSchema}`, ...rows.map(({ create }) => create)].join(';'),
+  );
+  await setSearchPath(client, [schema, standInSchema]);
   const result = await statement();
   // This fails if a view or a constraint has come to depend on a stand-in.
-  await client.query([...rows.map(({ drop }) => drop), `drop schema ${home}`].join(';'));
+  await client.query([...rows.map(({ drop }) => drop), `drop schema ${standInSchema}`].join(';'));
   await setSearchPath(client, [schema]);
   return result;
 }

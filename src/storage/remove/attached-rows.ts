@@ -3,34 +3,36 @@ import { sqlStateOf } from '../../postgres/database-errors.ts';
 import type { OwnerSession } from '../../postgres/owner-session.ts';
 import { objectsIn } from '../search-path.ts';
 
-/** A table with rows that belong with a tenant's, and that a copy of the placement's tables misses. */
+/** A table with rows that depend on a tenant's, and that copying the placement's tables would miss. */
 export interface Attachment {
   /** For messages: the foreign key, or the child table. */
   name: string;
   /** The table's name, as this session prints it. */
   table: string;
-  /** Whether it inherits from a tenant table. Otherwise it refers to one. */
+  /** True if it inherits from a tenant table, false if it has a foreign key to one. */
   inherits: boolean;
 }
 
 interface Candidate extends Attachment {
-  /** Whether to assume that there are such rows if the owner cannot see them. */
+  /** Whether to report the table if the owner cannot see its rows: true if a delete would affect them. */
   assumed: boolean;
-  /** Whether policies may keep those rows from the owner. */
+  /** Whether policies may hide those rows from the owner. */
   hidden: boolean;
   /** A query for one such row. */
   probe: string;
 }
 
-const PLACE = '(select oid from pg_namespace where nspname = $1::text)';
+const INSUFFICIENT_PRIVILEGE = '42501';
+
+const SCHEMA_OID = '(select oid from pg_namespace where nspname = $1::text)';
 
 const tenantColumn = (table: string): string =>
   `(select attnum from pg_attribute where attrelid = ${table} and attname = 'tenant_id' and atttypid = 'uuid'::regtype)`;
 
 /**
- * Each foreign key to a tenant table in the schema `$1`, with a probe for the tenant `$2`. A key
- * between two of its tenant tables that pairs their tenant columns is left out, since both rows are
- * then the tenant's.
+ * Selects each foreign key to a tenant table in the schema `$1`, with a probe for the tenant `$2`. A
+ * key within the schema that pairs the two `tenant_id` columns is left out, since both rows then
+ * belong to the same tenant.
  */
 const FOREIGN_KEYS = `
   select format('table constraint %I on %s.%I', conname, connamespace::regnamespace, relname) as name,
@@ -45,12 +47,13 @@ const FOREIGN_KEYS = `
     where (refclassid, refobjid) = (o.classid, o.objid) and classid = 'pg_constraint'::regclass and deptype = 'n') d,
     lateral (select * from pg_constraint where oid = id offset 0) k join pg_class c on c.oid = conrelid
   where contype = 'f' and conparentid = 0 and ${tenantColumn('confrelid')} is not null
-    and not (connamespace = ${PLACE} and pg_has_role(relowner, 'usage')
+    and not (connamespace = ${SCHEMA_OID} and pg_has_role(relowner, 'usage')
       and confkey[array_position(conkey, ${tenantColumn('conrelid')})] is not distinct from ${tenantColumn('confrelid')})`;
 
 /**
- * Each table elsewhere that inherits from a tenant table in the schema `$1`. The probe reads it
- * through that parent, as requests do, so the child's own rights and policies do not matter.
+ * Selects each table in another schema that inherits from a tenant table in the schema `$1`. The
+ * probe reads it through the parent, as requests do, so the child's grants and policies do not
+ * matter.
  */
 const CHILDREN = `
   with recursive lineage (root, child) as (
@@ -63,9 +66,9 @@ const CHILDREN = `
     true as inherits, true as assumed, false as hidden,
     format('select from %s where tableoid = %s and tenant_id = %L limit 1', root::regclass, child, $2::text) as probe
   from lineage, lateral (select relname, relnamespace from pg_class where oid = child offset 0) c
-  where relnamespace <> ${PLACE}`;
+  where relnamespace <> ${SCHEMA_OID}`;
 
-/** The session sees all of the tenant's rows, and is in no transaction. */
+/** `client` must see all of the tenant's rows, and must not be in a transaction, as a probe may fail. */
 export async function findAttachedRows(
   client: OwnerSession,
   schema: string,
@@ -78,9 +81,9 @@ export async function findAttachedRows(
   );
   for (const { assumed, hidden, probe, ...attachment } of rows) {
     const found = await client.query(probe).catch((error: unknown) => {
-      // A policy can fail too, as when it reads a setting that only its application makes.
+      // A policy can raise an error too, for example if it reads a setting that only its application sets.
       const byPolicy = hidden && error instanceof pg.DatabaseError;
-      if (!byPolicy && sqlStateOf(error) !== '42501') throw error;
+      if (!byPolicy && sqlStateOf(error) !== INSUFFICIENT_PRIVILEGE) throw error;
     });
     const unknown = !found || hidden;
     if (found?.rowCount || (unknown && assumed)) attachments.set(attachment.name, attachment);

@@ -14,7 +14,7 @@ const SESSIONS_WAIT_MS = 5000;
 
 class SessionsError extends LeaseholdError {}
 
-/** The owner cannot end the sessions of other roles, such as the one in which a pooler looks up passwords. */
+/** Waits for sessions that the owner may not end, such as a pooler's password lookup. Throws if they stay. */
 export async function awaitForeignSessions(
   owner: OwnerConnections,
   client: OwnerSession,

@@ -6,7 +6,7 @@ import { findAttachedRows } from './attached-rows.ts';
 import { formatList } from '../../format-list.ts';
 import { isAsMigrated } from '../catalog/migrated-shape.ts';
 
-/** What `drop schema $1 cascade` would take along, although it lies elsewhere. */
+/** Selects the objects outside the schema `$1` that `drop schema … cascade` would also drop. */
 const DEPENDENTS = `
   with recursive place as (select oid from pg_namespace where nspname = $1::text),
   inside (classid, objid) as (
@@ -38,13 +38,13 @@ const PUBLICATIONS = `
     union all select pnpubid from pg_publication_namespace join pg_namespace n on n.oid = pnnspid where nspname = $1::text)
   order by 1`;
 
-/** A refusal that no further try can overcome. */
+/** Something outside depends on the tenant's tables. Retrying is useless until an operator removes it. */
 export class DependentsError extends LeaseholdError {}
 
 /**
- * Throws if removing the tenant from the placement would drop or change what is not the tenant's, or
- * leave its rows in a child table elsewhere. The session sees all of the tenant's rows. Without
- * `created` storage it must be in no transaction.
+ * Throws if removing the tenant would drop or change anything that is not the tenant's, or leave its
+ * rows in a child table elsewhere. `client` must see all of the tenant's rows. Unless
+ * `placement.created` is true, it must not be in a transaction.
  */
 export async function checkNoOutsideDependents(
   client: OwnerSession,
@@ -52,28 +52,31 @@ export async function checkNoOutsideDependents(
   key: string,
 ): Promise<void> {
   const names = await (placement.created
-    ? droppedAlong(client, placement)
-    : changedAlong(client, placement, key));
+    ? affectedByDrop(client, placement)
+    : affectedByDelete(client, placement, key));
   if (names.length === 0) return;
   throw new DependentsError(
     'CONFLICT',
-    `Removing the tenant from the schema ${placement.schema} would drop or change what depends on its tables: ${formatList(names)}. Drop or detach that yourself, and try again.`,
+    `Removing the tenant from the schema ${placement.schema} would drop or change what depends on its tables: ${formatList(names)}. Drop or detach those objects yourself, and try again.`,
   );
 }
 
-async function droppedAlong(client: OwnerSession, { schema, mode }: Placement): Promise<string[]> {
+async function affectedByDrop(
+  client: OwnerSession,
+  { schema, mode }: Placement,
+): Promise<string[]> {
   const namesFrom = async (text: string): Promise<string[]> =>
     (await client.query<{ name: string }>(text, [schema])).rows.map(({ name }) => name);
   const dependents = await namesFrom(DEPENDENTS);
   // A publication in the tenant's own database is part of what is removed.
   if (mode === 'database') return [...dependents, ...(await namesFrom(OTHER_PLACEMENTS))];
   const publications = await namesFrom(PUBLICATIONS);
-  // What migrations have published goes with their tables.
+  // If nothing was changed by hand, the migrations published these tables, so they may be dropped.
   if (publications.length === 0 || (await isAsMigrated(client, schema ?? ''))) return dependents;
   return [...dependents, ...publications];
 }
 
-async function changedAlong(
+async function affectedByDelete(
   client: OwnerSession,
   { schema }: Placement,
   key: string,

@@ -31,46 +31,47 @@ const LOCK_TABLES = `
   having count(*) > 0`;
 
 /**
- * Removes one tenant's rows from a placement, and can be repeated. A schema or database is dropped
- * only if Leasehold created it for that tenant. An unmanaged one is never touched. Returns false,
- * with nothing removed, if the storage does not bear the reason out.
+ * Removes one tenant's rows from a placement, and is safe to repeat. A schema or database is dropped
+ * only if Leasehold created it for that tenant, and unmanaged storage is never touched. Returns
+ * false, with nothing removed, if the placement's catalog contradicts the reason given.
  */
 export async function removeStorage(
   services: Pick<StorageServices, 'owner' | 'log'>,
   placement: Placement,
   key: string,
-  removal: RemovalReason,
+  reason: RemovalReason,
 ): Promise<boolean> {
   if (!placement.managed) return true;
   const ownDatabase = placement.created && placement.mode === 'database';
-  const purging = removal.because === 'purged';
-  let wasOpen = false;
-  const agreed = await services.owner.withExistingDatabase(placement, async (client) => {
-    const residency = (await upgradeCatalog(client))
+  const purging = reason.because === 'purged';
+  let wasActive = false;
+  const allowed = await services.owner.withExistingDatabase(placement, async (client) => {
+    const record = (await upgradeCatalog(client))
       ? await residentIn(client, placement, key)
       : undefined;
-    // Its creation was cut off, or it has been put to another use since.
-    if (!residency) return !ownDatabase || !(await client.query(HAS_TABLES)).rowCount;
-    if (!allowsRemoval(residency, removal)) return false;
+    // Without the resident, a database is dropped only if it has no tables: it may have been reused.
+    if (!record) return !ownDatabase || !(await client.query(HAS_TABLES)).rowCount;
+    if (!allowsRemoval(record, reason)) return false;
     await client.query(`set leasehold.maintenance = 'on'`);
     await checkNoOutsideDependents(client, placement, key);
-    // A fence would keep the tenant from being restored if the purge failed, so it goes without one.
-    if (purging && !ownDatabase) return moveOut(client, placement, key, removal);
+    // A purge skips the fence, which would keep the tenant from being restored if the purge failed.
+    if (purging && !ownDatabase) return removeResident(client, placement, key, reason);
     if (ownDatabase) await awaitForeignSessions(services.owner, client, placement);
-    wasOpen = residency.state === 'active';
-    if (!(await fenceIfRemovable(client, placement, key, removal))) return false;
-    return ownDatabase || moveOut(client, placement, key, removal);
+    wasActive = record.state === 'active';
+    if (!(await fenceIfRemovable(client, placement, key, reason))) return false;
+    if (ownDatabase) return true;
+    return removeResident(client, placement, key, reason);
   });
-  if (agreed && ownDatabase) {
+  if (allowed && ownDatabase) {
     await dropOwnDatabase(services.owner, placement).catch(async (error: unknown) => {
-      if (purging && wasOpen) await unfence(services, placement, key);
+      if (purging && wasActive) await unfence(services, placement, key);
       throw error;
     });
   }
-  return agreed ?? true;
+  return allowed ?? true;
 }
 
-/** A database that still answers after a failed drop is whole, so its tenant may be restored. */
+/** A database that accepts connections after a failed drop is intact, so its tenant stays restorable. */
 async function unfence(
   services: Pick<StorageServices, 'owner' | 'log'>,
   placement: Placement,
@@ -88,23 +89,23 @@ async function unfence(
 }
 
 /**
- * Removes all or nothing: a failure closes the connection, which rolls back. Returns false if the
- * storage no longer agrees.
+ * Deletes the tenant's rows or drops its schema, in one transaction. An error closes the connection,
+ * which rolls it back. Returns false if the catalog no longer allows the removal.
  */
-async function moveOut(
+async function removeResident(
   client: OwnerSession,
   placement: Placement,
   key: string,
-  removal: RemovalReason,
+  reason: RemovalReason,
 ): Promise<boolean> {
   const { resident, lock } = residentSql(placement, key);
   const { schema } = placement;
   const session = placement.created ? undefined : await openCopySession(client, placement, key);
-  // Waits for the transactions that were under way, and turns new ones away.
+  // The lock waits for the tenant's running transactions, and makes new ones fail to bind.
   await client.query(`begin isolation level read committed; select pg_advisory_xact_lock(${lock})`);
-  if (!(await lockIfRemovable(client, placement, key, removal))) {
+  if (!(await lockIfRemovable(client, placement, key, reason))) {
     await client.query('rollback');
-    // Another run may have removed it meanwhile.
+    // It counts as removed if another run has removed the resident meanwhile.
     return !(await residentIn(client, placement, key));
   }
   if (session) {
