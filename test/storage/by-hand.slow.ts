@@ -134,7 +134,7 @@ await t.test('an export names the data that it would leave out', async (t) => {
   t.match(await importArchive(app, rawPayload, { id: 'imported' }), { status: 'succeeded' });
   t.same(await bodies(app.as('imported')), ['kept']);
 
-  // With a migration that this instance lacks, it cannot find out what the migrations make.
+  // This instance lacks one of the migrations, so the export cannot rebuild the tables to compare.
   await sql(`alter table notes drop extra;
     insert into leasehold_catalog.migrations values (current_schema(), 'retired', '001')`);
   t.match((await exportArchive(app, 'exported')).json().detail, /creates: table plain\./);
@@ -144,7 +144,7 @@ await t.test('an import names the tables of an archive that no migration creates
   const sql = await tenant('trusting', 'schema');
   const { key, placements } = await app.runtime.registry.tenants.byName('trusting');
   await sql(`create table guarded (tenant_id uuid); insert into guarded values ('${key}')`);
-  // The export then takes the table along, as release 0.1.0 did.
+  // Recording the table as migrated makes the export include it, as release 0.1.0 did.
   await app.runtime.owner.withDatabase(placements.main, async (client) => {
     const { schema } = placements.main;
     await recordAsMigrated(client, schema, await readShape(client, schema));

@@ -9,12 +9,13 @@ const up = `create table kids (tenant_id uuid, note uuid, foreign key (tenant_id
 const app = await startApp(t, { modules: [notes({ name: '002', up })] });
 const purge = (id) => app.admin('DELETE', `/admin/tenants/${id}?purge=true`);
 const refusedMove = (message) => ({ status: 'failed', error: { message } });
+const failedPurge = (detail) => ({ status: 422, body: { code: 'PROVISIONING_FAILED', detail } });
 const refusalToExport = async (id) => {
   const reply = await exportArchive(app, id);
   return reply.statusCode === 409 ? reply.json().detail : `status ${reply.statusCode}`;
 };
 
-/** Its note is written by hand, since tables that lack a tenant policy stop requests. */
+/** Registers a tenant and inserts a note as the owner, since unprotected tables stop requests. */
 async function tenant(id, mode = 'shared') {
   await app.register(id, { mode });
   const { key } = await app.runtime.registry.tenants.byName(id);
@@ -113,7 +114,7 @@ await t.test('a purge that fails half way removes nothing', async (t) => {
     create function refuse() returns trigger language plpgsql as $$ begin raise 'kept for ever'; end $$;
     create trigger refuse before delete on a_log for each row execute function refuse()`);
   t.teardown(() => app.db.sql('drop table leasehold_shared.a_log'));
-  t.not((await purge('stubborn')).status, 204);
+  t.match(await purge('stubborn'), failedPurge(/kept for ever/));
   await assertRestorable(t, 'stubborn', 'kids');
 });
 
@@ -123,7 +124,7 @@ await t.test('a database that cannot be dropped stays restorable', async (t) => 
   const url = withParts(app.db.superuserUrl, { pathname: app.db.database });
   await query(url, `alter database "${database}" is_template true`);
   t.teardown(() => query(url, `alter database "${database}" is_template false`));
-  t.not((await purge('template')).status, 204);
+  t.match(await purge('template'), failedPurge(/cannot drop a template database/));
   await assertRestorable(t, 'template');
 });
 

@@ -60,7 +60,7 @@ for (const mode of MODES) {
   });
 }
 
-await t.test('so are rows that a check on the time no longer passes, and no others', async (t) => {
+await t.test('rows that fail a check are copied only if it depends on the time', async (t) => {
   const up = `create table offers (tenant_id uuid primary key, n int constraint small check (n < 9),
     ends timestamptz constraint future check (ends > clock_timestamp()))`;
   const own = await startApp(t, { modules: stock({ name: '001', up }) });
@@ -80,9 +80,10 @@ await t.test('so are rows that a check on the time no longer passes, and no othe
   t.match((await exportArchive(own, 'acme')).json().detail, /constraint small.*"small"/);
 });
 
-await t.test('they are moved too', async (t) => {
-  t.match(await move(app, 'schema', { mode: 'database' }), { status: 'succeeded' });
-  await assertWhole(t, 'schema');
+await t.test('rows that could not be written anew are moved', async (t) => {
+  await importArchive(app, rawPayload, { id: 'moving', mode: 'schema' });
+  t.match(await move(app, 'moving', { mode: 'database' }), { status: 'succeeded' });
+  await assertWhole(t, 'moving');
   t.match(await move(app, 'acme', { mode: 'database' }), {
     error: { message: /table events_2021/ },
   });

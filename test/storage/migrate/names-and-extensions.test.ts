@@ -17,7 +17,7 @@ const inPublic = (text) => app.db.sql(`set role ${app.db.owner}; ${text}`);
 await inPublic(`create table scratch (); create collation plain from "C"`);
 
 let tenants = 0;
-/** Registers a tenant whose last migration is `up`. Gives the emails that are left, or the error. */
+/** Registers a tenant whose last migration is `up`. Returns the emails that are left, or the error. */
 async function run(up) {
   later = typeof up === 'string' ? ({ query }) => query(up) : up;
   const id = `t${++tenants}`;

@@ -59,7 +59,7 @@ const DROPS = `
   reset all;
   drop table if exists notes`;
 
-/** Changes with any row of a catalog that describes something in `public`, and with the legacy rows. */
+/** The older application's objects in `public` and their rows, to compare before and after. */
 const STATE = `
   select array(select pg_describe_object(classid, objid, 0) from pg_depend d
       where refobjid = 'public'::regnamespace and classid <> 'pg_extension'::regclass and not exists (
@@ -144,6 +144,8 @@ for (const extensions of [[], ['citext', 'pg_trgm']]) {
       });
 
       await t.test('a request reads nothing of it', async (t) => {
+        await addNote(await app.register('reader', { mode: 'schema' }), 'own');
+        await addNote(await app.register('sharer', { mode: 'shared' }), 'own');
         for (const text of [
           'table customers',
           'select answer(1)',
@@ -151,19 +153,19 @@ for (const extensions of [[], ['citext', 'pg_trgm']]) {
           `select 'calm'::mood`,
         ])
           await t.rejects(
-            sql('schema', text),
+            sql('reader', text),
             { code: /^(42P01|42809|42883|42725|42704|22P02)$/ },
             text,
           );
-        t.same(await sql('schema', 'select round(count(*), 1)::int as n from notes'), [{ n: 1 }]);
+        t.same(await sql('reader', 'select round(count(*), 1)::int as n from notes'), [{ n: 1 }]);
         t.same(
-          await sql('schema', 'select id from public.customers'),
+          await sql('reader', 'select id from public.customers'),
           [{ id: 1 }],
           'unless it says so',
         );
-        t.match(await move(app, 'schema', { mode: 'database' }), { status: 'succeeded' });
-        await sqlIn(app, 'shared', 'drop table notes');
-        t.equal((await app.as('shared')('GET', '/v1/notes')).status, 500);
+        t.match(await move(app, 'reader', { mode: 'database' }), { status: 'succeeded' });
+        await sqlIn(app, 'sharer', 'drop table notes');
+        t.equal((await app.as('sharer')('GET', '/v1/notes')).status, 500);
       });
     },
   );
