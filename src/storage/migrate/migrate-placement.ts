@@ -5,7 +5,6 @@ import type { Migration, Module } from '../../modules/define-module.ts';
 import type { History } from '../../modules/module-set.ts';
 import { TEXT_FORMATS } from '../../postgres/binding.ts';
 import { inTransaction } from '../../postgres/in-transaction.ts';
-import type { OwnerSession } from '../../postgres/owner-session.ts';
 import type { Placement } from '../../registry/records.ts';
 import { isAsMigrated, recordAsMigrated } from '../catalog/migrated-shape.ts';
 import { readHistory } from '../catalog/placement-history.ts';
