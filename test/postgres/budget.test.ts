@@ -30,34 +30,47 @@ await t.test('a server with fewer connections than the budget makes callers wait
   const leasehold = await startApp(t, {
     db: await cluster.testDatabase(t),
     modules: [shelves],
-    pool: { acquireTimeoutMs: 20_000 },
+    pool: { acquireTimeoutMs: 60_000 },
     server: { maxConnections: 60 },
   });
-  await leasehold.register('a');
-  const gate = Promise.withResolvers();
-  const callers = Array.from({ length: 20 }, (_, n) => n);
-  const failures = [];
-  let holding = 0;
-  const hold = (n) =>
-    leasehold.withTenant('a', ({ em }) =>
-      em.transactional(async (inner) => {
-        const [row] = await inner.execute('select ?::int as n', [n]);
-        holding++;
-        await gate.promise;
-        return row.n;
-      }),
-    );
-  const results = Promise.all(callers.map((n) => hold(n).catch((error) => failures.push(error))));
+  await leasehold.register('crowd');
+  await leasehold.register('late', { mode: 'database' });
   const budget = () => leasehold.runtime.servers.stats.main;
   const refusals = () => leasehold.logs.filter(({ msg }) => msg === 'cannot connect');
-  // After a second refusal, the callers have waited through the first one.
-  await eventually(() => refusals().length >= 2 && holding + budget().waiting === callers.length);
+  const gate = Promise.withResolvers();
+  const calls = [];
+  const failures = [];
+  let holding = 0;
+  const hold = async (em, n) => {
+    const [row] = await em.execute('select ?::int as n', [n]);
+    holding++;
+    await gate.promise;
+    return row.n;
+  };
+  const call = (tenant) => {
+    const n = calls.length;
+    const result = leasehold.withTenant(tenant, ({ em }) =>
+      em.transactional((inner) => hold(inner, n)),
+    );
+    calls.push(result.catch((error) => failures.push(error)));
+  };
+  const untilRefusedTwiceMore = () => {
+    const enough = refusals().length + 2;
+    const accountedFor = () => holding + budget().waiting + failures.length === calls.length;
+    return eventually(() => refusals().length >= enough && accountedFor());
+  };
+
+  for (let n = 0; n < 20; n++) call('crowd');
+  await untilRefusedTwiceMore();
+  // This tenant's database has no open connection that its caller could wait for.
+  call('late');
+  await untilRefusedTwiceMore();
   for (const { cause } of refusals()) t.match(cause, /too many clients|connection slots/);
   t.ok(holding > 0 && holding < 10, `the server had room for ${holding} callers`);
   t.ok(budget().open < budget().max, 'the budget itself has room');
   t.same(failures, [], 'the other callers wait');
   gate.resolve();
-  t.same(await results, callers, 'and each is served once a connection is free');
+  t.same(await Promise.all(calls), [...calls.keys()], 'and are served once connections are free');
 });
 
 await t.test(

@@ -1,5 +1,6 @@
 import t from 'tap';
 import { dropDatabase } from '../../src/postgres/drop-database.ts';
+import { inTransaction } from '../../src/postgres/in-transaction.ts';
 import { OwnerSession } from '../../src/postgres/owner-session.ts';
 import { PinnedSession } from '../../src/postgres/pinned-session.ts';
 import { UnsyncedStatement } from '../../src/postgres/unsynced-statement.ts';
@@ -75,6 +76,15 @@ await t.test('the transaction status is up to date when an error is thrown', asy
   t.same(seen, ['22012', true]);
 });
 
+await t.test('inTransaction rolls back after an error, even a swallowed one', async (t) => {
+  const session = new OwnerSession(await connectTo(t, db.url));
+  const fail = () => session.query('select 1 / 0');
+  await t.rejects(inTransaction(session, fail), { code: '22012' });
+  t.notOk(session.inTransaction);
+  const swallow = () => t.rejects(fail(), { code: '22012' });
+  await t.rejects(inTransaction(session, swallow), { message: /swallowed/ });
+});
+
 await t.test('a pinned session turns off the timeouts that would end it', async (t) => {
   const client = await connectTo(t, db.url);
   const timeouts = `from pg_settings where name like '%transaction%timeout'`;
@@ -83,19 +93,23 @@ await t.test('a pinned session turns off the timeouts that would end it', async 
   t.same(await rowsOf(session, `select distinct setting ${timeouts}`), [{ setting: '0' }]);
 });
 
-await t.test('a pinned session stays in a transaction after each kind of failure', async (t) => {
-  const client = await connectTo(t, db.url);
-  const session = await PinnedSession.open(client, WAIT_MS);
-  const statuses = new Set();
-  client.connection.on('readyForQuery', ({ status }) => statuses.add(status));
-  await t.rejects(session.query('select 1 / 0'), { code: '22012' });
-  await t.rejects(session.query('insert into once values (1), (1)'), { code: '23505' });
-  await session.query('begin');
-  await t.rejects(session.query('select 1 / 0'), { code: '22012' });
-  t.has(await session.query('commit'), { command: 'ROLLBACK' });
-  await session.query('vacuum once');
-  t.notOk(statuses.has('I'), 'a pooler never sees it idle');
-});
+await t.test(
+  'a pinned session stays in a transaction after success and each kind of failure',
+  async (t) => {
+    const client = await connectTo(t, db.url);
+    const session = await PinnedSession.open(client, WAIT_MS);
+    const statuses = new Set();
+    client.connection.on('readyForQuery', ({ status }) => statuses.add(status));
+    await session.query('select');
+    await t.rejects(session.query('select 1 / 0'), { code: '22012' });
+    await t.rejects(session.query('insert into once values (1), (1)'), { code: '23505' });
+    await session.query('begin');
+    await t.rejects(session.query('select 1 / 0'), { code: '22012' });
+    t.has(await session.query('commit'), { command: 'ROLLBACK' });
+    await session.query('vacuum once');
+    t.notOk(statuses.has('I'), 'a pooler never sees it idle');
+  },
+);
 
 await t.test('a pinned session that has left its transaction runs nothing more', async (t) => {
   const session = await PinnedSession.open(await connectTo(t, db.url), WAIT_MS);
