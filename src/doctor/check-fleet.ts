@@ -1,28 +1,38 @@
 import { inParallel } from '../scheduling/in-parallel.ts';
 import type { Runtime } from '../runtime.ts';
-import { checkBudgets, type Demand } from './check-budgets.ts';
+import { changingTenantKeys } from './changing-tenant-keys.ts';
+import { checkBudgets, type ConnectionLimit } from './check-budgets.ts';
 import { checkLeftovers } from './check-leftovers.ts';
 import { checkMigrations } from './check-migrations.ts';
+import type { TentativeFinding } from './check-placement.ts';
 import { registryName } from './check-registry.ts';
-import { checkServer } from './check-servers.ts';
-import { SiteChecks } from './check-sites.ts';
-import { Orphans } from './orphans.ts';
+import { checkServer } from './check-server.ts';
+import { DatabaseChecker } from './database-checker.ts';
+import { OrphanFinder } from './orphan-finder.ts';
 import type { Report } from './report.ts';
-import { searchServer } from './search-server.ts';
-import { idsOf, survey, unsettledSince, type Home, type InspectedDatabase } from './survey.ts';
+import { searchOtherDatabases } from './search-other-databases.ts';
+import {
+  tenantIdsOf,
+  takeInventory,
+  type InspectedPlacement,
+  type InspectedDatabase,
+} from './inventory.ts';
 
-/** So that the schemas of one database are shared out too, and no transaction lasts long. */
-const PLACEMENTS_PER_VISIT = 100;
+/**
+ * A database's placements are checked in batches, so that one database with many schemas is also
+ * checked in parallel, and no transaction lasts long.
+ */
+const PLACEMENTS_PER_BATCH = 100;
 
-/** Every check that needs the registry. It holds at most `concurrency` connections to the servers. */
+/** Runs every check that needs the registry, with at most `concurrency` connections to the servers. */
 export async function checkFleet(
   runtime: Runtime,
   concurrency: number,
   report: Report,
 ): Promise<void> {
   const { settings, registry } = runtime;
-  if (runtime.registry.listener.instance) {
-    report.note({
+  if (registry.listener.instance) {
+    report.addNote({
       check: 'registry',
       where: registryName(settings),
       problem:
@@ -30,51 +40,70 @@ export async function checkFleet(
       remedy: 'Nothing. To avoid both, give the direct address as "controlUrl".',
     });
   }
-  const before = await survey(runtime, report);
-  const sitesByServer = Map.groupBy(before.sites, ({ server }) => server);
-  const demands = new Map<string, Demand[] | undefined>();
+  const inventory = await takeInventory(runtime, report);
+  const databasesByServer = Map.groupBy(inventory.databases, ({ server }) => server);
+  // By the server's name. The value is undefined for a server that is down.
+  const connectionLimits = new Map<string, ConnectionLimit[] | undefined>();
   await inParallel(Object.keys(settings.servers), concurrency, async (name) => {
-    const tenants = idsOf((sitesByServer.get(name) ?? []).flatMap(({ homes }) => homes));
-    demands.set(name, await checkServer(settings, name, tenants, report));
+    const tenants = tenantIdsOf(
+      (databasesByServer.get(name) ?? []).flatMap(({ placements }) => placements),
+    );
+    connectionLimits.set(name, await checkServer(settings, name, tenants, report));
   });
 
-  const orphans = new Orphans(registry.deployment.id, settings.servers);
-  const checks = new SiteChecks(runtime, report, orphans);
-  const reachable = before.sites.filter((site) => !site.configured || demands.get(site.server));
-  await inParallel(visitsTo(reachable), concurrency, ([site, homes]) => checks.visit(site, homes));
-  const names = Object.keys(settings.servers).filter((name) => demands.get(name));
-  for (const name of names) {
-    const visited = new Set(
-      sitesByServer
+  const orphans = new OrphanFinder(registry.deployment.id, settings.servers);
+  const checker = new DatabaseChecker(runtime, report, orphans);
+  const reachable = inventory.databases.filter(
+    (database) => !database.configured || connectionLimits.get(database.server),
+  );
+  await inParallel(batchesOf(reachable), concurrency, ([database, placements]) =>
+    checker.check(database, placements),
+  );
+  const serversUp = Object.keys(settings.servers).filter((name) => connectionLimits.get(name));
+  for (const name of serversUp) {
+    const alreadyRead = new Set(
+      databasesByServer
         .get(name)
-        ?.filter(isManaged)
-        .map((s) => s.owner.database),
+        ?.filter(hasManagedPlacement)
+        .map(({ owner }) => owner.database),
     );
-    await searchServer(runtime, name, visited, { orphans, concurrency, report });
+    await searchOtherDatabases(runtime, name, alreadyRead, { orphans, concurrency, report });
   }
-  report.checked.servers += checks.demands.size;
+  report.checked.servers += checker.connectionLimits.size;
 
-  const unsettled = await unsettledSince(runtime, before);
-  for (const { tenants, remedyIfBusy, ...finding } of checks.suspicions) {
-    const settled = tenants.filter(({ key }) => !unsettled.has(key)).map(({ id }) => id);
-    if (settled.length > 0 || tenants.length === 0) report.find({ ...finding, tenants: settled });
-    const busy = tenants.filter(({ key }) => unsettled.has(key)).map(({ id }) => id);
-    if (remedyIfBusy && busy.length > 0)
-      report.note({ ...finding, remedy: remedyIfBusy, tenants: busy });
-  }
-  orphans.report(before.tenants, unsettled, report);
-  checkLeftovers(before, unsettled, report);
-  const configured = names.flatMap((name) => demands.get(name) ?? []);
-  await checkBudgets(runtime, [...configured, ...checks.demands.values()], report);
-  await checkMigrations(runtime, before.unlocated, report);
+  const changingKeys = await changingTenantKeys(runtime, inventory);
+  reportTentativeFindings(checker.tentativeFindings, changingKeys, report);
+  orphans.report(inventory.tenants, changingKeys, report);
+  checkLeftovers(inventory, changingKeys, report);
+  const configured = serversUp.flatMap((name) => connectionLimits.get(name) ?? []);
+  await checkBudgets(runtime, [...configured, ...checker.connectionLimits.values()], report);
+  await checkMigrations(runtime, inventory.idsWithoutAddress, report);
 }
 
-const isManaged = ({ homes }: InspectedDatabase): boolean =>
-  homes.some(({ placement }) => placement.managed);
+/** Findings about tenants that were changing during the checks are dropped, or become notes. */
+function reportTentativeFindings(
+  findings: readonly TentativeFinding[],
+  changingKeys: ReadonlySet<string>,
+  report: Report,
+): void {
+  for (const { tenants, remedyIfChanging, ...finding } of findings) {
+    const stable = tenants.filter(({ key }) => !changingKeys.has(key)).map(({ id }) => id);
+    if (stable.length > 0 || tenants.length === 0)
+      report.addFinding({ ...finding, tenants: stable });
+    const changing = tenants.filter(({ key }) => changingKeys.has(key)).map(({ id }) => id);
+    if (remedyIfChanging && changing.length > 0)
+      report.addNote({ ...finding, remedy: remedyIfChanging, tenants: changing });
+  }
+}
 
-function* visitsTo(sites: readonly InspectedDatabase[]): Generator<[InspectedDatabase, Home[]]> {
-  for (const site of sites) {
-    for (let from = 0; from < site.homes.length; from += PLACEMENTS_PER_VISIT)
-      yield [site, site.homes.slice(from, from + PLACEMENTS_PER_VISIT)];
+const hasManagedPlacement = ({ placements }: InspectedDatabase): boolean =>
+  placements.some(({ placement }) => placement.managed);
+
+function* batchesOf(
+  databases: readonly InspectedDatabase[],
+): Generator<[InspectedDatabase, InspectedPlacement[]]> {
+  for (const database of databases) {
+    for (let from = 0; from < database.placements.length; from += PLACEMENTS_PER_BATCH)
+      yield [database, database.placements.slice(from, from + PLACEMENTS_PER_BATCH)];
   }
 }

@@ -1,23 +1,26 @@
 import { isRegistered } from '../registry/records.ts';
 import type { Report } from './report.ts';
-import type { Survey } from './survey.ts';
+import type { Inventory } from './inventory.ts';
 
-/** A registration takes seconds. An import takes longer, but is an open operation meanwhile. */
+/**
+ * A registration that is unfinished after this long counts as abandoned. An import may take longer,
+ * but its tenant is among the `changingKeys` while it runs.
+ */
 const ABANDONED_AFTER_MS = 60 * 60_000;
 
-/** Reports the storage that the registry records for tenants that do not serve. */
+/** Reports the storage of deleted tenants, and of registrations that never finished. */
 export function checkLeftovers(
-  { tenants, startedAt }: Survey,
-  unsettled: ReadonlySet<string>,
+  { tenants, startedAt }: Inventory,
+  changingKeys: ReadonlySet<string>,
   report: Report,
 ): void {
   const about = { check: 'orphan', where: 'registry' } as const;
   const purge = '`leasehold tenants remove <id> --purge`';
-  const living = new Set(tenants.filter((t) => t.status !== 'deleted').map(({ id }) => id));
-  for (const tenant of tenants.filter((t) => !isRegistered(t) && !unsettled.has(t.key))) {
+  const idsInUse = new Set(tenants.filter((t) => t.status !== 'deleted').map(({ id }) => id));
+  for (const tenant of tenants.filter((t) => !isRegistered(t) && !changingKeys.has(t.key))) {
     const { id, status, createdAt, placements } = tenant;
     if (status === 'deleted' && Object.values(placements).some(({ managed }) => managed)) {
-      const words = living.has(id)
+      const advice = idsInUse.has(id)
         ? {
             problem: 'The data of deleted tenants is kept, and their ids are in use again.',
             remedy:
@@ -27,12 +30,12 @@ export function checkLeftovers(
             problem: 'The data of deleted tenants is kept.',
             remedy: `\`leasehold tenants restore <id>\` brings it back, and ${purge} removes it.`,
           };
-      report.note({ ...about, ...words, tenants: [id] });
+      report.addNote({ ...about, ...advice, tenants: [id] });
     } else if (
       status === 'provisioning' &&
       startedAt.getTime() - Date.parse(createdAt) > ABANDONED_AFTER_MS
     ) {
-      report.find({
+      report.addFinding({
         ...about,
         problem: 'A registration began over an hour ago and never finished.',
         remedy: `Register the tenant again. If it has served, that brings it back with its data. If it is not wanted, ${purge} removes all that it has.`,

@@ -2,24 +2,27 @@ import { planMigration, migrationStatus } from '../fleet/migrations/plan-migrati
 import type { Runtime } from '../runtime.ts';
 import type { Report } from './report.ts';
 
-/** Grants are also planned for the `unlocated` tenants, which have a finding of their own. */
+/**
+ * Reports the tenants that have pending migrations. The plan has a `grants` step for a placement
+ * whose address is unknown. That step is ignored here, since the address is reported already.
+ */
 export async function checkMigrations(
   runtime: Runtime,
-  unlocated: ReadonlySet<string>,
+  idsWithoutAddress: ReadonlySet<string>,
   report: Report,
 ): Promise<void> {
   const plan = await planMigration(runtime);
-  const targets = plan.units.filter(
+  const units = plan.units.filter(
     ({ steps, tenants }) =>
-      steps.some((step) => step !== 'grants') || !unlocated.has(tenants[0] ?? ''),
+      steps.some((step) => step !== 'grants') || !idsWithoutAddress.has(tenants[0] ?? ''),
   );
-  if (targets.length === 0) return;
-  const steps = migrationStatus({ ...plan, units: targets }).pending.map(({ step }) => step);
-  report.find({
+  if (units.length === 0) return;
+  const steps = migrationStatus({ ...plan, units }).pending.map(({ step }) => step);
+  report.addFinding({
     check: 'migrations',
     where: 'fleet',
     problem: `Some placements are behind this version's modules. Due: ${steps.join(', ')}.`,
     remedy: 'Run `leasehold migrate`.',
-    tenants: targets.flatMap(({ tenants }) => tenants),
+    tenants: units.flatMap(({ tenants }) => tenants),
   });
 }

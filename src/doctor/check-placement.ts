@@ -9,31 +9,43 @@ import { admitResidentSql } from '../storage/catalog/repair-sql.ts';
 import { RESTRICTIVE_POLICIES } from '../storage/migrate/exempt-policies.ts';
 import { lacksExtensionAccess } from '../storage/search-path.ts';
 import type { Finding, Report } from './report.ts';
-import { idsOf, placeName, type Home, type InspectedDatabase } from './survey.ts';
+import {
+  tenantIdsOf,
+  describeDatabase,
+  type InspectedPlacement,
+  type InspectedDatabase,
+} from './inventory.ts';
 
-/** A finding that a move, purge or registration under way would also explain. */
-export interface Suspicion extends Omit<Finding, 'tenants'> {
+/**
+ * A finding that a running move, purge or registration could also explain. It is held back until
+ * the checks have ended and it is known which tenants were changing.
+ */
+export interface TentativeFinding extends Omit<Finding, 'tenants'> {
   tenants: readonly Pick<TenantRecord, 'key' | 'id'>[];
-  /** If set, tenants that are being moved or purged get a note with this remedy. Otherwise they are left out. */
-  remedyIfBusy?: string;
+  /** If set, tenants that were changing get a note with this remedy. Otherwise they are left out. */
+  remedyIfChanging?: string;
 }
 
-export interface Visit {
+/** An open connection to a database, and what else the checks of its placements need. */
+export interface DatabaseInspection {
   runtime: Runtime;
   report: Report;
-  suspicions: Suspicion[];
-  site: InspectedDatabase;
-  read: Query;
-  /** As the server knows the login of requests. */
+  tentativeFindings: TentativeFinding[];
+  database: InspectedDatabase;
+  query: Query;
+  /** The role that requests log in as, by its name on the server. A pooler may use another name. */
   login: string;
   hasCatalog: boolean;
 }
 
-export const RESTORE =
+export const MISSING_STORAGE_REMEDY =
   'If the tenant was moved after the registry was backed up, `leasehold tenants attach <id>` finds it. Otherwise restore this from a backup. If the tenant is meant to be gone, remove it with `leasehold tenants remove`.';
 
-/** The tenant tables whose rows the session's role, the owner, would not see when it has to. */
-const CLOSED_TO_OWNER = `
+/**
+ * Lists a schema's tenant tables that lack an intact maintenance policy for the session's role, which
+ * is the owner. Without that policy, migrations and purges do not see the table's rows.
+ */
+const TABLES_HIDDEN_FROM_OWNER = `
   select format('%I.%I', $1::text, relname) as name
   from pg_depend d, lateral (select oid, relname from pg_class where oid = d.objid offset 0) c
   where refclassid = 'pg_namespace'::regclass and refobjid = (select oid from pg_namespace where nspname = $1)
@@ -44,54 +56,82 @@ const CLOSED_TO_OWNER = `
         and exists (select from unnest(polroles) r where case r when 0 then true else pg_has_role(r, 'usage') end))
       from pg_policy where polrelid = c.oid)`;
 
-export async function checkPlacement(visit: Visit, home: Home): Promise<void> {
-  const { report, suspicions, site, read, hasCatalog } = visit;
-  const { schema, managed } = home.placement;
-  const where = placeName(site.server, site.owner.database);
-  const present = await read(
+/** Checks that a placement exists and, if Leasehold manages it, that it is isolated and complete. */
+export async function checkPlacement(
+  inspection: DatabaseInspection,
+  inspected: InspectedPlacement,
+): Promise<void> {
+  const { report, tentativeFindings, database, query, hasCatalog } = inspection;
+  const { schema, managed } = inspected.placement;
+  const where = describeDatabase(database.server, database.owner.database);
+  const present = await query(
     'select from pg_namespace where nspname = coalesce($1::name, current_schema())',
     [schema],
   );
   if (present.length === 0 || (managed && !hasCatalog)) {
     const problem = `The schema ${present.length === 0 ? (schema ?? 'on the search path') : 'leasehold_catalog'} does not exist.`;
-    suspicions.push({ check: 'storage', where, problem, remedy: RESTORE, tenants: home.tenants });
+    tentativeFindings.push({
+      check: 'storage',
+      where,
+      problem,
+      remedy: MISSING_STORAGE_REMEDY,
+      tenants: inspected.tenants,
+    });
   } else if (managed) {
-    await checkIsolation(visit, home, where);
-    await checkContent(visit, home, where);
+    await checkIsolation(inspection, inspected, where);
+    await checkAccess(inspection, inspected, where);
+    await checkContent(inspection, inspected, where);
   } else {
-    report.note({
+    report.addNote({
       check: 'isolation',
       where: 'unmanaged storage',
       problem: 'Leasehold installs nothing there, so it was only checked for being reachable.',
       remedy: "Give each tenant a login that can reach no other tenant's tables.",
-      tenants: idsOf([home]),
+      tenants: tenantIdsOf([inspected]),
     });
   }
   report.checked.placements++;
 }
 
-async function checkIsolation(visit: Visit, home: Home, where: string): Promise<void> {
-  const { runtime, report, site, read, login } = visit;
-  const { id, schema } = home.placement;
-  const tenants = idsOf([home]);
-  const faults = await confirmFaults(() => read<IsolationFault>(ISOLATION_FAULTS, [schema, login]));
+async function checkIsolation(
+  inspection: DatabaseInspection,
+  inspected: InspectedPlacement,
+  where: string,
+): Promise<void> {
+  const { runtime, report, database, query, login } = inspection;
+  const { id, schema } = inspected.placement;
+  const tenants = tenantIdsOf([inspected]);
+  const faults = await confirmFaults(() =>
+    query<IsolationFault>(ISOLATION_FAULTS, [schema, login]),
+  );
   for (const { kind, subject, problem, remedy, sql } of faults) {
-    report.find({
+    report.addFinding({
       check: 'isolation',
-      where: kind === 'role' ? `server ${site.server}` : where,
+      where: kind === 'role' ? `server ${database.server}` : where,
       problem: `${subject} ${problem}.`,
       ...{ remedy, tenants, ...(sql && { sql }) },
     });
   }
-  // Instances check again for themselves, and stop serving it. If the registry has gone meanwhile,
-  // that is reported by the checks that follow.
+  // Makes the running instances recheck the placement, so that they stop serving it. An error is
+  // ignored: if the registry has gone down, the later checks report that.
   if (faults.length > 0) await runtime.registry.placements.requestRecheck(id).catch(() => {});
-  const [access] = await read<{ closed: boolean }>(
+}
+
+/** Checks that requests can use the extensions, and that the owner can see every row. */
+async function checkAccess(
+  inspection: DatabaseInspection,
+  inspected: InspectedPlacement,
+  where: string,
+): Promise<void> {
+  const { report, query, login } = inspection;
+  const { schema } = inspected.placement;
+  const tenants = tenantIdsOf([inspected]);
+  const [access] = await query<{ closed: boolean }>(
     `select ${lacksExtensionAccess('$1::name')} as closed from pg_roles where rolname = $1`,
     [login],
   );
   if (access?.closed) {
-    report.find({
+    report.addFinding({
       check: 'storage',
       where,
       problem: 'Requests may not use the schema public, which holds extensions.',
@@ -100,8 +140,8 @@ async function checkIsolation(visit: Visit, home: Home, where: string): Promise<
       tenants,
     });
   }
-  if ((await read(`${RESTRICTIVE_POLICIES} limit 1`, [schema])).length > 0) {
-    report.note({
+  if ((await query(`${RESTRICTIVE_POLICIES} limit 1`, [schema])).length > 0) {
+    report.addNote({
       check: 'storage',
       where,
       problem: 'A restrictive policy can hide rows from a backup that the owner makes.',
@@ -109,9 +149,11 @@ async function checkIsolation(visit: Visit, home: Home, where: string): Promise<
       tenants,
     });
   }
-  const closed = await confirmFaults(() => read<{ name: string }>(CLOSED_TO_OWNER, [schema]));
-  for (const { name } of closed) {
-    report.find({
+  const hiddenTables = await confirmFaults(() =>
+    query<{ name: string }>(TABLES_HIDDEN_FROM_OWNER, [schema]),
+  );
+  for (const { name } of hiddenTables) {
+    report.addFinding({
       check: 'storage',
       where,
       problem: `${name} lacks its maintenance policy for the owner, without which migrations and purges can miss rows.`,
@@ -122,24 +164,29 @@ async function checkIsolation(visit: Visit, home: Home, where: string): Promise<
   }
 }
 
-async function checkContent({ read, suspicions }: Visit, home: Home, where: string): Promise<void> {
-  const { schema, migrations } = home.placement;
-  const content = await inspectPlacement(read, schema);
-  const lost = Object.entries(migrations)
+/** Checks that the catalog lists the migrations and the tenants that the registry says it has. */
+async function checkContent(
+  { query, tentativeFindings }: DatabaseInspection,
+  inspected: InspectedPlacement,
+  where: string,
+): Promise<void> {
+  const { schema, migrations } = inspected.placement;
+  const content = await inspectPlacement(query, schema);
+  const missing = Object.entries(migrations)
     .flatMap(([module, names]) => names.map((name) => `${module}/${name}`))
     .filter((name) => !content.migrations.includes(name));
-  if (lost.length > 0) {
-    suspicions.push({
+  if (missing.length > 0) {
+    tentativeFindings.push({
       check: 'migrations',
       where,
-      problem: `The schema ${schema} lacks ${lost.join(', ')}, although the registry says otherwise.`,
+      problem: `The schema ${schema} lacks ${missing.join(', ')}, although the registry says otherwise.`,
       remedy: 'Run `leasehold migrate --repair`.',
-      tenants: home.tenants,
+      tenants: inspected.tenants,
     });
   }
   const active = new Set(content.active);
-  for (const tenant of home.tenants.filter(({ key }) => !active.has(key))) {
-    suspicions.push({
+  for (const tenant of inspected.tenants.filter(({ key }) => !active.has(key))) {
+    tentativeFindings.push({
       check: 'storage',
       where,
       problem: `The schema ${schema} ${content.fenced.includes(tenant.key) ? 'has fenced off' : 'does not list'} tenant ${tenant.id}, and refuses its requests.`,

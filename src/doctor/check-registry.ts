@@ -4,45 +4,49 @@ import { hostOf } from '../postgres/servers.ts';
 import { inspectRegistry, type StoredRegistry } from '../registry/deployment.ts';
 import { REGISTRY_FORMATS } from '../registry/registry-schema.ts';
 import { LOGIN_SECRET, Secrets } from '../registry/secrets.ts';
-import { lookAt } from './look-at.ts';
+import { withReadOnlyConnection } from './with-read-only-connection.ts';
 import type { Report } from './report.ts';
 
 export const SECRET_REMEDY = 'Add the key that sealed it to "secretKeys", after the first one.';
 
+/** The `where` of a finding about the registry. */
 export const registryName = ({ control }: Settings): string =>
   `registry ${control.database} at ${hostOf(control)}`;
 
-/** Whether an instance can start on the registry as it is, without creating or upgrading it. */
+/**
+ * Returns whether an instance can start on the registry without creating or upgrading it. If not, it
+ * reports why.
+ */
 export async function checkRegistry(settings: Settings, report: Report): Promise<boolean> {
   const where = registryName(settings);
-  const refuse = (problem: string, remedy: string): false => {
-    report.find({ check: 'registry', where, problem, remedy });
+  const fail = (problem: string, remedy: string): false => {
+    report.addFinding({ check: 'registry', where, problem, remedy });
     return false;
   };
   let stored: StoredRegistry | undefined;
   try {
-    stored = await lookAt(settings, settings.control, inspectRegistry);
+    stored = await withReadOnlyConnection(settings, settings.control, inspectRegistry);
   } catch (error) {
-    return refuse(
+    return fail(
       `The registry cannot be read, so no tenant was checked: ${messageOf(error)}`,
       'Start its server, or correct "controlUrl", which defaults to the first server\'s "url".',
     );
   }
   if (!stored) {
-    return refuse(
+    return fail(
       'This database holds no registry.',
       'Correct "controlUrl". For a new deployment, run `leasehold migrate` or start an instance.',
     );
   }
   if (stored.oldestReader > REGISTRY_FORMATS.length) {
-    return refuse(`The registry has format ${stored.format}.`, 'Use a newer Leasehold.');
+    return fail(`The registry has format ${stored.format}.`, 'Use a newer Leasehold.');
   }
   if (stored.format < REGISTRY_FORMATS.length) {
-    return refuse('The registry is that of an older Leasehold.', 'Run `leasehold migrate`.');
+    return fail('The registry is that of an older Leasehold.', 'Run `leasehold migrate`.');
   }
   if (new Secrets(settings.secretKeys).keyOf(stored.sealedLoginSecret, LOGIN_SECRET) >= 0)
     return true;
   const problem = `None of "secretKeys" opens the registry's ${LOGIN_SECRET}, so no instance can start and no tenant was checked.`;
-  report.find({ check: 'secrets', where, problem, remedy: SECRET_REMEDY });
+  report.addFinding({ check: 'secrets', where, problem, remedy: SECRET_REMEDY });
   return false;
 }

@@ -6,12 +6,12 @@ import { inParallel } from '../scheduling/in-parallel.ts';
 import { startRuntime } from '../runtime.ts';
 import { checkFleet } from './check-fleet.ts';
 import { checkRegistry, registryName } from './check-registry.ts';
-import { checkServer } from './check-servers.ts';
+import { checkServer } from './check-server.ts';
 import { Report, type Diagnosis } from './report.ts';
 
 /**
- * Checks a deployment, and changes nothing in it. Running instances are told of each placement
- * with a fault of isolation, and stop serving it.
+ * Checks a deployment without changing it. The one side effect is that running instances are told
+ * to recheck each placement that has an isolation fault, so that they stop serving it.
  */
 export async function diagnose(settings: Settings, log: Log, concurrency = 4): Promise<Diagnosis> {
   const report = new Report();
@@ -24,7 +24,7 @@ export async function diagnose(settings: Settings, log: Log, concurrency = 4): P
 
 async function checkTokenKeys({ auth }: Settings, log: Log, report: Report): Promise<void> {
   for (const { issuer, error } of await new Authenticator(auth, log).checkKeys()) {
-    report.find({
+    report.addFinding({
       check: 'token-keys',
       where: `issuer ${issuer}`,
       problem: `Its keys cannot be fetched: ${error}`,
@@ -40,6 +40,7 @@ async function checkDatabases(
   report: Report,
 ): Promise<void> {
   if (!(await checkRegistry(settings, report))) {
+    // Without the registry the tenants are unknown, so only the servers can be checked.
     return inParallel(Object.keys(settings.servers), concurrency, async (name) => {
       await checkServer(settings, name, [], report);
     });
@@ -49,7 +50,7 @@ async function checkDatabases(
     await checkFleet(runtime, concurrency, report).finally(() => runtime.close());
   } catch (error) {
     if (!(error instanceof LeaseholdError) || error.code !== 'REGISTRY_UNAVAILABLE') throw error;
-    report.find({
+    report.addFinding({
       check: 'registry',
       where: registryName(settings),
       problem: `The registry failed, so the checks are incomplete: ${messageOf(error.cause ?? error)}`,

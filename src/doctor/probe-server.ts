@@ -5,30 +5,31 @@ export interface ServerFacts {
   identity: string;
   standby: boolean;
   maxConnections: number;
+  /** How many of `maxConnections` are reserved for privileged roles. */
   reserved: number;
 }
 
 export interface WalFacts {
-  /** The same on a primary and its replicas. */
+  /** The cluster's system identifier, which a primary and its replicas share. */
   system: string;
   paused: boolean;
-  /** The WAL flushed by a primary, or replayed by a standby. */
+  /** The WAL position that a primary has flushed, or that a standby has replayed. */
   position: string;
 }
 
-export const probeServer = (read: Query): Promise<ServerFacts> =>
+export const probeServer = (query: Query): Promise<ServerFacts> =>
   queryOne(
-    read,
+    query,
     `select ${SERVER_IDENTITY} as identity, pg_is_in_recovery() as standby,
        current_setting('max_connections')::int as "maxConnections",
        current_setting('superuser_reserved_connections')::int
          + coalesce(current_setting('reserved_connections', true)::int, 0) as reserved`,
   );
 
-/** Asked only where there are replicas: a hosted server may withhold these functions. */
-export const probeWal = (read: Query): Promise<WalFacts> =>
+/** Call this only for a server with replicas: a hosted server may not allow these functions. */
+export const probeWal = (query: Query): Promise<WalFacts> =>
   queryOne(
-    read,
+    query,
     `select (select system_identifier::text from pg_control_system()) as system,
        case when pg_is_in_recovery() then pg_is_wal_replay_paused() else false end as paused,
        (case when pg_is_in_recovery() then pg_last_wal_replay_lsn() else pg_current_wal_flush_lsn() end

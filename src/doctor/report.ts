@@ -16,35 +16,35 @@ export interface Finding {
   where: string;
   problem: string;
   remedy: string;
-  /** The command that mends it. Where there is one, `sql` is the way to delete the data instead. */
+  /** A command that fixes the problem. If this is set, `sql` is the alternative: it deletes the data. */
   command?: string;
-  /** What mends it, run in that database. */
+  /** SQL that fixes the problem, to be run in the database that `where` names. */
   sql?: string;
-  /** The ids of the tenants that it concerns. */
+  /** The ids of the affected tenants. */
   tenants: string[];
 }
 
-type Draft = Omit<Finding, 'tenants'> & { tenants?: readonly string[] };
+export type FindingInput = Omit<Finding, 'tenants'> & { tenants?: readonly string[] };
 
 export interface Diagnosis {
   findings: Finding[];
-  /** Worth knowing, and not wrong in itself. */
+  /** Things that are worth knowing, but are not faults. */
   notes: Finding[];
   checked: { servers: number; placements: number; instances: number };
 }
 
-/** Collects what the checks find. What many placements have in common is reported once. */
+/** Collects findings and notes. A problem that is added repeatedly is listed once, with all its tenants. */
 export class Report {
   readonly checked = { servers: 0, placements: 0, instances: 0 };
   readonly #findings = new Map<string, Finding>();
   readonly #notes = new Map<string, Finding>();
 
-  find(draft: Draft): void {
-    merge(this.#findings, draft);
+  addFinding(finding: FindingInput): void {
+    merge(this.#findings, finding);
   }
 
-  note(draft: Draft): void {
-    merge(this.#notes, draft);
+  addNote(finding: FindingInput): void {
+    merge(this.#notes, finding);
   }
 
   get diagnosis(): Diagnosis {
@@ -52,17 +52,18 @@ export class Report {
   }
 }
 
+/** Returns a count with its noun, as in "1 server" or "3 servers". */
 export const counted = (count: number, noun: string): string =>
   `${count} ${noun}${count === 1 ? '' : 's'}`;
 
-function merge(all: Map<string, Finding>, { tenants = [], ...rest }: Draft): void {
+function merge(all: Map<string, Finding>, { tenants = [], ...rest }: FindingInput): void {
+  // The key is also the sort order. "false" sorts before "true", so isolation faults come first.
   const key = [rest.check !== 'isolation', rest.check, rest.where, rest.problem].join('\n');
   const finding = all.get(key) ?? { ...rest, tenants: [] };
   all.set(key, finding);
   for (const tenant of tenants) finding.tenants.push(tenant);
 }
 
-/** Faults of isolation come first. */
 const sorted = (all: Map<string, Finding>): Finding[] =>
   [...all]
     .sort(([a], [b]) => (a < b ? -1 : 1))

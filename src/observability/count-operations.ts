@@ -1,12 +1,12 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { OperationStore } from '../registry/operations/operation-store.ts';
 import { OPERATION_KINDS, OPERATION_STATUSES } from '../registry/operations/operation.ts';
-import type { Series } from './families.ts';
+import type { Series } from './metric-types.ts';
 
 /** Metrics matter most when the registry is down, so a scrape does not wait long for it. */
 const WAIT_LIMIT_MS = 2000;
 
-/** The fleet's operations by kind and status, or nothing if the registry does not answer. */
+/** Counts the fleet's operations by kind and status. Returns undefined if the registry does not answer. */
 export async function countOperations(
   operations: OperationStore,
 ): Promise<Series<number> | undefined> {

@@ -1,15 +1,15 @@
 import type { Runtime } from '../runtime.ts';
 import type { Leases } from '../serving/leases.ts';
 import type { Counters } from './counters.ts';
-import { TURN_MS } from './tenant-activity.ts';
+import { WINDOW_MS } from './tenant-activity.ts';
 import { traceLeases } from './trace-leases.ts';
 
 /** Counts and traces the instance's leases until it closes. */
 export function observeLeases(runtime: Runtime, counters: Counters): void {
   countLeases(runtime.leases, counters);
   traceLeases(runtime.leases);
-  const turns = setInterval(() => counters.tenants.turn(), TURN_MS).unref();
-  runtime.onClose(() => clearInterval(turns));
+  const windowTimer = setInterval(() => counters.tenants.startWindow(), WINDOW_MS).unref();
+  runtime.onClose(() => clearInterval(windowTimer));
 }
 
 function countLeases(leases: Leases, counters: Counters): void {
@@ -23,7 +23,7 @@ function countLeases(leases: Leases, counters: Counters): void {
     counters.leases++;
     waitedForContext(tenant, ms);
   });
-  leases.on('ended', (_session, ms) => counters.held.add(ms));
+  leases.on('ended', (_session, ms) => counters.leaseDurations.add(ms));
   leases.on('connectionWait', (tenant, ms) => {
     counters.connectionWaits.add(ms);
     tenants.of(tenant).waitMs += ms;

@@ -2,113 +2,137 @@
 export class Usage {
   requests = 0;
   databaseMs = 0;
-  /** For a context or a connection. */
+  /** Time spent waiting for a context or a connection. */
   waitMs = 0;
   refusals = 0;
 }
 
 export interface BusyTenant {
   id: string;
-  /** Contexts that it holds now. */
+  /** How many contexts the tenant holds now. */
   leased: number;
-  /** Since the last turn but one. */
+  /** Usage in the current window and the previous one. */
   recent: Usage;
-  /** Since it was last idle for that long, or pushed out of the table. */
+  /** Usage since tracking began. It restarts if the tenant is idle for a window, or is evicted. */
   total: Usage;
 }
 
-export const TURN_MS = 30_000;
-export const MAX_TRACKED = 10_000;
-/** How many tenants are named for each measure. */
-export const TOP = 10;
+/** Usage is counted in windows of this length. */
+export const WINDOW_MS = 30_000;
+export const MAX_TRACKED_TENANTS = 10_000;
+/** How many of the busiest tenants are reported for each measure. */
+export const TOP_TENANTS = 10;
 
-const NOTHING: Readonly<Usage> = new Usage();
+const ZERO_USAGE: Readonly<Usage> = new Usage();
 
-class Entry extends Usage {
-  /** The totals at the last turn, and at the one before. */
-  newer = NOTHING;
-  older = NOTHING;
+/** A tenant's running totals, with the snapshots from which its recent usage is worked out. */
+class TrackedUsage extends Usage {
+  atWindowStart = ZERO_USAGE;
+  atPreviousWindowStart = ZERO_USAGE;
 
   recent(measure: keyof Usage): number {
-    return this[measure] - this.older[measure];
+    return this[measure] - this.atPreviousWindowStart[measure];
   }
 
-  /** A millisecond counts like a request. Only eviction compares the two. */
+  /** Recent usage as one number, for choosing whom to evict. A millisecond counts as one request. */
   get weight(): number {
-    const { requests, databaseMs, waitMs } = this.older;
+    const { requests, databaseMs, waitMs } = this.atPreviousWindowStart;
     return this.requests - requests + (this.databaseMs - databaseMs) + (this.waitMs - waitMs);
   }
 
-  since(mark: Usage): Usage {
+  since(snapshot: Usage): Usage {
     return {
-      requests: this.requests - mark.requests,
-      databaseMs: this.databaseMs - mark.databaseMs,
-      waitMs: this.waitMs - mark.waitMs,
-      refusals: this.refusals - mark.refusals,
+      requests: this.requests - snapshot.requests,
+      databaseMs: this.databaseMs - snapshot.databaseMs,
+      waitMs: this.waitMs - snapshot.waitMs,
+      refusals: this.refusals - snapshot.refusals,
     };
   }
 }
 
-/** Counts per tenant, for those that were active lately. A full table drops its quieter half. */
+/**
+ * Tracks the usage of recently active tenants. When `MAX_TRACKED_TENANTS` are tracked, the less
+ * active half is evicted, so that memory stays bounded.
+ */
 export class TenantActivity {
-  readonly #entries = new Map<string, Entry>();
+  readonly #usageByTenant = new Map<string, TrackedUsage>();
 
   get size(): number {
-    return this.#entries.size;
+    return this.#usageByTenant.size;
   }
 
-  /** The tenant's totals, to add to at once. */
+  /** Returns the tenant's totals, for the caller to add to. Do not keep them: they may be evicted. */
   of(tenant: string): Usage {
-    let entry = this.#entries.get(tenant);
-    if (entry) return entry;
-    if (this.#entries.size >= MAX_TRACKED) this.#halve();
-    this.#entries.set(tenant, (entry = new Entry()));
-    return entry;
+    const tracked = this.#usageByTenant.get(tenant);
+    if (tracked) return tracked;
+    if (this.#usageByTenant.size >= MAX_TRACKED_TENANTS) this.#evictQuieterHalf();
+    const usage = new TrackedUsage();
+    this.#usageByTenant.set(tenant, usage);
+    return usage;
   }
 
-  /** To be called every `TURN_MS`. */
-  turn(): void {
-    for (const [tenant, entry] of this.#entries) {
-      entry.older = entry.newer;
-      entry.newer = entry.since(NOTHING);
-      if (entry.weight === 0) this.#entries.delete(tenant);
+  /** Starts a new window, and forgets tenants that were idle in the last. Call it every `WINDOW_MS`. */
+  startWindow(): void {
+    for (const [tenant, usage] of this.#usageByTenant) {
+      usage.atPreviousWindowStart = usage.atWindowStart;
+      usage.atWindowStart = usage.since(ZERO_USAGE);
+      if (usage.weight === 0) this.#usageByTenant.delete(tenant);
     }
   }
 
-  /** The leaders in each measure and in contexts held, with the most database time first. */
+  /**
+   * Returns the top tenants by each measure of recent usage and by contexts held, sorted by database
+   * time. `holders` gives the number of contexts that each tenant holds.
+   */
   busiest(holders: ReadonlyMap<string, number>): BusyTenant[] {
-    const ids = new Set(leaders(holders, (held) => held));
-    for (const measure of Object.keys(NOTHING) as (keyof Usage)[]) {
-      for (const id of leaders(this.#entries, (entry) => entry.recent(measure))) ids.add(id);
+    const ids = new Set(topTenants(holders, (held) => held));
+    for (const measure of Object.keys(ZERO_USAGE) as (keyof Usage)[]) {
+      for (const id of topTenants(this.#usageByTenant, (usage) => usage.recent(measure)))
+        ids.add(id);
     }
     return [...ids]
       .map((id) => {
-        const entry = this.#entries.get(id) ?? new Entry();
+        const usage = this.#usageByTenant.get(id) ?? new TrackedUsage();
         const leased = holders.get(id) ?? 0;
-        return { id, leased, recent: entry.since(entry.older), total: entry.since(NOTHING) };
+        return {
+          id,
+          leased,
+          recent: usage.since(usage.atPreviousWindowStart),
+          total: usage.since(ZERO_USAGE),
+        };
       })
       .sort(
         ({ recent: a }, { recent: b }) => b.databaseMs - a.databaseMs || b.requests - a.requests,
       );
   }
 
-  #halve(): void {
-    const weights = new Float64Array(this.#entries.size);
-    let at = 0;
-    this.#entries.forEach(({ weight }) => (weights[at++] = weight));
-    const median = weights.sort()[weights.length >> 1] as number;
-    this.#entries.forEach(({ weight }, tenant) => weight > median || this.#entries.delete(tenant));
+  #evictQuieterHalf(): void {
+    const weights = new Float64Array(this.#usageByTenant.size);
+    let index = 0;
+    this.#usageByTenant.forEach(({ weight }) => {
+      weights[index] = weight;
+      index++;
+    });
+    weights.sort();
+    const median = weights[Math.floor(weights.length / 2)] as number;
+    this.#usageByTenant.forEach(({ weight }, tenant) => {
+      if (weight <= median) this.#usageByTenant.delete(tenant);
+    });
   }
 }
 
-/** One pass and no sort of the whole table, since an open console asks every second. */
-function leaders<T>(table: ReadonlyMap<string, T>, scoreOf: (value: T) => number): string[] {
+/**
+ * Returns the ids with the highest scores above 0. It makes one pass and does not sort the whole
+ * table, because an open console asks every second.
+ */
+function topTenants<T>(table: ReadonlyMap<string, T>, scoreOf: (value: T) => number): string[] {
   const best: { id: string; score: number }[] = [];
   table.forEach((value, id) => {
     const score = scoreOf(value);
-    if (score <= (best[TOP - 1]?.score ?? 0)) return;
-    best.splice(best.findLastIndex((other) => other.score >= score) + 1, 0, { id, score });
-    if (best.length > TOP) best.pop();
+    if (score <= (best[TOP_TENANTS - 1]?.score ?? 0)) return;
+    const rank = best.findLastIndex((other) => other.score >= score) + 1;
+    best.splice(rank, 0, { id, score });
+    if (best.length > TOP_TENANTS) best.pop();
   });
   return best.map(({ id }) => id);
 }

@@ -12,7 +12,7 @@ import type { Session } from '../postgres/session.ts';
 import { withoutValues } from '../postgres/statement.ts';
 import type { LeaseRequest, Leases } from '../serving/leases.ts';
 
-interface Traced {
+interface LeaseTrace {
   readonly tracer: Tracer;
   readonly span: Span;
   connectionWaitMs: number;
@@ -21,43 +21,44 @@ interface Traced {
 }
 
 /**
- * Gives each lease a span under the caller's, and each statement one under its lease's. Without a
- * provider, or in a trace that is not sampled, the first span records nothing and no more is done.
+ * Records an OpenTelemetry span for each lease, as a child of the caller's span, and a child of that
+ * for each statement. If there is no tracer provider or the trace is not sampled, the lease's span
+ * is not recording, and no statement spans are created.
  */
 export function traceLeases(leases: Leases): void {
-  const open = new Map<Session, Traced>();
+  const traces = new Map<Session, LeaseTrace>();
 
   leases.on(
     'lease',
-    guarded((tenant, waitedMs, session, request) => {
-      const traced = begin(tenant, waitedMs, request);
-      if (traced) open.set(session, traced);
+    catchErrors((tenant, waitedMs, session, request) => {
+      const traced = startLeaseSpan(tenant, waitedMs, request);
+      if (traced) traces.set(session, traced);
     }),
   );
 
   leases.on(
     'acquireFailed',
-    guarded((tenant, waitedMs, error, request) => {
-      const traced = begin(tenant, waitedMs, request);
+    catchErrors((tenant, waitedMs, error, request) => {
+      const traced = startLeaseSpan(tenant, waitedMs, request);
       if (!traced) return;
       traced.span.setAttribute(
         'error.type',
         error instanceof LeaseholdError ? error.code : '_OTHER',
       );
       traced.span.setStatus({ code: SpanStatusCode.ERROR });
-      end(traced);
+      endLeaseSpan(traced);
     }),
   );
 
   leases.on('connectionWait', (_tenant, ms, session) => {
-    const traced = open.get(session);
+    const traced = traces.get(session);
     if (traced) traced.connectionWaitMs += ms;
   });
 
   leases.on(
     'statement',
-    guarded((tenant, statement, ms, session) => {
-      const traced = open.get(session);
+    catchErrors((tenant, statement, ms, session) => {
+      const traced = traces.get(session);
       if (!traced) return;
       traced.databaseMs += ms;
       traced.statements++;
@@ -75,17 +76,17 @@ export function traceLeases(leases: Leases): void {
 
   leases.on(
     'ended',
-    guarded((session) => {
-      const traced = open.get(session);
+    catchErrors((session) => {
+      const traced = traces.get(session);
       if (!traced) return;
-      open.delete(session);
-      end(traced);
+      traces.delete(session);
+      endLeaseSpan(traced);
     }),
   );
 }
 
-/** A span processor of the host's that throws must neither strand a lease nor fail a write. */
-function guarded<A extends unknown[]>(listener: (...args: A) => void): (...args: A) => void {
+/** The application's span processor may throw. That must not leak a lease or fail a write. */
+function catchErrors<A extends unknown[]>(listener: (...args: A) => void): (...args: A) => void {
   return (...args) => {
     try {
       listener(...args);
@@ -95,8 +96,12 @@ function guarded<A extends unknown[]>(listener: (...args: A) => void): (...args:
   };
 }
 
-function begin(tenant: string, waitedMs: number, request: LeaseRequest): Traced | undefined {
-  // Asked for each time, because the host may register its provider after Leasehold has started.
+function startLeaseSpan(
+  tenant: string,
+  waitedMs: number,
+  request: LeaseRequest,
+): LeaseTrace | undefined {
+  // The tracer is not cached: the application may register its provider after Leasehold has started.
   const tracer = trace.getTracer('leasehold');
   const span = tracer.startSpan('leasehold.lease', {
     startTime: performance.now() - waitedMs,
@@ -110,7 +115,7 @@ function begin(tenant: string, waitedMs: number, request: LeaseRequest): Traced 
   return { tracer, span, connectionWaitMs: 0, databaseMs: 0, statements: 0 };
 }
 
-function end({ span, connectionWaitMs, databaseMs, statements }: Traced): void {
+function endLeaseSpan({ span, connectionWaitMs, databaseMs, statements }: LeaseTrace): void {
   span.setAttributes({
     'leasehold.connection_wait_ms': connectionWaitMs,
     'leasehold.database_ms': databaseMs,

@@ -1,6 +1,6 @@
 import t from 'tap';
 import { UNOBSERVED } from '../../src/http/plugin.ts';
-import { TOP } from '../../src/observability/tenant-activity.ts';
+import { TOP_TENANTS } from '../../src/observability/tenant-activity.ts';
 import { eventually, startApp } from '../support/app.ts';
 import { testDatabase } from '../support/postgres.ts';
 import { shelves } from '../support/shelves.ts';
@@ -143,11 +143,11 @@ await t.test('a request whose client leaves is counted as 499', async (t) => {
 });
 
 await t.test('only the busiest tenants have series, and the activity names the same', async (t) => {
-  const crowd = 4 * TOP;
+  const crowd = 4 * TOP_TENANTS;
   for (let n = 0; n < crowd; n++) await (await register(`t${n}`))('GET', '/v1/tenant');
   const names = Object.keys(await scrape());
   const named = names.flatMap((name) => /^tenant_requests_total.*"(.*)"/.exec(name)?.[1] ?? []);
-  t.ok(named.length >= TOP && named.length < crowd, `${named.length} tenants`);
+  t.ok(named.length >= TOP_TENANTS && named.length < crowd, `${named.length} tenants`);
   const { body } = await admin('GET', '/admin/activity');
   t.same(
     body.tenants.map(({ id }) => id),

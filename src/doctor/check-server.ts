@@ -2,35 +2,38 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { Address, ServerSettings, Settings } from '../config/settings.ts';
 import { messageOf } from '../errors.ts';
 import { hostOf, replicaName } from '../postgres/servers.ts';
-import type { Demand } from './check-budgets.ts';
-import { lookAt } from './look-at.ts';
+import type { ConnectionLimit } from './check-budgets.ts';
+import { withReadOnlyConnection } from './with-read-only-connection.ts';
 import { probeServer, probeWal, type ServerFacts, type WalFacts } from './probe-server.ts';
 import type { Report } from './report.ts';
 
 const POLL_MS = 50;
-/** However much lag is allowed, a replica is given no longer than this to catch up. */
-const MAX_PATIENCE_MS = 20_000;
+/** The longest wait for a replica to catch up, even if `maxReplicaLagMs` allows more lag. */
+const MAX_CATCH_UP_WAIT_MS = 20_000;
 
-/** Checks a configured server and its replicas. Gives their budgets, or nothing if it is down. */
+/**
+ * Checks a configured server and its replicas. Returns their connection limits, or undefined if the
+ * server cannot be reached.
+ */
 export async function checkServer(
   settings: Settings,
   name: string,
   tenants: readonly string[],
   report: Report,
-): Promise<Demand[] | undefined> {
+): Promise<ConnectionLimit[] | undefined> {
   const { owner, request, replicas, maxConnections } = settings.servers[name] as ServerSettings;
   const about = { check: 'server', where: `server ${name}`, tenants } as const;
   let facts: ServerFacts;
   let wal: WalFacts | undefined;
   let ownerIsProxied = false;
   try {
-    facts = await lookAt(settings, owner, async (read, proxied) => {
+    facts = await withReadOnlyConnection(settings, owner, async (query, proxied) => {
       ownerIsProxied = proxied;
-      if (replicas.length > 0) wal = await probeWal(read);
-      return probeServer(read);
+      if (replicas.length > 0) wal = await probeWal(query);
+      return probeServer(query);
     });
   } catch (error) {
-    report.find({
+    report.addFinding({
       ...about,
       problem: `${hostOf(owner)} cannot be reached, so nothing on it was checked: ${messageOf(error)}`,
       remedy: `Start it, or correct "servers.${name}.url".`,
@@ -40,10 +43,14 @@ export async function checkServer(
   report.checked.servers++;
   if (facts.standby) {
     const remedy = `Promote it, or point "servers.${name}.url" at the primary.`;
-    report.find({ ...about, problem: `${hostOf(owner)} is a standby, and cannot write.`, remedy });
+    report.addFinding({
+      ...about,
+      problem: `${hostOf(owner)} is a standby, and cannot write.`,
+      remedy,
+    });
   }
   if (ownerIsProxied) {
-    report.note({
+    report.addNote({
       check: 'server',
       where: about.where,
       problem: `${hostOf(owner)} is a connection pooler or another proxy, and not PostgreSQL itself.`,
@@ -52,56 +59,63 @@ export async function checkServer(
   }
   const budget = { setting: `servers.${name}.maxConnections`, connections: maxConnections };
   const pooled = ownerIsProxied || (!!request && hostOf(request) !== hostOf(owner));
-  const demands: Demand[] = [{ ...budget, where: about.where, facts, pooled }];
-  if (!wal) return demands;
+  const connectionLimits: ConnectionLimit[] = [{ ...budget, where: about.where, facts, pooled }];
+  if (!wal) return connectionLimits;
   for (const [index, replica] of replicas.entries()) {
     const { database, user, password } = owner;
     const where = `server ${replicaName(name, index)}`;
     const address = { ...replica, database, user, password };
-    const found = await checkReplica(settings, address, wal, (problem, remedy, sql) =>
-      report.find({ check: 'replica', where, problem, remedy, ...(sql && { sql }) }),
+    const replicaFacts = await checkReplica(settings, address, wal, (problem, remedy, sql) =>
+      report.addFinding({ check: 'replica', where, problem, remedy, ...(sql && { sql }) }),
     );
-    if (found) report.checked.servers++;
-    if (found && found.identity !== facts.identity)
-      demands.push({ ...budget, where, facts: found });
+    if (replicaFacts) report.checked.servers++;
+    if (replicaFacts && replicaFacts.identity !== facts.identity)
+      connectionLimits.push({ ...budget, where, facts: replicaFacts });
   }
-  return demands;
+  return connectionLimits;
 }
 
-/** A replica lags if it does not reach, in the time allowed, where the primary has just been. */
+/**
+ * Checks that a replica is a standby of the primary, and that it replays up to the primary's WAL
+ * position within the allowed lag. Returns undefined if the replica cannot be reached.
+ */
 async function checkReplica(
   settings: Settings,
   address: Address,
   primary: WalFacts,
-  find: (problem: string, remedy: string, sql?: string) => void,
+  addFinding: (problem: string, remedy: string, sql?: string) => void,
 ): Promise<ServerFacts | undefined> {
   const host = hostOf(address);
-  const patienceMs = Math.min(settings.connections.maxReplicaLagMs, MAX_PATIENCE_MS);
-  const follows = ({ standby, system }: ServerFacts & WalFacts): boolean =>
+  const waitLimitMs = Math.min(settings.connections.maxReplicaLagMs, MAX_CATCH_UP_WAIT_MS);
+  const followsPrimary = ({ standby, system }: ServerFacts & WalFacts): boolean =>
     standby && system === primary.system;
-  const behind = ({ position }: WalFacts): bigint => BigInt(primary.position) - BigInt(position);
+  const bytesBehind = ({ position }: WalFacts): bigint =>
+    BigInt(primary.position) - BigInt(position);
   let facts: ServerFacts & WalFacts;
   try {
-    facts = await lookAt(settings, address, async (read) => {
-      for (const deadline = Date.now() + patienceMs; ; await sleep(POLL_MS)) {
-        const now = { ...(await probeServer(read)), ...(await probeWal(read)) };
-        if (!follows(now) || now.paused || behind(now) <= 0 || Date.now() > deadline) return now;
+    facts = await withReadOnlyConnection(settings, address, async (query) => {
+      const deadline = Date.now() + waitLimitMs;
+      while (true) {
+        const current = { ...(await probeServer(query)), ...(await probeWal(query)) };
+        const catchingUp = followsPrimary(current) && !current.paused && bytesBehind(current) > 0;
+        if (!catchingUp || Date.now() > deadline) return current;
+        await sleep(POLL_MS);
       }
     });
   } catch (error) {
     const remedy = 'Start it, or take it out of "replicas". Meanwhile its reads go elsewhere.';
-    find(`${host} cannot be reached: ${messageOf(error)}`, remedy);
+    addFinding(`${host} cannot be reached: ${messageOf(error)}`, remedy);
     return undefined;
   }
-  if (!follows(facts)) {
+  if (!followsPrimary(facts)) {
     const remedy = 'Take it out of "replicas", or build it again from the primary.';
-    find(`${host} is not a standby of this server.`, remedy);
+    addFinding(`${host} is not a standby of this server.`, remedy);
   } else if (facts.paused) {
     const remedy = 'Resume it there, as a superuser.';
-    find(`${host} has paused its replay.`, remedy, 'select pg_wal_replay_resume()');
-  } else if (behind(facts) > 0) {
-    find(
-      `${host} lags by more than ${patienceMs} ms, and ${behind(facts)} bytes of WAL.`,
+    addFinding(`${host} has paused its replay.`, remedy, 'select pg_wal_replay_resume()');
+  } else if (bytesBehind(facts) > 0) {
+    addFinding(
+      `${host} lags by more than ${waitLimitMs} ms, and ${bytesBehind(facts)} bytes of WAL.`,
       'Look there at pg_stat_wal_receiver, recovery_min_apply_delay and long queries that hold up replay, or raise "connections.maxReplicaLagMs".',
     );
   }

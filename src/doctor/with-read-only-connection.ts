@@ -4,17 +4,19 @@ import { openClient } from '../postgres/open-client.ts';
 import type { Query } from '../postgres/query.ts';
 import { WITHOUT_JIT } from '../serving/isolation/isolation-faults.ts';
 
-const QUERY_TIMEOUT_MS = 30_000;
+const STATEMENT_TIMEOUT_MS = 30_000;
+/** For a server that has stopped answering, and so cannot report its own statement timeout. */
+const REPLY_TIMEOUT_MS = 2 * STATEMENT_TIMEOUT_MS;
 
 /** Runs `work` on a new connection, in a read-only transaction, with a timeout on every wait. */
-export async function lookAt<T>(
+export async function withReadOnlyConnection<T>(
   { connections: { connectTimeoutMs } }: Settings,
   address: Address,
-  work: (read: Query, proxied: boolean) => Promise<T>,
+  work: (query: Query, proxied: boolean) => Promise<T>,
 ): Promise<T> {
   const options = { applicationName: 'leasehold-doctor', connectTimeoutMs };
   const client = await openClient(address, options, () => {});
-  const within = async <R>(limitMs: number, pending: Promise<R>): Promise<R> => {
+  const withTimeout = async <R>(limitMs: number, pending: Promise<R>): Promise<R> => {
     const giveUp = (): void =>
       void client.connection.stream.destroy(new Error('The server stopped answering.'));
     const timer = setTimeout(giveUp, limitMs);
@@ -22,15 +24,15 @@ export async function lookAt<T>(
   };
   try {
     const begin = `begin isolation level read committed read only; ${WITHOUT_JIT};
-      set local statement_timeout = ${QUERY_TIMEOUT_MS}`;
-    await within(connectTimeoutMs, client.query(begin));
-    const read = async <Row>(text: string, values?: unknown[]): Promise<Row[]> =>
-      (await within(2 * QUERY_TIMEOUT_MS, client.query(text, values))).rows as Row[];
-    const result = await work(read, await isProxied(client, connectTimeoutMs));
-    // A pooler would otherwise close its server connection.
-    await within(connectTimeoutMs, client.query('rollback'));
+      set local statement_timeout = ${STATEMENT_TIMEOUT_MS}`;
+    await withTimeout(connectTimeoutMs, client.query(begin));
+    const query = async <Row>(text: string, values?: unknown[]): Promise<Row[]> =>
+      (await withTimeout(REPLY_TIMEOUT_MS, client.query(text, values))).rows as Row[];
+    const result = await work(query, await isProxied(client, connectTimeoutMs));
+    // A pooler closes its server connection if the client disconnects during a transaction.
+    await withTimeout(connectTimeoutMs, client.query('rollback'));
     return result;
   } finally {
-    await within(connectTimeoutMs, client.end());
+    await withTimeout(connectTimeoutMs, client.end());
   }
 }

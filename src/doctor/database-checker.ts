@@ -1,0 +1,162 @@
+import pg from 'pg';
+import type { Address } from '../config/settings.ts';
+import { messageOf } from '../errors.ts';
+import { isMissingDatabase, QUERY_CANCELED, sqlStateOf } from '../postgres/database-errors.ts';
+import { queryOne, type Query } from '../postgres/query.ts';
+import { hostOf } from '../postgres/servers.ts';
+import type { Runtime } from '../runtime.ts';
+import type { ConnectionLimit } from './check-budgets.ts';
+import {
+  checkPlacement,
+  MISSING_STORAGE_REMEDY,
+  type TentativeFinding,
+} from './check-placement.ts';
+import { withReadOnlyConnection } from './with-read-only-connection.ts';
+import type { OrphanFinder } from './orphan-finder.ts';
+import { probeServer } from './probe-server.ts';
+import type { Report } from './report.ts';
+import {
+  tenantIdsOf,
+  describeDatabase,
+  type InspectedPlacement,
+  type InspectedDatabase,
+} from './inventory.ts';
+
+/**
+ * Connects to databases and checks their placements. After a host has timed out, its other databases
+ * are reported with the same error, without waiting for the host again.
+ */
+export class DatabaseChecker {
+  readonly tentativeFindings: TentativeFinding[] = [];
+  /** The limits for hosts that are not in `servers`, and that only connection strings name. */
+  readonly connectionLimits = new Map<string, ConnectionLimit>();
+  /** The timeout error of each host that did not answer. */
+  readonly #unresponsiveHosts = new Map<string, unknown>();
+  readonly #runtime: Runtime;
+  readonly #report: Report;
+  readonly #orphans: OrphanFinder;
+
+  constructor(runtime: Runtime, report: Report, orphans: OrphanFinder) {
+    this.#runtime = runtime;
+    this.#report = report;
+    this.#orphans = orphans;
+  }
+
+  /** Checks that requests can log in to the database, and then checks the given placements. */
+  async check(
+    database: InspectedDatabase,
+    placements: readonly InspectedPlacement[],
+  ): Promise<void> {
+    const { settings } = this.#runtime;
+    const managed = placements.some(({ placement }) => placement.managed);
+    const address = managed ? database.owner : database.request;
+    let loginError: unknown;
+    try {
+      const login = await this.#inspect(database, database.request, (query) =>
+        queryOne<{ name: string }>(query, 'select session_user as name'),
+      ).catch((error: unknown) => {
+        loginError = error;
+        return undefined;
+      });
+      await this.#inspect(database, address, async (query) => {
+        if (!database.configured && !this.connectionLimits.has(database.server)) {
+          this.connectionLimits.set(database.server, {
+            where: `server ${database.server}`,
+            facts: await probeServer(query),
+            setting: 'connections.maxPerHost',
+            connections: settings.connections.maxPerHost,
+          });
+        }
+        const hasCatalog =
+          managed && (await this.#orphans.readCatalog(query, database.server, placements));
+        const inspection = {
+          runtime: this.#runtime,
+          report: this.#report,
+          tentativeFindings: this.tentativeFindings,
+          database,
+          query,
+          hasCatalog,
+          login: login?.name ?? database.request.user,
+        };
+        for (const inspected of placements) await checkPlacement(inspection, inspected);
+      });
+    } catch (error) {
+      return this.#recordFailure(database, placements, error);
+    }
+    if (!loginError) return;
+    const hasRequestUrl = database.configured && settings.servers[database.server]?.request;
+    this.#report.addFinding({
+      check: 'server',
+      where: `server ${database.server}`,
+      problem: `Requests cannot log in as ${database.request.user}: ${messageOf(loginError)}`,
+      remedy: `${hasRequestUrl ? `Correct "servers.${database.server}.requestUrl", or run` : 'Run'} \`leasehold migrate --repair\`, and see that pg_hba.conf, and a pooler if there is one, admit the login.`,
+      tenants: tenantIdsOf(placements),
+    });
+  }
+
+  async #inspect<T>(
+    database: InspectedDatabase,
+    address: Address,
+    work: (query: Query) => Promise<T>,
+  ): Promise<T> {
+    const host = hostOf(address);
+    if (this.#unresponsiveHosts.has(host)) throw this.#unresponsiveHosts.get(host);
+    try {
+      return await withReadOnlyConnection(this.#runtime.settings, address, work);
+    } catch (error) {
+      // Only timeouts are remembered. Other failures are quick, and may affect just one database
+      // or login.
+      if (isTimeout(error) && !(await this.#mainDatabaseAnswers(database)))
+        this.#unresponsiveHosts.set(host, error);
+      throw error;
+    }
+  }
+
+  /**
+   * Whether the server's main database answers. If so, the host is up, and the timeout came from one
+   * database: connecting to a database that is being dropped also times out.
+   */
+  async #mainDatabaseAnswers(database: InspectedDatabase): Promise<boolean> {
+    const { settings } = this.#runtime;
+    const main = database.configured ? settings.servers[database.server]?.owner : undefined;
+    if (!main || main.database === database.owner.database) return false;
+    return withReadOnlyConnection(settings, main, async () => true).catch(() => false);
+  }
+
+  #recordFailure(
+    database: InspectedDatabase,
+    placements: readonly InspectedPlacement[],
+    error: unknown,
+  ): void {
+    const where = describeDatabase(database.server, database.owner.database);
+    const tenants = placements.flatMap((inspected) => inspected.tenants);
+    if (isMissingDatabase(error)) {
+      this.#orphans.markDatabaseMissing(placements);
+      const problem = 'The database does not exist.';
+      this.tentativeFindings.push({
+        check: 'storage',
+        where,
+        problem,
+        remedy: MISSING_STORAGE_REMEDY,
+        tenants,
+      });
+      return;
+    }
+    const remedyIfDown = `Bring it back, or correct ${placements[0]?.placement.connection ? "the tenant's connection string" : "the owner's rights there"}.`;
+    const remedyIfLocked =
+      'A table may have stayed locked, as it does in a long migration. Check again when that has ended.';
+    this.tentativeFindings.push({
+      check: 'server',
+      where: error instanceof pg.DatabaseError ? where : `server ${database.server}`,
+      problem: `It cannot be read, so its placements were not checked: ${messageOf(error)}`,
+      remedy: sqlStateOf(error) === QUERY_CANCELED ? remedyIfLocked : remedyIfDown,
+      tenants,
+      remedyIfChanging:
+        'A move or purge may have been dropping the database. Check again when it has ended.',
+    });
+  }
+}
+
+const isTimeout = (error: unknown): boolean =>
+  !(error instanceof pg.DatabaseError) &&
+  /timeout|ETIMEDOUT|stopped answering/.test(messageOf(error));

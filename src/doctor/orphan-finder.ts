@@ -1,0 +1,129 @@
+import type { Settings } from '../config/settings.ts';
+import { MAIN_STORE } from '../contexts/model.ts';
+import { attachCommand } from '../fleet/tenants/recovery/attach-command.ts';
+import type { Query } from '../postgres/query.ts';
+import { isRegistered, type TenantRecord } from '../registry/records.ts';
+import { inspectCatalog, listResidents } from '../storage/catalog/inspect-catalog.ts';
+import { GENERATED_NAME, scratchName } from '../storage/generated-names.ts';
+import { AttachIds } from './attach-ids.ts';
+import { servedWhileUnregistered, servingId, type FoundResident } from './found-resident.ts';
+import { exportScratchNote, orphanFinding, type IsDroppable } from './orphan-finding.ts';
+import type { Report } from './report.ts';
+import { describeDatabase, type InspectedPlacement } from './inventory.ts';
+
+/**
+ * Finds orphans: residents that a database's catalog lists, but that the registry does not place
+ * there. Placements that belong to another deployment are ignored.
+ */
+export class OrphanFinder {
+  readonly #deployment: string;
+  readonly #servers: Settings['servers'];
+  /** The same database may be reached by several addresses, but its residents are listed once. */
+  readonly #listedDatabases = new Set<string>();
+  /** By location, which identifies the server, the database, the schema and the tenant's key. */
+  readonly #residents = new Map<string, FoundResident>();
+  /** The locations where the registry places its tenants. */
+  readonly #expectedLocations = new Set<string>();
+  readonly #checkedPlacements = new Set<string>();
+
+  constructor(deployment: string, servers: Settings['servers']) {
+    this.#servers = servers;
+    this.#deployment = deployment;
+  }
+
+  /**
+   * Records a database's residents, and the `placements` that the registry expects there. Returns
+   * whether the database has a catalog.
+   */
+  async readCatalog(
+    query: Query,
+    server: string,
+    placements: readonly InspectedPlacement[],
+  ): Promise<boolean> {
+    const catalog = await inspectCatalog(query);
+    const { identity, database, present } = catalog;
+    const locationOf = (...parts: unknown[]): string =>
+      JSON.stringify([identity, database, ...parts]);
+    for (const { placement, tenants } of placements) {
+      this.#checkedPlacements.add(placement.id);
+      for (const { key } of tenants) this.#expectedLocations.add(locationOf(placement.schema, key));
+    }
+    if (!present || this.#listedDatabases.has(locationOf())) return present;
+    this.#listedDatabases.add(locationOf());
+    for (const row of await listResidents(query, catalog, this.#deployment)) {
+      this.#residents.set(locationOf(row.schema, row.key), { ...row, server, database });
+    }
+    return true;
+  }
+
+  /** Records that the placements' database does not exist. They count as checked. */
+  markDatabaseMissing(placements: readonly InspectedPlacement[]): void {
+    for (const { placement } of placements) this.#checkedPlacements.add(placement.id);
+  }
+
+  /** Compares the residents with the registry's tenants. Call it after all catalogs have been read. */
+  report(
+    tenants: readonly TenantRecord[],
+    changingKeys: ReadonlySet<string>,
+    report: Report,
+  ): void {
+    const tenantsByKey = new Map(tenants.map((tenant) => [tenant.key, tenant]));
+    const isDroppable = droppableNameTest(tenants);
+    const attachIds = new AttachIds(tenantsByKey, this.#residents.values());
+    for (const [location, resident] of this.#residents) {
+      if (changingKeys.has(resident.key)) continue;
+      const tenant = tenantsByKey.get(resident.key);
+      if (this.#expectedLocations.has(location)) {
+        if (tenant) this.#checkId(resident, tenant, report);
+      } else if (tenant && isRegistered(tenant) && isExportScratch(resident)) {
+        report.addNote(exportScratchNote(resident, tenant, isDroppable));
+      } else if (this.#isOrphan(resident, tenant)) {
+        const command = this.#attachCommand(attachIds.choose(resident, tenant), resident);
+        report.addFinding(orphanFinding(resident, tenant, command, isDroppable));
+      }
+    }
+  }
+
+  /** Reports a tenant that is where the registry says, but whose storage knows it by another id. */
+  #checkId(resident: FoundResident, tenant: TenantRecord, report: Report): void {
+    const currentId = servingId(resident);
+    if (!currentId || currentId === tenant.id || resident.details?.store !== MAIN_STORE) return;
+    report.addFinding({
+      check: 'storage',
+      where: describeDatabase(resident.server, resident.database),
+      problem: `Requests for ${tenant.id} get 503: its data has since been restored or attached as ${currentId}.`,
+      remedy: 'The registry is older than the data. Give the tenant its current id again.',
+      command: this.#attachCommand(currentId, resident),
+      tenants: [tenant.id],
+    });
+  }
+
+  /** Decides about a resident that is not where the registry places any tenant. */
+  #isOrphan(resident: FoundResident, tenant: TenantRecord | undefined): boolean {
+    if (!tenant || servedWhileUnregistered(resident, tenant)) return true;
+    // `checkLeftovers` reports the storage of deleted tenants and of unfinished registrations.
+    if (!isRegistered(tenant)) return false;
+    // A placement that could not be checked may be this same storage, reached by another address.
+    return Object.values(tenant.placements).every(({ id }) => this.#checkedPlacements.has(id));
+  }
+
+  #attachCommand(id: string, { key, server, database, schema }: FoundResident): string {
+    const configured = Object.hasOwn(this.#servers, server) ? this.#servers[server] : undefined;
+    return attachCommand(id, {
+      key,
+      schema,
+      server: configured ? server : null,
+      database: database === configured?.owner.database ? null : database,
+    });
+  }
+}
+
+/** A schema or database may be dropped only if Leasehold generated its name and no tenant uses it. */
+function droppableNameTest(tenants: readonly TenantRecord[]): IsDroppable {
+  const placements = tenants.flatMap((tenant) => Object.values(tenant.placements));
+  const inUse = new Set(placements.flatMap(({ database, schema }) => [database, schema]));
+  return (name) => GENERATED_NAME.test(name) && !inUse.has(name);
+}
+
+const isExportScratch = ({ key, schema, database, details }: FoundResident): boolean =>
+  !!details?.unserved && [schema, database].includes(scratchName(key));
