@@ -9,7 +9,7 @@ import { preparePlacement } from '../../src/storage/prepare-placement.ts';
 import { eventually, MODES } from '../support/app.ts';
 import { testDatabase } from '../support/postgres.ts';
 import { shelves } from '../support/shelves.ts';
-import { doctor, only, startPatient } from './setup.ts';
+import { doctor, only, startDeployment } from './setup.ts';
 
 const newKey = () => randomBytes(32).toString('base64');
 
@@ -20,7 +20,7 @@ async function migrate({ admin, runtime }, options = {}) {
 }
 
 t.test('a sound deployment has no findings, and doctor writes nothing', async (t) => {
-  const app = await startPatient(t);
+  const app = await startDeployment(t);
   for (const mode of MODES) await app.register(mode, { mode });
   const versions = () =>
     app.db.sql(
@@ -48,20 +48,20 @@ t.test('a database without a registry is reported, and is not given one', async 
 
 t.test('secret keys that do not open are findings', async (t) => {
   const elsewhere = await testDatabase(t);
-  const app = await startPatient(t);
+  const app = await startDeployment(t);
   const secretKeys = [newKey(), ...app.config.secretKeys];
   only(t, await app.findings({ secretKeys: [secretKeys[0]] }), {
     check: 'secrets',
     problem: /login secret/,
   });
-  const newer = await startPatient(t, { like: app, secretKeys });
+  const newer = await startDeployment(t, { like: app, secretKeys });
   await newer.register('far', { connectionString: elsewhere.url });
   only(t, await app.findings(), { check: 'secrets', tenants: ['far'], remedy: /Add the key/ });
   t.same(await app.findings({ secretKeys }), []);
 });
 
 t.test('token keys that cannot be fetched are a finding', async (t) => {
-  const app = await startPatient(t);
+  const app = await startDeployment(t);
   const { jwks, ...issuer } = app.issuer.config;
   const provider = createServer((request, reply) => {
     reply.writeHead(request.url === '/keys' ? 200 : 404, { connection: 'close' });
@@ -79,13 +79,13 @@ t.test('token keys that cannot be fetched are a finding', async (t) => {
 });
 
 t.test('tenants that are behind are named, until they are migrated', async (t) => {
-  const app = await startPatient(t);
+  const app = await startDeployment(t);
   for (const id of ['a', 'b']) await app.register(id);
   await app.register('c', { mode: 'schema' });
   const step = { name: '002-colour', up: 'alter table items add colour text' };
   const modules = [{ ...shelves, migrations: [...shelves.migrations, step] }];
   await app.app.close();
-  const newer = await startPatient(t, { like: app, modules });
+  const newer = await startDeployment(t, { like: app, modules });
   const behind = { check: 'migrations', problem: /shelves\/002-colour/ };
   only(t, await newer.findings(), { ...behind, tenants: ['a', 'b', 'c'] });
   await migrate(newer);
@@ -99,7 +99,7 @@ t.test('tenants that are behind are named, until they are migrated', async (t) =
 });
 
 t.test('storage that cannot serve', async (t) => {
-  const app = await startPatient(t);
+  const app = await startDeployment(t);
   for (const mode of MODES) await app.register(mode, { mode });
   const placementOf = async (id) => (await app.recordOf(id)).placements.main;
 
@@ -152,7 +152,7 @@ t.test('storage that cannot serve', async (t) => {
 });
 
 t.test('orphaned storage', async (t) => {
-  const app = await startPatient(t);
+  const app = await startDeployment(t);
   await app.register('keeper');
   await app.as('keeper')('POST', '/v1/items', { sku: 'kept' });
   /** As a restore of the registry to an earlier time would. */
@@ -197,7 +197,7 @@ t.test('orphaned storage', async (t) => {
   });
 
   await t.test("is never another deployment's, or something with a similar name", async (t) => {
-    const other = await startPatient(t, {
+    const other = await startDeployment(t, {
       servers: app.config.servers,
       controlUrl: (await testDatabase(t)).url,
     });

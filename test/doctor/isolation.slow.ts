@@ -2,7 +2,7 @@ import t from 'tap';
 import { ISOLATION_FAULTS } from '../../src/serving/isolation/isolation-faults.ts';
 import { eventually, MODES } from '../support/app.ts';
 import { testDatabase } from '../support/postgres.ts';
-import { only, startPatient } from './setup.ts';
+import { only, startDeployment } from './setup.ts';
 
 const PEEK = `create function public.peek() returns bigint security definer`;
 const DROP_PEEK = 'drop function public.peek cascade';
@@ -205,7 +205,7 @@ const HARMLESS = `
   create extension pg_trgm; grant pg_read_all_settings to LOGIN`;
 
 async function startWithSchema(t, db?) {
-  const app = await startPatient(t, { db });
+  const app = await startDeployment(t, { db });
   await (
     await app.register('acme', { mode: 'schema' })
   )('POST', '/v1/items', { sku: 'a' });
@@ -270,8 +270,8 @@ for (const owner of ['an ordinary owner', 'a superuser']) {
 }
 
 t.test('a placement with a fault stops serving until it is mended', async (t) => {
-  const app = await startPatient(t);
-  const second = await startPatient(t, { like: app });
+  const app = await startDeployment(t);
+  const second = await startDeployment(t, { like: app });
   for (const mode of MODES) await app.register(mode, { mode });
   const statusOf = (id) =>
     Promise.all([app, second].map(async ({ as }) => (await as(id)('GET', '/v1/items')).status));

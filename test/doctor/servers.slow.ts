@@ -11,7 +11,7 @@ import {
   withParts,
 } from '../support/postgres.ts';
 import { byHand, exportArchive, gate, notes } from '../support/notes.ts';
-import { doctor, only, startPatient } from './setup.ts';
+import { doctor, only, startDeployment } from './setup.ts';
 
 t.test('servers and replicas', async (t) => {
   const settings = { max_connections: 60, superuser_reserved_connections: 4 };
@@ -24,9 +24,9 @@ t.test('servers and replicas', async (t) => {
   ];
 
   await t.test('budgets are multiplied by the instances that run', async (t) => {
-    const app = await startPatient(t, { db, server: { maxConnections: 25 } });
+    const app = await startDeployment(t, { db, server: { maxConnections: 25 } });
     t.same(await app.findings(), [], 'one instance fits');
-    await startPatient(t, { like: app });
+    await startDeployment(t, { like: app });
     only(t, await app.findings(), {
       check: 'budget',
       problem: /2 instances may open 62 connections .* has 56 /,
@@ -42,7 +42,7 @@ t.test('servers and replicas', async (t) => {
   });
 
   const servers = { main: { url: near.url }, far: { url: far.url, replicas: [replica.url] } };
-  const app = await startPatient(t, {
+  const app = await startDeployment(t, {
     db: near,
     servers,
     connections: { maxReplicaLagMs: 10_000 },
@@ -139,7 +139,7 @@ async function countingProxy(t, url) {
 t.test('many databases are checked a few at a time, and a silent host is asked once', async (t) => {
   const db = await testDatabase(t);
   const proxy = await countingProxy(t, db.url);
-  const app = await startPatient(t, { db, modules: [{ name: 'legacy', managed: false }] });
+  const app = await startDeployment(t, { db, modules: [{ name: 'legacy', managed: false }] });
   const ids = ['a', 'b', 'c', 'd', 'e'];
   for (const id of ids) {
     await app.asOwner(`create database ${db.owner}_${id}`);
@@ -159,7 +159,7 @@ t.test('many databases are checked a few at a time, and a silent host is asked o
 });
 
 t.test('moves, registrations and purges under way raise no alarm', async (t) => {
-  const { admin, register, runtime, findings } = await startPatient(t);
+  const { admin, register, runtime, findings } = await startDeployment(t);
   await (
     await register('nomad')
   )('POST', '/v1/items', { sku: 'a' });
@@ -182,7 +182,7 @@ for (const mode of ['schema', 'database']) {
   t.test(`the temporary tables of an export are only a note, in ${mode} mode`, async (t) => {
     const migration = { pause: undefined };
     const pausing = { name: '002-pausing', up: async () => void (await migration.pause?.pass()) };
-    const app = await startPatient(t, { modules: [notes(pausing)] });
+    const app = await startDeployment(t, { modules: [notes(pausing)] });
     await app.register('acme', { mode });
     await byHand(app, 'acme', `alter table notes add check (body <> '')`);
     migration.pause = gate();
@@ -217,7 +217,7 @@ t.test('what is dropped while the doctor reads it raises no alarm', async (t) =>
   }
 
   await t.test('a table', async (t) => {
-    const app = await startPatient(t);
+    const app = await startDeployment(t);
     await app.register('nomad', { mode: 'schema' });
     const { schema } = (await app.recordOf('nomad')).placements.main;
     const drop = `drop table ${schema}.item_tags`;
@@ -226,7 +226,7 @@ t.test('what is dropped while the doctor reads it raises no alarm', async (t) =>
   });
 
   await t.test('a table with a view, a restrictive policy and a trigger', async (t) => {
-    const app = await startPatient(t);
+    const app = await startDeployment(t);
     await app.register('nomad', { mode: 'schema' });
     const { schema } = (await app.recordOf('nomad')).placements.main;
     await byHand(
@@ -243,7 +243,7 @@ t.test('what is dropped while the doctor reads it raises no alarm', async (t) =>
   });
 
   await t.test('a database that was listed for the search for orphans', async (t) => {
-    const app = await startPatient(t);
+    const app = await startDeployment(t);
     const locks = new Map();
     for (const id of ['first', 'second']) {
       await app.register(id, { mode: 'database' });
@@ -268,7 +268,7 @@ t.test('what is dropped while the doctor reads it raises no alarm', async (t) =>
   });
 
   await t.test('but the fault of a table that is renamed is reported', async (t) => {
-    const app = await startPatient(t);
+    const app = await startDeployment(t);
     await app.register('nomad', { mode: 'schema' });
     const { schema } = (await app.recordOf('nomad')).placements.main;
     await app.asOwner(`create policy wide on ${schema}.items using (true)`);
@@ -280,7 +280,7 @@ t.test('what is dropped while the doctor reads it raises no alarm', async (t) =>
   });
 
   await t.test('a database whose drop is slow', async (t) => {
-    const app = await startPatient(t);
+    const app = await startDeployment(t);
     for (const id of ['first', 'second']) await app.register(id, { mode: 'database' });
     const { database } = (await app.recordOf('first')).placements.main;
     const slowDown = await connectTo(t, app.db.url);
@@ -303,7 +303,7 @@ t.test('what is dropped while the doctor reads it raises no alarm', async (t) =>
   });
 
   await t.test('a database', async (t) => {
-    const app = await startPatient(t);
+    const app = await startDeployment(t);
     await app.register('nomad', { mode: 'database' });
     const { database } = (await app.recordOf('nomad')).placements.main;
     const purge = async () =>
@@ -312,7 +312,7 @@ t.test('what is dropped while the doctor reads it raises no alarm', async (t) =>
   });
 
   await t.test('but a session that is ended for another reason is reported', async (t) => {
-    const app = await startPatient(t);
+    const app = await startDeployment(t);
     await app.register('nomad', { mode: 'database' });
     const { database } = (await app.recordOf('nomad')).placements.main;
     const end = () =>

@@ -9,7 +9,7 @@ export const doctor = (config, concurrency?) =>
   diagnose(resolveConfig(config), pino({ level: 'silent' }), concurrency);
 
 /** An instance with the shelves module, and ways to examine and to damage its deployment. */
-export async function startPatient(t, options = {}) {
+export async function startDeployment(t, options = {}) {
   const app = await startApp(t, { modules: [shelves], ...options });
   return {
     ...app,
@@ -21,7 +21,7 @@ export async function startPatient(t, options = {}) {
   };
 }
 
-/** Asserts that there is exactly one finding, which matches, and gives it. */
+/** Asserts that there is exactly one finding, which matches, and returns it. */
 export function only(t, findings, pattern) {
   t.equal(findings.length, 1, 'one finding', { findings });
   t.match(findings[0], pattern);

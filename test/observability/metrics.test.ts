@@ -136,7 +136,7 @@ await t.test('a request whose client leaves is counted as 499', async (t) => {
   const reply = fetch(`${await leasehold.listen()}/hold`, { headers, signal: leave.signal });
   await eventually(() => runtime.leases.stats.leased === 1);
   leave.abort();
-  await t.rejects(reply);
+  await t.rejects(reply, { name: 'AbortError' });
   const name = 'requests_total{method="GET",route="/hold",status="499"}';
   t.equal(await eventually(async () => (await scrape())[name]), 1);
   gate.resolve();
@@ -145,6 +145,7 @@ await t.test('a request whose client leaves is counted as 499', async (t) => {
 await t.test('only the busiest tenants have series, and the activity names the same', async (t) => {
   const crowd = 4 * TOP_TENANTS;
   for (let n = 0; n < crowd; n++) await (await register(`t${n}`))('GET', '/v1/tenant');
+  for (let naps = 0; naps < 3; naps++) await acme('GET', '/nap');
   const names = Object.keys(await scrape());
   const named = names.flatMap((name) => /^tenant_requests_total.*"(.*)"/.exec(name)?.[1] ?? []);
   t.ok(named.length >= TOP_TENANTS && named.length < crowd, `${named.length} tenants`);
@@ -173,15 +174,18 @@ await t.test('connections and operations are those of the pool and the registry'
   });
 });
 
-await t.test('an instance has its own figures, and serves them without the registry', async (t) => {
-  const db = await testDatabase(t);
-  const proxy = await startWireProxy(t, db.url);
-  const other = await startApp(t, { db, controlUrl: proxy.url, modules: [] });
-  proxy.blackHole();
-  t.has(await scrape(other.admin), { registry_up: 0, leases_total: 0 });
-  proxy.restore();
-  proxy.cut();
-});
+await t.test(
+  'an instance has its own counters, and serves them without the registry',
+  async (t) => {
+    const db = await testDatabase(t);
+    const proxy = await startWireProxy(t, db.url);
+    const other = await startApp(t, { db, controlUrl: proxy.url, modules: [] });
+    proxy.blackHole();
+    t.has(await scrape(other.admin), { registry_up: 0, leases_total: 0 });
+    proxy.restore();
+    proxy.cut();
+  },
+);
 
 await t.test('the switch for the benchmark stops all counting', async (t) => {
   const other = await startApp(t, { like: leasehold, [UNOBSERVED]: true });

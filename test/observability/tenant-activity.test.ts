@@ -7,7 +7,7 @@ import {
 
 const ids = (activity, holders = new Map()) => activity.busiest(holders).map(({ id }) => id);
 
-t.test('the leaders of each measure are named, and nobody else', async (t) => {
+t.test('the top tenants of each measure are named, and nobody else', async (t) => {
   const activity = new TenantActivity();
   for (let n = 1; n <= 500; n++) activity.of(`t${(n * 7) % 500}`).requests = (n * 7) % 500;
   activity.of('slow').databaseMs = 9;
@@ -20,7 +20,7 @@ t.test('the leaders of each measure are named, and nobody else', async (t) => {
 });
 
 t.test(
-  'work is recent until the second turn after it, and an idle tenant is forgotten',
+  'work is recent during its window and the next, and an idle tenant is forgotten',
   async (t) => {
     const activity = new TenantActivity();
     activity.of('steady').requests += 5;

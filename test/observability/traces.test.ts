@@ -15,13 +15,16 @@ const { register, withTenant, runtime, listen, issuer } = await startApp(t, {
   modules: [shelves],
   extend(app) {
     app.addHook('onRequest', (_request, _reply, done) =>
-      tracer.startActiveSpan('host', (span) => (hostSpans.push(span), done())),
+      tracer.startActiveSpan('host', (span) => {
+        hostSpans.push(span);
+        done();
+      }),
     );
   },
 });
 await register('acme');
 
-// After Leasehold has started and served, as a host may do it.
+// The provider is registered after Leasehold has served a lease, as an application may do.
 await withTenant('acme', ({ em }) => em.execute('select 1'));
 const exporter = new InMemorySpanExporter();
 context.setGlobalContextManager(new AsyncLocalStorageContextManager().enable());

@@ -9,9 +9,9 @@ export { eventually } from './eventually.ts';
 export const MODES = ['shared', 'schema', 'database'];
 
 /**
- * Leasehold on a database of its own, closed with the test. `config` replaces top-level settings,
- * and `server` adds to the one server, `main`. `like` is an earlier app whose deployment this one
- * joins as another instance. `extend(app)` may add routes.
+ * Starts Leasehold on a new database, and closes it when the test ends. `config` replaces top-level
+ * settings, and `server` adds settings to the only server, `main`. Pass an earlier app as `like` to
+ * start another instance of its deployment. `extend(app)` may add routes.
  */
 export async function startApp(t, { like, db, server, extend, ...config } = {}) {
   db ??= like?.db ?? (await testDatabase(t));
@@ -30,7 +30,7 @@ export async function startApp(t, { like, db, server, extend, ...config } = {}) 
   await extend?.(app);
   await app.ready();
 
-  /** `(method, url, body?, headers?)`, giving `{ status, body, headers }`. */
+  /** Returns a client: `(method, url, body?, headers?)` resolves to `{ status, body, headers }`. */
   const withToken = (token) => async (method, url, payload?, more?) => {
     const headers = { authorization: `Bearer ${await token}`, ...more };
     const reply = await app.inject({ method, url, payload, headers });
@@ -42,13 +42,13 @@ export async function startApp(t, { like, db, server, extend, ...config } = {}) 
   return {
     ...{ app, db, issuer, config, logs, admin, as, withToken, runtime: runtimeOf(app) },
     withTenant: app.leasehold.withTenant,
-    /** Registers a tenant, and gives a client with its token. */
+    /** Registers a tenant, and returns a client with its token. */
     async register(id, fields = {}) {
       const { status, body } = await admin('POST', '/admin/tenants', { id, ...fields });
       if (status !== 201) throw new Error(`Registering ${id} gave ${status}: ${body.detail}`);
       return as(id);
     },
-    /** Listens on loopback, and gives the origin. */
+    /** Listens on loopback, and returns the origin. */
     listen: () => app.listen({ host: '127.0.0.1', port: 0 }),
   };
 }

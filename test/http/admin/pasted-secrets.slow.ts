@@ -72,7 +72,10 @@ await t.test('in the arguments of a command', async (t) => {
     run('tenants', 'add', 'x', secret),
     run('tenants', 'apply', secret),
   ]);
-  t.notOk(outputs.some(({ status }) => status === 0));
+  t.same(
+    outputs.map(({ status }) => status),
+    [1, 1, 2, 2, 1],
+  );
   await assertHidden(t, outputs);
 });
 

@@ -7,7 +7,7 @@ import { defineModule } from '../../../src/index.ts';
 import { eventually, startApp } from '../../support/app.ts';
 import { Item, shelves } from '../../support/shelves.ts';
 
-/** Each test says here what the handler does. */
+/** The handler of the scripted routes. Each test sets its own. */
 let handler;
 const scripted = defineModule({
   name: 'scripted',
@@ -44,13 +44,13 @@ async function start(t, config) {
       );
       return socket;
     },
-    /** Passes once everything is back. A lease that ended twice would leave the count below 0. */
+    /** Waits until no context or connection is in use. A lease that ended twice would count as -1. */
     async allReturned(t) {
-      const lent = () => {
+      const inUse = () => {
         const { open, idle } = leasehold.runtime.servers.stats.main;
         return open - idle;
       };
-      await eventually(() => stats().leased === 0 && stats().waiting === 0 && lent() === 0);
+      await eventually(() => stats().leased === 0 && stats().waiting === 0 && inUse() === 0);
       t.pass('every context and connection is back');
     },
   };
@@ -60,6 +60,7 @@ const { get, open, stats, allReturned, withTenant, db, logs } = await start(t, {
   pool: { maxContexts: 1, acquireTimeoutMs: 1500, leakWarningMs: 200 },
   server: { maxConnections: 1 },
 });
+const deleteItems = () => withTenant('a', ({ em }) => em.nativeDelete(Item, {}));
 const sleeping = async () =>
   (
     await db.sql(
@@ -129,7 +130,10 @@ await t.test('an upload holds no lease, and may be cut off', async (t) => {
 
 await t.test('a waiter whose client has gone leaves the queue', async (t) => {
   let ran = false;
-  handler = () => (ran = true);
+  handler = () => {
+    ran = true;
+    return 'ran';
+  };
   await withTenant('b', async () => {
     const socket = open('GET /v1/run');
     await eventually(() => stats().waiting === 1);
@@ -152,6 +156,7 @@ await t.test('a disconnect cancels the running read', async (t) => {
 });
 
 await t.test("an abandoned handler's write lands in its own tenant", async (t) => {
+  t.teardown(deleteItems);
   handler = async ({ em }, reply) => {
     await once(reply.raw, 'close');
     await eventually(() => stats().waiting === 1);
@@ -186,7 +191,9 @@ await t.test('a lease held too long is logged with its route and tenant', async 
 });
 
 await t.test('on a full pool, nested work finishes or fails clearly', async (t) => {
+  t.teardown(deleteItems);
   await withTenant('a', async ({ em }) => {
+    await em.insert(Item, { id: crypto.randomUUID(), sku: 'counted' });
     t.equal(await em.transactional(() => em.fork().count(Item)), 1, 'it joins the transaction');
     const exhausted = { code: 'POOL_EXHAUSTED', message: /needs a larger pool/ };
     const nested = withTenant('b', () => {});
@@ -217,7 +224,10 @@ await t.test('pipelined requests give their leases back when the connection goes
 await t.test('a handler that is stuck loses its lease at the timeout', async (t) => {
   const { get, open, allReturned, stats } = await start(t, { http: { requestTimeoutMs: 300 } });
   let em;
-  handler = (request) => ((em = request.em), new Promise(() => {}));
+  handler = (request) => {
+    em = request.em;
+    return new Promise(() => {});
+  };
   t.match(await (await get('/v1/run')).json(), { status: 504, code: 'TIMEOUT' });
   await t.rejects(em.insert(Item, { sku: 'late' }), { code: 'LEASE_ENDED' });
   handler = () =>
@@ -257,7 +267,7 @@ await t.test(
     handler = async ({ em, tenant }) =>
       tenant.id === 'a' ? gate.promise.then(() => em.count(Item)) : new Promise(() => {});
     const running = get('/v1/run', 'a');
-    const stuck = get('/v1/run', 'b').catch(() => 'cut off');
+    const stuck = get('/v1/run', 'b').catch((error) => error.cause.code);
     await eventually(() => stats().leased === 2);
     const waiter = get('/v1/run', 'a');
     await eventually(() => stats().waiting === 1);
@@ -267,7 +277,7 @@ await t.test(
     gate.resolve();
     t.equal(await (await running).text(), '0');
     await closed;
-    t.equal(await stuck, 'cut off');
+    t.equal(await stuck, 'UND_ERR_SOCKET', 'the server closed the connection');
     const mine = `select from pg_stat_activity where datname = current_database() and application_name like 'leasehold%'`;
     await eventually(async () => (await db.sql(mine)).length === 0);
   },

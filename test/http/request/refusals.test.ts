@@ -60,7 +60,9 @@ await t.test('only the token says who the tenant is', async (t) => {
   const { key } = await runtime.registry.tenants.byName('other');
   const headers = { 'x-tenant-id': 'other', tenant: 'other' };
   await acme('POST', '/v1/items?tenant=other', { sku: 'a', tenantId: 'other' }, headers);
-  t.not((await acme('POST', '/v1/items', { sku: 'b', tenantKey: key })).status, 201);
+  const forged = await acme('POST', '/v1/items', { sku: 'b', tenantKey: key });
+  t.match(forged, { status: 500, body: { code: 'INTERNAL' } });
+  t.match(logs.findLast(({ err }) => err).err.message, /violates row-level security policy/);
   t.same((await other('GET', '/v1/items')).body, []);
   t.same((await leasehold.as('org_1')('GET', '/v1/tenant')).body, {
     id: 'acme',
