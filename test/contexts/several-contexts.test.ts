@@ -92,7 +92,8 @@ for (const mode of MODES) {
   scenario(
     'read-only entities, and those only reached by relation, refuse writes',
     async (t, { em: main, emFor }) => {
-      await main.persist(main.create(Tag, { label: 'old' })).flush();
+      for (const label of ['old', 'older']) main.create(Tag, { label });
+      await main.flush();
       const em = emFor(narrow);
       const writes = [
         (em) => em.persist(em.create(Sticker, { label: 'x' })).flush(),
@@ -105,6 +106,17 @@ for (const mode of MODES) {
         (em) => em.upsert(Sticker, { id: crypto.randomUUID(), label: 'x' }),
         (em) => em.nativeUpdate(Sticker, {}, { label: 'x' }),
         async (em) => em.qb(Sticker).delete().execute(),
+        async (em) => em.qb(Sticker).clone().delete().execute(),
+        async (em) => em.qb(Sticker).truncate().execute(),
+        async (em) =>
+          em
+            .qb(Sticker)
+            .insertFrom(em.qb(Sticker).select(['id', 'label']))
+            .execute(),
+        async (em) => {
+          for (const sticker of await em.findAll(Sticker)) sticker.label = 'x';
+          await em.flush();
+        },
       ];
       for (const write of writes)
         await t.rejects(write(em.fork()), { code: 'READ_ONLY' }, String(write));
@@ -155,7 +167,7 @@ for (const mode of MODES) {
       await other.transactional(() => add('nested'), { propagation: 'mandatory' });
       await t.rejects(
         other.transactional(() => {}, { propagation: 'never' }),
-        /transaction/,
+        /existing transaction found/i,
       );
     });
     t.same(await skus(a), ['kept', 'nested']);
@@ -234,5 +246,16 @@ t.test('the configuration decides what a route may do, and the method does not',
   await withTenant('shared-a', async ({ emFor }) => {
     await t.rejects(emFor('brief').execute('select pg_sleep(10)'), { code: 'TIMEOUT' });
     t.throws(() => emFor('breif'), /There are: brief, read-only/);
+    t.throws(() => emFor('constructor'), /No configuration is named "constructor"/);
   });
 });
+
+t.test('a commit flushes its own EntityManager first, so others can refer to its rows', (t) =>
+  withTenant('shared-b', async ({ em, emFor }) => {
+    await em.transactional((em) => {
+      const shelf = em.create(Shelf, { label: 'unflushed' });
+      emFor(narrow).create(Thing, { code: 'on it', rack: shelf.id });
+    });
+    t.equal(await em.count(Item, { shelf: { label: 'unflushed' } }), 1);
+  }),
+);

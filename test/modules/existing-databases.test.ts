@@ -83,7 +83,10 @@ t.test('existing storage is registered in each way, and is left as it was', asyn
       admin('PATCH', '/admin/tenants/string', { connectionString });
     const served = (label) =>
       eventually(async () => (await as('string')('GET', '/v1/clients')).body[0] === label);
-    t.not((await patch(withParts(connectionString, { password: 'wrong' }))).status, 200);
+    t.match((await patch(withParts(connectionString, { password: 'wrong' }))).body, {
+      code: 'PROVISIONING_FAILED',
+      detail: /refused the password/,
+    });
     await served('string');
 
     await db.sql(`alter role ${login.username} password 'rotated'`);

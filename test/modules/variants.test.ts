@@ -191,6 +191,14 @@ for (const mode of MODES) {
   });
 }
 
+t.test('a commit does not flush the EntityManager of another database', (t) =>
+  withTenant('shared-b', async ({ em, emFor }) => {
+    emFor(audit).create(Entry, { text: 'queued' });
+    await em.transactional((em) => em.count(Item));
+    t.same(await emFor(audit).execute(`select from entry where text = 'queued'`), []);
+  }),
+);
+
 t.test('emFor refuses a module that is not loaded, and a model over its database', (t) =>
   withTenant('shared-a', async ({ emFor }) => {
     const stranger = { name: 'stranger', privateDatabase: true };

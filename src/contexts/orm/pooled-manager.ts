@@ -10,8 +10,9 @@ import type { SiblingManager } from './sibling-managers.ts';
 const SETS_ENTITY_MANAGER = ['register', 'merge', 'scheduleOrphanRemoval'] as const;
 
 /**
- * An EntityManager that serves one lease after another. Handlers, entities and hooks never get the
- * EntityManager itself, only the current lease's proxy for it.
+ * An EntityManager that serves one lease after another. Handlers, entities and lifecycle hooks get
+ * the current lease's proxy for it. MikroORM passes the EntityManager itself to a filter's `cond`
+ * and to a property's `onCreate` and `onUpdate`, so those callbacks must not keep it.
  */
 export class PooledManager {
   readonly #modelDriver: LeaseDriver;

@@ -71,6 +71,24 @@ await t.test('a prepared query survives a migration', async (t) => {
     });
   t.same(await on('1', later), [{ note: 'changed' }], 'in the middle of a transaction');
 
+  const inTransactionOf = (pick) => async (em) => {
+    const [opener, reader] = pick(em, em.fork());
+    await opener.begin();
+    await opener.nativeUpdate(Item, {}, { note: 'changed' });
+    const rows = await notes(reader);
+    await opener.commit();
+    return rows;
+  };
+  for (const [name, type, pick] of [
+    ["in a fork's transaction", 'varchar(20)', (_, fork) => [fork, fork]],
+    ["in another EntityManager's transaction", 'text', (em, fork) => [em, fork]],
+  ]) {
+    // The first run may only find that the statement is out of date. The second prepares it again.
+    for (let run = 0; run < 2; run++) await on('1', notes);
+    await alter('1', `alter note type ${type}`);
+    t.same(await on('1', inTransactionOf(pick)), [{ note: 'changed' }], name);
+  }
+
   const byExtra = compileQuery((_, { extra }) => sql`select sku from items where extra = ${extra}`);
   t.same(await on('1', (em) => byExtra(em, { extra: 7 })), [{ sku: 'x' }]);
   await alter('1', 'alter extra type text');

@@ -2,7 +2,7 @@ import { defineEntity, LockMode, p, sql, Type } from '@mikro-orm/core';
 import { compileQuery, defineModel, defineModule, defineTenantEntity } from 'leasehold';
 import t from 'tap';
 import { startApp } from '../../support/app.ts';
-import { Item, Shelf, shelves } from '../../support/shelves.ts';
+import { Item, Shelf, shelves, Tag } from '../../support/shelves.ts';
 
 // A date that is read or written in local time then shows.
 process.env.TZ = 'Asia/Tokyo';
@@ -258,6 +258,60 @@ await t.test('it joins the open transaction from any context of the lease', (t) 
   }),
 );
 
+await t.test("it joins a fork's transaction", (t) =>
+  asA(async (em) => {
+    const fork = em.fork();
+    await fork.begin();
+    await fork.insert(Item, { id: crypto.randomUUID(), sku: 'forked' });
+    t.equal(skus(await bySku(fork, { sku: 'forked' })), 'forked');
+    await fork.rollback();
+  }),
+);
+
+await t.test('each model gets its own plan', (t) =>
+  asA(async (em, emFor) => {
+    const wipe = compileQuery((em) => em.qb(Tag).delete());
+    await wipe(em);
+    await t.rejects(wipe(emFor(defineModel({ readOnlyEntities: [Tag] }))), { code: 'READ_ONLY' });
+  }),
+);
+
+await t.test('a limit counts rows, also when a collection is joined', (t) =>
+  asA(async (em) => {
+    const two = compileQuery((em) =>
+      em.qb(Shelf, 's').join('s.items', 'i').select('i.sku').limit(2),
+    );
+    t.equal((await two(em)).length, 2);
+  }),
+);
+
+await t.test('a property of several columns is refused by name', (t) =>
+  asA(async (_, emFor) => {
+    const Seat = defineTenantEntity({
+      name: 'Seat',
+      properties: { row: p.integer().primary(), number: p.integer().primary() },
+    });
+    const [Adult, Child] = ['Adult', 'Child'].map((name) =>
+      defineTenantEntity({ name, properties: {} }),
+    );
+    const Ticket = defineTenantEntity({
+      name: 'Ticket',
+      properties: { seat: () => p.manyToOne(Seat), holder: () => p.manyToOne([Adult, Child]) },
+    });
+    const em = emFor(defineModel({ entities: [Seat, Adult, Child, Ticket] }));
+    const ids = (em) => em.qb(Ticket).select('id');
+    for (const [build, message] of [
+      [(em, { a }) => ids(em).where({ seat: a }), /"a" is compared with several columns/],
+      [(em, { a }) => ids(em).where({ holder: a }), /"a" is compared with several columns/],
+      [(em, { a }) => em.qb(Ticket).update({ seat: a }), /"a" is stored in several columns/],
+      [(em) => em.qb(Ticket).select('seat'), /select the columns of seat one by one/],
+    ]) {
+      const expected = { code: 'CONFIG_INVALID', message };
+      await t.rejects(compileQuery(build)(em, { a: [1, 2] }), expected, String(build));
+    }
+  }),
+);
+
 await t.test('the tenant filter holds by itself, in joins, subqueries and writes', async (t) => {
   const { schema } = (await runtime.registry.tenants.byName('a')).placements.main;
   const [shelf] = await asA((em) => em.findAll(Shelf));
@@ -271,6 +325,7 @@ await t.test('the tenant filter holds by itself, in joins, subqueries and writes
     t.equal((await run(() => sql`select from items`)).length, 6, 'the policy is out of the way');
     const either = (em) => em.qb(Item).where({ note: 'b' }).orWhere({ note: 'a' });
     t.equal((await run(either)).length, 3);
+    t.equal((await run((em) => either(em).clone())).length, 3);
     const joined = (em) =>
       em.qb(Item, 'i').join('i.shelf', 's').select('s.label').where({ sku: 'x' });
     t.same(await run(joined), [{ label: 'a' }]);

@@ -169,6 +169,15 @@ await t.test('an object or a list is one value for a JSON or an array column', (
   }),
 );
 
+await t.test('a key that looks like an operator is part of a JSON value', (t) =>
+  asTenant(async (em) => {
+    await em.begin();
+    await em.execute(`update specimens set details = '{"$ne": "a"}' where position = 3`);
+    t.same(positions(await finder(({ a }) => ({ details: a }))(em, { a: { $ne: 'a' } })), [3]);
+    await em.rollback();
+  }),
+);
+
 await t.test('parameters are typed in joins, having, subqueries and sql', (t) =>
   asTenant(async (em) => {
     const params = { codes: [x, y], not: y, dates: [early], count: 0.5, none: null };
@@ -262,6 +271,8 @@ await t.test('what cannot be answered as em.find would is refused by name', (t) 
     for (const [where, a, reason] of [
       [({ a }) => ({ text: a }), /a/, /RegExp/],
       [({ a }) => ({ text: a }), sql`text`, /sql fragment/],
+      [({ a }) => ({ text: { $in: a } }), [sql`text`], /sql fragment/],
+      [({ a }) => ({ text: a }), () => 'a', /cannot be sent/],
       [({ a }) => ({ text: a }), new Set(['a']), /cannot be sent/],
       [({ a }) => ({ text: { $gt: a } }), ['a'], /list where one value/],
       [({ a }) => ({ text: { $in: a } }), 'a', /must be an array/],
@@ -274,6 +285,12 @@ await t.test('what cannot be answered as em.find would is refused by name', (t) 
       [({ a }) => ({ first: a }), { rank: 1 }, /whole embeddable/],
       [({ a }) => ({ others: a }), { rank: 1 }, /whole embeddable/],
       [({ a }) => ({ parts: { $elemMatch: a } }), { n: 1 }, /whole condition/],
+      [({ a }) => ({ parts: { $elemMatch: { $not: a } } }), { n: 1 }, /whole condition/],
+      [({ a }) => ({ text: { $in: a.map(String) } }), ['a'], /one whole value/],
+      [({ a }) => ({ text: JSON.stringify(a) }), 'a', /one whole value/],
+      [({ a }) => ({ n: a + 1 }), 1, /one whole value/],
+      [({ a }) => ({ n: a.length }), 'a', /one whole value/],
+      [({ a }) => ({ ...a }), { n: 1 }, /one whole value/],
       [({ a }) => ({ labels: { $all: a } }), [x], /one whole value/],
       [({ a }) => ({ $or: a }), [{ n: 1 }], /one whole value/],
       [({ a }) => ({ $not: a }), { n: 1 }, /whole condition/],
@@ -285,6 +302,8 @@ await t.test('what cannot be answered as em.find would is refused by name', (t) 
     }
     const whole = compileQuery((em, { a }) => em.qb(Specimen).update({ first: a }));
     await t.rejects(whole(em, { a: { rank: 1 } }), /"a" cannot be a whole embeddable/);
+    const store = compileQuery((em, { a }) => em.qb(Specimen).update({ text: a }));
+    await t.rejects(store(em, { a: sql`text` }), /"a" of a compiled query is an sql fragment/);
     await t.rejects(finder(({ a }) => ({ n: { $exists: a } }))(em, {}), /needs the parameter "a"/);
   }),
 );

@@ -1,9 +1,25 @@
 import t from 'tap';
+import { neverPrepare, preparedRead } from '../../../src/contexts/orm/prepared-reads.ts';
 import { startApp } from '../../support/app.ts';
 import { Item, shelves } from '../../support/shelves.ts';
 
+/** `sent` gives the text that PostgreSQL received, and `failing` puts it in an error. */
+const probes = {
+  name: 'probes',
+  migrations: [
+    {
+      name: '001',
+      up: `
+        create view sent as select current_query() as text;
+        create function fail() returns text language plpgsql
+          as $$ begin raise exception '%', current_query(); end $$;
+        create view failing as select fail()`,
+    },
+  ],
+};
+
 const { register, withTenant, db } = await startApp(t, {
-  modules: [shelves],
+  modules: [shelves, probes],
   server: { maxConnections: 1 },
 });
 for (const id of ['a', 'b'])
@@ -29,6 +45,57 @@ await t.test('a read that works only with its values inlined still works', (t) =
       t.strictSame(await em.execute('select ? as n, ? as text', [1, '1']), [{ n: 1, text: '1' }]);
     }
     await t.rejects(em.findOne(Item, 'no uuid'), { code: '22P02' });
+  }),
+);
+
+await t.test('a read is inlined if it is long, or has many values or unusual ones', (t) =>
+  withTenant('a', async ({ em }) => {
+    const sent = async (condition, values) =>
+      (await em.execute(`select text from sent where ${condition}`, values))[0]?.text;
+    t.match(await sent(`? <> ''`, ['x']), '$1', 'an ordinary read is prepared');
+    t.match(await sent(`? <> '${'-'.repeat(4000)}'`, ['x']), "'x'");
+    const many = [...Array(16).keys()];
+    t.match(await sent(`? <> '' and 0 in (${many.map(() => '?')})`, ['x', ...many]), "'x'");
+    t.match(await sent(`? <> '' and 'y' in (?)`, ['x', ['y']]), "'x'");
+    t.same(await em.execute('select ?? from items', ['sku']), [{ sku: "it's" }]);
+  }),
+);
+
+await t.test('a select that calls an unknown function is not taken for a plain read', (t) =>
+  withTenant('a', async ({ em }) => {
+    const [{ text }] = await em.execute('select text, md5(?) from sent', ['x']);
+    t.match(text, "md5('x')");
+  }),
+);
+
+await t.test('a read is not sent again after an error that inlining cannot cure', (t) =>
+  withTenant('a', ({ em }) =>
+    t.rejects(em.execute(`select * from failing where ? <> ''`, ['x']), { message: /\$1 <> ''/ }),
+  ),
+);
+
+await t.test('a read inside a transaction is inlined at once, and stays inside it', (t) =>
+  withTenant('a', async ({ em }) => {
+    await em.begin();
+    const read = em.fork().execute('select interval ? as span', ['1 day']);
+    t.same(await read, [{ span: '1 day' }], "in the lease's");
+    await em.rollback();
+
+    const fork = em.fork();
+    await fork.begin();
+    await fork.insert(Item, { id: crypto.randomUUID(), sku: 'uncommitted' });
+    t.equal(await fork.count(Item, { sku: 'uncommitted' }), 1, "in a fork's");
+    await fork.rollback();
+  }),
+);
+
+await t.test('a read that cannot be prepared is remembered, in a cache of limited size', (t) =>
+  withTenant('a', async ({ em }) => {
+    const read = ['select interval ? as remembered', ['1 day']];
+    await em.execute(...read);
+    t.notOk(preparedRead(em.getPlatform(), ...read));
+    for (let n = 0; n < 2000; n++) neverPrepare({ text: `select ${n} as filler` });
+    t.ok(preparedRead(em.getPlatform(), ...read));
   }),
 );
 
