@@ -7,7 +7,7 @@ import { ISOLATION_FAULTS, type IsolationFault } from '../serving/isolation/isol
 import { inspectPlacement } from '../storage/catalog/inspect-catalog.ts';
 import { admitResidentSql } from '../storage/catalog/repair-sql.ts';
 import { RESTRICTIVE_POLICIES } from '../storage/migrate/exempt-policies.ts';
-import { lacksExtensionAccess } from '../storage/search-path.ts';
+import { lacksExtensionAccess } from '../postgres/search-path.ts';
 import type { Finding, Report } from './report.ts';
 import {
   tenantIdsOf,

@@ -2,7 +2,7 @@ import pg from 'pg';
 import { inTransaction } from '../postgres/in-transaction.ts';
 import type { OwnerSession } from '../postgres/owner-session.ts';
 import { lockCatalog } from './catalog/upgrade-catalog.ts';
-import { lacksExtensionAccess } from './search-path.ts';
+import { lacksExtensionAccess } from '../postgres/search-path.ts';
 import { updateShadows } from './update-shadows.ts';
 
 const LOCK_TIMEOUT_MS = 5000;

@@ -3,7 +3,7 @@ import { inTransaction } from '../postgres/in-transaction.ts';
 import type { OwnerSession } from '../postgres/owner-session.ts';
 import { EXACT_TEXT } from './catalog/formats.ts';
 import { schemaStripper } from './schema-stripper.ts';
-import { objectsIn } from './search-path.ts';
+import { objectsIn } from '../postgres/search-path.ts';
 import { summaryQuery } from './summary-query.ts';
 
 /**

@@ -3,7 +3,7 @@ import { sqlStateOf } from '../../postgres/database-errors.ts';
 import type { Servers } from '../../postgres/servers.ts';
 import type { PlacementCatalog } from '../../serving/isolation/placement-catalog.ts';
 import { maintainPlacement } from '../maintain-placement.ts';
-import { lacksExtensionAccess, SHADOW_CHANGES } from '../search-path.ts';
+import { lacksExtensionAccess, SHADOW_CHANGES } from '../../postgres/search-path.ts';
 
 /** Returns a row if the catalog has format 1, the login may not use extensions, or shadows are stale. */
 const NEEDS_MAINTENANCE = `

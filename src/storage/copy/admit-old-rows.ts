@@ -1,5 +1,5 @@
 import pg from 'pg';
-import { objectsIn } from '../search-path.ts';
+import { objectsIn } from '../../postgres/search-path.ts';
 import { alterWithShortLock, linkedTables } from '../alter-with-short-lock.ts';
 import type { CopySession } from './copy-session.ts';
 

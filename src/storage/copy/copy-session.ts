@@ -8,7 +8,7 @@ import { residentSql, type ResidentSql } from '../catalog/resident-sql.ts';
 import { upgradeCatalog } from '../catalog/upgrade-catalog.ts';
 import { exemptPolicies } from '../migrate/exempt-policies.ts';
 import { shareMigrationLock } from '../migrate/migration-lock.ts';
-import { PUBLIC_HAS_EXTENSIONS, PUBLIC_SHADOWS } from '../search-path.ts';
+import { PUBLIC_HAS_EXTENSIONS, PUBLIC_SHADOWS } from '../../postgres/search-path.ts';
 import { exemptTriggers } from './exempt-triggers.ts';
 import { describeTables, type Table } from './tables.ts';
 

@@ -5,7 +5,7 @@ import type { Placement } from '../../registry/records.ts';
 import type { Registry } from '../../registry/registry.ts';
 import { retry } from '../../scheduling/retry.ts';
 import { settlesWithin } from '../../scheduling/settles-within.ts';
-import { cancelOnDisconnect } from '../cancel-on-disconnect.ts';
+import { cancelOnDisconnect } from '../../postgres/cancel-on-disconnect.ts';
 import type { OwnerConnections } from '../owner-connections.ts';
 import { openCopySession, type CopySession } from './copy-session.ts';
 

@@ -1,5 +1,5 @@
 import type { OwnerSession } from '../../postgres/owner-session.ts';
-import { objectsIn } from '../search-path.ts';
+import { objectsIn } from '../../postgres/search-path.ts';
 import { alterWithShortLock } from '../alter-with-short-lock.ts';
 
 const MAINTAINING = 'leasehold_catalog.maintaining()';

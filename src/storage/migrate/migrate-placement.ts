@@ -9,7 +9,7 @@ import type { Placement } from '../../registry/records.ts';
 import { isAsMigrated, recordAsMigrated } from '../catalog/migrated-shape.ts';
 import { readHistory } from '../catalog/placement-history.ts';
 import { lockCatalog } from '../catalog/upgrade-catalog.ts';
-import { cancelOnDisconnect } from '../cancel-on-disconnect.ts';
+import { cancelOnDisconnect } from '../../postgres/cancel-on-disconnect.ts';
 import { ensureLogin, renewPassword } from '../ensure-login.ts';
 import { grantAccess } from '../maintain-placement.ts';
 import { readShape } from '../placement-shape.ts';

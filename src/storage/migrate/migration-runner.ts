@@ -6,7 +6,7 @@ import type { OwnerSession } from '../../postgres/owner-session.ts';
 import { splitStatements } from '../../postgres/split-statements.ts';
 import { firstWords } from '../../postgres/sql-lexer.ts';
 import { transactionCommand, type Row } from '../../postgres/statement.ts';
-import { PUBLIC_HAS_EXTENSIONS, PUBLIC_SHADOWS } from '../search-path.ts';
+import { PUBLIC_HAS_EXTENSIONS, PUBLIC_SHADOWS } from '../../postgres/search-path.ts';
 import { EXEMPTIONS } from './exempt-policies.ts';
 import { withPolicyGuard } from './policy-guard.ts';
 import { PublicGuard } from './public-guard.ts';

@@ -1,7 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import pg from 'pg';
 import type { OwnerSession } from '../../postgres/owner-session.ts';
-import { objectsIn } from '../search-path.ts';
+import { objectsIn } from '../../postgres/search-path.ts';
 
 /**
  * Without an extension's operators and functions, PostgreSQL would silently use its own, and so treat

@@ -1,7 +1,7 @@
 import pg from 'pg';
 import { sqlStateOf } from '../../postgres/database-errors.ts';
 import type { OwnerSession } from '../../postgres/owner-session.ts';
-import { objectsIn } from '../search-path.ts';
+import { objectsIn } from '../../postgres/search-path.ts';
 
 /** A table with rows that depend on a tenant's, and that copying the placement's tables would miss. */
 export interface Attachment {

@@ -1,6 +1,6 @@
 import { LeaseholdError } from '../../errors.ts';
 import type { OwnerSession } from '../../postgres/owner-session.ts';
-import { objectsIn } from '../search-path.ts';
+import { objectsIn } from '../../postgres/search-path.ts';
 import type { Placement } from '../../registry/records.ts';
 import { findAttachedRows } from './attached-rows.ts';
 import { formatList } from '../../format-list.ts';

@@ -7,7 +7,7 @@ import { residentIn } from '../catalog/residents.ts';
 import { upgradeCatalog } from '../catalog/upgrade-catalog.ts';
 import { openCopySession } from '../copy/copy-session.ts';
 import { deleteRows } from '../copy/delete-rows.ts';
-import { objectsIn } from '../search-path.ts';
+import { objectsIn } from '../../postgres/search-path.ts';
 import type { StorageServices } from '../services.ts';
 import { awaitForeignSessions, dropOwnDatabase } from './drop-own-database.ts';
 import { checkNoOutsideDependents } from './outside-dependents.ts';

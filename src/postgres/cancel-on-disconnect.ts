@@ -1,4 +1,4 @@
-import type { OwnerSession } from '../postgres/owner-session.ts';
+import type { OwnerSession } from './owner-session.ts';
 
 const CHECK_INTERVAL_MS = 1000;
 
