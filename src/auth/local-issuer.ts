@@ -4,8 +4,6 @@ import type { IssuerConfig } from '../config/auth-config.ts';
 /** The `iss` of tokens signed by `leasehold dev` and by test apps. `leasehold serve` refuses it. */
 export const LOCAL_ISSUER = 'urn:leasehold:development';
 
-export const DEFAULT_ADMIN_SCOPE = 'leasehold:admin';
-
 const AUDIENCE = 'leasehold';
 const TOKEN_LIFETIME_SECONDS = 30 * 24 * 60 * 60;
 

@@ -1,7 +1,7 @@
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 
-interface Manifest {
+interface PackageManifest {
   version: string;
   dependencies: Record<string, string>;
   peerDependencies: Record<string, string>;
@@ -13,4 +13,4 @@ export const PACKAGE_ROOT = join(import.meta.dirname, '../..');
 
 export const manifest = JSON.parse(
   readFileSync(join(PACKAGE_ROOT, 'package.json'), 'utf8'),
-) as Manifest;
+) as PackageManifest;

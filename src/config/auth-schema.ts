@@ -1,5 +1,7 @@
 import { Type, type TInteger } from 'typebox';
 
+export const DEFAULT_ADMIN_SCOPE = 'leasehold:admin';
+
 const closed = { additionalProperties: false };
 const text = Type.String({ minLength: 1 });
 const texts = Type.Array(text, { minItems: 1 });
@@ -49,7 +51,7 @@ const tenantChoiceSchema = Type.Object(
 export const authSchema = Type.Object(
   {
     issuers: Type.Array(issuerSchema, { default: [] }),
-    adminScope: Type.String({ pattern: '^\\S+$', default: 'leasehold:admin' }),
+    adminScope: Type.String({ pattern: '^\\S+$', default: DEFAULT_ADMIN_SCOPE }),
     tenantChoice: Type.Optional(tenantChoiceSchema),
     maxTokenBytes: integer(256, 65_536, 16_384),
     maxCachedTokens: integer(1, 1_000_000, 10_000),

@@ -9,7 +9,7 @@ import type { KeyPath, ReportProblem } from './validate/problems.ts';
 
 /** The parsed connection strings. An invalid one has been reported, and is undefined here. */
 export interface ResolvedAddresses {
-  control: Address | undefined;
+  registryAddress: Address | undefined;
   servers: Record<string, object>;
   /** The PEM text of `connections.ca`. */
   ca: string | undefined;
@@ -65,11 +65,14 @@ export function resolveAddresses(
     return [name, settings] as const;
   });
 
-  const control = config.controlUrl
+  const registryAddress = config.controlUrl
     ? parse(['controlUrl'], config.controlUrl, defaultCa)
     : servers[0]?.[1].owner;
   return {
-    control: control && { ...control, password: config.controlPassword ?? control.password },
+    registryAddress: registryAddress && {
+      ...registryAddress,
+      password: config.controlPassword ?? registryAddress.password,
+    },
     servers: Object.fromEntries(servers),
     ca: defaultCa,
   };

@@ -55,7 +55,7 @@ export function buildSettings(
     report(['servers'], 'is required and must list at least one server');
   }
   checkCombinations(config, report);
-  const { control, servers, ca } = resolveAddresses(config, baseDir, report);
+  const { registryAddress, servers, ca } = resolveAddresses(config, baseDir, report);
   if (!invalidKeys.has('auth')) {
     for (const { path, message } of checkAuth(config.auth as AuthSettings))
       report(['auth', ...path], message);
@@ -65,7 +65,7 @@ export function buildSettings(
   const { listen, auth, connections, pool, limits, registry, http, configurations } = config;
   return {
     listen,
-    control,
+    registryAddress,
     secretKeys: config.secretKeys?.map((key) => Buffer.from(key, 'base64')),
     servers,
     auth,

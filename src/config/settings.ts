@@ -103,7 +103,7 @@ export interface PoolSettings {
 /** The configuration, checked and with every default filled in. */
 export interface Settings {
   listen: { host: string; port: number };
-  control: Address;
+  registryAddress: Address;
   secretKeys: Buffer[];
   servers: Record<string, ServerSettings>;
   connections: ConnectionSettings;

@@ -3,7 +3,7 @@ import type { Runtime } from '../runtime.ts';
 import { changingTenantKeys } from './changing-tenant-keys.ts';
 import { checkBudgets, type ConnectionLimit } from './check-budgets.ts';
 import { checkLeftovers } from './check-leftovers.ts';
-import { checkMigrations } from './check-migrations.ts';
+import { checkPendingMigrations } from './check-pending-migrations.ts';
 import type { TentativeFinding } from './check-placement.ts';
 import { registryName } from './check-registry.ts';
 import { checkServer } from './check-server.ts';
@@ -77,7 +77,7 @@ export async function checkFleet(
   checkLeftovers(inventory, changingKeys, report);
   const configured = serversUp.flatMap((name) => connectionLimits.get(name) ?? []);
   await checkBudgets(runtime, [...configured, ...checker.connectionLimits.values()], report);
-  await checkMigrations(runtime, inventory.idsWithoutAddress, report);
+  await checkPendingMigrations(runtime, inventory.idsWithoutAddress, report);
 }
 
 /** Findings about tenants that were changing during the checks are dropped, or become notes. */

@@ -10,8 +10,8 @@ import type { Report } from './report.ts';
 export const SECRET_REMEDY = 'Add the key that sealed it to "secretKeys", after the first one.';
 
 /** The `where` of a finding about the registry. */
-export const registryName = ({ control }: Settings): string =>
-  `registry ${control.database} at ${hostOf(control)}`;
+export const registryName = ({ registryAddress }: Settings): string =>
+  `registry ${registryAddress.database} at ${hostOf(registryAddress)}`;
 
 /**
  * Returns whether an instance can start on the registry without creating or upgrading it. If not, it
@@ -25,7 +25,7 @@ export async function checkRegistry(settings: Settings, report: Report): Promise
   };
   let stored: StoredRegistry | undefined;
   try {
-    stored = await withReadOnlyConnection(settings, settings.control, inspectRegistry);
+    stored = await withReadOnlyConnection(settings, settings.registryAddress, inspectRegistry);
   } catch (error) {
     return fail(
       `The registry cannot be read, so no tenant was checked: ${messageOf(error)}`,

@@ -91,10 +91,10 @@ export class Listener extends EventEmitter<Events> {
   async connect(): Promise<void> {
     const options = registryClientOptions(this.#settings);
     let onLost = (): void => {};
-    const client = await openClient(this.#settings.control, options, () => onLost());
+    const client = await openClient(this.#settings.registryAddress, options, () => onLost());
     onLost = () => this.#drop(client);
     const openAnother = (): Promise<pg.Client> =>
-      openClient(this.#settings.control, options, () => {});
+      openClient(this.#settings.registryAddress, options, () => {});
     const hasSession = await keepsSession(client, openAnother, options.connectTimeoutMs).catch(
       (error: unknown) => {
         this.#drop(client);

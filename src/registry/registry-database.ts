@@ -28,14 +28,16 @@ export class RegistryDatabase implements Queryable {
     const options = registryClientOptions(settings);
     // Connects once before the pool exists. That shows whether `sslmode=prefer` ends up with TLS,
     // and lets a wrong URL fail with a message that names the host.
-    const client = await openClient(settings.control, options, () => {}).catch((cause: unknown) => {
-      const { host, port, database } = settings.control;
-      const message = `The registry's database ${database} at ${host}:${port} cannot be reached: ${messageOf(cause)}`;
-      throw new LeaseholdError('REGISTRY_UNAVAILABLE', message, { cause });
-    });
+    const client = await openClient(settings.registryAddress, options, () => {}).catch(
+      (cause: unknown) => {
+        const { host, port, database } = settings.registryAddress;
+        const message = `The registry's database ${database} at ${host}:${port} cannot be reached: ${messageOf(cause)}`;
+        throw new LeaseholdError('REGISTRY_UNAVAILABLE', message, { cause });
+      },
+    );
     await client.end();
     return new RegistryDatabase(
-      { ...settings.control, ssl: client.ssl && settings.control.ssl },
+      { ...settings.registryAddress, ssl: client.ssl && settings.registryAddress.ssl },
       options,
     );
   }

@@ -2,7 +2,7 @@ import { once } from 'node:events';
 import { createServer } from 'node:http';
 import t from 'tap';
 import { ApiClient } from '../../src/cli/load/api-client.ts';
-import { IsolationCheck } from '../../src/cli/load/isolation-check.ts';
+import { ReplyChecker } from '../../src/cli/load/reply-checker.ts';
 import { sendLoad } from '../../src/cli/load/send-load.ts';
 
 const OPTIONS = { mode: 'shared', skew: 0, concurrency: 4, duration: 60, writes: 50 } as const;
@@ -29,7 +29,7 @@ async function loadAgainst(t, handle, { requestTimeoutMs = undefined, ...options
     skuPrefix,
     productIds: ['p'],
   }));
-  const isolation = new IsolationCheck(tenants, 'run');
+  const isolation = new ReplyChecker(tenants, 'run');
   const { signal } = controller;
   const run = { url, tenants, isolation, signal, onProgress() {}, requestTimeoutMs };
   const report = await sendLoad(run, { ...OPTIONS, ...options });

@@ -23,7 +23,7 @@ t.test('a key and a server are enough', async (t) => {
     auth: { adminScope: 'leasehold:admin' },
     configurations: { 'read-only': { readOnly: true } },
   });
-  t.strictSame(settings.control, settings.servers.main.owner);
+  t.strictSame(settings.registryAddress, settings.servers.main.owner);
   t.strictSame(
     [settings.modules, settings.http.cors, settings.tenantsFile],
     [[], undefined, undefined],
@@ -80,13 +80,13 @@ t.test("a server's CA reaches all its addresses, and the common one the rest", a
     connections: { ca: OTHER_CA.replaceAll('\n', '\\n') },
     servers: { main: { url, requestUrl: url, replicas: [url], ca: 'ca.pem' }, other: { url } },
   };
-  const { control, servers, connections } = resolveConfig(config, { baseDir });
+  const { registryAddress, servers, connections } = resolveConfig(config, { baseDir });
   const { owner, request, replicas } = servers.main;
   t.same(
-    [control, owner, request, ...replicas].map(({ ssl }) => ssl.ca),
+    [registryAddress, owner, request, ...replicas].map(({ ssl }) => ssl.ca),
     [CA, CA, CA, CA],
   );
-  const separate = resolveConfig({ ...config, controlUrl: url }, { baseDir }).control;
+  const separate = resolveConfig({ ...config, controlUrl: url }, { baseDir }).registryAddress;
   t.same(
     [servers.other.owner.ssl.ca, separate.ssl.ca, connections.ca],
     [OTHER_CA, OTHER_CA, OTHER_CA],
@@ -104,12 +104,12 @@ t.test('each password source serves only its own login', async (t) => {
     ...least,
     servers: { main: { url, requestUrl: url, password, requestPassword } },
   };
-  const { control, servers } = resolveConfig(config);
+  const { registryAddress, servers } = resolveConfig(config);
   t.equal(servers.main.owner.password, password);
   t.equal(servers.main.request.password, requestPassword);
-  t.equal(control.password, password);
-  t.equal(resolveConfig({ ...config, controlUrl: url }).control.password, 'hunter2');
-  t.equal(resolveConfig({ ...config, controlPassword }).control.password, controlPassword);
+  t.equal(registryAddress.password, password);
+  t.equal(resolveConfig({ ...config, controlUrl: url }).registryAddress.password, 'hunter2');
+  t.equal(resolveConfig({ ...config, controlPassword }).registryAddress.password, controlPassword);
 });
 
 t.test('paths become absolute; packages and module objects stay', async (t) => {

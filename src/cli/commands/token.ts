@@ -25,7 +25,8 @@ export function addTokenCommand(program: Command): void {
       if (Boolean(tenant) === Boolean(options.admin)) {
         command.error('error: give either a tenant or --admin');
       }
-      const { DEFAULT_ADMIN_SCOPE, signLocalToken } = await import('../../auth/local-issuer.ts');
+      const { DEFAULT_ADMIN_SCOPE } = await import('../../config/auth-schema.ts');
+      const { signLocalToken } = await import('../../auth/local-issuer.ts');
       const folder = new DataFolder(options.dataDir);
       const { signingKey } = await folder.keys();
       const scope = options.admin

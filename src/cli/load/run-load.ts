@@ -4,7 +4,7 @@ import { printError, printJson, printTable } from '../output.ts';
 import { sendLoad, type TrafficReport } from './send-load.ts';
 import { Fixtures } from './fixtures.ts';
 import type { LoadOptions } from './load-options.ts';
-import { IsolationCheck } from './isolation-check.ts';
+import { ReplyChecker } from './reply-checker.ts';
 import { findServer } from './find-server.ts';
 import { watchPool, type PoolReport } from './watch-pool.ts';
 
@@ -20,7 +20,7 @@ export async function runLoad(options: LoadOptions): Promise<void> {
   const server = await findServer(options, runId);
   const fixtures = new Fixtures(server, runId);
   const { tenants } = fixtures;
-  const isolation = new IsolationCheck(tenants, runId);
+  const isolation = new ReplyChecker(tenants, runId);
   if (tenants.length === 1)
     printError('With only one tenant, the run cannot detect a leak between tenants.');
   const signal = interruptSignal();

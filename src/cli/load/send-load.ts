@@ -3,7 +3,7 @@ import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promi
 import { codeOf, type Reply } from './api-client.ts';
 import type { TenantFixture } from './fixtures.ts';
 import { HttpConnection } from './http-connection.ts';
-import type { IsolationCheck } from './isolation-check.ts';
+import type { ReplyChecker } from './reply-checker.ts';
 import type { LoadOptions } from './load-options.ts';
 import { requestMix, type LoadRequest } from './request-mix.ts';
 
@@ -26,7 +26,7 @@ export interface TrafficReport {
 interface LoadRun {
   url: string;
   tenants: TenantFixture[];
-  isolation: IsolationCheck;
+  isolation: ReplyChecker;
   /** Ends the run early. */
   signal: AbortSignal;
   /** Called once a second and at the end, with the number of replies so far. */

@@ -166,7 +166,11 @@ export function addTenantRoutes(app: ModuleApp, runtime: Runtime): void {
         const { id } = await admin.purge(request.params.id);
         const { error } = await runtime.operations.wait(id);
         const advice = 'The tenant is deleted, and some of its data is left. Purge it again.';
-        if (error) throw new LeaseholdError(error.code, `${error.message} ${advice}`);
+        if (error) {
+          // PostgreSQL's messages have no full stop.
+          const cause = error.message.endsWith('.') ? error.message : `${error.message}.`;
+          throw new LeaseholdError(error.code, `${cause} ${advice}`);
+        }
       } else {
         await admin.delete(request.params.id);
       }

@@ -24,7 +24,7 @@ export interface TenantCopy extends ResidentRecord {
   identity: string;
 }
 
-type Row = Omit<TenantCopy, 'placement'>;
+type CopyRow = Omit<TenantCopy, 'placement'>;
 
 /** A copy must match every field that is given. */
 export interface CopyFilter {
@@ -50,8 +50,8 @@ export async function copiesIn(
   // Another deployment's catalog is not ours to upgrade.
   if (!(await isUsedBy(client, deployment))) return [];
   await upgradeCatalog(client);
-  const select = async (condition: string, values: unknown[]): Promise<Row[]> => {
-    const { rows } = await client.query<Row>(
+  const select = async (condition: string, values: unknown[]): Promise<CopyRow[]> => {
+    const { rows } = await client.query<CopyRow>(
       `select r.*, json_build_array(${SERVER_IDENTITY}, current_database(), schema)::text as identity
        from (${SELECT_RESIDENTS} join leasehold_catalog.placements using (schema)
          where deployment = $1 and ${condition}) r`,

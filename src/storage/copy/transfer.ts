@@ -14,7 +14,7 @@ import { describeTables, type Table } from './tables.ts';
 
 const SNAPSHOT = 'begin isolation level repeatable read';
 
-interface Comparison {
+interface TablesToCopy {
   origins: Map<Table, Table>;
   extras: string[];
 }
@@ -24,7 +24,7 @@ async function compare(
   source: CopySession,
   target: CopySession,
   withoutExtras: boolean,
-): Promise<Comparison> {
+): Promise<TablesToCopy> {
   const { origins, unmatched } = await matchTables(source, target);
   const names = source.placement.created
     ? await findExtras(source, target)
@@ -84,7 +84,7 @@ export class Transfer {
     target: CopySession,
     move: string,
     withoutExtras: boolean,
-    { origins, extras }: Comparison,
+    { origins, extras }: TablesToCopy,
   ) {
     this.leftOut = extras;
     this.#withoutExtras = withoutExtras;

@@ -109,7 +109,7 @@ t.test('a script can export functions and module objects', async (t) => {
     'package.json': '{ "type": "module" }',
     'leasehold.config.ts': script,
   });
-  t.equal(await resolveConfig(config).control.password(), 'rotated');
+  t.equal(await resolveConfig(config).registryAddress.password(), 'rotated');
   t.same([config.servers.main.url, config.modules], [url, [{ name: ' ${X}' }]]);
 });
 

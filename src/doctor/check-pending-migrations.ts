@@ -6,7 +6,7 @@ import type { Report } from './report.ts';
  * Reports the tenants that have pending migrations. The plan has a `grants` step for a placement
  * whose address is unknown. That step is ignored here, since the address is reported already.
  */
-export async function checkMigrations(
+export async function checkPendingMigrations(
   runtime: Runtime,
   idsWithoutAddress: ReadonlySet<string>,
   report: Report,

@@ -3,7 +3,7 @@ import type { Reply } from './api-client.ts';
 import { SETUP_CONCURRENCY, type TenantFixture } from './fixtures.ts';
 
 /** Counts the replies that contain another tenant's product, or lack the tenant's own. */
-export class IsolationCheck {
+export class ReplyChecker {
   foreignReplies = 0;
   /** What was wrong with the first such reply. */
   firstProblem: string | undefined;
