@@ -3,7 +3,12 @@ import { needsNoTransaction, sqlStateOf } from '../../postgres/database-errors.t
 import type { OwnerSession } from '../../postgres/owner-session.ts';
 import { codeOf, firstWords } from '../../postgres/sql-lexer.ts';
 import type { Statement } from '../../postgres/statement.ts';
-import { objectsIn, PUBLIC_CONTENTS, PUBLIC_SHADOWS, OVERLOADS_BUILT_IN } from '../../postgres/search-path.ts';
+import {
+  objectsIn,
+  PUBLIC_CONTENTS,
+  PUBLIC_SHADOWS,
+  OVERLOADS_BUILT_IN,
+} from '../../postgres/search-path.ts';
 import { updateShadows } from '../update-shadows.ts';
 import { setSearchPath, withoutPublic } from './without-public.ts';
 
