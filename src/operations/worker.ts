@@ -79,6 +79,8 @@ export class Worker {
     for (const summary of summaries) {
       const { queue, kind, running, waitedMs } = summary;
       for (const run of running ?? []) await this.#requeueIfOrphaned({ ...run, queue });
+      // A later release may queue a kind that this one has no handler for.
+      if (!Object.hasOwn(this.#services.handlers, kind)) continue;
       if (waitedMs === null || waitedMs < this.#delayFor(summary)) continue;
       while (!this.#closing.aborted && this.#runningCount(kind) < CONCURRENCY[kind]) {
         const run = await this.#store.take(queue);

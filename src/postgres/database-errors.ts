@@ -1,9 +1,7 @@
 import pg from 'pg';
 import { LeaseholdError, messageOf } from '../errors.ts';
 
-/**
- * Raised by the binding when the tenant does not live in the placement, or a move has paused it.
- */
+/** Raised by the binding when the tenant is not in the placement, is fenced there, or is paused. */
 export const NOT_RESIDENT = 'LH001';
 /** Raised by the binding when the login may not use the schema that holds the extensions. */
 export const EXTENSIONS_CLOSED = 'LH002';

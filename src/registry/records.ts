@@ -20,8 +20,8 @@ export interface Placement {
   /** The connection string, encrypted by `Secrets.seal`. */
   connection: string | null;
   /**
-   * Whether the connection string came from a file. Only then may it refer to local files and Unix
-   * sockets.
+   * Whether the connection string came from a file or the command line. Only then may it refer to
+   * local files and Unix sockets.
    */
   trusted: boolean;
   managed: boolean;

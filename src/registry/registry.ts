@@ -40,7 +40,7 @@ export class Registry {
       await listener.connect();
       return new Registry(database, listener, secrets, deployment, log);
     } catch (error) {
-      await database.close();
+      await database.close().catch(() => {});
       throw error;
     }
   }

@@ -13,7 +13,7 @@ export interface Destination {
   database?: string | undefined;
   schema?: string | undefined;
   connectionString?: string | undefined;
-  /** Whether the connection string came from a configuration file, and not from an API caller. */
+  /** Whether the connection string came from a file or the command line, and not over HTTP. */
   trusted?: boolean | undefined;
   managed?: boolean | undefined;
 }

@@ -4,6 +4,12 @@ import { withClient } from '../drafting/with-client.ts';
 import { startTemporaryPostgres } from '../embedded/start-temporary-postgres.ts';
 import { createdByDeployment } from '../registry/deployment.ts';
 
+/** Short enough that a test runner reports the connection's error, and not its own timeout. */
+const CONNECT_TIMEOUT_MS = 10_000;
+
+const withServerClient: typeof withClient = (url, work) =>
+  withClient(url, work, CONNECT_TIMEOUT_MS);
+
 export interface ThrowawayDatabase {
   url: string;
   /** Drops the database, and the other databases and logins that Leasehold created from it. */
@@ -22,11 +28,11 @@ export async function throwawayDatabase(serverUrl?: string): Promise<ThrowawayDa
   }
   const name = `leasehold_test_${randomBytes(8).toString('hex')}`;
   const url = Object.assign(parsed, { pathname: name }).href;
-  await withClient(serverUrl, (client) => client.query(`create database ${name}`));
+  await withServerClient(serverUrl, (client) => client.query(`create database ${name}`));
 
   async function drop(): Promise<void> {
-    const { databases, logins } = await withClient(url, createdByLeasehold);
-    await withClient(serverUrl as string, async (client) => {
+    const { databases, logins } = await withServerClient(url, createdByLeasehold);
+    await withServerClient(serverUrl as string, async (client) => {
       for (const database of [...databases, name]) {
         await client.query(`drop database if exists ${pg.escapeIdentifier(database)}`);
       }

@@ -87,7 +87,7 @@ export async function addResident(
   await writeDetails(client, placement, key, details);
 }
 
-/** Whether the database lists the tenant in that placement. False if it has no catalog. */
+/** Whether the catalog lists the tenant in that placement. False if it is missing or unreadable. */
 export async function isResident(
   client: OwnerSession,
   { schema }: Placement,
