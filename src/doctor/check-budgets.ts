@@ -55,13 +55,19 @@ export async function checkBudgets(
     const finding = {
       check: 'budget',
       where,
-      problem: `${counted(instances, 'instance')} may open ${perInstance * instances} connections (each ${parts.join(', ')}), and the server has ${available} (max_connections ${facts.maxConnections}, less ${facts.reserved} reserved).`,
+      problem:
+        `${counted(instances, 'instance')} may open ${perInstance * instances} ` +
+        `connections (per instance: ${parts.join(', ')}), but the server has ` +
+        `${available} available (max_connections is ${facts.maxConnections}, of which ` +
+        `${facts.reserved} are reserved).`,
       remedy: `${remedies.join(', or ')}.`,
     } as const;
     if (limits.some(({ pooled }) => pooled)) {
       report.addNote({
         ...finding,
-        remedy: `Nothing, if the pooler keeps within that. Otherwise: ${finding.remedy}`,
+        remedy:
+          'None is needed if the pooler opens no more connections than are available. ' +
+          `Otherwise: ${finding.remedy}`,
       });
     } else {
       report.addFinding(finding);

@@ -37,7 +37,7 @@ export async function checkFleet(
       where: registryName(settings),
       problem:
         'The registry is reached through a connection pooler, so instances poll it for changes and take longer to notice that one of them has died.',
-      remedy: 'Nothing. To avoid both, give the direct address as "controlUrl".',
+      remedy: 'None is needed. To avoid both delays, give the direct address as "controlUrl".',
     });
   }
   const inventory = await takeInventory(runtime, report);

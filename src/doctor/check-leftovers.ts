@@ -22,12 +22,12 @@ export function checkLeftovers(
     if (status === 'deleted' && Object.values(placements).some(({ managed }) => managed)) {
       const advice = idsInUse.has(id)
         ? {
-            problem: 'The data of deleted tenants is kept, and their ids are in use again.',
+            problem: 'These deleted tenants still have their data, and their ids are in use again.',
             remedy:
               'Do not purge these ids: that would remove the tenants that have them now. `leasehold tenants restore <id> --as <other id>` brings one back.',
           }
         : {
-            problem: 'The data of deleted tenants is kept.',
+            problem: 'These deleted tenants still have their data.',
             remedy: `\`leasehold tenants restore <id>\` brings it back, and ${purge} removes it.`,
           };
       report.addNote({ ...about, ...advice, tenants: [id] });
@@ -38,7 +38,9 @@ export function checkLeftovers(
       report.addFinding({
         ...about,
         problem: 'A registration began over an hour ago and never finished.',
-        remedy: `Register the tenant again. If it has served, that brings it back with its data. If it is not wanted, ${purge} removes all that it has.`,
+        remedy:
+          'Register the tenant again. If it had already served requests, that brings it ' +
+          `back with its data. If you do not want it, ${purge} removes it and its data.`,
         tenants: [id],
       });
     }

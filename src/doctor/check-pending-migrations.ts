@@ -21,7 +21,9 @@ export async function checkPendingMigrations(
   report.addFinding({
     check: 'migrations',
     where: 'fleet',
-    problem: `Some placements are behind this version's modules. Due: ${steps.join(', ')}.`,
+    problem:
+      "Some placements are not up to date with this version's modules. " +
+      `Pending: ${steps.join(', ')}.`,
     remedy: 'Run `leasehold migrate`.',
     tenants: units.flatMap(({ tenants }) => tenants),
   });

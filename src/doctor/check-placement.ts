@@ -39,7 +39,9 @@ export interface DatabaseInspection {
 }
 
 export const MISSING_STORAGE_REMEDY =
-  'If the tenant was moved after the registry was backed up, `leasehold tenants attach <id>` finds it. Otherwise restore this from a backup. If the tenant is meant to be gone, remove it with `leasehold tenants remove`.';
+  'If the tenant was moved after the registry was backed up, `leasehold tenants attach <id>` ' +
+  'finds it. Otherwise restore the missing schema or database from a backup. If the tenant is ' +
+  'meant to be gone, remove it with `leasehold tenants remove`.';
 
 /**
  * Lists a schema's tenant tables that lack an intact maintenance policy for the session's role, which
@@ -85,7 +87,9 @@ export async function checkPlacement(
     report.addNote({
       check: 'isolation',
       where: 'unmanaged storage',
-      problem: 'Leasehold installs nothing there, so it was only checked for being reachable.',
+      problem:
+        'Leasehold installs no policies in unmanaged storage, so doctor checked only ' +
+        'that it can be reached.',
       remedy: "Give each tenant a login that can reach no other tenant's tables.",
       tenants: tenantIdsOf([inspected]),
     });
@@ -134,8 +138,9 @@ async function checkAccess(
     report.addFinding({
       check: 'storage',
       where,
-      problem: 'Requests may not use the schema public, which holds extensions.',
-      remedy: 'Grant that, as the owner of the schema.',
+      problem:
+        'The login that requests use lacks USAGE on the schema public, which holds extensions.',
+      remedy: 'Grant it USAGE, as the owner of the schema.',
       sql: `grant usage on schema public to ${pg.escapeIdentifier(login)}`,
       tenants,
     });
@@ -156,8 +161,10 @@ async function checkAccess(
     report.addFinding({
       check: 'storage',
       where,
-      problem: `${name} lacks its maintenance policy for the owner, without which migrations and purges can miss rows.`,
-      remedy: 'Protect it again, as the owner.',
+      problem:
+        `${name} lacks its maintenance policy, which shows all rows to the owner. ` +
+        'Without it, migrations and purges can miss rows.',
+      remedy: "Restore the table's policies, as the owner.",
       sql: `call leasehold_catalog.protect(${pg.escapeLiteral(name)})`,
       tenants,
     });
@@ -179,7 +186,9 @@ async function checkContent(
     tentativeFindings.push({
       check: 'migrations',
       where,
-      problem: `The schema ${schema} lacks ${missing.join(', ')}, although the registry says otherwise.`,
+      problem:
+        `The registry lists these migrations as applied, but the schema ${schema} has ` +
+        `not had them: ${missing.join(', ')}.`,
       remedy: 'Run `leasehold migrate --repair`.',
       tenants: inspected.tenants,
     });
@@ -189,8 +198,15 @@ async function checkContent(
     tentativeFindings.push({
       check: 'storage',
       where,
-      problem: `The schema ${schema} ${content.fenced.includes(tenant.key) ? 'has fenced off' : 'does not list'} tenant ${tenant.id}, and refuses its requests.`,
-      remedy: `The registry and this database disagree, as after a restore of one of them. \`leasehold tenants attach ${tenant.id}\` finds the tenant if it lives elsewhere. Only if its current rows are here, let it in.`,
+      problem:
+        `The schema ${schema} ` +
+        `${content.fenced.includes(tenant.key) ? 'is closed to' : 'does not list'} ` +
+        `tenant ${tenant.id}, and refuses its requests.`,
+      remedy:
+        'The registry and this database disagree, which happens when one of them is ' +
+        "restored from a backup. If the tenant's data is elsewhere, `leasehold tenants " +
+        `attach ${tenant.id}\` finds it. Run the SQL only if the tenant's current rows ` +
+        "are here: it makes this schema accept the tenant's requests.",
       sql: admitResidentSql(schema ?? '', tenant.key),
       tenants: [tenant],
     });

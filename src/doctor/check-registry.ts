@@ -7,7 +7,7 @@ import { LOGIN_SECRET, Secrets } from '../registry/secrets.ts';
 import { withReadOnlyConnection } from './with-read-only-connection.ts';
 import type { Report } from './report.ts';
 
-export const SECRET_REMEDY = 'Add the key that sealed it to "secretKeys", after the first one.';
+export const SECRET_REMEDY = 'Add the key that encrypted it to "secretKeys", after the first one.';
 
 /** The `where` of a finding about the registry. */
 export const registryName = ({ registryAddress }: Settings): string =>
@@ -39,14 +39,22 @@ export async function checkRegistry(settings: Settings, report: Report): Promise
     );
   }
   if (stored.oldestReader > REGISTRY_FORMATS.length) {
-    return fail(`The registry has format ${stored.format}.`, 'Use a newer Leasehold.');
+    return fail(
+      `The registry has format ${stored.format}, which is too new for this Leasehold.`,
+      'Use a newer Leasehold.',
+    );
   }
   if (stored.format < REGISTRY_FORMATS.length) {
-    return fail('The registry is that of an older Leasehold.', 'Run `leasehold migrate`.');
+    return fail(
+      'The registry still has the format of an older Leasehold.',
+      'Run `leasehold migrate`.',
+    );
   }
   if (new Secrets(settings.secretKeys).keyOf(stored.sealedLoginSecret, LOGIN_SECRET) >= 0)
     return true;
-  const problem = `None of "secretKeys" opens the registry's ${LOGIN_SECRET}, so no instance can start and no tenant was checked.`;
+  const problem =
+    `No key in "secretKeys" can decrypt the registry's ${LOGIN_SECRET}, so no ` +
+    'instance can start and no tenant was checked.';
   report.addFinding({ check: 'secrets', where, problem, remedy: SECRET_REMEDY });
   return false;
 }

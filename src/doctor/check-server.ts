@@ -54,7 +54,10 @@ export async function checkServer(
       check: 'server',
       where: about.where,
       problem: `${hostOf(owner)} is a connection pooler or another proxy, and not PostgreSQL itself.`,
-      remedy: `Nothing, if it admits the login of requests and its pool has room for migrations and moves. Otherwise give the direct address as "servers.${name}.url".`,
+      remedy:
+        'None is needed if it accepts the login that requests use, and its pool has room ' +
+        'for migrations and moves. Otherwise give the direct address as ' +
+        `"servers.${name}.url".`,
     });
   }
   const budget = { setting: `servers.${name}.maxConnections`, connections: maxConnections };
@@ -111,12 +114,14 @@ async function checkReplica(
     const remedy = 'Take it out of "replicas", or build it again from the primary.';
     addFinding(`${host} is not a standby of this server.`, remedy);
   } else if (facts.paused) {
-    const remedy = 'Resume it there, as a superuser.';
+    const remedy = 'Resume the replay on the replica, as a superuser.';
     addFinding(`${host} has paused its replay.`, remedy, 'select pg_wal_replay_resume()');
   } else if (bytesBehind(facts) > 0) {
     addFinding(
-      `${host} lags by more than ${waitLimitMs} ms, and ${bytesBehind(facts)} bytes of WAL.`,
-      'Look there at pg_stat_wal_receiver, recovery_min_apply_delay and long queries that hold up replay, or raise "connections.maxReplicaLagMs".',
+      `${host} lags by more than ${waitLimitMs} ms, and is ` +
+        `${bytesBehind(facts)} bytes of WAL behind the primary.`,
+      'On the replica, check pg_stat_wal_receiver, recovery_min_apply_delay and long ' +
+        'queries that hold up replay. Or raise "connections.maxReplicaLagMs".',
     );
   }
   return facts;

@@ -89,7 +89,10 @@ export class DatabaseChecker {
       check: 'server',
       where: `server ${database.server}`,
       problem: `Requests cannot log in as ${database.request.user}: ${messageOf(loginError)}`,
-      remedy: `${hasRequestUrl ? `Correct "servers.${database.server}.requestUrl", or run` : 'Run'} \`leasehold migrate --repair\`, and see that pg_hba.conf, and a pooler if there is one, admit the login.`,
+      remedy:
+        (hasRequestUrl ? `Correct "servers.${database.server}.requestUrl", or run` : 'Run') +
+        ' `leasehold migrate --repair`. Also check that pg_hba.conf and any pooler accept ' +
+        'this login.',
       tenants: tenantIdsOf(placements),
     });
   }
@@ -142,9 +145,14 @@ export class DatabaseChecker {
       });
       return;
     }
-    const remedyIfDown = `Bring it back, or correct ${placements[0]?.placement.connection ? "the tenant's connection string" : "the owner's rights there"}.`;
+    const remedyIfDown =
+      'Start its server if it is down, or correct ' +
+      (placements[0]?.placement.connection
+        ? "the tenant's connection string."
+        : "the owner's privileges on the database.");
     const remedyIfLocked =
-      'A table may have stayed locked, as it does in a long migration. Check again when that has ended.';
+      'A table may have been locked for too long, for example by a migration. Run ' +
+      'doctor again when that has ended.';
     this.tentativeFindings.push({
       check: 'server',
       where: error instanceof pg.DatabaseError ? where : `server ${database.server}`,

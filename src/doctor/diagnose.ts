@@ -54,7 +54,7 @@ async function checkDatabases(
       check: 'registry',
       where: registryName(settings),
       problem: `The registry failed, so the checks are incomplete: ${messageOf(error.cause ?? error)}`,
-      remedy: 'See that its server is up and is the primary, and run `leasehold doctor` again.',
+      remedy: 'Check that its server is up and is the primary, and run `leasehold doctor` again.',
     });
   }
 }

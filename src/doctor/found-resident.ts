@@ -13,7 +13,7 @@ export const servingId = (resident: FoundResident): string | undefined =>
   isServingCopy(resident) ? resident.details?.id : undefined;
 
 /**
- * Whether the storage says that the tenant has served requests, although the registry has its
+ * Whether the storage says that the tenant has served requests, although the registry lists its
  * registration as unfinished. That happens when the registry is restored from an older backup.
  */
 export const servedWhileUnregistered = (

@@ -69,7 +69,7 @@ export async function takeInventory(runtime: Runtime, report: Report): Promise<I
       const about = { where: registryName(settings), tenants: tenantIdsOf([inspected]) };
       for (const tenant of about.tenants) idsWithoutAddress.add(tenant);
       if (connection && registry.secrets.keyOf(connection, connectionPurpose(id)) < 0) {
-        const problem = `None of "secretKeys" opens a tenant's connection string.`;
+        const problem = 'No key in "secretKeys" can decrypt a tenant\'s connection string.';
         report.addFinding({ ...about, check: 'secrets', problem, remedy: SECRET_REMEDY });
         continue;
       }

@@ -92,13 +92,15 @@ export class OrphanFinder {
       check: 'storage',
       where: describeDatabase(resident.server, resident.database),
       problem: `Requests for ${tenant.id} get 503: its data has since been restored or attached as ${currentId}.`,
-      remedy: 'The registry is older than the data. Give the tenant its current id again.',
+      remedy:
+        'The registry was restored from an older backup. Attach the tenant under its ' +
+        'current id.',
       command: this.#attachCommand(currentId, resident),
       tenants: [tenant.id],
     });
   }
 
-  /** Decides about a resident that is not where the registry places any tenant. */
+  /** Whether a resident is an orphan, given that the registry does not expect it where it is. */
   #isOrphan(resident: FoundResident, tenant: TenantRecord | undefined): boolean {
     if (!tenant || servedWhileUnregistered(resident, tenant)) return true;
     // `checkLeftovers` reports the storage of deleted tenants and of unfinished registrations.

@@ -42,7 +42,7 @@ export function exportScratchNote(
     check: 'orphan',
     where: describeDatabase(resident.server, resident.database),
     problem: `${scratchName(resident.key)} holds the temporary tables of an export.`,
-    remedy: 'Nothing, if the export is still running. If it was killed, drop the tables.',
+    remedy: 'None is needed if the export is still running. If it was killed, drop the tables.',
     sql: describeOrphan(resident, tenant, isDroppable).sql,
     tenants: [tenant.id],
   };
@@ -58,18 +58,21 @@ function orphanRemedy(
   removal: string,
 ): Pick<FindingInput, 'remedy' | 'command'> {
   const kept = isCompleteCopy(resident)
-    ? `${whyCopyWasKept(resident)} \`${command}\` makes it serve. `
+    ? `${whyCopyWasKept(resident)} \`${command}\` makes the tenant use this copy. `
     : '';
   if (!isServingCopy(resident)) return { remedy: `${kept}${DUMP_FIRST} ${removal}` };
   const remedy =
-    'If the registry was restored from a backup, this may be the only copy of the tenant. Make it serve from here.';
+    'If the registry was restored from a backup, this may be the only copy of the tenant. ' +
+    'Attach it to bring the tenant back.';
   return { remedy, command };
 }
 
 const whyCopyWasKept = ({ details }: FoundResident): string =>
   details?.closed === 'replaced'
-    ? 'Its tenant was deleted, and another has taken its id or an alias.'
-    : 'This copy was closed when its tenant was pointed at another, and may hold writes of its own.';
+    ? 'This copy was closed because its tenant was deleted, and another tenant has ' +
+      'taken its id or an alias.'
+    : 'This copy was closed when its tenant switched to another copy. It may hold ' +
+      'writes that the other copy lacks.';
 
 /** Says whose data the resident is, and how to remove it without touching any other tenant's. */
 function describeOrphan(
@@ -78,7 +81,8 @@ function describeOrphan(
   isDroppable: IsDroppable,
 ): { where: string; problem: string; removal: string; sql: string } {
   const whose = tenant
-    ? `tenant ${tenant.id}, which the registry ${isRegistered(tenant) ? 'places elsewhere' : 'has as not yet registered'}`
+    ? `tenant ${tenant.id}, which the registry ` +
+      (isRegistered(tenant) ? 'places elsewhere' : 'lists as not yet registered')
     : `a tenant that the registry does not know (${details?.id ? `id ${details.id}, ` : ''}key ${key})`;
   const store = details?.store ?? MAIN_STORE;
   const storeClause = store === MAIN_STORE ? '' : `, which is private to the module ${store},`;

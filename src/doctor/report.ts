@@ -16,7 +16,7 @@ export interface Finding {
   where: string;
   problem: string;
   remedy: string;
-  /** A command that fixes the problem. If this is set, `sql` is the alternative: it deletes the data. */
+  /** A command that fixes the problem. If `sql` is set too, that SQL deletes the data instead. */
   command?: string;
   /** SQL that fixes the problem, to be run in the database that `where` names. */
   sql?: string;

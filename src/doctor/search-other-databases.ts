@@ -27,7 +27,7 @@ export async function searchOtherDatabases(
       report.addNote({
         check: 'orphan',
         where: describeDatabase(name, database),
-        problem: `It was not searched for orphaned storage: ${messageOf(error)}`,
+        problem: `This database was not searched for orphaned storage: ${messageOf(error)}`,
         remedy:
           "Let the owner connect to it, unless it is another deployment's or is being dropped.",
       });

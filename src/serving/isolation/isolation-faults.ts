@@ -126,8 +126,9 @@ const COMMON_TABLES = `
 const ROLES = `
   select 'role' as kind, format('The login %I', rolname) as subject,
     case when owns then 'gives requests owner rights' else 'gives requests ' || attributes end as problem,
-    case when owns then 'Give requests a login that owns nothing, or give what it owns back to the owner.'
-      else 'Take that away, as a superuser.' end as remedy,
+    case when owns then 'Give requests a login that owns nothing, or transfer what this login owns '
+        || 'to the role that runs migrations.'
+      else 'Remove these attributes from the login, as a superuser.' end as remedy,
     case when not owns then format('alter role %I %s', rolname, regexp_replace(lower(attributes), '\\m', 'no', 'g')) end as sql
   from privileged_roles where oid = (select oid from login)
 
@@ -135,14 +136,15 @@ const ROLES = `
   select 'role', format('The login %I', login.rolname),
     format('gives requests the rights of %s', string_agg(format('%I (%s)', p.rolname,
       case when owns then 'an owner' when predefined then 'predefined' else attributes end), ', ' order by p.rolname)),
-    'End the membership, as a superuser.',
+    'Revoke the login''s membership of that role, as a superuser.',
     format('revoke %s from %I granted by %s', m.roleid::regrole, login.rolname, m.grantor::regrole)
   from login join pg_auth_members m on m.member = login.oid
   join privileged_roles p on p.oid <> login.oid and pg_has_role(m.roleid, p.oid, 'member')
   group by login.rolname, m.roleid, m.grantor`;
 
 const POLICIES = `
-  select 'policy', name, 'lacks its forced tenant policy', 'Protect it again, as the owner.',
+  select 'policy', name, 'lacks its forced tenant policy',
+    'Restore the table''s policies, as the owner.',
     format('call leasehold_catalog.protect(%L)', name)
   from tenant_tables t
   where not (relrowsecurity and relforcerowsecurity and t.oid in (
@@ -151,8 +153,9 @@ const POLICIES = `
       and pg_get_expr(polwithcheck, polrelid) = format($q$${OWN_WRITES}$q$, replace($1::text, '''', ''''''))))
 
   union all
-  select 'policy', name, format('has the permissive policy %I, which widens the tenant policy', polname),
-    case polname when 'leasehold_maintenance' then 'Protect it again, as the owner.'
+  select 'policy', name,
+    format('has the permissive policy %I, which can expose other tenants'' rows', polname),
+    case polname when 'leasehold_maintenance' then 'Restore the table''s policies, as the owner.'
       else 'Drop the policy, or create it AS RESTRICTIVE.' end,
     case polname when 'leasehold_maintenance' then format('call leasehold_catalog.protect(%L)', name)
       else format('drop policy %I on %s', polname, name) end
@@ -161,7 +164,8 @@ const POLICIES = `
 
   union all
   select 'column', name, 'has lost its column tenant_id',
-    'Rename the column back, or restore it from a backup, and then protect the table again.', null
+    'Rename the column back, or restore it from a backup. '
+      || 'Then call leasehold_catalog.protect() on the table.', null
   from relations where was_protected and tenant_column is null`;
 
 const KEYS = `
@@ -190,8 +194,9 @@ const POLICY_BYPASSES = `
     case relkind when 'v' then 'reads tables with its owner''s rights'
       when 'm' then 'is a materialized view, which has no policy'
       when 'f' then 'is a foreign table, which has no policy'
-      else 'is a partition, child or parent of a tenant table, and shows its rows past the policy' end,
-    case relkind when 'v' then 'Give it the rights of its caller.' else 'Keep requests away from it.' end,
+      else 'is a partition, child or parent of a tenant table, and bypasses its policy' end,
+    case relkind when 'v' then 'Set security_invoker on it, so that the tenant policy applies.'
+      else 'Revoke the privileges that requests have on it.' end,
     case relkind when 'v' then format('alter view %s set (security_invoker = true)', name)
       else format('revoke all on %s from %s', name, (table grantees)) end
   from source_relations w
@@ -199,7 +204,7 @@ const POLICY_BYPASSES = `
 
   union all
   select 'rule', format('%I on %s', rulename, name), 'reaches tenant tables with its owner''s rights',
-    'Use a trigger in its place.', format('drop rule %I on %s', rulename, name)
+    'Replace the rule with a trigger.', format('drop rule %I on %s', rulename, name)
   from dependents, lateral (
     select rulename, ev_class, relowner, ${nameOf('c')} as name from pg_rewrite r join pg_class c on c.oid = ev_class
     where r.oid = objid and ev_type <> '1' offset 0) r
@@ -208,7 +213,8 @@ const POLICY_BYPASSES = `
 
   union all
   select 'function', name, 'is SECURITY DEFINER, and can reach tenant tables with its owner''s rights',
-    'Give it the rights of its caller.', format('alter routine %s security invoker', name)
+    'Make it SECURITY INVOKER, so that the tenant policy applies.',
+    format('alter routine %s security invoker', name)
   from (
     select oid, proowner, prosrc, pronamespace, prorettype,
       format('%s.%I(%s)', pronamespace::regnamespace, proname, oidvectortypes(proargtypes)) as name
@@ -230,13 +236,14 @@ const POLICY_BYPASSES = `
         string_agg(${asPattern('relname')}, '|')) from source_relations having count(*) > 0))`;
 
 const PRIVILEGES = `
-  select 'privilege', name, 'can be emptied by requests past any policy', 'Take that right away.',
+  select 'privilege', name, 'can be emptied by requests with TRUNCATE, which ignores policies',
+    'Revoke TRUNCATE on it.',
     format('revoke truncate on %s from %s', name, (table grantees))
   from tenant_tables t where exists (select from requests where has_table_privilege(requests.oid, t.oid, 'truncate'))
 
   union all
   select 'privilege', name, 'has no tenant_id, and can be changed by requests',
-    'If it holds the rows of tenants, give it that column. A global table must be read-only.',
+    'If it holds tenants'' rows, add that column. If it is a global table, make it read-only.',
     format('revoke insert, update, delete, truncate on %s from %s', name, (table grantees))
   from relations t
   where relkind in ('r', 'p', 'f') and tenant_column is null and not was_protected
