@@ -7,7 +7,7 @@ import type { SearchPath } from './search-path.ts';
 
 const OLDEST_MAJOR = 15;
 
-/** Which PostgreSQL runs a data folder. */
+/** The PostgreSQL that was chosen to run a data folder. */
 export interface PostgresChoice {
   /** Such as `17.2`. */
   version: string;

@@ -3,8 +3,8 @@ import { once } from 'node:events';
 import { createServer } from 'node:net';
 import { messageOf } from '../errors.ts';
 
-// Below the ports that the kernel gives to outgoing connections. Such a connection could take the
-// server's port while the server restarts.
+// This range is below the ports that the kernel gives to outgoing connections. Otherwise such a
+// connection could take the server's port while the server restarts.
 const LOWEST_PORT = 15_000;
 const HIGHEST_PORT = 32_000;
 const MAX_ATTEMPTS = 50;

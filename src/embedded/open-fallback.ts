@@ -53,7 +53,7 @@ export async function openFallback(
     try {
       return runnableBinaries(root, account);
     } catch {
-      // The copy may run. If it does not, its error is reported.
+      // Ignored: a temporary copy is tried next, and its error is reported if it fails too.
     }
   }
 

@@ -3,7 +3,7 @@ import type { Leases } from '../serving/leases.ts';
 import type { StorageServices } from '../storage/services.ts';
 
 /**
- * The dependencies of the functions in `fleet/`. Each function takes only the members that it uses.
+ * The dependencies of the functions in `fleet/`. Those that need only a few take a `Pick` of it.
  */
 export interface FleetServices extends StorageServices {
   readonly leases: Leases;

@@ -7,9 +7,9 @@ interface Waiter {
 
 /**
  * Limits how many owner connections this instance's operations hold together. An operation reserves
- * all that it needs at once, so two moves cannot deadlock by each holding some. The limit is one
- * less than the owner's half of the smallest server's budget, which leaves a connection for
- * registrations.
+ * all that it needs at once, so two moves cannot deadlock by each holding some. Owner connections
+ * may use half of a server's budget. The limit is that half for the smallest server, less one
+ * connection that is left for registrations.
  */
 export class ConnectionQuota {
   readonly #max: number;

@@ -15,7 +15,7 @@ import { Worker } from './worker.ts';
 
 const WAIT_POLL_MS = 200;
 /**
- * How long `close` waits for handlers to stop. One that ignores its signal then loses its
+ * How long `close` waits for handlers to stop. A handler that is still running after that loses its
  * connections.
  */
 const STOP_TIMEOUT_MS = 3000;

@@ -9,8 +9,8 @@ import type { WorkerServices } from './services.ts';
  */
 const POLL_MS = 1000;
 /**
- * How long an operation is left for the instances that accept its kind and have its `codeVersion`.
- * After that, other workers may take it, except a migration of another version.
+ * For this long, a queued operation is reserved for the instances that accept its kind and have its
+ * `codeVersion`. After that any worker may take it, unless it is a migration of another version.
  */
 const GRACE_MS = 5000;
 /**

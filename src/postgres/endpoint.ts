@@ -1,7 +1,7 @@
 import type { Budget, BudgetRequester, Loan, Connector } from '../scheduling/budget.ts';
 import type { Connection } from './connection.ts';
 
-/** The shortest timeout there is. `Connection.run` adds `connectTimeoutMs` to it. */
+/** As short as possible, because `Connection.run` adds `connectTimeoutMs` to it. */
 const PING_TIMEOUT_MS = 1;
 
 /** One login on one database, and the budget that its connections count against. */

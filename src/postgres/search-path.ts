@@ -31,14 +31,20 @@ const namesOf = (objects: string): string => `
       where classid = 'pg_class'::regclass and indrelid = objid
     union all select typname from pg_type where classid = 'pg_type'::regclass and oid = objid offset 0) n (name)`;
 
-/** Whether a type is built in or an extension's. A shadow that used any other type would block its DROP. */
+/**
+ * Whether a type is built in or belongs to an extension. Shadows use only such types: if a shadow
+ * used a user's type, that type could no longer be dropped.
+ */
 const isStableType = (
   type: string,
 ): string => `exists (select from pg_type t where t.oid = ${type} and (
   typnamespace = 'pg_catalog'::regnamespace and (typtype <> 'p' or typname ~ '^any.')
   or coalesce(nullif(typelem, 0), t.oid) in (select objid from in_public where in_extension)))`;
 
-/** The type that a shadow uses for `type`: itself, a domain's base type, or `cid`, which nothing casts to. */
+/**
+ * The type that a shadow uses in place of `type`. That is `type` itself or its domain's base type,
+ * if one of them passes `isStableType`. Otherwise it is `cid`, to which no other type casts.
+ */
 const stableTypeFor = (type: string): string => `coalesce((
   with recursive bases (base) as (
     select ${type} union all select typbasetype from bases, pg_type where oid = base and typtype = 'd')

@@ -154,8 +154,8 @@ export class Servers {
     const { connections, pool } = this.#settings;
     const budget = new Budget<Connection>({
       max: this.#configuredSizes.get(name) ?? connections.maxPerHost,
-      // Every caller who holds a context has been admitted already, so the queue has extra room for
-      // them to wait for connections.
+      // The queue has extra room for the callers that hold a context, so that they are not refused
+      // a place when they wait for a connection.
       maxWaiting: pool.maxWaiting + 2 * pool.maxContexts,
       timeoutMs: pool.acquireTimeoutMs,
       idleTimeoutMs: connections.idleTimeoutMs,

@@ -73,7 +73,9 @@ const HAS_WRITTEN: Statement = {
  * because it keeps the parameter types that it was prepared with.
  */
 const WRONG_TYPE = /^(?:22003|22P02|22007|42804|42846|42883)$/;
-/** How often a statement is sent again after a lost connection or a closed extensions schema. */
+/**
+ * How many times a statement is retried after a lost connection or an `EXTENSIONS_CLOSED` error.
+ */
 const MAX_RETRIES = 2;
 /**
  * Errors that a replica gives and its primary would not: replay has cancelled the read, or has not
@@ -82,8 +84,8 @@ const MAX_RETRIES = 2;
 const REPLICA_CONFLICTS = new Set(['40001', '42P01', '42809', '42703']);
 const MOVE_POLL_MS = 25;
 /**
- * How long a read may go on before it is cancelled. Most finish within this time, which saves the
- * cancel request and a new connection.
+ * When its caller has gone, a read gets this long to finish before it is cancelled. Most reads do
+ * finish, which saves a cancel request and a new connection.
  */
 const CANCEL_AFTER_MS = 20;
 

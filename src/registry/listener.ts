@@ -32,10 +32,10 @@ const NOTICES = `
     where xid >= pg_snapshot_xmin($1::pg_snapshot) and not pg_visible_in_snapshot(xid, $1)
       and pg_visible_in_snapshot(xid, pg_current_snapshot())) as subjects`;
 
-// Each instance has one listener, so this counts listeners. It tells them from the registry's
-// pooled connections by the text of their last statement. The pattern must therefore match the
-// statements of this file and of locks.ts, in older releases too. An instance behind a pooler has
-// no session, and is counted by its row.
+// Each instance has one listener, so this counts listeners. A listener's connection is recognized
+// by the text of its last statement, which no pooled connection sends. The pattern must therefore
+// match the statements of this file and of locks.ts, in older releases too. An instance behind a
+// pooler has no session, and is counted by its row in `leasehold.instances`.
 const OTHER_INSTANCES = `
   select count(*)::int + (
     select count(*)::int from leasehold.instances where expires_at > now() and id is distinct from $1

@@ -236,9 +236,9 @@ export class TenantStore {
   }
 
   /**
-   * Registers a restored or attached tenant with those placements, whether the registry has it as
-   * live, has it as deleted or has no row for it. A tenant that was suspended stays suspended. An
-   * alias that another tenant has taken meanwhile is dropped.
+   * Registers a restored or attached tenant with those placements. The tenant's row may be live,
+   * deleted or missing. A tenant that was suspended stays suspended. An alias that another tenant
+   * has taken meanwhile is dropped.
    */
   async revive({
     key,

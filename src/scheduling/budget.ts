@@ -71,7 +71,10 @@ const USE_DECAY = 0.977;
 const MIN_RECENT_USES = 0.25;
 /** Outweighs any use count, so that a connection whose borrower will be back is evicted last. */
 const BETWEEN_STATEMENTS_WORTH = 1e9;
-/** While a connection is opening, none is evicted that is worth over this many times the new one. */
+/**
+ * While another connection is opening, an idle one is not evicted if its `worth` is more than this
+ * many times the recent uses of the waiter's database.
+ */
 const MAX_EVICTION_RATIO = 2;
 /** The share of the budget that may be spent on connects to databases whose last connect failed. */
 const MAX_PROBING_SHARE = 0.25;
@@ -254,7 +257,8 @@ export class Budget<C extends Closable> {
         slot.lastRequester?.active && now - slot.idleSince < CONNECT_COST_MS;
       const mustYield = overdue && now - slot.openedAt >= MIN_TENURE_MS;
       if (!mustYield && (!mayTakeLeftovers || betweenStatements)) continue;
-      // A database's second connection saves far fewer connects than its first, hence the square.
+      // What keeping this connection saves. A database's second connection saves far fewer connects
+      // than its first, so the uses are divided by the square of its number of connections.
       const worth =
         slot.group.recentUses / slot.group.open ** 2 +
         (betweenStatements ? BETWEEN_STATEMENTS_WORTH : 0);

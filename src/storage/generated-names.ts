@@ -14,5 +14,8 @@ export function generatedPrefix(tenantId: string): string {
 /** Followed by a module's name, this names the private database that `shared` and `schema` tenants use. */
 export const commonDatabasePrefix = (deployment: string): string => `leasehold_${deployment}_`;
 
-/** Names an export's scratch storage. It is fixed per tenant, so the next export clears a killed one's. */
+/**
+ * The name of an export's temporary schema or database. A tenant always gets the same name, so the
+ * next export removes whatever a killed export left behind.
+ */
 export const scratchName = (key: string): string => generatedPrefix('export') + key.slice(-12);

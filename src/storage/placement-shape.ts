@@ -12,7 +12,7 @@ import { summaryQuery } from './summary-query.ts';
  */
 export type Shape = Record<string, string>;
 
-/** Starts the key under which a `Shape` summarizes the rows of a global table. */
+/** The prefix of the key under which a `Shape` summarizes the rows of a global table. */
 export const ROWS_OF = 'the rows of ';
 
 interface ShapeEntry {

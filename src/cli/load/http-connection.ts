@@ -23,7 +23,8 @@ export class HttpConnection {
 
   constructor(origin: string, timeoutMs: number) {
     this.#origin = origin;
-    // Longer than the request's timeout, so that undici's only disposes of an abandoned socket.
+    // Longer than the request's timeout, so that undici's connect timeout only cleans up the socket
+    // of a request that has already timed out.
     this.#connectTimeoutMs = 2 * timeoutMs;
     this.#timeout = setTimeout(() => {
       const error = new Error(`No complete reply arrived within ${timeoutMs} ms.`);

@@ -86,6 +86,6 @@ async function findOriginalOrder(
     throw new LeaseholdError('CONFLICT', 'This Idempotency-Key was used with a different body.');
   }
   const [order] = await orderById(em, { id: used.order });
-  // Only the statuses can have changed since the original reply, so put them back.
+  // Only the statuses can have changed since the original reply, so reset them to what it showed.
   return order && { ...order, status: 'placed', payment: { ...order.payment, status: 'due' } };
 }

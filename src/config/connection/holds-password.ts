@@ -12,8 +12,8 @@ const CONNECTION_STRINGS = [
 ];
 
 /**
- * Forms that a tenant's display name could match by chance, but a server, database or schema name
- * hardly could.
+ * Short forms of a connection string. A tenant's display name could match one by chance, but the
+ * name of a server, database or schema is unlikely to.
  */
 const SHORT_FORMS = [
   // user:password@host

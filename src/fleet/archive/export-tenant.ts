@@ -49,7 +49,9 @@ export async function exportTenant(
     if (extras.length > 0 && !withoutExtras) {
       throw new LeaseholdError(
         'CONFLICT',
-        `The archive of tenant ${id} would lack what no migration creates: ${formatList(extras)}. Add it to a migration or remove it, or export without it by --without-extras (?withoutExtras=true).`,
+        `The archive of tenant ${id} would lack what no migration creates: ` +
+          `${formatList(extras)}. Add it to a migration or remove it. To export without it, ` +
+          'pass --without-extras (over HTTP, ?withoutExtras=true).',
       );
     }
     withoutExtras?.(extras);

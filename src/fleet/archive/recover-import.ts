@@ -49,9 +49,9 @@ export function recoverImport(
 }
 
 /**
- * Release 0.1.0 did not record whether storage has served, so this decides from the rows. It marks
- * the storage as unserved if part of the archive is missing and no table holds other rows than the
- * archive's.
+ * Marks the storage as `unserved` if its import never finished. Release 0.1.0 did not record that,
+ * so it is inferred from the rows: some of the archive's tables are still empty, and the others
+ * hold exactly the archive's rows.
  */
 async function markIfUnfinished(
   services: Pick<FleetServices, 'owner' | 'modules'>,

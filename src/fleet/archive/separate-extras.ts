@@ -9,8 +9,8 @@ import { findAttachedRows } from '../../storage/remove/attached-rows.ts';
 import type { MigratedSchema } from './compare-with-migrations.ts';
 
 /**
- * Which parts of a placement were created by migrations: all of them, those in the given schema, or
- * unknown because the comparison could not be made.
+ * Which parts of a placement its migrations created. It is either all of them, or those in a
+ * `MigratedSchema`, or unknown because the placement could not be compared with its migrations.
  */
 export type MigratedParts = 'all' | MigratedSchema | 'unknown';
 
@@ -20,7 +20,7 @@ interface DataObject {
   name: string;
   /** Its unquoted name, if it is a table or a materialized view in the placement. */
   table: string | null;
-  /** Its key in the shape of a placement. */
+  /** Its key in the placement's `Shape`. */
   part: string;
   /** Whether the request login has privileges on it, as on every table that a migration creates. */
   granted: boolean;

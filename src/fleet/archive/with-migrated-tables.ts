@@ -11,9 +11,7 @@ import type { FleetServices } from '../services.ts';
 import { compareWithMigrations } from './compare-with-migrations.ts';
 import { separateExtras, type MigratedParts } from './separate-extras.ts';
 
-/**
- * The result of `compareWithMigrations`, valid while the placement has had just these migrations.
- */
+/** A result of `compareWithMigrations`. It is valid until the placement is migrated further. */
 interface CachedComparison {
   history: History;
   migratedParts: MigratedParts;

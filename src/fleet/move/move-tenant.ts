@@ -29,7 +29,7 @@ import { runAttempt, type MoveMeasurements } from './run-attempt.ts';
 /** How long to keep trying to remove the sources after a switch. */
 const REMOVAL_WAIT_LIMIT_MS = 30_000;
 
-/** The measurements are missing if the run that made the switch was interrupted. */
+/** The result of a move. It has no measurements if the run that made the switch was interrupted. */
 export interface MoveResult extends Partial<MoveMeasurements> {
   from: ModeAndServer;
   to: ModeAndServer;
@@ -129,8 +129,8 @@ async function recordAttempt(
 ): Promise<MoveAttempt> {
   const attempt: MoveAttempt = { id: randomUUID(), key, sources, targets: [] };
   for (const target of targets) {
-    // Only shared placements are stored now. A placement of the tenant's own is stored after the
-    // attempt, so that a crash cannot leave one that nothing refers to.
+    // Only shared placements are stored before the attempt. A placement for this tenant alone is
+    // stored after it, so that a crash cannot leave a placement that nothing refers to.
     const shared = target.mode === 'shared';
     attempt.targets.push(shared ? await registry.placements.add(target) : target);
   }
@@ -175,7 +175,8 @@ async function tryCleanUp(
     );
     return removed
       ? undefined
-      : 'The unused copy is kept, because it may hold writes of its own. `leasehold doctor` shows it.';
+      : 'The unused copy is kept, because it may hold writes that the current copy lacks. ' +
+          '`leasehold doctor` shows it.';
   } catch (error) {
     signal.throwIfAborted();
     const fields = { key: attempt.key, cause: messageOf(error) };

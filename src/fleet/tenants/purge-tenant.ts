@@ -57,7 +57,10 @@ export async function purgeTenant(
     for (const placement of placementsOf((await registry.tenants.byKey(tenant.key)) ?? tenant)) {
       job.progress(progress);
       if (!(await removeStorage(services, placement, tenant.key, removal))) {
-        const message = `${placement.database ?? placement.schema} is kept: it has tables, and its catalog does not confirm that they are the data of tenant ${tenant.id} to purge. Drop it yourself if it is not wanted.`;
+        const message =
+          `${placement.database ?? placement.schema} is kept: it has tables, and its ` +
+          `catalog does not confirm that they belong to the purged tenant ${tenant.id}. ` +
+          'Drop it yourself if it is not wanted.';
         throw new LeaseholdError('CONFLICT', message);
       }
       progress.done++;

@@ -68,8 +68,8 @@ export class RequestState implements LeaseRequest {
     const settle = (outcome: unknown): unknown => {
       this.#handlerRunning = false;
       if (this.#responseClosed || this.#clientGone()) this.#endLease();
-      // After a timeout, wait until the timeout's reply has been sent. While that reply is still in
-      // its hooks, Fastify would send the handler's outcome in its place.
+      // After a timeout, wait until the TIMEOUT reply has been sent. If the handler's result were
+      // returned while that reply's hooks are still running, Fastify would send the result instead.
       return this.#timedOut ? Promise.resolve(this.#reply).then(() => result) : outcome;
     };
     return result.then(settle, () => settle(result));

@@ -2,7 +2,10 @@ import type { OwnerSession } from '../../postgres/owner-session.ts';
 import type { History } from '../../modules/module-set.ts';
 import type { Placement } from '../../registry/records.ts';
 
-/** Reads from the placement what the registry caches: its migrations, and `login` if that has its grants. */
+/**
+ * Reads the placement's migration history and login, of which the registry keeps a copy. `login` is
+ * returned only if it has been granted access to the placement.
+ */
 export async function readMigrationState(
   client: OwnerSession,
   { schema }: Placement,

@@ -42,7 +42,10 @@ export const isCompleteCopy = (resident: ResidentRecord | undefined): boolean =>
 export const isRestorable = (resident: ResidentRecord | undefined): boolean =>
   isCompleteCopy(resident) && resident?.details?.closed !== 'superseded';
 
-/** Whether the tenant that the registry knows as `id` was since deleted and lost that id or an alias. */
+/**
+ * Whether the storage shows that the tenant was deleted and lost its id or an alias to another
+ * tenant. `id` is the id that the registry has for it.
+ */
 export const wasReplaced = ({ details }: ResidentRecord, id: string): boolean =>
   !!details && (details.closed === 'replaced' || details.id !== id);
 

@@ -62,9 +62,9 @@ export async function writeMissingDetails(
 }
 
 /**
- * Adds a resident, in the caller's transaction. An existing active resident is left unchanged. A
- * resident is added as fenced when rows are about to be copied in, so that throws if it would
- * overwrite a closed copy.
+ * Adds a resident, in the caller's transaction. An existing active resident is left unchanged.
+ * Adding a fenced resident means that rows are about to be copied in, so this throws if the
+ * placement holds a closed copy that those rows would overwrite.
  */
 export async function addResident(
   client: OwnerSession,
@@ -81,7 +81,9 @@ export async function addResident(
   if (earlier.details?.closed) {
     throw new LeaseholdError(
       'CONFLICT',
-      `The schema ${placement.schema} has a kept copy of tenant ${details.id}, which may hold writes of its own. Choose another destination, or remove that copy with the SQL that \`leasehold doctor\` prints.`,
+      `The schema ${placement.schema} has a kept copy of tenant ${details.id}, which ` +
+        'may hold writes that the current copy lacks. Choose another destination, or ' +
+        'remove that copy with the SQL that `leasehold doctor` prints.',
     );
   }
   await writeDetails(client, placement, key, details);

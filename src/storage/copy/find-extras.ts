@@ -2,7 +2,10 @@ import { schemaStripper } from '../schema-stripper.ts';
 import type { CopySession } from './copy-session.ts';
 import { summaryQuery } from '../summary-query.ts';
 
-/** A database object in a source or a target. Its name omits the placement's schema, so the two compare. */
+/**
+ * A database object in a source or a target. Its name omits the placement's schema, so that the
+ * names on both sides can be compared.
+ */
 interface SchemaObject {
   name: string;
   /** The table or type that it is part of. */
@@ -89,9 +92,9 @@ const EXTENSIONS = `
   where $2 or nspname = $1::text`;
 
 /**
- * Names the *extras* of a tenant's own schema or database: what was made or changed there by hand,
- * and would be lost when it is dropped. The target has had the same migrations, so they are the
- * difference.
+ * Names the *extras* of a tenant's own schema or database: the objects that were created or changed
+ * there by hand, and would be lost when it is dropped. The target has had the same migrations, so
+ * the extras are whatever the source has and the target lacks.
  */
 export async function findExtras(source: CopySession, target: CopySession): Promise<string[]> {
   const wholeDatabase = source.placement.mode === 'database';

@@ -19,7 +19,10 @@ export async function mayHaveRows(session: CopySession, table: Table): Promise<b
   return !!found.rowCount;
 }
 
-/** Runs `work` in the caller's transaction, with row-level security unforced on the owner's hidden tables. */
+/**
+ * Runs `work` in the caller's transaction, with FORCE ROW LEVEL SECURITY turned off on the owner's
+ * tables whose rows it would hide.
+ */
 export async function withHiddenRows(
   session: CopySession,
   work: () => Promise<void>,

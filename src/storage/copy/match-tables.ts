@@ -33,5 +33,6 @@ export async function matchTables(
 export const missingTableError = (table: string): LeaseholdError =>
   new LeaseholdError(
     'CONFLICT',
-    `The table ${table} has rows, and no migration creates it. Add it to one, or leave it out with --without-extras (withoutExtras).`,
+    `The table ${table} has rows, and no migration creates it. Add it to a ` +
+      'migration, or leave it out with --without-extras (over HTTP, withoutExtras).',
   );

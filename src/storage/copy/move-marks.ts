@@ -8,15 +8,19 @@ import { tryPause } from './pause.ts';
 import { takenOverError } from './begin-with-resident-lock.ts';
 
 /*
- * The marks that a move attempt puts on its sources and targets. Each carries the attempt's id, so a
- * stale attempt cannot fence or reopen a resident that another attempt has taken over.
+ * A move attempt marks the residents that are its sources and targets, by storing its id in their
+ * `move` column. So a stale attempt cannot fence or reopen a resident that another attempt has
+ * taken over.
  */
 
 const ROW_LOCK_WAIT_MS = 200;
 const PAUSE_MS = 500;
 const TERMINATE_WAIT_MS = 5000;
 
-/** The advisory lock that tags a connection of the attempt `$1`. `pg_locks` shows two 32-bit keys as is. */
+/**
+ * The key of the advisory lock that tags a connection of the attempt `$1`. It is two 32-bit
+ * numbers, because `pg_locks` shows those unchanged and so can be searched for them.
+ */
 const TAG = `1818784118, hashtext($1) & 2147483647`;
 
 /** Tags a connection as the attempt's, so that `endConnections` can find it. */

@@ -7,7 +7,7 @@ import type { CopySession } from './copy-session.ts';
 const TRIES = 30;
 const FIRST_WAIT_MS = 200;
 const LONGEST_PAUSE_MS = 2500;
-/** The most of a pause that may be spent waiting for open transactions. */
+/** The largest share of a pause that may be spent waiting for open transactions. */
 const MAX_WAIT_SHARE = 0.8;
 
 type Lockable = Pick<CopySession, 'client' | 'lock'>;

@@ -5,7 +5,8 @@ import { takenOverError } from './begin-with-resident-lock.ts';
 export async function takeSnapshots(sessions: CopySession[]): Promise<true> {
   for (const { client, resident } of sessions) {
     await client.query('begin isolation level repeatable read read only');
-    // A removal fences or deletes the resident no later than its rows, so an active one has them all.
+    // A removal fences or deletes the resident before or together with its rows. So if the resident
+    // is active in this snapshot, all of its rows are in the snapshot too.
     const { rowCount } = await client.query(
       `select from leasehold_catalog.residents where ${resident} and state = 'active'`,
     );

@@ -38,7 +38,9 @@ async function compare(
   if (extras.length === 0 || withoutExtras) return { origins, extras };
   throw new LeaseholdError(
     'CONFLICT',
-    `The move would lose what no migration creates: ${formatList(extras)}. Add it to a migration or remove it, or leave it behind with --without-extras ("withoutExtras": true).`,
+    `The move would lose what no migration creates: ${formatList(extras)}. ` +
+      'Add it to a migration or remove it. To move without it, pass --without-extras ' +
+      '(over HTTP, "withoutExtras": true).',
   );
 }
 

@@ -27,7 +27,9 @@ export function checkBudgetsAllowCopy(
     const setting = server ? `servers.${server}.maxConnections` : 'connections.maxPerHost';
     throw new LeaseholdError(
       'CONFLICT',
-      `This takes ${needed} of a server's connections at once, and may use only half of its budget. Raise ${setting} to ${least} or more.`,
+      `Copying the tenant's rows takes ${needed} of a server's connections at once, ` +
+        `and may use only half of that server's budget. Raise ${setting} to ${least} or ` +
+        'more.',
     );
   }
 }
@@ -40,7 +42,8 @@ export async function checkRegistryAnswers(
   if (!sessions.some(({ client }) => client instanceof PinnedSession)) return;
   if (await settlesWithin(POOLER_WAIT_MS, registry.database.query('select'))) return;
   throw needsDirectAddress(
-    `This takes ${sessions.length + 1} of the pooler's server connections at once, and its pool is too small.`,
+    `Copying the tenant's rows takes ${sessions.length + 1} of the pooler's server ` +
+      'connections at once, and its pool is too small.',
   );
 }
 

@@ -13,7 +13,10 @@ const LACKS_EXEMPTION = `not polpermissive and exists (
   select from unnest(array[pg_get_expr(polqual, polrelid), pg_get_expr(polwithcheck, polrelid)]) condition
   where strpos(replace(condition, '"', ''), '${MAINTAINING}') = 0)`;
 
-/** Uses CASE, as with OR the condition could still be evaluated, and fail without a request's settings. */
+/**
+ * Wraps a policy's condition so that it passes during maintenance. It uses CASE because with OR
+ * PostgreSQL might still evaluate the condition, which can fail without a request's settings.
+ */
 const exempted = (condition: string): string =>
   `'case when ${MAINTAINING} then true else ' || pg_get_expr(${condition}, polrelid) || ' end'`;
 

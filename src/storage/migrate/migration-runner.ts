@@ -11,7 +11,10 @@ import { EXEMPTIONS } from './exempt-policies.ts';
 import { withPolicyGuard } from './policy-guard.ts';
 import { PublicGuard } from './public-guard.ts';
 
-/** These run unguarded: they name no table, and some must precede every query of their transaction. */
+/**
+ * Statements that are sent without the policy guard and the guard of `public`. They name no table,
+ * and some of them must come before every query of their transaction.
+ */
 const SESSION_COMMANDS = new Set(['set', 'reset', 'savepoint', 'release', 'rollback']);
 /** These can run any number of other statements. */
 const PROCEDURAL = new Set(['do', 'call', 'select', 'with', 'values']);
@@ -38,7 +41,10 @@ export class MigrationRunner {
   readonly #ownPath: string;
   readonly #pathWithExtensions: string;
   readonly #publicGuard: PublicGuard;
-  /** The path after RESET. Any path but this and the two above was set by the migration, and is kept. */
+  /**
+   * The search path after RESET. If the path is neither this one nor one of the two above, the
+   * migration has set it, and it is left unchanged.
+   */
   #defaultPath: string | undefined;
   /** The last query queued. A migration's queries run in turn, even if it does not await them. */
   #tail: Promise<unknown> = Promise.resolve();

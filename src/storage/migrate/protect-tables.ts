@@ -34,7 +34,10 @@ export interface ProtectOptions {
   schema: string;
   login: string;
   globalTables: readonly string[];
-  /** False if more migrations follow. Faults are then not reported, as those may still fix them. */
+  /**
+   * False if more migrations follow. Faults are then not reported, since a later migration may fix
+   * them.
+   */
   final: boolean;
 }
 

@@ -3,7 +3,10 @@ import { sqlStateOf } from '../../postgres/database-errors.ts';
 import type { OwnerSession } from '../../postgres/owner-session.ts';
 import { objectsIn } from '../../postgres/search-path.ts';
 
-/** A table with rows that depend on a tenant's, and that copying the placement's tables would miss. */
+/**
+ * A table whose rows refer to or inherit from a tenant's rows, but would not be copied with the
+ * placement's tables.
+ */
 export interface Attachment {
   /** For messages: the foreign key, or the child table. */
   name: string;
@@ -14,7 +17,10 @@ export interface Attachment {
 }
 
 interface Candidate extends Attachment {
-  /** Whether to report the table if the owner cannot see its rows: true if a delete would affect them. */
+  /**
+   * True if deleting the tenant's rows would change this table. It is then reported even if the
+   * owner cannot see whether it has such rows.
+   */
   assumed: boolean;
   /** Whether policies may hide those rows from the owner. */
   hidden: boolean;

@@ -71,7 +71,10 @@ export async function removeStorage(
   return allowed ?? true;
 }
 
-/** A database that accepts connections after a failed drop is intact, so its tenant stays restorable. */
+/**
+ * Reopens the tenant after its database could not be dropped. If the database still accepts
+ * connections it is intact, so the tenant can still be restored.
+ */
 async function unfence(
   services: Pick<StorageServices, 'owner' | 'log'>,
   placement: Placement,

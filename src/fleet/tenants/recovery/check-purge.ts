@@ -52,8 +52,8 @@ export async function checkPurge(
 }
 
 /**
- * Throws if the tenant was deleted or restored after the backup that the registry was restored
- * from.
+ * Throws if the storage shows that the tenant was restored after the purge was requested, or was
+ * deleted without the registry knowing, as when the registry is restored from an older backup.
  */
 function refuseIfChanged(
   tenant: TenantRecord,

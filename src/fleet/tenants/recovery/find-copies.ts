@@ -34,8 +34,8 @@ export interface SearchResult {
 }
 
 /**
- * Searching a database that an operator named costs a connection in every registration. If a server
- * has more of them than this, none is searched.
+ * Every registration opens a connection to each database that an operator named, to search it. If a
+ * server has more such databases than this, none of them is searched.
  */
 const MAX_NAMED_DATABASES = 20;
 

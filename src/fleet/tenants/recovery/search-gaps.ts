@@ -21,8 +21,8 @@ export const describeGaps = (gaps: readonly SearchGap[]): string =>
   );
 
 /**
- * Whether a moved copy or a private database could be in the gap. Those are only ever in the
- * database of a server's URL, or in a database that Leasehold named.
+ * Whether the unsearched database could hold a moved copy, or be a module's private database. Only
+ * the database in a server's URL and the databases that Leasehold named can.
  */
 export const mayHideMovedCopy = ({ database }: SearchGap): boolean =>
   database?.startsWith(OWN_PREFIX) ?? true;
