@@ -11,7 +11,7 @@ export { LeaseholdError, type ErrorCode } from './errors.ts';
 export type { TenantResult } from './fleet/tenants/for-each-tenant.ts';
 export type { LeaseholdOptions } from './http/leasehold-options.ts';
 export { leasehold } from './http/plugin.ts';
-export { tenantRoutes } from './http/request/tenant-routes.ts';
+export { tenantRoutes } from './http/request/tenant-routes-plugin.ts';
 export type { ForEachTenantOptions, Leasehold } from './http/leasehold-api.ts';
 export type { RouteOptions, TenantScope } from './http/route-types.ts';
 export { nextNumber } from './modules/next-number.ts';

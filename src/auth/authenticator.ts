@@ -36,7 +36,8 @@ interface TokenTenants {
 
 /**
  * Turns a request into a caller and the name of a tenant. A request for tenant data needs all three
- * steps: {@link authenticate}, {@link chooseTenant} and, after the registry lookup, {@link permits}.
+ * steps: {@link authenticate}, {@link chooseTenant} and, after the registry lookup, {@link
+ * permits}.
  */
 export class Authenticator {
   readonly #settings: AuthSettings;

@@ -16,7 +16,8 @@ export function addConfigOptions(command: Command): Command {
 
 /**
  * Loads the configuration that a command works on. It is that of the running `leasehold dev` if
- * `--data-dir` is given, or if dev is running and neither a file nor the environment names a server.
+ * `--data-dir` is given, or if dev is running and neither a file nor the environment names a
+ * server.
  */
 export async function configFor(options: ConfigOptions): Promise<LeaseholdConfig> {
   const { loadConfig, loadPartialConfig } = await import('../config/files/load-config.ts');

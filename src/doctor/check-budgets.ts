@@ -1,6 +1,6 @@
 import type { Runtime } from '../runtime.ts';
-import { registryName } from './check-registry.ts';
 import { probeServer, type ServerFacts } from './probe-server.ts';
+import { registryName } from './registry-wording.ts';
 import { counted, type Report } from './report.ts';
 
 /** The connections that one instance may open to a server because of one setting. */
@@ -18,8 +18,8 @@ export interface ConnectionLimit {
 }
 
 /**
- * Checks that each PostgreSQL server has room for all the connections that the running instances may
- * open. It assumes that all instances are configured like this one.
+ * Checks that each PostgreSQL server has room for all the connections that the running instances
+ * may open. It assumes that all instances are configured like this one.
  */
 export async function checkBudgets(
   { settings, registry: { database, listener } }: Runtime,

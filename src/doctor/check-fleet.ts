@@ -1,22 +1,22 @@
-import { inParallel } from '../scheduling/in-parallel.ts';
 import type { Runtime } from '../runtime.ts';
+import { inParallel } from '../scheduling/in-parallel.ts';
 import { changingTenantKeys } from './changing-tenant-keys.ts';
 import { checkBudgets, type ConnectionLimit } from './check-budgets.ts';
 import { checkLeftovers } from './check-leftovers.ts';
 import { checkPendingMigrations } from './check-pending-migrations.ts';
 import type { TentativeFinding } from './check-placement.ts';
-import { registryName } from './check-registry.ts';
 import { checkServer } from './check-server.ts';
 import { DatabaseChecker } from './database-checker.ts';
+import {
+  takeInventory,
+  tenantIdsOf,
+  type InspectedDatabase,
+  type InspectedPlacement,
+} from './inventory.ts';
 import { OrphanFinder } from './orphan-finder.ts';
+import { registryName } from './registry-wording.ts';
 import type { Report } from './report.ts';
 import { searchOtherDatabases } from './search-other-databases.ts';
-import {
-  tenantIdsOf,
-  takeInventory,
-  type InspectedPlacement,
-  type InspectedDatabase,
-} from './inventory.ts';
 
 /**
  * A database's placements are checked in batches, so that one database with many schemas is also
@@ -24,7 +24,9 @@ import {
  */
 const PLACEMENTS_PER_BATCH = 100;
 
-/** Runs every check that needs the registry, with at most `concurrency` connections to the servers. */
+/**
+ * Runs every check that needs the registry, with at most `concurrency` connections to the servers.
+ */
 export async function checkFleet(
   runtime: Runtime,
   concurrency: number,

@@ -22,7 +22,9 @@ import {
  */
 export interface TentativeFinding extends Omit<Finding, 'tenants'> {
   tenants: readonly Pick<TenantRecord, 'key' | 'id'>[];
-  /** If set, tenants that were changing get a note with this remedy. Otherwise they are left out. */
+  /**
+   * If set, tenants that were changing get a note with this remedy. Otherwise they are left out.
+   */
   remedyIfChanging?: string;
 }
 
@@ -44,8 +46,8 @@ export const MISSING_STORAGE_REMEDY =
   'meant to be gone, remove it with `leasehold tenants remove`.';
 
 /**
- * Lists a schema's tenant tables that lack an intact maintenance policy for the session's role, which
- * is the owner. Without that policy, migrations and purges do not see the table's rows.
+ * Lists a schema's tenant tables that lack an intact maintenance policy for the session's role,
+ * which is the owner. Without that policy, migrations and purges do not see the table's rows.
  */
 const TABLES_HIDDEN_FROM_OWNER = `
   select format('%I.%I', $1::text, relname) as name
@@ -58,7 +60,9 @@ const TABLES_HIDDEN_FROM_OWNER = `
         and exists (select from unnest(polroles) r where case r when 0 then true else pg_has_role(r, 'usage') end))
       from pg_policy where polrelid = c.oid)`;
 
-/** Checks that a placement exists and, if Leasehold manages it, that it is isolated and complete. */
+/**
+ * Checks that a placement exists and, if Leasehold manages it, that it is isolated and complete.
+ */
 export async function checkPlacement(
   inspection: DatabaseInspection,
   inspected: InspectedPlacement,
@@ -113,7 +117,9 @@ async function checkIsolation(
       check: 'isolation',
       where: kind === 'role' ? `server ${database.server}` : where,
       problem: `${subject} ${problem}.`,
-      ...{ remedy, tenants, ...(sql && { sql }) },
+      remedy,
+      tenants,
+      ...(sql && { sql }),
     });
   }
   // Makes the running instances recheck the placement, so that they stop serving it. An error is

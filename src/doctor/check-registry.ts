@@ -1,21 +1,15 @@
 import type { Settings } from '../config/settings.ts';
 import { messageOf } from '../errors.ts';
-import { hostOf } from '../postgres/servers.ts';
-import { inspectRegistry, type StoredRegistry } from '../registry/deployment.ts';
+import { inspectRegistry, type StoredRegistry } from '../registry/inspect-registry.ts';
 import { REGISTRY_FORMATS } from '../registry/registry-schema.ts';
 import { LOGIN_SECRET, Secrets } from '../registry/secrets.ts';
-import { withReadOnlyConnection } from './with-read-only-connection.ts';
+import { registryName, SECRET_REMEDY } from './registry-wording.ts';
 import type { Report } from './report.ts';
-
-export const SECRET_REMEDY = 'Add the key that encrypted it to "secretKeys", after the first one.';
-
-/** The `where` of a finding about the registry. */
-export const registryName = ({ registryAddress }: Settings): string =>
-  `registry ${registryAddress.database} at ${hostOf(registryAddress)}`;
+import { withReadOnlyConnection } from './with-read-only-connection.ts';
 
 /**
- * Returns whether an instance can start on the registry without creating or upgrading it. If not, it
- * reports why.
+ * Returns whether an instance can start on the registry without creating or upgrading it. If not,
+ * it reports why.
  */
 export async function checkRegistry(settings: Settings, report: Report): Promise<boolean> {
   const where = registryName(settings);

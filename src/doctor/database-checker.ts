@@ -23,8 +23,8 @@ import {
 } from './inventory.ts';
 
 /**
- * Connects to databases and checks their placements. After a host has timed out, its other databases
- * are reported with the same error, without waiting for the host again.
+ * Connects to databases and checks their placements. After a host has timed out, its other
+ * databases are reported with the same error, without waiting for the host again.
  */
 export class DatabaseChecker {
   readonly tentativeFindings: TentativeFinding[] = [];
@@ -116,8 +116,8 @@ export class DatabaseChecker {
   }
 
   /**
-   * Whether the server's main database answers. If so, the host is up, and the timeout came from one
-   * database: connecting to a database that is being dropped also times out.
+   * Whether the server's main database answers. If so, the host is up, and the timeout came from
+   * one database: connecting to a database that is being dropped also times out.
    */
   async #mainDatabaseAnswers(database: InspectedDatabase): Promise<boolean> {
     const { settings } = this.#runtime;

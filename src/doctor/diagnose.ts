@@ -2,11 +2,12 @@ import { Authenticator } from '../auth/authenticator.ts';
 import type { Settings } from '../config/settings.ts';
 import { LeaseholdError, messageOf } from '../errors.ts';
 import type { Log } from '../log.ts';
-import { inParallel } from '../scheduling/in-parallel.ts';
 import { startRuntime } from '../runtime.ts';
+import { inParallel } from '../scheduling/in-parallel.ts';
 import { checkFleet } from './check-fleet.ts';
-import { checkRegistry, registryName } from './check-registry.ts';
+import { checkRegistry } from './check-registry.ts';
 import { checkServer } from './check-server.ts';
+import { registryName } from './registry-wording.ts';
 import { Report, type Diagnosis } from './report.ts';
 
 /**

@@ -4,10 +4,12 @@ import { hostOf } from '../postgres/servers.ts';
 import { isRegistered, type Placement, type TenantRecord } from '../registry/records.ts';
 import { connectionPurpose } from '../registry/secrets.ts';
 import type { Runtime } from '../runtime.ts';
-import { registryName, SECRET_REMEDY } from './check-registry.ts';
+import { registryName, SECRET_REMEDY } from './registry-wording.ts';
 import type { Report } from './report.ts';
 
-/** A placement and its registered tenants. Shared tables are checked even if they have no tenant. */
+/**
+ * A placement and its registered tenants. Shared tables are checked even if they have no tenant.
+ */
 export interface InspectedPlacement {
   placement: Placement;
   tenants: TenantRecord[];
@@ -60,8 +62,11 @@ export async function takeInventory(runtime: Runtime, report: Report): Promise<I
       const name = server ?? servers.nameAt(owner);
       const key = JSON.stringify([name, owner, request]);
       const database = databases.get(key) ?? {
-        ...{ server: name ?? hostOf(owner), configured: name !== undefined },
-        ...{ owner, request, placements: [] },
+        server: name ?? hostOf(owner),
+        configured: name !== undefined,
+        owner,
+        request,
+        placements: [],
       };
       databases.set(key, database);
       database.placements.push(inspected);

@@ -61,7 +61,9 @@ export class OrphanFinder {
     for (const { placement } of placements) this.#checkedPlacements.add(placement.id);
   }
 
-  /** Compares the residents with the registry's tenants. Call it after all catalogs have been read. */
+  /**
+   * Compares the residents with the registry's tenants. Call it after all catalogs have been read.
+   */
   report(
     tenants: readonly TenantRecord[],
     changingKeys: ReadonlySet<string>,
@@ -120,7 +122,9 @@ export class OrphanFinder {
   }
 }
 
-/** A schema or database may be dropped only if Leasehold generated its name and no tenant uses it. */
+/**
+ * A schema or database may be dropped only if Leasehold generated its name and no tenant uses it.
+ */
 function droppableNameTest(tenants: readonly TenantRecord[]): IsDroppable {
   const placements = tenants.flatMap((tenant) => Object.values(tenant.placements));
   const inUse = new Set(placements.flatMap(({ database, schema }) => [database, schema]));

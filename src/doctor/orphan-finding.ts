@@ -14,7 +14,9 @@ export type IsDroppable = (name: string) => boolean;
 const DUMP_FIRST =
   'If the registry was restored from a backup, this may be the only copy of a tenant, so dump it first.';
 
-/** The finding for an orphan. `command` is the `tenants attach` command that would bring it back. */
+/**
+ * The finding for an orphan. `command` is the `tenants attach` command that would bring it back.
+ */
 export function orphanFinding(
   resident: FoundResident,
   tenant: TenantRecord | undefined,

@@ -33,7 +33,10 @@ export interface Diagnosis {
   checked: { servers: number; placements: number; instances: number };
 }
 
-/** Collects findings and notes. A problem that is added repeatedly is listed once, with all its tenants. */
+/**
+ * Collects findings and notes. A problem that is added repeatedly is listed once, with all its
+ * tenants.
+ */
 export class Report {
   readonly checked = { servers: 0, placements: 0, instances: 0 };
   readonly #findings = new Map<string, Finding>();

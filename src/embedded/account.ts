@@ -9,9 +9,9 @@ export interface Account {
 }
 
 /**
- * PostgreSQL refuses to run as root, so root needs another account. That is the owner of the existing
- * cluster, so that one run with `sudo` does not lock the owner out, or else `nobody`. Returns
- * undefined for other users, who run PostgreSQL as themselves.
+ * PostgreSQL refuses to run as root, so root needs another account. That is the owner of the
+ * existing cluster, so that one run with `sudo` does not lock the owner out, or else `nobody`.
+ * Returns undefined for other users, who run PostgreSQL as themselves.
  */
 export async function accountFor(dataDir: string): Promise<Account | undefined> {
   if (process.getuid?.() !== 0) return undefined;

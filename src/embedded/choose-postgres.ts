@@ -25,11 +25,11 @@ export interface ChosenPostgres {
 }
 
 /**
- * Chooses the programs for a data folder, without changing the folder. An existing cluster needs the
- * major version that created it, and a new one takes any supported version.
+ * Chooses the programs for a data folder, without changing the folder. An existing cluster needs
+ * the major version that created it, and a new one takes any supported version.
  *
- * An installed PostgreSQL comes first, then the fallback package. An installation without the contrib
- * extensions comes last, because modules commonly need one of them, such as citext.
+ * An installed PostgreSQL comes first, then the fallback package. An installation without the
+ * contrib extensions comes last, because modules commonly need one of them, such as citext.
  */
 export async function choosePostgres(
   dataDir: string,

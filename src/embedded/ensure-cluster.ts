@@ -97,9 +97,9 @@ async function runInitdb(
 }
 
 /**
- * The locales to try, in order. All of them sort by code point. All but plain `C` also know the upper
- * and lower case of letters outside ASCII. Before the built-in provider, that takes a locale of the
- * operating system: Linux has C.UTF-8, and macOS has en_US.UTF-8.
+ * The locales to try, in order. All of them sort by code point. All but plain `C` also know the
+ * upper and lower case of letters outside ASCII. Before the built-in provider, that takes a locale
+ * of the operating system: Linux has C.UTF-8, and macOS has en_US.UTF-8.
  */
 function localeFlags(majorVersion: number): string[][] {
   if (majorVersion >= FIRST_MAJOR_WITH_BUILTIN_LOCALE) {

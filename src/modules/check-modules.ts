@@ -44,7 +44,9 @@ const MIGRATION_RULES: Record<keyof Migration, Rule> = {
   transaction: FLAG,
 };
 
-/** Keys that an unmanaged module cannot use, since Leasehold creates and protects nothing for it. */
+/**
+ * Keys that an unmanaged module cannot use, since Leasehold creates and protects nothing for it.
+ */
 const MANAGED_ONLY = [
   'migrations',
   'seed',

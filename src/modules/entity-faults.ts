@@ -70,7 +70,9 @@ export function entityFaults(
   return faults;
 }
 
-/** What makes the entity unfit to be a tenant, global or unmanaged entity, as its module lists it. */
+/**
+ * What makes the entity unfit to be a tenant, global or unmanaged entity, as its module lists it.
+ */
 function kindFault(module: Module, meta: EntityMetadata, global: boolean): string | undefined {
   const tenant = isTenantTable(meta);
   if (!isManaged(module)) {

@@ -25,7 +25,9 @@ interface SideTable {
 /** For each compiled model, the side tables by the class of the entity that they extend. */
 const sideTables = new WeakMap<MetadataStorage, Map<unknown, SideTable[]>>();
 
-/** Records the modules' `extraFields` for `withExtraFields`. Returns a sentence for each mistake. */
+/**
+ * Records the modules' `extraFields` for `withExtraFields`. Returns a sentence for each mistake.
+ */
 export function registerExtraFields(
   modules: readonly Module[],
   metadata: MetadataStorage,

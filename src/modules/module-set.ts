@@ -71,7 +71,9 @@ export class ModuleSet {
   }
 }
 
-/** Compiles the model at once instead of on first use, so that a fault in an entity stops start-up. */
+/**
+ * Compiles the model at once instead of on first use, so that a fault in an entity stops start-up.
+ */
 function compile(members: readonly Module[], store: string): Model {
   const globals = members.flatMap((module) => module.globalEntities ?? []);
   const model = new Model(members.flatMap(entitiesOf), globals, store);

@@ -6,7 +6,10 @@ import type { Series } from './metric-types.ts';
 /** Metrics matter most when the registry is down, so a scrape does not wait long for it. */
 const WAIT_LIMIT_MS = 2000;
 
-/** Counts the fleet's operations by kind and status. Returns undefined if the registry does not answer. */
+/**
+ * Counts the fleet's operations by kind and status. Returns undefined if the registry does not
+ * answer.
+ */
 export async function countOperations(
   operations: OperationStore,
 ): Promise<Series<number> | undefined> {

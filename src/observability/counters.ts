@@ -16,7 +16,9 @@ export class RouteCounters {
 export class Counters {
   /** By the route's pattern, then by method. */
   readonly routes = new Map<string, Map<string, RouteCounters>>();
-  /** By error code. Every code starts at 0, or Prometheus's `rate()` would miss its first refusals. */
+  /**
+   * By error code. Every code starts at 0, or Prometheus's `rate()` would miss its first refusals.
+   */
   readonly refusals = new Map(
     Object.entries(STATUS_BY_CODE)
       .filter(([, status]) => REFUSAL_STATUSES.includes(status))

@@ -12,8 +12,9 @@ interface Sample {
 }
 
 /**
- * Creates a metric that calls `read` at each scrape. prom-client's own classes are not used, because
- * its histogram cannot be loaded with existing bucket counts. Its registry calls only `get`.
+ * Creates a metric that calls `read` at each scrape. prom-client's own classes are not used,
+ * because its histogram cannot be loaded with existing bucket counts. Its registry calls only
+ * `get`.
  */
 function createMetric(type: string, name: string, help: string, read: () => Sample[]): Metric {
   return { name, get: () => ({ name, help, type, values: read() }) } as unknown as Metric;

@@ -18,7 +18,10 @@ export interface Metrics {
   scrape(): Promise<string>;
 }
 
-/** Creates this instance's metrics in a private registry. prom-client's global one is left to the application. */
+/**
+ * Creates this instance's metrics in a private registry. prom-client's global one is left to the
+ * application.
+ */
 export function createMetrics(runtime: Runtime, counters: Counters): Metrics {
   const scrape: Scrape = { operations: undefined, busiest: [] };
   const registry = new MetricRegistry();

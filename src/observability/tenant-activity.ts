@@ -34,7 +34,9 @@ class TrackedUsage extends Usage {
     return this[measure] - this.atPreviousWindowStart[measure];
   }
 
-  /** Recent usage as one number, for choosing whom to evict. A millisecond counts as one request. */
+  /**
+   * Recent usage as one number, for choosing whom to evict. A millisecond counts as one request.
+   */
   get weight(): number {
     const { requests, databaseMs, waitMs } = this.atPreviousWindowStart;
     return this.requests - requests + (this.databaseMs - databaseMs) + (this.waitMs - waitMs);
@@ -61,7 +63,9 @@ export class TenantActivity {
     return this.#usageByTenant.size;
   }
 
-  /** Returns the tenant's totals, for the caller to add to. Do not keep them: they may be evicted. */
+  /**
+   * Returns the tenant's totals, for the caller to add to. Do not keep them: they may be evicted.
+   */
   of(tenant: string): Usage {
     const tracked = this.#usageByTenant.get(tenant);
     if (tracked) return tracked;
@@ -71,7 +75,9 @@ export class TenantActivity {
     return usage;
   }
 
-  /** Starts a new window, and forgets tenants that were idle in the last. Call it every `WINDOW_MS`. */
+  /**
+   * Starts a new window, and forgets tenants that were idle in the last. Call it every `WINDOW_MS`.
+   */
   startWindow(): void {
     for (const [tenant, usage] of this.#usageByTenant) {
       usage.atPreviousWindowStart = usage.atWindowStart;
@@ -81,8 +87,8 @@ export class TenantActivity {
   }
 
   /**
-   * Returns the top tenants by each measure of recent usage and by contexts held, sorted by database
-   * time. `holders` gives the number of contexts that each tenant holds.
+   * Returns the top tenants by each measure of recent usage and by contexts held, sorted by
+   * database time. `holders` gives the number of contexts that each tenant holds.
    */
   busiest(holders: ReadonlyMap<string, number>): BusyTenant[] {
     const ids = new Set(topTenants(holders, (held) => held));

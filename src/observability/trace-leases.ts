@@ -9,7 +9,7 @@ import {
 } from '@opentelemetry/api';
 import { LeaseholdError } from '../errors.ts';
 import type { Session } from '../postgres/session.ts';
-import { withoutValues } from '../postgres/statement.ts';
+import { withoutValues } from '../postgres/without-values.ts';
 import type { LeaseRequest, Leases } from '../serving/leases.ts';
 
 interface LeaseTrace {
@@ -21,9 +21,9 @@ interface LeaseTrace {
 }
 
 /**
- * Records an OpenTelemetry span for each lease, as a child of the caller's span, and a child of that
- * for each statement. If there is no tracer provider or the trace is not sampled, the lease's span
- * is not recording, and no statement spans are created.
+ * Records an OpenTelemetry span for each lease, as a child of the caller's span, and a child of
+ * that for each statement. If there is no tracer provider or the trace is not sampled, the lease's
+ * span is not recording, and no statement spans are created.
  */
 export function traceLeases(leases: Leases): void {
   const traces = new Map<Session, LeaseTrace>();
@@ -101,7 +101,8 @@ function startLeaseSpan(
   waitedMs: number,
   request: LeaseRequest,
 ): LeaseTrace | undefined {
-  // The tracer is not cached: the application may register its provider after Leasehold has started.
+  // The tracer is not cached: the application may register its provider after Leasehold has
+  // started.
   const tracer = trace.getTracer('leasehold');
   const span = tracer.startSpan('leasehold.lease', {
     startTime: performance.now() - waitedMs,

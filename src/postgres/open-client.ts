@@ -51,9 +51,9 @@ export async function openClient(
 }
 
 /**
- * Runs one step of opening a connection, and destroys the socket if the step fails. A killed backend
- * can send its error in the same packet as its answer. `pg` then resolves the step and only emits
- * the error, so an emitted error counts as a failure too.
+ * Runs one step of opening a connection, and destroys the socket if the step fails. A killed
+ * backend can send its error in the same packet as its answer. `pg` then resolves the step and only
+ * emits the error, so an emitted error counts as a failure too.
  */
 export async function whileOpening<T>(client: pg.Client, step: () => Promise<T>): Promise<T> {
   let emitted: Error | undefined;

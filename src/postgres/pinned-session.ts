@@ -1,11 +1,12 @@
 import type pg from 'pg';
 import { LeaseholdError } from '../errors.ts';
 import { settlesWithin } from '../scheduling/settles-within.ts';
+import { transactionCommand } from './classify-statement.ts';
 import { needsNoTransaction, refusesTransactions } from './database-errors.ts';
 import { OwnerSession, type QueryResult } from './owner-session.ts';
 import { splitStatements } from './split-statements.ts';
 import { codeOf } from './sql-lexer.ts';
-import { transactionCommand, type Row } from './statement.ts';
+import type { Row } from './statement.ts';
 import { UnsyncedStatement } from './unsynced-statement.ts';
 
 /**

@@ -1,14 +1,17 @@
 /*
- * A placement's SQL must not reach tables or functions in `public`. But extensions live there, and a
- * search path cannot include part of a schema. So `public` is on the path only if it holds an
+ * A placement's SQL must not reach tables or functions in `public`. But extensions live there, and
+ * a search path cannot include part of a schema. So `public` is on the path only if it holds an
  * extension, and then after schemas of *shadows*: empty types and functions that raise an error,
- * named after everything else in `public`. A name that the placement lacks then resolves to a shadow,
- * and the statement fails.
+ * named after everything else in `public`. A name that the placement lacks then resolves to a
+ * shadow, and the statement fails.
  */
 
 /** Shadows of the tables, types and functions in `public` that belong to no extension. */
 export const PUBLIC_SHADOWS = 'leasehold_shadows';
-/** Shadows of the placements' own tables, in case a table of the same name appears in `public` later. */
+/**
+ * Shadows of the placements' own tables, in case a table of the same name appears in `public`
+ * later.
+ */
 export const TABLE_SHADOWS = 'leasehold_table_shadows';
 
 export const PUBLIC_HAS_EXTENSIONS = `exists (select from pg_catalog.pg_extension
@@ -51,7 +54,10 @@ const stableTypeFor = (type: string): string => `coalesce((
   select base from bases where ${isStableType('base')} limit 1),
   (select case typcategory when 'A' then 'cid[]' else 'cid' end::regtype::oid from pg_type where oid = ${type}))`;
 
-/** The parameter list of a shadow. A procedure's includes OUT parameters, since CALL passes those too. */
+/**
+ * The parameter list of a shadow. A procedure's includes OUT parameters, since CALL passes those
+ * too.
+ */
 const PARAMETERS = `(
   select coalesce(string_agg(concat_ws(' ', case mode when 'v' then 'variadic' when 'o' then 'out' end,
     quote_ident(nullif(name, '')), format_type(${stableTypeFor('type')}, null),
@@ -75,7 +81,10 @@ export const OVERLOADS_BUILT_IN = `exists (select from pg_proc b
   where b.proname = p.proname and b.pronamespace = 'pg_catalog'::regnamespace
     and ${categoriesOf('b.proargtypes')} = ${categoriesOf('p.proargtypes')})`;
 
-/** Selects a value that changes when an object of `public` or its shadow is added, dropped or renamed. */
+/**
+ * Selects a value that changes when an object of `public` or its shadow is added, dropped or
+ * renamed.
+ */
 export const PUBLIC_CONTENTS = `
   with in_public as (select classid, objid from (${objectsIn(`'public'`)}) o)
   select concat_ws(':', (select sum(objid::bigint) from in_public),
@@ -131,6 +140,8 @@ export const SHADOW_CHANGES = `
   )
   select sql from changes where ($2 or ${PUBLIC_HAS_EXTENSIONS}) and $1::text <> 'public' order by step`;
 
-/** Whether `public` holds an extension and the login may not use it. `login` is SQL for its name. */
+/**
+ * Whether `public` holds an extension and the login may not use it. `login` is SQL for its name.
+ */
 export const lacksExtensionAccess = (login: string): string =>
   `case when ${PUBLIC_HAS_EXTENSIONS} then not has_schema_privilege(${login}, 'public', 'usage') else false end`;

@@ -1,10 +1,11 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { LeaseholdError } from '../errors.ts';
 import { Interrupt } from '../scheduling/interrupt.ts';
+import { assertAllowed, isRead } from './classify-statement.ts';
 import type { ContextAccess } from './context-access.ts';
 import type { SessionTenant } from './session-tenant.ts';
 import { StatementSender, type SendingSession } from './statement-sender.ts';
-import { assertAllowed, isRead, type Result, type Row, type Statement } from './statement.ts';
+import type { Result, Row, Statement } from './statement.ts';
 import { Transaction, type TransactionOptions } from './transaction.ts';
 import { readWalPosition } from './wal-position.ts';
 

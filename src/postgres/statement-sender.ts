@@ -3,7 +3,8 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { LeaseholdError } from '../errors.ts';
 import type { BudgetRequester, Loan } from '../scheduling/budget.ts';
 import { bindingFor } from './binding.ts';
-import type { Connection, BatchOutcome } from './connection.ts';
+import { isRead, looksLikePlainRead } from './classify-statement.ts';
+import type { BatchOutcome, Connection } from './connection.ts';
 import type { ContextAccess } from './context-access.ts';
 import {
   attachRemedy,
@@ -22,7 +23,7 @@ import { borrow } from './endpoint.ts';
 import { statementSuffixFor, type PlacementAccess } from './placement-access.ts';
 import { scrubFor } from './scrub.ts';
 import type { SessionTenant } from './session-tenant.ts';
-import { isRead, looksLikePlainRead, type Result, type Statement } from './statement.ts';
+import type { Result, Statement } from './statement.ts';
 
 /** The session that a `StatementSender` sends for. */
 export interface SendingSession extends BudgetRequester {

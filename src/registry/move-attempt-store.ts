@@ -59,7 +59,7 @@ export class MoveAttemptStore {
   }
 
   /** The tenant's attempts that have not been cleaned up yet. */
-  async unsettled(key: string): Promise<MoveAttempt[]> {
+  async ofTenant(key: string): Promise<MoveAttempt[]> {
     const table = await this.#database.query(
       `select where to_regclass('leasehold_moves.attempts') is not null`,
     );

@@ -14,8 +14,8 @@ const LINKED_TABLES = `
   order by oid`;
 
 /**
- * The table and those linked to it by a foreign key: dropping a key or adding a partition locks both
- * ends. They are sorted by OID, so that two callers lock them without a deadlock.
+ * The table and those linked to it by a foreign key: dropping a key or adding a partition locks
+ * both ends. They are sorted by OID, so that two callers lock them without a deadlock.
  */
 export async function linkedTables(client: OwnerSession, table: string): Promise<string[]> {
   const { rows } = await client.query<{ name: string }>(LINKED_TABLES, [table]);
@@ -23,12 +23,13 @@ export async function linkedTables(client: OwnerSession, table: string): Promise
 }
 
 /**
- * Alters a table that is in use, inside the caller's transaction if there is one. `tables` must list
- * every table that `sql` locks.
+ * Alters a table that is in use, inside the caller's transaction if there is one. `tables` must
+ * list every table that `sql` locks.
  *
- * Requests queue up behind a statement that waits for an exclusive lock, so we wait only briefly and
- * retry. But PostgreSQL cancels autovacuum only for a wait that lasts `deadlock_timeout` (a second by
- * default). So we first wait for the weaker lock that autovacuum holds, which blocks no request.
+ * Requests queue up behind a statement that waits for an exclusive lock, so we wait only briefly
+ * and retry. But PostgreSQL cancels autovacuum only for a wait that lasts `deadlock_timeout` (a
+ * second by default). So we first wait for the weaker lock that autovacuum holds, which blocks no
+ * request.
  */
 export async function alterWithShortLock(
   client: OwnerSession,

@@ -36,8 +36,9 @@ export async function readDatabaseProperties(client: OwnerSession): Promise<Data
 }
 
 /**
- * Creates the placement's database with the properties `like`, or else with those of the database in
- * the server's URL. It is safe to repeat, and does not change a database whose creation has finished.
+ * Creates the placement's database with the properties `like`, or else with those of the database
+ * in the server's URL. It is safe to repeat, and does not change a database whose creation has
+ * finished.
  */
 export function createDatabase(
   services: Pick<StorageServices, 'owner' | 'log'>,
@@ -92,7 +93,8 @@ async function copySetting(
   name: string,
   value: string,
 ): Promise<void> {
-  // Set and reset in one message, so that a setting such as `client_encoding` never affects this client.
+  // Set and reset in one message, so that a setting such as `client_encoding` never affects this
+  // client.
   const set = `select set_config(${pg.escapeLiteral(name)}, ${pg.escapeLiteral(value)}, true)`;
   await client.query(
     `${set}; alter database ${database} set ${pg.escapeIdentifier(name)} from current; reset ${pg.escapeIdentifier(name)}`,

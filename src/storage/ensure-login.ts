@@ -8,7 +8,9 @@ const DUPLICATE_ROLE = ['42710', '23505'];
 const INTERNAL_ERROR = 'XX000';
 const SCRAM_ITERATIONS = 4096;
 
-/** Creates the login that requests use, unless it exists or is one that the operator has supplied. */
+/**
+ * Creates the login that requests use, unless it exists or is one that the operator has supplied.
+ */
 export async function ensureLogin(client: OwnerSession, { user, password }: Login): Promise<void> {
   if (password === undefined) return;
   const { rowCount } = await client.query('select from pg_roles where rolname = $1', [user]);
@@ -36,7 +38,9 @@ export async function renewPassword(
   });
 }
 
-/** Hashes the password as in RFC 5803, so that the plain text never reaches the server or its log. */
+/**
+ * Hashes the password as in RFC 5803, so that the plain text never reaches the server or its log.
+ */
 function scramVerifier(password: string): string {
   const salt = randomBytes(16);
   const salted = pbkdf2Sync(password, salt, SCRAM_ITERATIONS, 32, 'sha256');

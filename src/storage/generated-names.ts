@@ -11,7 +11,10 @@ export function generatedPrefix(tenantId: string): string {
   return `leasehold_${slug.slice(0, 32)}_`;
 }
 
-/** Followed by a module's name, this names the private database that `shared` and `schema` tenants use. */
+/**
+ * Followed by a module's name, this names the private database that `shared` and `schema` tenants
+ * use.
+ */
 export const commonDatabasePrefix = (deployment: string): string => `leasehold_${deployment}_`;
 
 /**

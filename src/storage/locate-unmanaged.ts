@@ -5,8 +5,8 @@ import type { Placement } from '../registry/records.ts';
 import type { StorageServices } from './services.ts';
 
 /**
- * Connects to an unmanaged placement as requests would, and returns its host, database and schema. No
- * policy guards the rows there, so it throws if another tenant uses it or Leasehold manages it.
+ * Connects to an unmanaged placement as requests would, and returns its host, database and schema.
+ * No policy guards the rows there, so it throws if another tenant uses it or Leasehold manages it.
  */
 export async function locateUnmanaged(
   services: Pick<StorageServices, 'owner' | 'registry'>,

@@ -7,7 +7,10 @@ import { updateShadows } from './update-shadows.ts';
 
 const LOCK_TIMEOUT_MS = 5000;
 
-/** Grants the login use of the database, the schema and extensions. The caller holds the catalog's lock. */
+/**
+ * Grants the login use of the database, the schema and extensions. The caller holds the catalog's
+ * lock.
+ */
 export async function grantAccess(
   client: OwnerSession,
   schema: string,
@@ -25,7 +28,9 @@ export async function grantAccess(
   for (const { grant } of rows) await client.query(grant);
 }
 
-/** Updates the catalog, grants and shadows, which a new release or a change by hand can leave stale. */
+/**
+ * Updates the catalog, grants and shadows, which a new release or a change by hand can leave stale.
+ */
 export async function maintainPlacement(
   client: OwnerSession,
   schema: string,

@@ -8,7 +8,10 @@ import type { Placement } from '../registry/records.ts';
 
 type Work<T> = (client: OwnerSession) => Promise<T>;
 
-/** How long to wait for a free connection: briefly for an admin request, longer for a background operation. */
+/**
+ * How long to wait for a free connection: briefly for an admin request, longer for a background
+ * operation.
+ */
 const REQUEST_WAIT_LIMIT_MS = 30_000;
 const OPERATION_WAIT_LIMIT_MS = 10 * 60_000;
 const RETRY_MS = 50;
@@ -21,7 +24,9 @@ export class OwnerConnections {
   readonly signal: AbortSignal | undefined;
   readonly #closed: AbortSignal;
 
-  /** `closed` aborts when the instance shuts down, after which `servers` refuses every connection. */
+  /**
+   * `closed` aborts when the instance shuts down, after which `servers` refuses every connection.
+   */
   constructor(servers: Servers, addresses: Addresses, closed: AbortSignal, signal?: AbortSignal) {
     this.servers = servers;
     this.addresses = addresses;
@@ -57,7 +62,10 @@ export class OwnerConnections {
     }
   }
 
-  /** Runs `work` in the database that the server's URL names, from which others are created and dropped. */
+  /**
+   * Runs `work` in the database that the server's URL names, from which others are created and
+   * dropped.
+   */
   withServer<T>(placement: Placement, work: Work<T>): Promise<T> {
     return this.withDatabase({ ...placement, database: null }, work);
   }

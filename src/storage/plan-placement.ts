@@ -6,7 +6,9 @@ import { LeaseholdError } from '../errors.ts';
 import type { Placement } from '../registry/records.ts';
 import { commonDatabasePrefix, generatedPrefix, SHARED_SCHEMA } from './generated-names.ts';
 
-/** Where a tenant should live. `database`, `schema` and `connectionString` name existing storage. */
+/**
+ * Where a tenant should live. `database`, `schema` and `connectionString` name existing storage.
+ */
 export interface Destination {
   mode?: Mode | undefined;
   server?: string | undefined;
@@ -31,7 +33,8 @@ export function planPlacement(
     const known = serverNames.join(', ');
     throw new LeaseholdError('VALIDATION_FAILED', `server must be one of: ${known}.`);
   }
-  // A module's private database is always created by Leasehold, so it ignores storage that was named.
+  // A module's private database is always created by Leasehold, so it ignores storage that was
+  // named.
   const given: Destination = store === MAIN_STORE ? destination : {};
   const { connectionString, trusted = false, managed = true } = given;
   if (given.schema && /^(leasehold|pg_|information_schema$)/.test(given.schema)) {

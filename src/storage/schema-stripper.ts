@@ -1,6 +1,9 @@
 import pg from 'pg';
 
-/** Returns a function that strips `schema.` and `public.` from SQL, so that placements can be compared. */
+/**
+ * Returns a function that strips `schema.` and `public.` from SQL, so that placements can be
+ * compared.
+ */
 export function schemaStripper(schema: string): (text: string) => string {
   const prefixes = [pg.escapeIdentifier(schema), schema, 'public'].map((name) =>
     name.replace(/\W/g, '\\$&'),

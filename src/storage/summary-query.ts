@@ -1,6 +1,7 @@
 /**
  * An SQL expression whose value is a query for a global table's row count and checksum, or null for
- * any other relation. Time and UUID columns are left out, as they differ between runs of a migration.
+ * any other relation. Time and UUID columns are left out, as they differ between runs of a
+ * migration.
  */
 export const summaryQuery = (relation: string): string => `(
   select format($q$select count(*) || ':' || coalesce(sum(('x' || left(md5(convert_to(row(%s)::text, 'UTF8')), 8))::bit(32)::int), 0) as value from %s$q$,

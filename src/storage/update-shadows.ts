@@ -3,7 +3,10 @@ import type { OwnerSession } from '../postgres/owner-session.ts';
 import { lockCatalog } from './catalog/upgrade-catalog.ts';
 import { PUBLIC_SHADOWS, SHADOW_CHANGES, TABLE_SHADOWS } from '../postgres/search-path.ts';
 
-/** Each new shadow holds locks until the commit, and a server's lock table has room for a few thousand. */
+/**
+ * Each new shadow holds locks until the commit, and a server's lock table has room for a few
+ * thousand.
+ */
 const SHADOWS_PER_TRANSACTION = 200;
 
 const CREATE_SHADOW_SCHEMAS = [PUBLIC_SHADOWS, TABLE_SHADOWS]

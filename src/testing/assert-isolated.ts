@@ -52,9 +52,9 @@ const CONCURRENT_ROUNDS = 5;
 const EXCERPT_LENGTH = 500;
 
 /**
- * Checks that a module keeps tenants apart, using two new tenants in each mode. Each tenant must read
- * its own marker and never the other's, both in turn and concurrently, and must be unable to change
- * the other's data. Otherwise this rejects with an `AssertionError`.
+ * Checks that a module keeps tenants apart, using two new tenants in each mode. Each tenant must
+ * read its own marker and never the other's, both in turn and concurrently, and must be unable to
+ * change the other's data. Otherwise this rejects with an `AssertionError`.
  *
  * The database already isolates rows, so this finds leaks through state that a module keeps
  * elsewhere: a cache, a variable or a file.

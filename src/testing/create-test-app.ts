@@ -28,8 +28,9 @@ export interface TestAppOptions extends Omit<
   'servers' | 'secretKeys' | 'controlUrl' | 'controlPassword' | 'listen'
 > {
   /**
-   * A `postgres://` URL whose login may create databases and roles. The app creates its own database
-   * on that server, and does not change the URL's database. Default: a temporary server is started.
+   * A `postgres://` URL whose login may create databases and roles. The app creates its own
+   * database on that server, and does not change the URL's database. Default: a temporary server is
+   * started.
    */
   databaseUrl?: string | undefined;
 }

@@ -2,7 +2,7 @@ import { randomBytes } from 'node:crypto';
 import pg from 'pg';
 import { withClient } from '../drafting/with-client.ts';
 import { startTemporaryPostgres } from '../embedded/start-temporary-postgres.ts';
-import { createdByDeployment } from '../registry/deployment.ts';
+import { createdByDeployment } from '../registry/created-by-deployment.ts';
 
 /** Short enough that a test runner reports the connection's error, and not its own timeout. */
 const CONNECT_TIMEOUT_MS = 10_000;

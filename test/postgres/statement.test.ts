@@ -1,11 +1,11 @@
 import t from 'tap';
-import { splitStatements } from '../../src/postgres/split-statements.ts';
 import {
   assertAllowed,
   isRead,
   looksLikePlainRead,
-  withoutValues,
-} from '../../src/postgres/statement.ts';
+} from '../../src/postgres/classify-statement.ts';
+import { splitStatements } from '../../src/postgres/split-statements.ts';
+import { withoutValues } from '../../src/postgres/without-values.ts';
 
 t.test('a read that calls an unknown function is not tried read-only', async (t) => {
   for (const text of [

@@ -87,7 +87,9 @@ async function modulesOf(
   return [modules as ModuleList, { url, baseDir }];
 }
 
-/** Writes a `.js` file if the folder already has one, and otherwise `.ts`. Never replaces a file. */
+/**
+ * Writes a `.js` file if the folder already has one, and otherwise `.ts`. Never replaces a file.
+ */
 async function writeMigrationFile(folder: string, name: string, source: string): Promise<string> {
   await mkdir(folder, { recursive: true });
   const usesJavaScript = (await readdir(folder)).some((file) => file.endsWith('.js'));

@@ -15,7 +15,9 @@ export function addTenantsCheckCommand(tenants: Command): void {
       ]);
       const listed = await readTenantsFile(file, await loadEnv());
       const shown = listed.map(({ id, mode = 'shared', connectionString, ...rest }) => ({
-        ...{ id, mode, ...rest },
+        id,
+        mode,
+        ...rest,
         ...(connectionString && { connectionString: maskConnectionString(connectionString) }),
       }));
       print(options, shown);

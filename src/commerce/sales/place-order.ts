@@ -18,7 +18,8 @@ const unexpiredKey = compileQuery((em, { key }: { key: string }) =>
 
 /**
  * Reserves stock, stores the order and records the payment, all or nothing. For 24 hours, a repeat
- * with the same idempotency `key` returns the original order. A refused order does not use up its key.
+ * with the same idempotency `key` returns the original order. A refused order does not use up its
+ * key.
  *
  * ```ts
  * import type { TenantScope } from 'leasehold';
@@ -43,14 +44,22 @@ export async function placeOrder(
   }));
   const requestHash = key ? hash('sha256', JSON.stringify([customerId, lines])) : null;
   const [outcome] = await storeOrder(em, {
-    ...{ id, customerId, paymentId, key: key || null, requestHash },
+    id,
+    customerId,
+    paymentId,
+    key: key || null,
+    requestHash,
     lines: JSON.stringify(lines.map((line, position) => ({ ...line, id: uuidv7(), position }))),
   });
   const { storedAt, totalCents, unitPrices, customerFound, unknownProduct, outOfStockProduct } =
     outcome!;
   if (storedAt !== null) {
     return {
-      ...{ id, customerId, status: 'placed', totalCents, createdAt: new Date(storedAt) },
+      id,
+      customerId,
+      status: 'placed',
+      totalCents,
+      createdAt: new Date(storedAt),
       lines: lines.map((line, position) => ({ ...line, unitPriceCents: unitPrices[position]! })),
       payment: { id: paymentId, amountCents: totalCents, status: 'due' },
     };

@@ -24,7 +24,8 @@ interface StoreOrderResult {
 /**
  * Reserves the stock and stores the order, its payment and its idempotency key, or changes nothing.
  * This is a single statement, so it takes one round trip and holds no lock while waiting for the
- * network. Every statement that changes several products locks them in id order, to avoid deadlocks.
+ * network. Every statement that changes several products locks them in id order, to avoid
+ * deadlocks.
  */
 export const storeOrder = compileQuery<StoreOrderParams, StoreOrderResult>(
   (_, { id, customerId, paymentId, lines, key, requestHash }) => sql`

@@ -35,7 +35,10 @@ function matchesAny(forms: RegExp[], text: string): boolean {
 /** Whether the text is clearly a connection string with a password, in any of the usual forms. */
 export const holdsPassword = (text: string): boolean => matchesAny(CONNECTION_STRINGS, text);
 
-/** Like `holdsPassword`, but it also matches `SHORT_FORMS`, and so may match a harmless display name. */
+/**
+ * Like `holdsPassword`, but it also matches `SHORT_FORMS`, and so may match a harmless display
+ * name.
+ */
 export const mayHoldPassword = (text: string): boolean =>
   matchesAny([...CONNECTION_STRINGS, ...SHORT_FORMS], text);
 

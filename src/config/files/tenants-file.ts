@@ -60,7 +60,8 @@ function checkTenants(
     report([], 'must hold a list of tenants, or { "tenants": [...] }');
   }
 
-  // The first use of each id or alias, in lower case. `owner` is the path of the tenant that has it.
+  // The first use of each id or alias, in lower case. `owner` is the path of the tenant that has
+  // it.
   const firstUses = new Map<string, { name: string; owner: KeyPath; path: KeyPath }>();
   const checkUnique = (name: string | undefined, owner: KeyPath, ...field: KeyPath): void => {
     if (name === undefined) return;

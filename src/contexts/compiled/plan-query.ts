@@ -1,7 +1,8 @@
 import { isRaw, type Configuration, type RawQueryFragment } from '@mikro-orm/core';
 import { QueryBuilder } from '@mikro-orm/postgresql';
 import { LeaseholdError } from '../../errors.ts';
-import { looksLikePlainRead, type Row } from '../../postgres/statement.ts';
+import { looksLikePlainRead } from '../../postgres/classify-statement.ts';
+import type { Row } from '../../postgres/statement.ts';
 import { createBuilderFactory } from '../orm/create-builder-factory.ts';
 import { nameColumns } from './name-columns.ts';
 import { QueryParameters } from './query-parameters.ts';

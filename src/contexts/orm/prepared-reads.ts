@@ -1,6 +1,7 @@
 import { raw, type Platform } from '@mikro-orm/core';
 import { LRUCache } from 'lru-cache';
-import { looksLikePlainRead, type Statement } from '../../postgres/statement.ts';
+import { looksLikePlainRead } from '../../postgres/classify-statement.ts';
+import type { Statement } from '../../postgres/statement.ts';
 
 // A statement that is longer or has more values seldom runs twice, so it is not prepared.
 const MAX_LENGTH = 4000;

@@ -62,9 +62,9 @@ async function markIfUnfinished(
   const { owner, modules } = services;
   const unmarked: Placement[] = [];
   for (const placement of Object.values(tenant.placements).filter(({ managed }) => managed)) {
-    const residency = await readResident(owner, placement, tenant.key);
-    if (residency?.details) return;
-    if (residency) unmarked.push(placement);
+    const residentRecord = await readResident(owner, placement, tenant.key);
+    if (residentRecord?.details) return;
+    if (residentRecord) unmarked.push(placement);
   }
   let lacksRows = unmarked.length < Object.keys(tenant.placements).length;
   let hasOtherRows = false;

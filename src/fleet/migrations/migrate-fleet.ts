@@ -26,13 +26,17 @@ interface UnitFailure {
   cause: string;
 }
 
-/** The checkpoint of a migration. It lists no finished units, because a new plan leaves them out. */
+/**
+ * The checkpoint of a migration. It lists no finished units, because a new plan leaves them out.
+ */
 interface MigrationCheckpoint {
   total: number;
   failures: UnitFailure[];
 }
 
-/** Counts units. A unit is a server's shared tables, or everything that belongs to one tenant alone. */
+/**
+ * Counts units. A unit is a server's shared tables, or everything that belongs to one tenant alone.
+ */
 export interface MigrationReport {
   migrated: number;
   failures: Omit<UnitFailure, 'key'>[];

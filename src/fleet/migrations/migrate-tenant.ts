@@ -59,7 +59,7 @@ async function explainIfMoved(
   cause: unknown,
 ): Promise<unknown> {
   const hasLeft = await readResident(owner, placement, key).then(
-    (residency) => !residency,
+    (residentRecord) => !residentRecord,
     () => false,
   );
   if (!hasLeft) return cause;

@@ -74,7 +74,7 @@ export async function purgeMoveLeftovers(
   services: Pick<FleetServices, 'owner' | 'registry' | 'log'>,
   key: string,
 ): Promise<void> {
-  for (const attempt of await services.registry.moves.unsettled(key)) {
+  for (const attempt of await services.registry.moves.ofTenant(key)) {
     const outcome = await resolveAttempt(services, attempt);
     await cleanUpAttempt(services, attempt, outcome, true);
   }

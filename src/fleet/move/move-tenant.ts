@@ -59,7 +59,7 @@ export async function moveTenant(
   job: Job<MoveState>,
 ): Promise<MoveResult> {
   const earlier: [MoveAttempt, MoveOutcome][] = [];
-  for (const attempt of await services.registry.moves.unsettled(key))
+  for (const attempt of await services.registry.moves.ofTenant(key))
     earlier.push([attempt, await resolveAttempt(services, attempt)]);
   const recorded = await services.registry.tenants.byKey(key);
   if (!recorded || !isRegistered(recorded))

@@ -57,7 +57,7 @@ async function switchIfTargetIsServing(
     sourcesAreOpen &&= isServingCopy(await readResident(owner, source, key));
   let switched = false;
   for (const target of targets) {
-    const residency = await readResident(owner, target, key).catch((error: unknown) => {
+    const residentRecord = await readResident(owner, target, key).catch((error: unknown) => {
       // A switch fences the sources first. So while they are open, an unreachable target is
       // ignored.
       if (!sourcesAreOpen) throw error;
@@ -65,7 +65,8 @@ async function switchIfTargetIsServing(
     });
     // Both sides are open if the sources were restored too, or if two configured servers are the
     // same database. The target then counts only if this attempt created it.
-    switched ||= isServingCopy(residency) && (!sourcesAreOpen || residency.details?.move === id);
+    switched ||=
+      isServingCopy(residentRecord) && (!sourcesAreOpen || residentRecord.details?.move === id);
   }
   if (!switched) return;
   const tenant = (await registry.tenants.byKey(key)) as TenantRecord;

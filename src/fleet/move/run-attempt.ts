@@ -12,7 +12,7 @@ import {
   tagConnection,
 } from '../../storage/copy/move-marks.ts';
 import { whilePaused } from '../../storage/copy/pause.ts';
-import { takenOverError } from '../../storage/copy/begin-with-resident-lock.ts';
+import { takenOverError } from '../../storage/copy/taken-over-error.ts';
 import { Transfer } from '../../storage/copy/transfer.ts';
 import { checkRegistryAnswers, withCopySessions } from '../../storage/copy/with-copy-sessions.ts';
 import { readDatabaseProperties } from '../../storage/create-database.ts';
@@ -127,11 +127,11 @@ async function prepareTargets(
   const tenant = (await registry.tenants.byKey(key)) as TenantRecord;
   for (const [index, target] of targets.entries()) {
     const source = sources[index] as Placement;
-    const { traits, residency } = await owner.withDatabase(source, async (client) => ({
+    const { traits, residentRecord } = await owner.withDatabase(source, async (client) => ({
       traits: await readDatabaseProperties(client),
-      residency: await residentIn(client, source, key),
+      residentRecord: await residentIn(client, source, key),
     }));
-    const { operation = null, revived_at = null } = residency?.details ?? {};
+    const { operation = null, revived_at = null } = residentRecord?.details ?? {};
     const placement = await registry.placements.add(target);
     const details = detailsOf(tenant, placement, { operation, revived_at, move: id });
     await preparePlacement(

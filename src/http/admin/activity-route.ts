@@ -35,7 +35,9 @@ const activitySchema = Type.Object({
   ),
 });
 
-/** Serves `GET /admin/activity`, which has all the data for the console's charts. It runs no SQL. */
+/**
+ * Serves `GET /admin/activity`, which has all the data for the console's charts. It runs no SQL.
+ */
 export function addActivityRoute(app: FastifyInstance, runtime: Runtime, counters: Counters): void {
   const { leases, servers, settings } = runtime;
   const instance = randomUUID();

@@ -1,6 +1,6 @@
 import type { FastifyInstance } from 'fastify';
 import type { Runtime } from '../../runtime.ts';
-import { tenantRoutes } from '../request/tenant-routes.ts';
+import { tenantRoutes } from '../request/tenant-routes-plugin.ts';
 import { addArchiveRoutes } from './archive-routes.ts';
 import { addAuditRoute } from './audit-route.ts';
 import { keepPasswordsOutOfLog } from './keep-passwords-out-of-log.ts';

@@ -35,8 +35,18 @@ export function viewOf({ modules: loaded }: Runtime, tenant: TenantRecord): Tena
   const { mode, server, database, schema, managed } = tenant.placements.main;
   const placements = Object.values(tenant.placements).filter((placement) => placement.managed);
   return {
-    ...{ id, name, status: tenant.status as TenantView['status'], mode, server, database, schema },
-    ...{ managed, aliases, limits, modules, createdAt },
+    id,
+    name,
+    status: tenant.status as TenantView['status'],
+    mode,
+    server,
+    database,
+    schema,
+    managed,
+    aliases,
+    limits,
+    modules,
+    createdAt,
     ...(tenant.status === 'deleted' && { uid: tenant.key, deletedAt: tenant.deletedAt }),
     version: placements.flatMap(({ migrations }) => Object.values(migrations).flat()).length,
     pendingMigrations: placements.flatMap((p) => loaded.pending(p.store, p.migrations)).length,

@@ -4,7 +4,9 @@ import { LeaseholdError } from '../../errors.ts';
 import { REQUEST_STATE, stateOf } from './request-state.ts';
 import { emFor } from './tenant-scope.ts';
 
-/** Adds `auth`, `tenant`, `em` and `emFor` to requests, as getters that read the request's state. */
+/**
+ * Adds `auth`, `tenant`, `em` and `emFor` to requests, as getters that read the request's state.
+ */
 export function decorateRequests(app: FastifyInstance): void {
   const required = <T>(value: T | undefined, name: string): T => {
     if (value) return value;

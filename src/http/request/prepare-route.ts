@@ -8,8 +8,9 @@ import { stateOf } from './request-state.ts';
 const wrappedHandlers = new WeakSet<object>();
 
 /**
- * Fills in the route's `config.leasehold` from the defaults, and wraps its handler so that the lease
- * lasts until the handler settles. A route without an error handler gets one for Leasehold's errors.
+ * Fills in the route's `config.leasehold` from the defaults, and wraps its handler so that the
+ * lease lasts until the handler settles. A route without an error handler gets one for Leasehold's
+ * errors.
  */
 export function prepareRoute(route: FastifyRoute, defaults: RouteOptions): void {
   route.config = { ...route.config, leasehold: { ...defaults, ...route.config?.leasehold } };

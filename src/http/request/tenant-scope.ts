@@ -3,7 +3,9 @@ import type { Lease } from '../../contexts/lease.ts';
 import type { Tenant } from '../../modules/define-module.ts';
 import type { TenantScope } from '../route-types.ts';
 
-/** Implements the overloads of `EmFor`: the first argument is a model, a module or a configuration. */
+/**
+ * Implements the overloads of `EmFor`: the first argument is a model, a module or a configuration.
+ */
 export function emFor(lease: Lease, first?: object | string, second?: string): EntityManager {
   return typeof first === 'string' ? lease.emFor(undefined, first) : lease.emFor(first, second);
 }

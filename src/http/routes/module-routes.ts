@@ -7,7 +7,7 @@ import { isManaged } from '../../modules/module-set.ts';
 import type { Runtime } from '../../runtime.ts';
 import { isSwitchedOn, supportsPlacement } from '../../serving/tenant-modules.ts';
 import { stateOf } from '../request/request-state.ts';
-import { tenantRoutes } from '../request/tenant-routes.ts';
+import { tenantRoutes } from '../request/tenant-routes-plugin.ts';
 import { routeNotFound } from './route-not-found.ts';
 
 const tenantSchema = Type.Object({ id: Type.String(), name: Type.String(), mode: modeSchema });

@@ -3,7 +3,10 @@ import { LeaseholdError } from '../../errors.ts';
 import type { OwnerSession } from '../../postgres/owner-session.ts';
 import type { Placement } from '../../registry/records.ts';
 
-/** Records the schema as this deployment's, and creates it if needed. Throws if it holds others' data. */
+/**
+ * Records the schema as this deployment's, and creates it if needed. Throws if it holds others'
+ * data.
+ */
 export async function claimSchema(
   client: OwnerSession,
   { schema, mode, created }: Placement,

@@ -6,7 +6,9 @@ import { residentSql } from './resident-sql.ts';
 import { writeMissingDetails } from './residents.ts';
 import { withCatalog } from './upgrade-catalog.ts';
 
-/** A repeatable-read transaction of the tenant keeps its row of `residents` locked until it ends. */
+/**
+ * A repeatable-read transaction of the tenant keeps its row of `residents` locked until it ends.
+ */
 const LIMIT_LOCK_WAIT = `set local lock_timeout = '10s'`;
 
 /** Fences an active copy and records the reason. Its rows are kept, and no move overwrites them. */

@@ -39,7 +39,9 @@ export interface CopyFilter {
   accepts?: ((resident: ResidentRecord) => boolean) | undefined;
 }
 
-/** Finds copies of this deployment's tenants in one database. `at` is a placement in that database. */
+/**
+ * Finds copies of this deployment's tenants in one database. `at` is a placement in that database.
+ */
 export async function copiesIn(
   services: Pick<StorageServices, 'registry' | 'modules'>,
   client: OwnerSession,

@@ -1,8 +1,8 @@
 import { residentLock } from './resident-sql.ts';
 
 /**
- * This upgrade alters no table of format 1. Every open transaction of a tenant has read `residents`,
- * so altering that table would wait for all of them and block all new ones.
+ * This upgrade alters no table of format 1. Every open transaction of a tenant has read
+ * `residents`, so altering that table would wait for all of them and block all new ones.
  */
 export const CATALOG_FORMAT_2 = `
   -- What a placement says about a resident, for the day when the registry is older than the data.

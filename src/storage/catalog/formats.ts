@@ -4,7 +4,9 @@ import { SCRUB_BODY } from '../../postgres/scrub.ts';
 import { CATALOG_FORMAT_2 } from './format-2.ts';
 import { residentLock } from './resident-sql.ts';
 
-/** With these settings a value has the same text on every server, and parses back to the same value. */
+/**
+ * With these settings a value has the same text on every server, and parses back to the same value.
+ */
 export const EXACT_TEXT = [
   `datestyle = 'ISO, YMD'`,
   `intervalstyle = 'postgres'`,

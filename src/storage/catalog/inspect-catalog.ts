@@ -3,8 +3,8 @@ import { SERVER_IDENTITY } from '../../postgres/server-identity.ts';
 import type { ResidentRecord } from './resident-record.ts';
 
 /*
- * Reads a database's catalog for `leasehold doctor`. The doctor must not upgrade a catalog, so these
- * queries also work on older formats.
+ * Reads a database's catalog for `leasehold doctor`. The doctor must not upgrade a catalog, so
+ * these queries also work on older formats.
  */
 
 const CATALOG = `

@@ -26,7 +26,10 @@ export async function recordAsMigrated(
   );
 }
 
-/** False if the placement was changed by hand, or was last migrated by a release that kept no digest. */
+/**
+ * False if the placement was changed by hand, or was last migrated by a release that kept no
+ * digest.
+ */
 export async function isAsMigrated(client: OwnerSession, schema: string): Promise<boolean> {
   const { rows } = await client.query<{ digest: string }>(
     `select digest from leasehold_catalog.migrated_shapes

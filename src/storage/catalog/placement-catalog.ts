@@ -5,7 +5,10 @@ import type { PlacementCatalog } from '../../serving/isolation/placement-catalog
 import { maintainPlacement } from '../maintain-placement.ts';
 import { lacksExtensionAccess, SHADOW_CHANGES } from '../../postgres/search-path.ts';
 
-/** Returns a row if the catalog has format 1, the login may not use extensions, or shadows are stale. */
+/**
+ * Returns a row if the catalog has format 1, the login may not use extensions, or shadows are
+ * stale.
+ */
 const NEEDS_MAINTENANCE = `
   select where to_regclass('leasehold_catalog.resident_details') is null
     and to_regclass('leasehold_catalog.residents') is not null
@@ -21,7 +24,8 @@ export function placementCatalog(servers: Servers, addresses: Addresses): Placem
       return (await query(NEEDS_MAINTENANCE, [schema, false])).length > 0;
     },
 
-    // A request is waiting, so unlike `OwnerConnections` this does not retry when the budget is full.
+    // A request is waiting, so unlike `OwnerConnections` this does not retry when the budget is
+    // full.
     maintain(placement) {
       return servers.withClient(addresses.ownerEndpoint(placement), (client) =>
         maintainPlacement(client, placement.schema ?? '', addresses.login(placement).user),

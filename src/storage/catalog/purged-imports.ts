@@ -35,7 +35,9 @@ export async function notePurgedImport(
   );
 }
 
-/** Asks every server. One that is down is skipped, so that it does not block imports to the others. */
+/**
+ * Asks every server. One that is down is skipped, so that it does not block imports to the others.
+ */
 export async function isPurgedImport(owner: OwnerConnections, operation: string): Promise<boolean> {
   const text = 'select from leasehold_catalog.purged_imports where operation = $1';
   for (const server of owner.addresses.serverNames) {

@@ -1,10 +1,14 @@
 import type { Mode } from '../../config/tenant-input.ts';
 import type { Placement, TenantRecord } from '../../registry/records.ts';
 
-/** Why a copy is fenced and kept: another tenant took its id or alias, or another copy now serves. */
+/**
+ * Why a copy is fenced and kept: another tenant took its id or alias, or another copy now serves.
+ */
 export type ClosedReason = 'replaced' | 'superseded';
 
-/** A row of `leasehold_catalog.resident_details`. The comments in `format-2.ts` explain the columns. */
+/**
+ * A row of `leasehold_catalog.resident_details`. The comments in `format-2.ts` explain the columns.
+ */
 export interface ResidentDetails {
   id: string;
   name: string;
@@ -19,7 +23,9 @@ export interface ResidentDetails {
   closed: ClosedReason | null;
 }
 
-/** What a placement's catalog records about a tenant. A restored registry may be older than this. */
+/**
+ * What a placement's catalog records about a tenant. A restored registry may be older than this.
+ */
 export interface ResidentRecord {
   key: string;
   schema: string;

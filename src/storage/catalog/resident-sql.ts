@@ -1,7 +1,9 @@
 import pg from 'pg';
 import type { Placement } from '../../registry/records.ts';
 
-/** SQL for the key of the advisory lock that each of a resident's transactions holds in shared mode. */
+/**
+ * SQL for the key of the advisory lock that each of a resident's transactions holds in shared mode.
+ */
 export const residentLock = (tenant: string, schema: string): string =>
   `pg_catalog.uuid_hash_extended(${tenant}, pg_catalog.hashtext(${schema}))`;
 

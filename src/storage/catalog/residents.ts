@@ -101,8 +101,8 @@ export async function isResident(
 }
 
 /**
- * Clears `unserved`: the tenant may now be written to, so only a purge or a move may remove its rows.
- * Returns false, and changes nothing, if the resident has been fenced or removed.
+ * Clears `unserved`: the tenant may now be written to, so only a purge or a move may remove its
+ * rows. Returns false, and changes nothing, if the resident has been fenced or removed.
  */
 export function markServed(
   client: OwnerSession,

@@ -5,7 +5,9 @@ import type { Placement } from '../../registry/records.ts';
 import type { OwnerConnections } from '../owner-connections.ts';
 import { CATALOG_FORMATS } from './formats.ts';
 
-/** Upgrades the database's catalog to this release's format. Returns false if there is no catalog. */
+/**
+ * Upgrades the database's catalog to this release's format. Returns false if there is no catalog.
+ */
 export async function upgradeCatalog(client: OwnerSession): Promise<boolean> {
   const present = await client.query(
     `select where to_regclass('leasehold_catalog.formats') is not null`,
@@ -23,7 +25,10 @@ export async function upgradeCatalog(client: OwnerSession): Promise<boolean> {
 export const lockCatalog = (client: OwnerSession): Promise<void> =>
   upgradeFormat(client, 'leasehold_catalog', CATALOG_FORMATS);
 
-/** Runs `work` as the owner, with the catalog upgraded. Undefined if the database or catalog is missing. */
+/**
+ * Runs `work` as the owner, with the catalog upgraded. Undefined if the database or catalog is
+ * missing.
+ */
 export function withCatalog<T>(
   owner: OwnerConnections,
   placement: Placement,

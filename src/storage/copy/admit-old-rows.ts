@@ -5,8 +5,8 @@ import type { CopySession } from './copy-session.ts';
 
 /*
  * A copy must accept every row of the source, including rows that a plain INSERT would now refuse:
- * rows older than a NOT VALID constraint, rows that no longer pass a check such as `due > now()`, and
- * rows from a partition that was made by hand.
+ * rows older than a NOT VALID constraint, rows that no longer pass a check such as `due > now()`,
+ * and rows from a partition that was made by hand.
  */
 
 const NO_PARTITION_OR_CHECK = '23514';
@@ -24,12 +24,18 @@ interface TableWorkaround extends Workaround {
 const commentOn = (object: string): string =>
   `coalesce(format('; comment on constraint %I on %s is ', conname, ${object}) || quote_literal(obj_description(k.oid, 'pg_constraint')), '')`;
 
-/** Whether the result of the check `k` can change with time: it calls a function that is not immutable. */
+/**
+ * Whether the result of the check `k` can change with time: it calls a function that is not
+ * immutable.
+ */
 const MAY_CHANGE = `(conbin::text ~ 'SQLVALUEFUNCTION' or exists (
   select from regexp_matches(conbin::text, 'funcid (\\d+)', 'g') found join pg_proc p on p.oid = found[1]::oid
   where provolatile <> 'i'))`;
 
-/** The workaround for a NOT VALID or time-dependent constraint `$2` of table `$1`, or NOT NULL on `$3`. */
+/**
+ * The workaround for a NOT VALID or time-dependent constraint `$2` of table `$1`, or NOT NULL on
+ * `$3`.
+ */
 const DROP_CONSTRAINT = `
   with recursive family (oid) as (
     select $1::regclass::oid union select inhparent from pg_inherits join family on inhrelid = family.oid)
@@ -57,9 +63,9 @@ const DOMAIN_CHECKS = `
   where classid = 'pg_type'::regclass and not convalidated`;
 
 /**
- * Runs `insert` in the caller's transaction. If it fails for one of the reasons above, this applies a
- * workaround and tries again. A constraint is dropped and added back as NOT VALID, which locks its
- * table until the transaction ends. Rows without a partition get a default partition.
+ * Runs `insert` in the caller's transaction. If it fails for one of the reasons above, this applies
+ * a workaround and tries again. A constraint is dropped and added back as NOT VALID, which locks
+ * its table until the transaction ends. Rows without a partition get a default partition.
  */
 export async function admitOldRows(
   session: CopySession,
@@ -87,8 +93,9 @@ export async function admitOldRows(
 }
 
 /**
- * Drops the NOT VALID checks of the placement's domains, which old rows would fail even in a staging
- * table. Returns a function that adds them back in the same transaction. Neither step locks a table.
+ * Drops the NOT VALID checks of the placement's domains, which old rows would fail even in a
+ * staging table. Returns a function that adds them back in the same transaction. Neither step locks
+ * a table.
  */
 export async function suspendDomainChecks({
   client,

@@ -12,8 +12,8 @@ import { copiedColumns, rowHash, type ForeignKey, type Table } from './tables.ts
  *
  * - A removed and an added row that agree in the *pinned* columns become an update in place. The
  *   key and every column that a foreign key refers to are pinned, so the update never cascades.
- * - Any other removed row is deleted in one statement with all rows that refer to it, so no ON DELETE
- *   action has anything to change. The referring rows that should remain are inserted again.
+ * - Any other removed row is deleted in one statement with all rows that refer to it, so no ON
+ *   DELETE action has anything to change. The referring rows that should remain are inserted again.
  * - One statement then does all updates and inserts, which leaves the state of the second snapshot.
  *
  * Updates in place can violate a unique constraint if a value passed from one row to another. The
@@ -38,7 +38,10 @@ const stagedColumns = ({ columns }: Table): string => columns.map((_, n) => `c${
 export const stagedValues = (table: Table): string =>
   `${rowHash(table)} as hash, ${table.columns.map(({ sql }, n) => `t.${sql} as c${n}`).join()}`;
 
-/** Creates the table's stage for this transaction. Returns its name and column list, for a COPY into it. */
+/**
+ * Creates the table's stage for this transaction. Returns its name and column list, for a COPY into
+ * it.
+ */
 export async function createStage(session: CopySession, table: Table): Promise<string> {
   // `relation` and `address` are the tableoid and ctid of the target's row to delete or update.
   // `wave` counts the foreign keys between a row to delete and a row that the source has removed.
@@ -62,7 +65,10 @@ export async function applyChanges(session: CopySession, changed: readonly Table
   }
 }
 
-/** Finds each removed row in the target and stores its address. Throws unless it matches the source's. */
+/**
+ * Finds each removed row in the target and stores its address. Throws unless it matches the
+ * source's.
+ */
 async function locateRemovedRows(session: CopySession, table: Table): Promise<void> {
   const { client, tenant } = session;
   const stage = stageOf(session, table);
@@ -129,7 +135,9 @@ function referencesTo({ tables }: CopySession, { name }: Table): [Table, Foreign
   );
 }
 
-/** Merges removed and added rows with equal pinned columns into updates. True if deletions remain. */
+/**
+ * Merges removed and added rows with equal pinned columns into updates. True if deletions remain.
+ */
 async function pairIntoUpdates(
   session: CopySession,
   table: Table,
@@ -149,7 +157,9 @@ async function pairIntoUpdates(
   return !!(await session.client.query(`select from ${stage} where not added limit 1`)).rowCount;
 }
 
-/** Stages the rows that refer to one wave's deletions, to be deleted and reinserted. True if any do. */
+/**
+ * Stages the rows that refer to one wave's deletions, to be deleted and reinserted. True if any do.
+ */
 async function stageReferringRows(
   session: CopySession,
   parent: Table,

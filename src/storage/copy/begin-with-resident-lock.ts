@@ -1,9 +1,10 @@
-import { LeaseholdError } from '../../errors.ts';
 import type { CopySession } from './copy-session.ts';
+import { takenOverError } from './taken-over-error.ts';
 
 /**
- * Begins a transaction that locks the resident's row, so that it cannot be removed meanwhile. Throws
- * if the resident is gone, or if `move` is given and the resident no longer belongs to that attempt.
+ * Begins a transaction that locks the resident's row, so that it cannot be removed meanwhile.
+ * Throws if the resident is gone, or if `move` is given and the resident no longer belongs to that
+ * attempt.
  */
 export async function beginWithResidentLock(
   { client, resident }: CopySession,
@@ -16,6 +17,3 @@ export async function beginWithResidentLock(
   );
   if (!rowCount) throw takenOverError();
 }
-
-export const takenOverError = (): LeaseholdError =>
-  new LeaseholdError('CONFLICT', "Other work has taken over the tenant's storage.");

@@ -1,6 +1,5 @@
 import { LeaseholdError } from '../../errors.ts';
-import type { CopySession } from './copy-session.ts';
-import { copiedColumns, fromTenantRows, type Column, type Table } from './tables.ts';
+import { copiedColumns, type Column, type Table } from './tables.ts';
 
 /** Throws unless an archive's columns are those of the table that it is loaded into. */
 export function checkColumns(columns: Pick<Column, 'name' | 'type'>[], target: Table): void {
@@ -15,19 +14,4 @@ export function checkColumns(columns: Pick<Column, 'name' | 'type'>[], target: T
     'CONFLICT',
     `The columns of ${target.name} differ between the archive and the target: ${differing ?? 'order'}. One of them was changed by hand. Give the source the columns that its migrations make and export it again, or import into a new schema with --mode schema.`,
   );
-}
-
-/** Throws if the tenant has rows in a table with a large object column: OIDs are valid in one database. */
-export async function checkNoLargeObjects(session: CopySession, table: Table): Promise<void> {
-  const column = table.columns.find(({ type }) => /^(oid|lo)(\[\])?$/.test(type));
-  if (!column || !(await hasRows(session, table))) return;
-  throw new LeaseholdError(
-    'CONFLICT',
-    `${table.name}.${column.name} refers to large objects, which are not copied.`,
-  );
-}
-
-async function hasRows(session: CopySession, table: Table): Promise<boolean> {
-  return !!(await session.client.query(`select ${fromTenantRows(session, table)} limit 1`))
-    .rowCount;
 }

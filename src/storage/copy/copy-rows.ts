@@ -4,7 +4,9 @@ import { readRows } from './row-streams.ts';
 import type { CopySession } from './copy-session.ts';
 import type { Table } from './tables.ts';
 
-/** Fills each target table (a key of `origins`) from its source table, and then compares checksums. */
+/**
+ * Fills each target table (a key of `origins`) from its source table, and then compares checksums.
+ */
 export async function copyRows(
   source: CopySession,
   target: CopySession,

@@ -45,7 +45,9 @@ const SETTINGS = [
   `select set_config(name, '0', false) from pg_settings where name = 'transaction_timeout'`,
 ].join(';');
 
-/** Sets the connection up for copying. It blocks migrations of the placement until it is released. */
+/**
+ * Sets the connection up for copying. It blocks migrations of the placement until it is released.
+ */
 export async function openCopySession(
   client: OwnerSession,
   placement: Placement,

@@ -24,8 +24,8 @@ interface Trigger {
 }
 
 /**
- * Makes the triggers of tenant tables skip copied rows. Only a superuser can disable triggers for one
- * session, so each trigger is permanently given a WHEN condition that is false during a copy.
+ * Makes the triggers of tenant tables skip copied rows. Only a superuser can disable triggers for
+ * one session, so each trigger is permanently given a WHEN condition that is false during a copy.
  */
 export async function exemptTriggers(client: OwnerSession, schema: string): Promise<void> {
   const { rows } = await client.query<Trigger>(TRIGGERS, [schema]);

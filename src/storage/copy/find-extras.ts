@@ -34,7 +34,10 @@ export const LARGE_OBJECTS = `
   select count(*) || case count(*) when 1 then ' large object' else ' large objects' end
   from pg_largeobject_metadata having count(*) > 0`;
 
-/** Selects the objects in the schema `$1`, or with `$2` in its database, except grants to the login `$3`. */
+/**
+ * Selects the objects in the schema `$1`, or with `$2` in its database, except grants to the login
+ * `$3`.
+ */
 const SCHEMA_OBJECTS = `
   with recursive objects (classid, objid, parent) as (
     select classid, objid, null::text collate "C" from pg_namespace n, lateral (

@@ -2,13 +2,19 @@ import { LeaseholdError } from '../../errors.ts';
 import { copiedColumns, type Column, type Table } from './tables.ts';
 
 export interface FittedTable {
-  /** The table restricted to the columns that its migrations create, with the types that they give them. */
+  /**
+   * The table restricted to the columns that its migrations create, with the types that they give
+   * them.
+   */
   table: Table;
   /** Describes the hand-made columns and changes of type that `table` leaves out. */
   extras: string[];
 }
 
-/** Fits a source table to the `migrated` table that receives its rows. Throws if the source lacks a column. */
+/**
+ * Fits a source table to the `migrated` table that receives its rows. Throws if the source lacks a
+ * column.
+ */
 export function fitColumns(table: Table, migrated: Table): FittedTable {
   const own = copiedColumns(table);
   const wanted = copiedColumns(migrated);

@@ -4,11 +4,13 @@ import type { CopySession } from './copy-session.ts';
 import type { Table } from './tables.ts';
 
 /*
- * Forced row-level security applies to a table's owner too. Leasehold's policies admit the owner, but
- * a table that was made by hand lacks them, and then looks empty whatever it holds.
+ * Forced row-level security applies to a table's owner too. Leasehold's policies admit the owner,
+ * but a table that was made by hand lacks them, and then looks empty whatever it holds.
  */
 
-/** True if the tenant has rows in the table, or the owner cannot tell. No transaction may be open. */
+/**
+ * True if the tenant has rows in the table, or the owner cannot tell. No transaction may be open.
+ */
 export async function mayHaveRows(session: CopySession, table: Table): Promise<boolean> {
   if (!table.readable || (table.hidden && !table.owned)) return true;
   const { client, tenant } = session;
@@ -37,7 +39,9 @@ export async function withHiddenRows(
     await session.client.query(`alter table ${sql} force row level security`);
 }
 
-/** Throws if row-level security may hide the table's rows, since a copy would silently miss them. */
+/**
+ * Throws if row-level security may hide the table's rows, since a copy would silently miss them.
+ */
 export function checkVisible({ hidden, sql }: Table): void {
   if (!hidden) return;
   throw new LeaseholdError(

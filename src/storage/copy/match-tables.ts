@@ -1,6 +1,6 @@
 import { LeaseholdError } from '../../errors.ts';
-import { checkNoLargeObjects } from './check-columns.ts';
 import { checkHistories } from './check-histories.ts';
+import { checkNoLargeObjects } from './check-no-large-objects.ts';
 import type { CopySession } from './copy-session.ts';
 import { checkVisible, mayHaveRows } from './hidden-rows.ts';
 import type { Table } from './tables.ts';

@@ -5,7 +5,7 @@ import type { Placement } from '../../registry/records.ts';
 import { residentSql } from '../catalog/resident-sql.ts';
 import type { CopySession } from './copy-session.ts';
 import { tryPause } from './pause.ts';
-import { takenOverError } from './begin-with-resident-lock.ts';
+import { takenOverError } from './taken-over-error.ts';
 
 /*
  * A move attempt marks the residents that are its sources and targets, by storing its id in their
@@ -28,7 +28,9 @@ export async function tagConnection(client: OwnerSession, { id }: MoveAttempt): 
   await client.query(`select pg_advisory_lock_shared(${TAG})`, [id]);
 }
 
-/** Ends the attempt's connections to this database. Those of a dead instance would keep their locks. */
+/**
+ * Ends the attempt's connections to this database. Those of a dead instance would keep their locks.
+ */
 export async function endConnections(client: OwnerSession, attempt: string): Promise<void> {
   await client.query(
     `select pg_terminate_backend(pid, ${TERMINATE_WAIT_MS}) from pg_locks
@@ -38,7 +40,9 @@ export async function endConnections(client: OwnerSession, attempt: string): Pro
   );
 }
 
-/** Marks a fenced resident as the attempt's target. False if it is active, already marked or closed. */
+/**
+ * Marks a fenced resident as the attempt's target. False if it is active, already marked or closed.
+ */
 export async function claimTarget(
   client: OwnerSession,
   placement: Placement,
@@ -67,18 +71,25 @@ export async function releaseFromMove(
     await client.query(update);
   } catch (error) {
     if (!isLockTimeout(error)) throw error;
-    // Overlapping repeatable-read transactions can keep the row locked for ever, so pause the tenant.
+    // Overlapping repeatable-read transactions can keep the row locked for ever, so pause the
+    // tenant.
     const pause = await tryPause([{ client, lock }], PAUSE_MS, PAUSE_MS);
     await client.query(update);
     await pause?.end();
   }
 }
 
-/** Marks the sources, so that the tenant's later transactions log their changes. Call it during a pause. */
+/**
+ * Marks the sources, so that the tenant's later transactions log their changes. Call it during a
+ * pause.
+ */
 export const startCapture = (sources: CopySession[], { id }: MoveAttempt): Promise<true> =>
   updateResidents(sources, `move = '${id}'`, 'true');
 
-/** Makes the sources refuse the tenant's transactions. Throws if one no longer has the attempt's mark. */
+/**
+ * Makes the sources refuse the tenant's transactions. Throws if one no longer has the attempt's
+ * mark.
+ */
 export const fenceSources = (sources: CopySession[], { id }: MoveAttempt): Promise<true> =>
   updateResidents(sources, `state = 'fenced'`, `move = '${id}'`);
 

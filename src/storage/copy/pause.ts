@@ -12,7 +12,10 @@ const MAX_WAIT_SHARE = 0.8;
 
 type Lockable = Pick<CopySession, 'client' | 'lock'>;
 
-/** While a pause lasts, the tenant has no transaction and its requests wait. A disconnect also ends it. */
+/**
+ * While a pause lasts, the tenant has no transaction and its requests wait. A disconnect also ends
+ * it.
+ */
 export interface Pause {
   /** When the pause was requested, as `performance.now()`. */
   readonly since: number;
@@ -22,7 +25,10 @@ export interface Pause {
   end(): Promise<void>;
 }
 
-/** Takes the resident's lock in each session. Undefined if a transaction still holds one after `waitMs`. */
+/**
+ * Takes the resident's lock in each session. Undefined if a transaction still holds one after
+ * `waitMs`.
+ */
 export async function tryPause(
   sessions: readonly Lockable[],
   waitMs: number,

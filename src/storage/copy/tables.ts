@@ -21,7 +21,10 @@ export interface Table {
   quoted: string;
   /** Qualified and quoted. */
   sql: string;
-  /** Like `sql`, with ONLY if it is not partitioned, so that tables that inherit from it are left out. */
+  /**
+   * Like `sql`, with ONLY if it is not partitioned, so that tables that inherit from it are left
+   * out.
+   */
   only: string;
   /** False if the owner may not select from it, as when another role has created it. */
   readable: boolean;
@@ -36,7 +39,10 @@ export interface Table {
   /** The columns that any unique key or exclusion constraint reads. */
   unique: string[];
   foreignKeys: ForeignKey[];
-  /** The table itself or its partitions. `captured` says whether one has the trigger that logs changes. */
+  /**
+   * The table itself or its partitions. `captured` says whether one has the trigger that logs
+   * changes.
+   */
   leaves: { oid: string; sql: string; captured: boolean }[];
 }
 
@@ -81,7 +87,10 @@ const TABLES = `
     and not exists (select from pg_depend where classid = 'pg_class'::regclass and objid = c.oid and deptype = 'e')
   order by relname`;
 
-/** Lists the schema's tenant tables. It asks the database, not the modules, so that none is overlooked. */
+/**
+ * Lists the schema's tenant tables. It asks the database, not the modules, so that none is
+ * overlooked.
+ */
 export async function describeTables(client: OwnerSession, schema: string): Promise<Table[]> {
   return (await client.query<Table>(TABLES, [schema])).rows;
 }
@@ -98,7 +107,9 @@ export const copiedValues = (table: Table): string[] =>
 export const rowHash = (table: Table): string =>
   `('x' || encode(substr(sha256(convert_to(row(${copiedValues(table).join()})::text, 'UTF8')), 1, 8), 'hex'))::bit(64)::bigint`;
 
-/** Groups the tables, referenced ones first. Tables whose foreign keys form a cycle share a group. */
+/**
+ * Groups the tables, referenced ones first. Tables whose foreign keys form a cycle share a group.
+ */
 export function inDependencyOrder(tables: readonly Table[]): Table[][] {
   const byName = new Map(tables.map((table) => [table.name, table]));
   const ancestry = new Map<Table, Set<Table>>();
@@ -116,6 +127,9 @@ export function inDependencyOrder(tables: readonly Table[]): Table[][] {
   return [...groups.values()];
 }
 
-/** The FROM and WHERE clauses for the tenant's rows, with the table as `t`. `tenant` is its key, as SQL. */
+/**
+ * The FROM and WHERE clauses for the tenant's rows, with the table as `t`. `tenant` is its key, as
+ * SQL.
+ */
 export const fromTenantRows = ({ tenant }: { tenant: string }, table: Table): string =>
   `from ${table.only} t where tenant_id = ${tenant}`;

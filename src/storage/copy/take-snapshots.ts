@@ -1,5 +1,5 @@
 import type { CopySession } from './copy-session.ts';
-import { takenOverError } from './begin-with-resident-lock.ts';
+import { takenOverError } from './taken-over-error.ts';
 
 /** Begins a read-only snapshot in each session, and throws unless the tenant is active in it. */
 export async function takeSnapshots(sessions: CopySession[]): Promise<true> {

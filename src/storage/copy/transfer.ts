@@ -19,7 +19,10 @@ interface TablesToCopy {
   extras: string[];
 }
 
-/** Matches the tables and finds the extras. Throws if there are extras, unless `withoutExtras` is set. */
+/**
+ * Matches the tables and finds the extras. Throws if there are extras, unless `withoutExtras` is
+ * set.
+ */
 async function compare(
   source: CopySession,
   target: CopySession,
@@ -45,10 +48,10 @@ async function compare(
 }
 
 /**
- * Copies one store of a moving tenant, and keeps the target up to date. Each step deletes the logged
- * changes in the same snapshot in which it reads the source. So the target always equals some
- * snapshot of the source, and the log holds exactly what was committed later. A failed step ends the
- * attempt.
+ * Copies one store of a moving tenant, and keeps the target up to date. Each step deletes the
+ * logged changes in the same snapshot in which it reads the source. So the target always equals
+ * some snapshot of the source, and the log holds exactly what was committed later. A failed step
+ * ends the attempt.
  */
 export class Transfer {
   readonly source: CopySession;
@@ -97,7 +100,9 @@ export class Transfer {
     this.#changes = `leasehold_catalog.changes where tenant = ${source.tenant} and move = '${move}'`;
   }
 
-  /** Copies all rows from one snapshot. `arrived` is called with the number of rows in each chunk. */
+  /**
+   * Copies all rows from one snapshot. `arrived` is called with the number of rows in each chunk.
+   */
   async copy(arrived: (rows: number) => void): Promise<void> {
     await this.source.client.query(`${SNAPSHOT}; delete from ${this.#changes}`);
     await loadRows(this.target, {
@@ -144,7 +149,9 @@ export class Transfer {
     return rows[0] ?? { changes: 0, bytes: 0 };
   }
 
-  /** Moves the logged changes to the target's stages, and returns their number. `apply` must follow. */
+  /**
+   * Moves the logged changes to the target's stages, and returns their number. `apply` must follow.
+   */
   async take(): Promise<number> {
     const count = await this.#stage();
     await this.source.client.query('commit');

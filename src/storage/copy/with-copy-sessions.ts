@@ -13,7 +13,9 @@ const BUDGET_WAIT_MS = 10 * 60_000;
 /** If a pooler supplies no further connection in this time, its pool is taken to be too small. */
 const POOLER_WAIT_MS = 4000;
 
-/** Throws unless each budget has room for one connection per placement, and for requests besides. */
+/**
+ * Throws unless each budget has room for one connection per placement, and for requests besides.
+ */
 export function checkBudgetsAllowCopy(
   owner: OwnerConnections,
   placements: readonly Placement[],
@@ -34,7 +36,9 @@ export function checkBudgetsAllowCopy(
   }
 }
 
-/** Throws if the sessions hold all of a pooler's connections, and so leave none for the registry. */
+/**
+ * Throws if the sessions hold all of a pooler's connections, and so leave none for the registry.
+ */
 export async function checkRegistryAnswers(
   registry: Registry,
   sessions: readonly CopySession[],

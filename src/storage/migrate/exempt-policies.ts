@@ -20,7 +20,9 @@ const LACKS_EXEMPTION = `not polpermissive and exists (
 const exempted = (condition: string): string =>
   `'case when ${MAINTAINING} then true else ' || pg_get_expr(${condition}, polrelid) || ' end'`;
 
-/** A policy that could hide rows from the owner, and the statement that exempts maintenance from it. */
+/**
+ * A policy that could hide rows from the owner, and the statement that exempts maintenance from it.
+ */
 export interface Exemption {
   /** For messages. */
   description: string;
@@ -29,8 +31,9 @@ export interface Exemption {
 }
 
 /**
- * Forced policies apply to the owner too, and only a superuser can bypass them for one session. This
- * selects statements that make each restrictive policy in the schema `$1` pass during maintenance.
+ * Forced policies apply to the owner too, and only a superuser can bypass them for one session.
+ * This selects statements that make each restrictive policy in the schema `$1` pass during
+ * maintenance.
  */
 export const RESTRICTIVE_POLICIES = `
   select format('the restrictive policy %I on %s', polname, c.oid::regclass) as description,
@@ -41,7 +44,10 @@ export const RESTRICTIVE_POLICIES = `
   from ${GUARDED_TABLES}, lateral (select * from pg_policy where polrelid = c.oid offset 0) p
   where ${LACKS_EXEMPTION}`;
 
-/** For tables on which a migration has itself forced row-level security: a policy that admits the owner. */
+/**
+ * For tables on which a migration has itself forced row-level security: a policy that admits the
+ * owner.
+ */
 const FORCED_TABLES = `
   select format('the row-level security of %s', c.oid::regclass) as description,
     c.oid::regclass::text as table,
@@ -56,7 +62,10 @@ const FORCED_TABLES = `
 /** Selects each `Exemption` that a migration in the schema `$1` needs. */
 export const EXEMPTIONS = `${RESTRICTIVE_POLICIES} union all ${FORCED_TABLES}`;
 
-/** Permanently rewrites the restrictive policies of tenant tables, so that they pass during maintenance. */
+/**
+ * Permanently rewrites the restrictive policies of tenant tables, so that they pass during
+ * maintenance.
+ */
 export async function exemptPolicies(client: OwnerSession, schema: string): Promise<void> {
   const { rows } = await client.query<Exemption>(
     `${RESTRICTIVE_POLICIES} and exists (select from pg_policy where polrelid = c.oid and polname = 'leasehold_tenant')`,

@@ -76,7 +76,8 @@ export async function migratePlacement(
     await ensureLogin(client, login);
     if (repair) await renewPassword(client, login);
     await client.query(SETTINGS);
-    // Extensions and grants affect the whole database, so they are committed first, under the catalog's lock.
+    // Extensions and grants affect the whole database, so they are committed first, under the
+    // catalog's lock.
     await inTransaction(client, async () => {
       await lockCatalog(client);
       for (const name of modules.managedIn(placement.store).flatMap((m) => m.extensions ?? [])) {
@@ -141,7 +142,8 @@ const nameOf = ({ module, migration }: Step): string => `${module.name}/${migrat
 
 /**
  * Runs after the owner's connection is released, since a pooler may have no second one for the
- * registry. Another instance may migrate further meanwhile, so the history is read again afterwards.
+ * registry. Another instance may migrate further meanwhile, so the history is read again
+ * afterwards.
  */
 async function copyToRegistry(
   services: Pick<StorageServices, 'owner' | 'registry'>,

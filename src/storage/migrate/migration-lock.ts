@@ -3,7 +3,10 @@ import { LeaseholdError } from '../../errors.ts';
 import type { OwnerSession } from '../../postgres/owner-session.ts';
 import { retry } from '../../scheduling/retry.ts';
 
-/** The key of the schema `$1`'s advisory lock. A migration holds it exclusively, and copies share it. */
+/**
+ * The key of the schema `$1`'s advisory lock. A migration holds it exclusively, and copies share
+ * it.
+ */
 const MIGRATION_LOCK = `hashtextextended('leasehold migrate ' || $1, 0)`;
 
 const WAIT_LIMIT_MS = 60_000;

@@ -1,12 +1,13 @@
 import pg from 'pg';
 import type { Migration } from '../../modules/define-module.ts';
+import { transactionCommand } from '../../postgres/classify-statement.ts';
 import { needsNoTransaction } from '../../postgres/database-errors.ts';
 import { inTransaction } from '../../postgres/in-transaction.ts';
 import type { OwnerSession } from '../../postgres/owner-session.ts';
+import { PUBLIC_HAS_EXTENSIONS, PUBLIC_SHADOWS } from '../../postgres/search-path.ts';
 import { splitStatements } from '../../postgres/split-statements.ts';
 import { firstWords } from '../../postgres/sql-lexer.ts';
-import { transactionCommand, type Row } from '../../postgres/statement.ts';
-import { PUBLIC_HAS_EXTENSIONS, PUBLIC_SHADOWS } from '../../postgres/search-path.ts';
+import type { Row } from '../../postgres/statement.ts';
 import { EXEMPTIONS } from './exempt-policies.ts';
 import { withPolicyGuard } from './policy-guard.ts';
 import { PublicGuard } from './public-guard.ts';
@@ -98,14 +99,18 @@ export class MigrationRunner {
     const guarded = (): Promise<Row[]> =>
       procedural ? withPolicyGuard(client, this.#schema, run) : run();
     if (client.inTransaction) return guarded();
-    // The guards need a transaction to undo a statement, so we open one unless PostgreSQL forbids it.
+    // The guards need a transaction to undo a statement, so we open one unless PostgreSQL forbids
+    // it.
     return inTransaction(client, guarded).catch((error: unknown) => {
       if (!needsNoTransaction(error)) throw error;
       return guarded();
     });
   }
 
-  /** Exempts the owner from new policies and sets the search path. Returns whether it included `public`. */
+  /**
+   * Exempts the owner from new policies and sets the search path. Returns whether it included
+   * `public`.
+   */
   async #prepare(expectsExtension = false): Promise<boolean> {
     const client = this.#client;
     const { rows } = await client.query<State>(STATE, [this.#schema]);

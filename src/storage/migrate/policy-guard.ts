@@ -31,7 +31,10 @@ export async function withPolicyGuard<T>(
   return result;
 }
 
-/** Undoes the statement and tries it with `row_security` off, where a query subject to a policy fails. */
+/**
+ * Undoes the statement and tries it with `row_security` off, where a query subject to a policy
+ * fails.
+ */
 async function isAffectedByPolicy(
   client: OwnerSession,
   statement: () => Promise<unknown>,

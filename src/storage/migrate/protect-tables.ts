@@ -15,7 +15,10 @@ interface Relation {
   /** Whether a table has the tenant policy, or a view has `security_invoker`. */
   guarded: boolean;
   readable: boolean;
-  /** Whether it is granted to another role, as a global table of a module that is no longer loaded is. */
+  /**
+   * Whether it is granted to another role, as a global table of a module that is no longer loaded
+   * is.
+   */
   granted: boolean;
 }
 
@@ -43,7 +46,8 @@ export interface ProtectOptions {
 
 /**
  * Adds the tenant policy and grants to new tables and views, in the migration's transaction. Throws
- * if anything in the schema could break isolation. Tables that are already protected are not locked.
+ * if anything in the schema could break isolation. Tables that are already protected are not
+ * locked.
  */
 export async function protectTables(
   client: OwnerSession,

@@ -12,11 +12,16 @@ import {
 import { updateShadows } from '../update-shadows.ts';
 import { setSearchPath, withoutPublic } from './without-public.ts';
 
-/** The SQLSTATEs of hitting a shadow: wrong object type, ambiguous function, has dependents, not owner. */
+/**
+ * The SQLSTATEs of hitting a shadow: wrong object type, ambiguous function, has dependents, not
+ * owner.
+ */
 const HIT_PUBLIC_OBJECT = ['42809', '42725', '2BP01', '42501'];
 const MAX_TRIES = 5;
 
-/** Selects a `Watched`: the OIDs of the shadows, and of the objects in `public` that have no shadow. */
+/**
+ * Selects a `Watched`: the OIDs of the shadows, and of the objects in `public` that have no shadow.
+ */
 const WATCHED = `
   with shadows as (${objectsIn(`'${PUBLIC_SHADOWS}'`)}),
   types as (select t.* from shadows, lateral (select oid, typrelid, typarray from pg_type where oid = objid offset 0) t
@@ -30,14 +35,19 @@ const WATCHED = `
 const SYSTEM_CATALOGS =
   'proc collation conversion operator opclass opfamily statistic_ext ts_config ts_dict'.split(' ');
 
-/** Runs `query` once for each `id` of a list, so that it uses an index whatever the statistics say. */
+/**
+ * Runs `query` once for each `id` of a list, so that it uses an index whatever the statistics say.
+ */
 const forEach = (list: string, query: string): string =>
   `select mark::text from unnest(${list}) id, lateral (${query} offset 0) found (mark)`;
 
 const usersOf = (catalog: string): string =>
   `select objid from pg_depend where (refclassid, refobjid) = ('${catalog}'::regclass, id) and deptype = 'n'`;
 
-/** A value that changes when a watched object is dropped, altered or commented on, or a shadow is used. */
+/**
+ * A value that changes when a watched object is dropped, altered or commented on, or a shadow is
+ * used.
+ */
 const FINGERPRINT = `
   select count(*) || ':' || coalesce(sum(hashtext(mark)), 0) as value from (${[
     ...SYSTEM_CATALOGS.map((name) =>
@@ -78,7 +88,10 @@ export class PublicGuard {
     this.#schema = schema;
   }
 
-  /** Runs `send`, which executes `statement`. Afterwards the search path may no longer include `public`. */
+  /**
+   * Runs `send`, which executes `statement`. Afterwards the search path may no longer include
+   * `public`.
+   */
   async run<T>(statement: Statement, send: () => Promise<T>): Promise<T> {
     const client = this.#client;
     if (isPlainDrop(statement.text)) {
@@ -118,7 +131,10 @@ export class PublicGuard {
     throw new Error('The schema public keeps changing while the migration runs. Try again later.');
   }
 
-  /** Shadows new objects of `public`, and returns what to watch. Undefined if it holds only extensions. */
+  /**
+   * Shadows new objects of `public`, and returns what to watch. Undefined if it holds only
+   * extensions.
+   */
   async #watch(): Promise<Watched | undefined> {
     for (let tries = 0; tries < MAX_TRIES; tries++) {
       const contents = await this.#valueOf(PUBLIC_CONTENTS);
@@ -131,7 +147,10 @@ export class PublicGuard {
     return this.#watched;
   }
 
-  /** `to_regclass('notes')` would find a shadow without changing the fingerprint, so we check beforehand. */
+  /**
+   * `to_regclass('notes')` would find a shadow without changing the fingerprint, so we check
+   * beforehand.
+   */
   async #asksAboutShadow({ text, values = [] }: Statement, watched: Watched): Promise<boolean> {
     if (!/\bto_reg(?:class|type|proc)/i.test(text)) return false;
     const literals = [...text.matchAll(/'"?(\w+)"?[('"]/g)].map(([, name = '']) => name);
@@ -153,7 +172,8 @@ export class PublicGuard {
         error.message +=
           '. The statement names something that only the schema public has, so it ran without that schema and its extensions. Write "public." before the name, or split the statement.';
       }
-      // Drops the SQLSTATE, or the runner would retry outside a transaction, where nothing can be undone.
+      // Drops the SQLSTATE, or the runner would retry outside a transaction, where nothing can be
+      // undone.
       throw needsNoTransaction(error) ? new Error(messageOf(error), { cause: error }) : error;
     });
   }
@@ -167,7 +187,10 @@ export class PublicGuard {
   }
 }
 
-/** Whether this is a DROP without parentheses. Only a list of argument types could need an extension. */
+/**
+ * Whether this is a DROP without parentheses. Only a list of argument types could need an
+ * extension.
+ */
 function isPlainDrop(text: string): boolean {
   return (
     firstWords(text, 1)[0] === 'drop' && [...codeOf(text)].every((token) => token.text !== '(')

@@ -4,9 +4,10 @@ import type { OwnerSession } from '../../postgres/owner-session.ts';
 import { objectsIn } from '../../postgres/search-path.ts';
 
 /**
- * Without an extension's operators and functions, PostgreSQL would silently use its own, and so treat
- * citext as text. These statements create stand-ins in the schema `$1` to prevent that: a copy of
- * each operator, and a procedure for each function named like a built-in one, so that a call fails.
+ * Without an extension's operators and functions, PostgreSQL would silently use its own, and so
+ * treat citext as text. These statements create stand-ins in the schema `$1` to prevent that: a
+ * copy of each operator, and a procedure for each function named like a built-in one, so that a
+ * call fails.
  */
 const STAND_INS = `
   with members as (select classid, objid from (${objectsIn(`'public'`)}) o where in_extension)

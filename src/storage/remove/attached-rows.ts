@@ -36,8 +36,8 @@ const tenantColumn = (table: string): string =>
   `(select attnum from pg_attribute where attrelid = ${table} and attname = 'tenant_id' and atttypid = 'uuid'::regtype)`;
 
 /**
- * Selects each foreign key to a tenant table in the schema `$1`, with a probe for the tenant `$2`. A
- * key within the schema that pairs the two `tenant_id` columns is left out, since both rows then
+ * Selects each foreign key to a tenant table in the schema `$1`, with a probe for the tenant `$2`.
+ * A key within the schema that pairs the two `tenant_id` columns is left out, since both rows then
  * belong to the same tenant.
  */
 const FOREIGN_KEYS = `
@@ -74,7 +74,10 @@ const CHILDREN = `
   from lineage, lateral (select relname, relnamespace from pg_class where oid = child offset 0) c
   where relnamespace <> ${SCHEMA_OID}`;
 
-/** `client` must see all of the tenant's rows, and must not be in a transaction, as a probe may fail. */
+/**
+ * `client` must see all of the tenant's rows, and must not be in a transaction, as a probe may
+ * fail.
+ */
 export async function findAttachedRows(
   client: OwnerSession,
   schema: string,
@@ -87,7 +90,8 @@ export async function findAttachedRows(
   );
   for (const { assumed, hidden, probe, ...attachment } of rows) {
     const found = await client.query(probe).catch((error: unknown) => {
-      // A policy can raise an error too, for example if it reads a setting that only its application sets.
+      // A policy can raise an error too, for example if it reads a setting that only its
+      // application sets.
       const byPolicy = hidden && error instanceof pg.DatabaseError;
       if (!byPolicy && sqlStateOf(error) !== INSUFFICIENT_PRIVILEGE) throw error;
     });

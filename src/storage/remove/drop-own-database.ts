@@ -14,7 +14,10 @@ const SESSIONS_WAIT_MS = 5000;
 
 class SessionsError extends LeaseholdError {}
 
-/** Waits for sessions that the owner may not end, such as a pooler's password lookup. Throws if they stay. */
+/**
+ * Waits for sessions that the owner may not end, such as a pooler's password lookup. Throws if they
+ * stay.
+ */
 export async function awaitForeignSessions(
   owner: OwnerConnections,
   client: OwnerSession,

@@ -38,12 +38,15 @@ const PUBLICATIONS = `
     union all select pnpubid from pg_publication_namespace join pg_namespace n on n.oid = pnnspid where nspname = $1::text)
   order by 1`;
 
-/** Something outside depends on the tenant's tables. Retrying is useless until an operator removes it. */
+/**
+ * Something outside depends on the tenant's tables. Retrying is useless until an operator removes
+ * it.
+ */
 export class DependentsError extends LeaseholdError {}
 
 /**
- * Throws if removing the tenant would drop or change anything that is not the tenant's, or leave its
- * rows in a child table elsewhere. `client` must see all of the tenant's rows. Unless
+ * Throws if removing the tenant would drop or change anything that is not the tenant's, or leave
+ * its rows in a child table elsewhere. `client` must see all of the tenant's rows. Unless
  * `placement.created` is true, it must not be in a transaction.
  */
 export async function checkNoOutsideDependents(

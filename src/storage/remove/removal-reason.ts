@@ -5,13 +5,21 @@ import type { ResidentRecord } from '../catalog/resident-record.ts';
 import { residentSql } from '../catalog/resident-sql.ts';
 import { residentIn } from '../catalog/residents.ts';
 
-/** Why a copy is to be removed. The registry may be older than the data, so the catalog must confirm it. */
+/**
+ * Why a copy is to be removed. The registry may be older than the data, so the catalog must confirm
+ * it.
+ */
 export type RemovalReason =
   /** Its registration or import never finished. */
   | { because: 'unserved' }
-  /** It is the source of that move attempt if the tenant switched over, and otherwise the target. */
+  /**
+   * It is the source of that move attempt if the tenant switched over, and otherwise the target.
+   */
   | { because: 'moved'; attempt: string }
-  /** An operator asked for a purge at `askedAt`, by the registry's clock. A later restore cancels it. */
+  /**
+   * An operator asked for a purge at `askedAt`, by the registry's clock. A later restore cancels
+   * it.
+   */
   | { because: 'purged'; askedAt: string };
 
 export function allowsRemoval(
@@ -28,7 +36,9 @@ export function allowsRemoval(
   }
 }
 
-/** Locks the resident's row until the transaction ends, and returns whether it allows the removal. */
+/**
+ * Locks the resident's row until the transaction ends, and returns whether it allows the removal.
+ */
 export async function lockIfRemovable(
   client: OwnerSession,
   placement: Placement,
@@ -41,7 +51,9 @@ export async function lockIfRemovable(
   return !!record && allowsRemoval(record, reason);
 }
 
-/** Fences the resident if, with its row locked, it still allows the removal. Returns whether it did. */
+/**
+ * Fences the resident if, with its row locked, it still allows the removal. Returns whether it did.
+ */
 export function fenceIfRemovable(
   client: OwnerSession,
   placement: Placement,

@@ -31,9 +31,9 @@ const LOCK_TABLES = `
   having count(*) > 0`;
 
 /**
- * Removes one tenant's rows from a placement, and is safe to repeat. A schema or database is dropped
- * only if Leasehold created it for that tenant, and unmanaged storage is never touched. Returns
- * false, with nothing removed, if the placement's catalog contradicts the reason given.
+ * Removes one tenant's rows from a placement, and is safe to repeat. A schema or database is
+ * dropped only if Leasehold created it for that tenant, and unmanaged storage is never touched.
+ * Returns false, with nothing removed, if the placement's catalog contradicts the reason given.
  */
 export async function removeStorage(
   services: Pick<StorageServices, 'owner' | 'log'>,
@@ -49,7 +49,8 @@ export async function removeStorage(
     const record = (await upgradeCatalog(client))
       ? await residentIn(client, placement, key)
       : undefined;
-    // Without the resident, a database is dropped only if it has no tables: it may have been reused.
+    // Without the resident, a database is dropped only if it has no tables: it may have been
+    // reused.
     if (!record) return !ownDatabase || !(await client.query(HAS_TABLES)).rowCount;
     if (!allowsRemoval(record, reason)) return false;
     await client.query(`set leasehold.maintenance = 'on'`);
@@ -92,8 +93,8 @@ async function unfence(
 }
 
 /**
- * Deletes the tenant's rows or drops its schema, in one transaction. An error closes the connection,
- * which rolls it back. Returns false if the catalog no longer allows the removal.
+ * Deletes the tenant's rows or drops its schema, in one transaction. An error closes the
+ * connection, which rolls it back. Returns false if the catalog no longer allows the removal.
  */
 async function removeResident(
   client: OwnerSession,

@@ -81,8 +81,8 @@ async function isReplaced(
 ): Promise<boolean> {
   const placements = await locateTenant(services, tenant, { accepts: isRestorable });
   const main = placements?.find(({ store, managed }) => store === MAIN_STORE && managed);
-  const residency = main && (await readResident(services.owner, main, tenant.key));
-  return !!residency && wasReplaced(residency, tenant.id);
+  const residentRecord = main && (await readResident(services.owner, main, tenant.key));
+  return !!residentRecord && wasReplaced(residentRecord, tenant.id);
 }
 
 const noSuccessor = (id: string, found: SearchResult): LeaseholdError =>

@@ -27,25 +27,26 @@ export async function checkPurge(
   const { owner, registry } = services;
   const inspect = (placement: Placement): Promise<ResidentRecord | undefined> =>
     withCatalog(owner, placement, async (client) => {
-      const residency = await residentIn(client, placement, tenant.key);
-      if (!residency) return undefined;
-      refuseIfChanged(tenant, residency, removal);
+      const residentRecord = await residentIn(client, placement, tenant.key);
+      if (!residentRecord) return undefined;
+      refuseIfChanged(tenant, residentRecord, removal);
       await client.query(`set leasehold.maintenance = 'on'`);
       await checkNoOutsideDependents(client, placement, tenant.key);
       if (placement.created && placement.mode === 'database')
         await awaitForeignSessions(owner, client, placement);
-      return residency;
+      return residentRecord;
     });
   const placements = Object.values(tenant.placements ?? {}).filter(({ managed }) => managed);
   const vacated: Placement[] = [];
   for (const placement of placements) {
-    const residency = await inspect(placement);
-    if (residency?.state !== 'active' && !isRestorable(residency)) vacated.push(placement);
+    const residentRecord = await inspect(placement);
+    if (residentRecord?.state !== 'active' && !isRestorable(residentRecord))
+      vacated.push(placement);
   }
   if (vacated.length > 0) await refuseIfMoved(services, tenant, vacated);
   // The purge also removes the copies that moves left behind, so check those too. A dependent view
   // may be the reason why one was left.
-  for (const { sources, targets } of await registry.moves.unsettled(tenant.key)) {
+  for (const { sources, targets } of await registry.moves.ofTenant(tenant.key)) {
     for (const side of [...sources, ...targets])
       if (!placements.some(({ id }) => id === side.id)) await inspect(side);
   }
@@ -57,15 +58,15 @@ export async function checkPurge(
  */
 function refuseIfChanged(
   tenant: TenantRecord,
-  residency: ResidentRecord,
+  residentRecord: ResidentRecord,
   removal: RemovalReason,
 ): void {
   const { id, status } = tenant;
-  if (!allowsRemoval(residency, removal)) {
+  if (!allowsRemoval(residentRecord, removal)) {
     const message = `Tenant ${id} was restored after this purge was asked for, so nothing is removed.`;
     throw new LeaseholdError('CONFLICT', message);
   }
-  if (status !== 'deleted' && wasReplaced(residency, id)) {
+  if (status !== 'deleted' && wasReplaced(residentRecord, id)) {
     const message = `The registry is older than the data: the tenant that it lists as ${id} has since been deleted, so nothing is removed. Run \`leasehold tenants attach ${id}\` first.`;
     throw new LeaseholdError('CONFLICT', message);
   }

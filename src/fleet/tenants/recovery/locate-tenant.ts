@@ -23,7 +23,7 @@ interface LocateOptions {
   /** A placement that the caller has already picked for its store. */
   chosen?: Placement;
   /** Which copies count. By default, those that are serving. */
-  accepts?: (residency: ResidentRecord) => boolean;
+  accepts?: (residentRecord: ResidentRecord) => boolean;
 }
 
 /**

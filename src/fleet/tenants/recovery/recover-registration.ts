@@ -21,10 +21,10 @@ export async function recoverRegistration(
   const placement = firstManagedPlacement(tenant);
   if (!placement) return false;
   const dataState = await withCatalog(services.owner, placement, async (client) => {
-    const residency = await residentIn(client, placement, tenant.key);
-    if (residency?.details?.unserved) return 'unserved';
-    if (residency?.state !== 'active') return 'elsewhere';
-    const migrated = Object.keys(await readHistory(client, residency.schema)).length > 0;
+    const residentRecord = await residentIn(client, placement, tenant.key);
+    if (residentRecord?.details?.unserved) return 'unserved';
+    if (residentRecord?.state !== 'active') return 'elsewhere';
+    const migrated = Object.keys(await readHistory(client, residentRecord.schema)).length > 0;
     return migrated ? 'here' : 'unserved';
   });
   if (dataState === 'unserved') return false;

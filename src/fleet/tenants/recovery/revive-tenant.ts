@@ -53,9 +53,9 @@ function markRevived(
   now: string,
 ): Promise<Partial<Placement> | undefined> {
   return withCatalog(owner, placement, async (client) => {
-    const residency = await residentIn(client, placement, tenant.key);
-    if (!residency) return undefined;
-    const { operation = null, move = null } = residency.details ?? {};
+    const residentRecord = await residentIn(client, placement, tenant.key);
+    if (!residentRecord) return undefined;
+    const { operation = null, move = null } = residentRecord.details ?? {};
     const details = detailsOf(tenant, placement, { operation, move, revived_at: now });
     await writeDetails(client, placement, tenant.key, details);
     return readMigrationState(client, placement, owner.addresses.login(placement).user);

@@ -1,8 +1,8 @@
 import { randomUUID } from 'node:crypto';
 import Fastify from 'fastify';
 import t from 'tap';
-import { zipf } from '../../src/cli/load/zipf.ts';
-import { folder, leasehold } from './run.ts';
+import { zipf } from '../../../src/cli/load/zipf.ts';
+import { folder, leasehold } from '../run.ts';
 
 /** The product routes in memory, under /api. A token is its tenant's id. */
 async function shop(t, { seenAs = (tenant) => tenant, before = async () => {} } = {}) {

@@ -1,9 +1,9 @@
 import t from 'tap';
-import { dropDatabase } from '../../src/postgres/drop-database.ts';
-import { withScratchDatabase } from '../../src/drafting/scratch-database.ts';
-import { eventually, startApp } from '../support/app.ts';
-import { connectTo, ownCluster, withParts } from '../support/postgres.ts';
-import { addNote, bodies, byHand, move, notes } from '../support/notes.ts';
+import { dropDatabase } from '../../../src/postgres/drop-database.ts';
+import { withScratchDatabase } from '../../../src/drafting/scratch-database.ts';
+import { eventually, startApp } from '../../support/app.ts';
+import { connectTo, ownCluster, withParts } from '../../support/postgres.ts';
+import { addNote, bodies, byHand, move, notes } from '../../support/notes.ts';
 
 const cluster = await ownCluster(t, {
   // A test can leave its worker busy, so there must be more workers than such tests.

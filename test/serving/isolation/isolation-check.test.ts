@@ -1,13 +1,13 @@
 import { hash, randomUUID } from 'node:crypto';
 import t from 'tap';
-import { Connection } from '../../src/postgres/connection.ts';
-import { confirmFaults } from '../../src/serving/isolation/confirm-faults.ts';
-import { IsolationCheck } from '../../src/serving/isolation/isolation-check.ts';
-import { ISOLATION_FAULTS, WITHOUT_JIT } from '../../src/serving/isolation/isolation-faults.ts';
-import { eventually, startApp } from '../support/app.ts';
-import { notes, sqlIn } from '../support/notes.ts';
-import { connectTo } from '../support/postgres.ts';
-import { watchTimers } from './timers.ts';
+import { Connection } from '../../../src/postgres/connection.ts';
+import { confirmFaults } from '../../../src/serving/isolation/confirm-faults.ts';
+import { IsolationCheck } from '../../../src/serving/isolation/isolation-check.ts';
+import { ISOLATION_FAULTS, WITHOUT_JIT } from '../../../src/serving/isolation/isolation-faults.ts';
+import { eventually, startApp } from '../../support/app.ts';
+import { notes, sqlIn } from '../../support/notes.ts';
+import { connectTo } from '../../support/postgres.ts';
+import { watchTimers } from '../timers.ts';
 
 const TEN_MINUTES = 10 * 60_000;
 const DAMAGE = 'alter table notes no force row level security';

@@ -1,6 +1,6 @@
 import t from 'tap';
-import { startApp } from '../support/app.ts';
-import { folder, leasehold } from './run.ts';
+import { startApp } from '../../support/app.ts';
+import { folder, leasehold } from '../run.ts';
 
 t.test('leasehold doctor exits with 1 on a finding, and prints how to mend it', async (t) => {
   const { config, db, register } = await startApp(t, { modules: [] });

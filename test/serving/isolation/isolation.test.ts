@@ -1,7 +1,7 @@
 import t from 'tap';
-import { MODES, startApp } from '../support/app.ts';
-import { isolationSuite } from '../support/isolation-suite.ts';
-import { shelves } from '../support/shelves.ts';
+import { MODES, startApp } from '../../support/app.ts';
+import { isolationSuite } from '../../support/isolation-suite.ts';
+import { shelves } from '../../support/shelves.ts';
 
 const leasehold = await startApp(t, {
   modules: [shelves],

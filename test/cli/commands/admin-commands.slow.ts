@@ -2,9 +2,9 @@ import { randomBytes } from 'node:crypto';
 import { writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import t from 'tap';
-import { bodies } from '../support/notes.ts';
-import { startApp } from '../support/app.ts';
-import { commandsFor } from '../support/instance.ts';
+import { bodies } from '../../support/notes.ts';
+import { startApp } from '../../support/app.ts';
+import { commandsFor } from '../../support/instance.ts';
 
 const path = (name) => new URL(`../support/${name}.ts`, import.meta.url).pathname;
 

@@ -4,8 +4,8 @@ import fs from 'node:fs';
 import { createServer } from 'node:net';
 import { join } from 'node:path';
 import t from 'tap';
-import { configFor } from '../../src/cli/with-runtime.ts';
-import { query } from '../support/postgres.ts';
+import { configFor } from '../../../src/cli/with-runtime.ts';
+import { query } from '../../support/postgres.ts';
 import {
   alive,
   client,
@@ -16,7 +16,7 @@ import {
   placeOrder,
   welcome,
   write,
-} from './run.ts';
+} from '../run.ts';
 
 const EXAMPLES = ['acme', 'globex', 'initech'];
 const PINS = `export default {

@@ -1,10 +1,10 @@
 import { join } from 'node:path';
 import t from 'tap';
-import { DataFolder } from '../../src/cli/dev/data-folder.ts';
-import { LOCAL_ISSUER, signLocalToken } from '../../src/auth/local-issuer.ts';
-import { eventually } from '../support/app.ts';
-import { query, testDatabase } from '../support/postgres.ts';
-import { hasPostgres15, postgres15 } from './debian-postgres.ts';
+import { DataFolder } from '../../../src/cli/dev/data-folder.ts';
+import { LOCAL_ISSUER, signLocalToken } from '../../../src/auth/local-issuer.ts';
+import { eventually } from '../../support/app.ts';
+import { query, testDatabase } from '../../support/postgres.ts';
+import { hasPostgres15, postgres15 } from '../debian-postgres.ts';
 import {
   checkout,
   client,
@@ -14,7 +14,7 @@ import {
   listening,
   ORDERED,
   placeOrder,
-} from './run.ts';
+} from '../run.ts';
 
 const CARELESS = `
   let open;

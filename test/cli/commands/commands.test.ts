@@ -1,8 +1,8 @@
 import fs from 'node:fs';
 import { join } from 'node:path';
 import t from 'tap';
-import { createProgram } from '../../src/cli/program.ts';
-import { checkout, folder, leasehold } from './run.ts';
+import { createProgram } from '../../../src/cli/program.ts';
+import { checkout, folder, leasehold } from '../run.ts';
 
 const run = (t, cwd, ...args) => leasehold(t, cwd, args).ended;
 const ESCAPE = String.fromCharCode(27);

@@ -1,9 +1,9 @@
 import { once } from 'node:events';
 import { createServer } from 'node:http';
 import t from 'tap';
-import { ApiClient } from '../../src/cli/load/api-client.ts';
-import { ReplyChecker } from '../../src/cli/load/reply-checker.ts';
-import { sendLoad } from '../../src/cli/load/send-load.ts';
+import { ApiClient } from '../../../src/cli/load/api-client.ts';
+import { ReplyChecker } from '../../../src/cli/load/reply-checker.ts';
+import { sendLoad } from '../../../src/cli/load/send-load.ts';
 
 const OPTIONS = { mode: 'shared', skew: 0, concurrency: 4, duration: 60, writes: 50 } as const;
 

@@ -1,0 +1,78 @@
+import { LeaseholdError } from '../errors.ts';
+import { codeOf, firstWords } from './sql-lexer.ts';
+
+const UNSUPPORTED = new Set(['prepare', 'deallocate', 'discard', 'copy']);
+
+const QUERIES = new Set(['select', 'with', 'values', 'table', 'show']);
+
+const CURSOR_COMMANDS = new Set(['fetch', 'declare', 'close']);
+
+const WRITES = new Set(['insert', 'update', 'delete', 'merge', 'into', 'share']);
+
+/** Keywords that a parenthesis may follow, and built-in functions without side effects. */
+const HARMLESS_BEFORE_PARENTHESIS = new Set(
+  (
+    'select from where and or not in any all as on join exists by over filter case when then else ' +
+    'lateral limit offset count sum min max avg coalesce nullif lower upper cast array_agg ' +
+    'json_agg jsonb_agg json_build_object jsonb_build_object unnest current_setting'
+  ).split(' '),
+);
+
+/** What the statement does to the transaction, if it begins or ends one. */
+export function transactionCommand(text: string): 'begin' | 'commit' | 'rollback' | undefined {
+  const [first] = firstWords(text, 1);
+  if (first === 'begin' || first === 'start') return 'begin';
+  if (first === 'commit' || first === 'end') return 'commit';
+  if (first !== 'rollback' && first !== 'abort') return undefined;
+  return firstWords(text, 3).includes('to') ? undefined : 'rollback';
+}
+
+/**
+ * Refuses SQL that would begin or end a transaction, or disturb a connection that tenants share.
+ */
+export function assertAllowed(text: string): void {
+  const [word = ''] = firstWords(text, 1);
+  if (QUERIES.has(word)) return;
+  if (transactionCommand(text)) {
+    throw new LeaseholdError(
+      'TRANSACTION_INVALID',
+      `${word.toUpperCase()} cannot be sent as SQL. Use em.transactional(), or em.begin() and em.commit().`,
+    );
+  }
+  if (UNSUPPORTED.has(word)) {
+    throw new LeaseholdError(
+      'TRANSACTION_INVALID',
+      `${word.toUpperCase()} cannot be sent on a lease, because tenants share its connection.`,
+    );
+  }
+}
+
+/** Whether the statement looks like a read. A function that it calls may still write. */
+export function isRead(text: string): boolean {
+  const [word = ''] = firstWords(text, 1);
+  if (word !== 'with') return QUERIES.has(word) || CURSOR_COMMANDS.has(word);
+  for (const token of codeOf(text)) if (WRITES.has(token.text)) return false;
+  return true;
+}
+
+/**
+ * Whether the statement is a query that calls only well-known functions. This is a guess, because a
+ * view or an operator can hide any function. `StatementSender` therefore has PostgreSQL confirm it
+ * wherever a hidden write would matter.
+ */
+export function looksLikePlainRead(text: string): boolean {
+  if (!QUERIES.has(firstWords(text, 1)[0] ?? '')) return false;
+  let name: string | undefined;
+  let qualified = false;
+  let previous = '';
+  for (const token of codeOf(text)) {
+    if (WRITES.has(token.text)) return false;
+    if (token.text === '(' && name && (qualified || !HARMLESS_BEFORE_PARENTHESIS.has(name)))
+      return false;
+    const isName = token.kind === 'word' || token.kind === 'quoted';
+    name = isName ? token.text : undefined;
+    qualified = isName && previous === '.';
+    previous = token.text;
+  }
+  return true;
+}
