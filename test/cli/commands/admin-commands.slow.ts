@@ -6,7 +6,7 @@ import { bodies } from '../../support/notes.ts';
 import { startApp } from '../../support/app.ts';
 import { commandsFor } from '../../support/instance.ts';
 
-const path = (name) => new URL(`../support/${name}.ts`, import.meta.url).pathname;
+const path = (name) => new URL(`../../support/${name}.ts`, import.meta.url).pathname;
 
 /** A deployment with no server running. It has the tenant acme, with one note, and `others`. */
 async function deployment(t, acme = {}, others = {}) {
