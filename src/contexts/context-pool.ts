@@ -54,7 +54,10 @@ export class ContextPool {
     if (this.#admission.inside === 0) this.#onDrained?.();
   }
 
-  /** Rejects the callers that are waiting and all later ones. Resolves when the last lease has ended. */
+  /**
+   * Rejects the callers that are waiting and all later ones. Resolves when the last lease has
+   * ended.
+   */
   drain(): Promise<void> {
     this.#admission.close(new LeaseholdError('POOL_EXHAUSTED', 'This instance is shutting down.'));
     const earlier = this.#onDrained;

@@ -4,7 +4,9 @@ import { compileModel, type Compiled } from './orm/compile-model.ts';
 /** The definition of an entity, from `defineTenantEntity` or `defineEntity`. */
 export type Entity = { readonly name: unknown; readonly meta: unknown };
 
-/** The store that holds all of a tenant's tables, except those of modules with a private database. */
+/**
+ * The store that holds all of a tenant's tables, except those of modules with a private database.
+ */
 export const MAIN_STORE = 'main';
 
 /**

@@ -8,12 +8,13 @@ import {
 } from '@mikro-orm/core';
 import { v7 as uuidv7 } from 'uuid';
 import { isPrimary } from '../contexts/orm/entity-internals.ts';
+import { keepsNoEntityManager } from '../contexts/orm/guard-entity-callbacks.ts';
 import type { LeaseEntityManager } from '../contexts/orm/lease-entity-manager.ts';
 import { TENANT_COLUMN, TENANT_FILTER, TENANT_PROPERTY } from '../contexts/tenant-column.ts';
 import { LeaseholdError } from '../errors.ts';
 import { CURRENT_TENANT } from '../postgres/binding.ts';
 
-const newId = (entity: { id?: string }): string => entity.id ?? uuidv7();
+const newId = keepsNoEntityManager((entity: { id?: string }): string => entity.id ?? uuidv7());
 const idProperty = () => p.uuid().primary().onCreate(newId);
 
 /** Whether `id` is the one that `defineTenantEntity` adds. */
@@ -38,9 +39,9 @@ const tenantFilter = {
   name: TENANT_FILTER,
   default: true,
   args: false,
-  cond: (_args: unknown, _type: unknown, em: LeaseEntityManager) => ({
+  cond: keepsNoEntityManager((_args: unknown, _type: unknown, em: LeaseEntityManager) => ({
     [TENANT_PROPERTY]: em.lease.session.tenantInfo.key,
-  }),
+  })),
 };
 
 /**

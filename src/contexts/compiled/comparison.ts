@@ -101,7 +101,9 @@ export class Comparison {
     };
   }
 
-  /** A null parameter is equal to nothing, as the manual promises. MikroORM would write `is null`. */
+  /**
+   * A null parameter is equal to nothing, as the manual promises. MikroORM would write `is null`.
+   */
   #equal(given: unknown, convert: Convert, values: unknown[]): string {
     if (given === null) return `= ${this.#encoder.one(null, values)}`;
     const value = convert(given);

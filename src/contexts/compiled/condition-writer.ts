@@ -25,7 +25,9 @@ import { typeKindOf } from './value-encoder.ts';
 type Write = (condition: unknown) => ConditionSql;
 
 const JSON_PATH: LeftSide = { typeKind: 'expression', isJsonPath: true };
-/** MikroORM writes special SQL for these operators, or refuses them. Only their value is dynamic. */
+/**
+ * MikroORM writes special SQL for these operators, or refuses them. Only their value is dynamic.
+ */
 const LEFT_TO_THE_ORM = new Set(['$fulltext', '$not', '$all', '$size', '$some', '$none', '$every']);
 
 /**
@@ -122,7 +124,8 @@ export class ConditionWriter implements ConditionHooks {
       return writeWith(valueOf(operand));
     }
 
-    // Only MikroORM can write the left side. It writes `left = ?`, and a dynamic piece replaces `= ?`.
+    // Only MikroORM can write the left side. It writes `left = ?`, and a dynamic piece replaces
+    // `= ?`.
     const { sql, params } = write({ $eq: 0 });
     if (sql === '') return { sql, params };
     const rightSide = new Comparison(left, operand, this.#platform).operatorAndValue(operator);

@@ -2,7 +2,9 @@ import { ARRAY_OPERATORS } from '@mikro-orm/core';
 import { fill, isRecord } from './placeholder.ts';
 import type { ParamValues, SqlTemplate } from './sql-template.ts';
 
-/** MikroORM reads a JSON field as text, and casts it by the type of the value it is compared with. */
+/**
+ * MikroORM reads a JSON field as text, and casts it by the type of the value it is compared with.
+ */
 const CASTS: Record<string, string | undefined> = {
   number: '::float8',
   bigint: '::int8',

@@ -11,7 +11,8 @@ export class Placeholder extends RawQueryFragment {
     super(marker);
     this.#name = name;
     // Code that treats the placeholder as an object, to copy it or to read conditions from it, must
-    // fail. So the placeholder has one enumerable key, which names the parameter and throws if read.
+    // fail. So the placeholder has one enumerable key, which names the parameter and throws if
+    // read.
     Object.defineProperties(this, {
       sql: { enumerable: false },
       params: { enumerable: false },

@@ -11,7 +11,9 @@ import type { RenderStatement } from './sql-template.ts';
 /** The callback of `compileQuery`. */
 export type QuerySource = (em: never, params: never) => unknown;
 
-/** What is cached for a compiled query. All tenants share it, so it holds nothing of any of them. */
+/**
+ * What is cached for a compiled query. All tenants share it, so it holds nothing of any of them.
+ */
 export interface QueryPlan {
   readonly plainRead: boolean;
   readonly render: RenderStatement;

@@ -115,8 +115,8 @@ export class QueryParameters {
 }
 
 /**
- * Rewrites `$size: placeholder` as `$size: { $eq: placeholder }`, because MikroORM reads any `$size`
- * that is not a number as an object of operators.
+ * Rewrites `$size: placeholder` as `$size: { $eq: placeholder }`, because MikroORM reads any
+ * `$size` that is not a number as an object of operators.
  */
 function spellOutSizes(node: unknown): unknown {
   if (Array.isArray(node)) return node.map(spellOutSizes);

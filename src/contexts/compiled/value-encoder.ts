@@ -14,7 +14,8 @@ import { addValue } from './sql-template.ts';
 
 /**
  * The kind of SQL type that a value is compared with or stored in. `expression` is SQL whose type
- * the entities do not state. `argument` is the input of a custom type's `convertToDatabaseValueSQL`.
+ * the entities do not state. `argument` is the input of a custom type's
+ * `convertToDatabaseValueSQL`.
  */
 export type SqlTypeKind =
   'integer' | 'decimal' | 'float' | 'bytes' | 'array' | 'other' | 'expression' | 'argument';
@@ -40,7 +41,9 @@ export function refuseSql(name: string, given: unknown): void {
   if (Array.isArray(given)) for (const item of given) refuseSql(name, item);
 }
 
-/** Passes `null` to a custom type as MikroORM does, since the type may store it as another value. */
+/**
+ * Passes `null` to a custom type as MikroORM does, since the type may store it as another value.
+ */
 export function convertNull(convert: (value: unknown) => unknown): unknown {
   try {
     return convert(null);
@@ -85,7 +88,9 @@ export class ValueEncoder {
     return type ? `${reference}::${type}` : reference;
   }
 
-  /** Like `one`, for the items of `$in`. They are sent as one array, so any length has the same SQL. */
+  /**
+   * Like `one`, for the items of `$in`. They are sent as one array, so any length has the same SQL.
+   */
   list(items: unknown[], values: unknown[]): string {
     if (items.some(Array.isArray)) refuseValue(this.#name, 'has a list inside its list');
     const reference = addValue(

@@ -26,6 +26,8 @@ export function beforeBuildingSql(builder: QueryBuilder<object>, callback: () =>
 export const propertiesOf = (builder: QueryBuilder<object>): Record<string, EntityProperty> =>
   builder.mainAlias.meta.properties;
 
-/** The builder's own copy of the rows given to `insert` or `update`, converted and keyed by column. */
+/**
+ * The builder's own copy of the rows given to `insert` or `update`, converted and keyed by column.
+ */
 export const rowsToWrite = (builder: QueryBuilder<object>): Record<string, unknown>[] =>
   [builder.state.data].flat() as Record<string, unknown>[];

@@ -6,6 +6,7 @@ import {
   type MetadataStorage,
 } from '@mikro-orm/core';
 import { LeaseholdError } from '../../errors.ts';
+import { guardEntityCallbacks } from './guard-entity-callbacks.ts';
 import { LeaseDriver } from './lease-driver.ts';
 import { LeaseEntityManager } from './lease-entity-manager.ts';
 
@@ -43,6 +44,7 @@ export function compileModel(writable: EntitySchema[], readOnly: EntitySchema[])
   const metadata = orm.getMetadata();
   driver.readOnlyClasses = readOnlyClasses(metadata, writable, readOnly);
   refuseUnlistedEntities(metadata);
+  guardEntityCallbacks(metadata);
   return { config, driver, metadata };
 }
 

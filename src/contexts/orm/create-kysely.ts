@@ -50,7 +50,9 @@ class SessionConnection implements DatabaseConnection {
   }
 }
 
-/** A Kysely that runs its statements and transactions through the session, inside `within` if given. */
+/**
+ * A Kysely that runs its statements and transactions through the session, inside `within` if given.
+ */
 export function createKysely(
   session: Session,
   access: ContextAccess,

@@ -65,7 +65,9 @@ export class LeaseConnection extends PostgreSqlConnection {
     super(config, {});
   }
 
-  /** A connection for the lease. It inherits from this one, since MikroORM's constructor is slow. */
+  /**
+   * A connection for the lease. It inherits from this one, since MikroORM's constructor is slow.
+   */
   attachedTo(lease: AttachedLease): LeaseConnection {
     const connection = Object.create(this) as LeaseConnection;
     connection.lease = lease;

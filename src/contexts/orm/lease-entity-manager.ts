@@ -18,8 +18,8 @@ type Base = EntityManager;
 
 /**
  * The class of pooled EntityManagers and of their forks. Each has a driver made for one lease.
- * Nearly every MikroORM method starts by calling `getContext`, which throws here once that lease has
- * ended. That is what stops a fork, which has no proxy around it.
+ * Nearly every MikroORM method starts by calling `getContext`, which throws here once that lease
+ * has ended. That is what stops a fork, which has no proxy around it.
  */
 export class LeaseEntityManager extends EntityManager {
   declare driver: LeaseDriver;
@@ -96,7 +96,9 @@ export class LeaseEntityManager extends EntityManager {
     return super.commit();
   }
 
-  /** Always copies the event manager. A shared one would keep a fork's subscribers after the lease. */
+  /**
+   * Always copies the event manager. A shared one would keep a fork's subscribers after the lease.
+   */
   override fork(options?: ForkOptions): this {
     return super.fork({ ...options, cloneEventManager: true });
   }
@@ -134,8 +136,8 @@ export class LeaseEntityManager extends EntityManager {
   }
 
   /**
-   * A read-only EntityManager tracks no entities, so a flush would silently write nothing. It throws
-   * instead, except inside a transaction, because MikroORM flushes before every commit.
+   * A read-only EntityManager tracks no entities, so a flush would silently write nothing. It
+   * throws instead, except inside a transaction, because MikroORM flushes before every commit.
    */
   override async flush(): Promise<void> {
     if (this.proxy && this.lease.access.readOnly && !super.isInTransaction()) throw readOnly();

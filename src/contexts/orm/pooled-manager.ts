@@ -10,9 +10,8 @@ import type { SiblingManager } from './sibling-managers.ts';
 const SETS_ENTITY_MANAGER = ['register', 'merge', 'scheduleOrphanRemoval'] as const;
 
 /**
- * An EntityManager that serves one lease after another. Handlers, entities and lifecycle hooks get
- * the current lease's proxy for it. MikroORM passes the EntityManager itself to a filter's `cond`
- * and to a property's `onCreate` and `onUpdate`, so those callbacks must not keep it.
+ * An EntityManager that serves one lease after another. Handlers, entities, lifecycle hooks and
+ * the callbacks of entity definitions get the current lease's proxy for it.
  */
 export class PooledManager {
   readonly #modelDriver: LeaseDriver;
@@ -23,7 +22,9 @@ export class PooledManager {
   readonly #driver: LeaseDriver;
   readonly #em: LeaseEntityManager;
   readonly #unitOfWork: UnitOfWork;
-  /** The objects that outlive a lease, and that a lease may therefore reach only through a proxy. */
+  /**
+   * The objects that outlive a lease, and that a lease may therefore reach only through a proxy.
+   */
   readonly #pooled: ReadonlySet<unknown>;
   #proxies: LeaseProxies | undefined;
 

@@ -4,7 +4,9 @@ interface Flushable {
   flush(): Promise<void>;
 }
 
-/** Another EntityManager of the same lease and store. Its changes are part of the same transaction. */
+/**
+ * Another EntityManager of the same lease and store. Its changes are part of the same transaction.
+ */
 export interface SiblingManager {
   readonly em: Flushable;
   readonly unitOfWork: UnitOfWork;
