@@ -26,7 +26,7 @@ export function clientConfig(address: Address, options: ClientOptions): pg.Clien
   };
 }
 
-export function offersNoTls(error: unknown): boolean {
+function offersNoTls(error: unknown): boolean {
   return error instanceof Error && error.message.includes('does not support SSL');
 }
 

@@ -14,7 +14,7 @@ const ISOLATION_LEVELS = ['read uncommitted', 'read committed', 'repeatable read
 const ENTER_READ_ONLY = [{ text: 'savepoint leasehold_read' }, SET_READ_ONLY];
 const LEAVE_READ_ONLY = [{ text: 'release savepoint leasehold_read' }];
 
-export const invalidTransaction = (message: string): LeaseholdError =>
+const invalidTransaction = (message: string): LeaseholdError =>
   new LeaseholdError('TRANSACTION_INVALID', message);
 
 /** The state that a transaction shares with all of its savepoints. */

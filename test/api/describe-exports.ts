@@ -1,6 +1,6 @@
-import { readFileSync } from 'node:fs';
 import { join, resolve } from 'node:path';
 import ts from 'typescript';
+import { entryPoints } from '../support/entry-points.ts';
 
 const root = join(import.meta.dirname, '../..');
 const { SymbolFlags, TypeFormatFlags } = ts;
@@ -22,17 +22,11 @@ const sections = (title, texts) => [`// ${title}`, ...texts].join('\n\n');
  * dependency changes little.
  */
 export function describeExports() {
-  const { exports } = JSON.parse(readFileSync(join(root, 'package.json'), 'utf8'));
-  const entries = Object.entries(exports)
-    .filter(([, targets]) => targets['leasehold-source'])
-    .map(([path, targets]) => [
-      `leasehold${path.slice(1)}`,
-      join(root, targets['leasehold-source']),
-    ]);
+  const entries = entryPoints();
   const { config } = ts.readConfigFile(join(root, 'tsconfig.json'), ts.sys.readFile);
   const { options } = ts.parseJsonConfigFileContent(config, ts.sys, root);
   const program = ts.createProgram(
-    entries.map(([, file]) => file),
+    entries.map(({ file }) => file),
     options,
   );
   const checker = program.getTypeChecker();
@@ -98,7 +92,7 @@ export function describeExports() {
     return [...texts, block(`entity ${name}`, names.sort())];
   }
 
-  const parts = entries.map(([specifier, file]) => {
+  const parts = entries.map(({ specifier, file }) => {
     const symbols = checker.getExportsOfModule(
       checker.getSymbolAtLocation(program.getSourceFile(file)),
     );

@@ -1,4 +1,4 @@
-import { execFileSync, spawn } from 'node:child_process';
+import { spawn } from 'node:child_process';
 import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
 import fs from 'node:fs';
@@ -121,19 +121,3 @@ export function deployment(url) {
       .sign(Buffer.from(secret));
   return { env, sign };
 }
-
-function processes() {
-  return execFileSync('ps', ['-A', '-o', 'pid=,ppid=,stat='], { encoding: 'utf8' })
-    .trim()
-    .split('\n')
-    .map((line) => line.trim().split(/\s+/))
-    .filter(([, , state]) => !state.startsWith('Z'))
-    .map(([pid, parent]) => ({ pid: Number(pid), parent: Number(parent) }));
-}
-
-/** A process and all below it, each before its children. */
-export function family(pid, all = processes()) {
-  return [pid, ...all.filter(({ parent }) => parent === pid).flatMap((p) => family(p.pid, all))];
-}
-
-export const alive = (pids) => processes().filter(({ pid }) => pids.includes(pid));

@@ -1,17 +1,13 @@
-import { readFileSync } from 'node:fs';
-import { join } from 'node:path';
 import ts from 'typescript';
-import { parsePage, root } from './pages.ts';
+import { entryPoints } from '../support/entry-points.ts';
+import { parsePage } from './pages.ts';
 
 /**
  * What an editor shows for each export of each entry point, as a page of Markdown. A function with
  * overloads has a page for each, since the hover shows only the one that is called.
  */
 export function readHoverPages() {
-  const { exports } = JSON.parse(readFileSync(join(root, 'package.json'), 'utf8'));
-  const entries = Object.entries(exports).flatMap(([path, { 'leasehold-source': source }]) =>
-    source ? { specifier: `leasehold${path.slice(1)}`, file: join(root, source) } : [],
-  );
+  const entries = entryPoints();
   const program = ts.createProgram(
     entries.map(({ file }) => file),
     { module: ts.ModuleKind.NodeNext, allowImportingTsExtensions: true, noEmit: true },

@@ -8,6 +8,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import t from 'tap';
 import { startPostgres } from '../../src/embedded/start-postgres.ts';
 import { query, withParts } from '../support/postgres.ts';
+import { alive, descendants } from '../support/processes.ts';
 import { hideInstallations } from './installations.ts';
 
 const checkout = join(import.meta.dirname, '../..');
@@ -35,24 +36,6 @@ async function until(condition) {
     await sleep(5);
   }
 }
-
-function processes() {
-  return execFileSync('ps', ['-A', '-o', 'pid=,ppid=,stat='], { encoding: 'utf8' })
-    .trim()
-    .split('\n')
-    .map((line) => line.trim().split(/\s+/))
-    .filter(([, , state]) => !state.startsWith('Z'))
-    .map(([pid, parent]) => ({ pid: Number(pid), parent: Number(parent) }));
-}
-
-/** Each process comes before its children. */
-function descendants(of, all = processes()) {
-  return all
-    .filter(({ parent }) => parent === of)
-    .flatMap(({ pid }) => [pid, ...descendants(pid, all)]);
-}
-
-const alive = (pids) => processes().filter(({ pid }) => pids.includes(pid));
 
 /** Another process that starts a server and, on Ctrl-C, writes a row before it stops it. */
 function application(t, dataDir, { root = checkout, ...options } = {}) {

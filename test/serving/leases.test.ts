@@ -2,7 +2,7 @@ import { getEventListeners } from 'node:events';
 import t from 'tap';
 import { eventually, startApp } from '../support/app.ts';
 import { gate, notes } from '../support/notes.ts';
-import { watchTimers } from './timers.ts';
+import { holdTimers } from '../support/hold-timers.ts';
 
 const LEAK_WARNING_MS = 123_456;
 
@@ -32,12 +32,12 @@ await t.test("a tenant's own limits apply, and the defaults where it has none", 
 });
 
 await t.test('a lease that has ended leaves no timer, listener or record behind', async (t) => {
-  const timers = watchTimers(t);
+  const timers = holdTimers(t, LEAK_WARNING_MS);
   const { signal } = new AbortController();
   await withTenant('acme', () => t.same([...leases.holders], [['acme', 1]]), { signal });
   t.same([...leases.holders], []);
   t.same(getEventListeners(signal, 'abort'), []);
-  t.equal(timers.fire(LEAK_WARNING_MS), 0);
+  t.equal(timers.count(), 0);
 });
 
 await t.test('a transaction that is left open is logged', async (t) => {
@@ -120,14 +120,14 @@ await t.test('a store is reached only through its own placement', async (t) => {
 
 await t.test('draining ends the leases that are open at its deadline', async (t) => {
   const { leases } = (await startApp(t, { like: app })).runtime;
-  const timers = watchTimers(t);
+  const timers = holdTimers(t, 54_321);
   const lease = await leases.open(await leases.find('acme'), { purpose: 'test' });
   const drained = leases.drain(54_321);
   t.ok(lease.session.active);
-  timers.fire(54_321);
+  await timers.fire();
   t.notOk(lease.session.active);
   await drained;
 
   await leases.drain(54_321);
-  t.equal(timers.fire(54_321), 0, 'a drain that ends in time leaves no timer');
+  t.equal(timers.count(), 0, 'a drain that ends in time leaves no timer');
 });

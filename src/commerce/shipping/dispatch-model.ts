@@ -1,7 +1,7 @@
 import { p } from '@mikro-orm/core';
 import { defineModel, defineTenantEntity } from '../../index.ts';
 
-export const Recipient = defineTenantEntity({
+const Recipient = defineTenantEntity({
   name: 'Recipient',
   tableName: 'customers',
   properties: { name: p.text(), country: p.text().nullable() },

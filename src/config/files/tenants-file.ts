@@ -12,7 +12,7 @@ import {
 import { normalizeTenant } from '../normalize-tenant.ts';
 import { tenantInputSchema, type TenantInput } from '../tenant-input.ts';
 
-export const MAX_TENANTS_PER_FILE = 250_000;
+const MAX_TENANTS_PER_FILE = 250_000;
 
 const listSchema = Type.Array(tenantInputSchema, { maxItems: MAX_TENANTS_PER_FILE });
 const fileSchema = Type.Object({ $schema: Type.Optional(Type.String()), tenants: listSchema });

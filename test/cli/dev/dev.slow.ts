@@ -6,17 +6,8 @@ import { join } from 'node:path';
 import t from 'tap';
 import { configFor } from '../../../src/cli/with-runtime.ts';
 import { query } from '../../support/postgres.ts';
-import {
-  alive,
-  client,
-  family,
-  folder,
-  leasehold,
-  ORDERED,
-  placeOrder,
-  welcome,
-  write,
-} from '../run.ts';
+import { alive, family } from '../../support/processes.ts';
+import { client, folder, leasehold, ORDERED, placeOrder, welcome, write } from '../run.ts';
 
 const EXAMPLES = ['acme', 'globex', 'initech'];
 const PINS = `export default {

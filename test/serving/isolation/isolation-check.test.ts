@@ -7,7 +7,7 @@ import { ISOLATION_FAULTS, WITHOUT_JIT } from '../../../src/serving/isolation/is
 import { eventually, startApp } from '../../support/app.ts';
 import { notes, sqlIn } from '../../support/notes.ts';
 import { connectTo } from '../../support/postgres.ts';
-import { watchTimers } from '../timers.ts';
+import { holdTimers } from '../../support/hold-timers.ts';
 
 const TEN_MINUTES = 10 * 60_000;
 const DAMAGE = 'alter table notes no force row level security';
@@ -143,10 +143,11 @@ await t.test('a check that loses its connection is a 503, and the next one works
 await t.test('a check that gets no answer is given up', async (t) => {
   const { admit } = await newTenant();
   const { blockedPid, release } = await blockChecks(t);
-  const timers = watchTimers(t);
+  const timers = holdTimers(t, 30_000 + settings.connections.connectTimeoutMs);
   const refused = t.rejects(admit(), { code: 'TENANT_UNAVAILABLE', message: /was lost/ });
   await blockedPid();
-  t.equal(timers.fire(30_000 + settings.connections.connectTimeoutMs), 1);
+  t.equal(timers.count(), 1);
+  await timers.fire();
   await release();
   await refused;
   await t.resolves(admit());
