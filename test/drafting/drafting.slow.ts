@@ -177,7 +177,6 @@ t.test('a migration that no placement would take fails the check by name', async
   const failing = (sql) => check(notes({ text: p.text() }, sql));
   await t.rejects(failing('create tabel x ()'), /notes\/002 failed: syntax error/);
   await t.rejects(failing('create table public.x (tenant_id uuid)'), /notes makes public\.x/);
-  await t.rejects(failing('create sequence numbers'), /numbers is a sequence/);
   await t.rejects(draftMigration([shelves], 'shelfs', 'x'), /There are: shelves/);
   await t.rejects(draftMigration([shelves], 'shelves', '../x'), { code: 'VALIDATION_FAILED' });
 });

@@ -3,7 +3,7 @@ import { admitOldRows } from './admit-old-rows.ts';
 import { verificationError } from './checksum-table.ts';
 import { runAsOneStatement } from './run-as-one-statement.ts';
 import type { CopySession } from './copy-session.ts';
-import { copiedColumns, rowHash, type ForeignKey, type Table } from './tables.ts';
+import { copiedColumns, rowHash, type Column, type ForeignKey, type Table } from './tables.ts';
 
 /*
  * The net changes between two snapshots of the source arrive as removed rows and added rows, in one
@@ -12,6 +12,7 @@ import { copiedColumns, rowHash, type ForeignKey, type Table } from './tables.ts
  *
  * - A removed and an added row that agree in the *pinned* columns become an update in place. The
  *   key and every column that a foreign key refers to are pinned, so the update never cascades.
+ *   So are `generated always` identity columns, which only an insert can set.
  * - Any other removed row is deleted in one statement with all rows that refer to it, so no ON
  *   DELETE action has anything to change. The referring rows that should remain are inserted again.
  * - One statement then does all updates and inserts, which leaves the state of the second snapshot.
@@ -149,7 +150,8 @@ async function pairIntoUpdates(
   const stage = stageOf(session, table);
   if (table.key) {
     const referred = referencesTo(session, table).flatMap(([, key]) => key.parentColumns);
-    const pinned = [...new Set([...table.key, ...referred, ...alsoPinned])];
+    const identities = table.columns.filter((c) => c.alwaysIdentity).map(({ name }) => name);
+    const pinned = [...new Set([...table.key, ...referred, ...identities, ...alsoPinned])];
     const text = (row: string): string =>
       `row(${pinned.map((name) => `${row}.${stageColumn(table, name)}`).join()})::text`;
     await session.client.query(`with paired as (
@@ -198,17 +200,19 @@ async function stageReferringRows(
 async function storeAddedRows(session: CopySession, tables: Table[]): Promise<void> {
   const steps = tables.map((table, n) => {
     const stage = stageOf(session, table);
-    const columns = ['tenant_id', ...copiedColumns(table).map(({ sql }) => sql)].join();
-    const values = [
-      session.tenant,
-      ...copiedColumns(table).map((c) => `s.${stageColumn(table, c.name)}`),
-    ];
+    const names = (columns: Column[]): string =>
+      ['tenant_id', ...columns.map(({ sql }) => sql)].join();
+    const values = (columns: Column[]): string =>
+      [session.tenant, ...columns.map(({ name }) => `s.${stageColumn(table, name)}`)].join();
+    const inserted = copiedColumns(table);
+    const updated = inserted.filter(({ alwaysIdentity }) => !alwaysIdentity);
     const returning = `returning ${rowHash(table)} as hash`;
     return `u${n} as (
-        update ${table.only} t set (${columns}) = row(${values.join()}) from ${stage} s
+        update ${table.only} t set (${names(updated)}) = row(${values(updated)}) from ${stage} s
         where s.added and t.tableoid = s.relation and t.ctid = s.address ${returning}
       ), i${n} as (
-        insert into ${table.sql} as t (${columns}) select ${values.join()} from ${stage} s
+        insert into ${table.sql} as t (${names(inserted)}) overriding system value
+        select ${values(inserted)} from ${stage} s
         where s.added and s.address is null ${returning})`;
   });
   const total = 'select array[count(*), sum(hash)] from';

@@ -43,7 +43,7 @@ export async function loadRows(
         select ${copiedValues(table).join()} from ${table.only} t with no data`);
       const rows = await copyIn(session, stage, reportRowCounts(read(table), arrived));
       const columns = ['tenant_id', ...copiedColumns(table).map(({ sql }) => sql)];
-      inserts.push(`insert into ${table.sql} (${columns.join()})
+      inserts.push(`insert into ${table.sql} (${columns.join()}) overriding system value
         select ${[tenant, ...copiedValues(table)].join()} from ${stage} t`);
       if (rows >= ANALYZE_FROM_ROWS) large.push(table.sql);
     }

@@ -6,6 +6,8 @@ export interface Column {
   sql: string;
   type: string;
   generated: boolean;
+  /** Whether it is `generated always as identity`. An UPDATE cannot give such a column a value. */
+  alwaysIdentity: boolean;
 }
 
 export interface ForeignKey {
@@ -59,7 +61,8 @@ const TABLES = `
     row_security_active(c.oid) and not exists (select from pg_policy
       where polrelid = c.oid and polname in ('leasehold_tenant', 'leasehold_maintenance')) as hidden,
     (select json_agg(json_build_object('name', attname, 'sql', quote_ident(attname),
-        'type', format_type(atttypid, atttypmod), 'generated', attgenerated <> '') order by attname)
+        'type', format_type(atttypid, atttypmod), 'generated', attgenerated <> '',
+        'alwaysIdentity', attidentity = 'a') order by attname)
       from pg_attribute where attrelid = c.oid and attnum > 0 and not attisdropped and attgenerated <> 'v'
     ) as columns,
     (select ${namesOf('c.oid', KEY_COLUMNS)} from pg_index

@@ -5,11 +5,12 @@ import {
   ISOLATION_FAULTS,
   type IsolationFault,
 } from '../../serving/isolation/isolation-faults.ts';
+import { TENANT_SEQUENCES } from '../sequences/tenant-sequences.ts';
 
 interface Relation {
   name: string;
   table: string;
-  kind: 'r' | 'p' | 'v' | 'S';
+  kind: 'r' | 'p' | 'v';
   tenant: boolean;
   /** Whether a table has the tenant policy, or a view has `security_invoker`. */
   guarded: boolean;
@@ -29,8 +30,13 @@ const RELATIONS = `
     exists (select from aclexplode(relacl) where grantee = (select oid from pg_roles where rolname = $2)) as readable,
     exists (select from aclexplode(relacl) where grantee <> relowner) as granted
   from pg_class c
-  where relnamespace = (select oid from pg_namespace where nspname = $1::text) and relkind in ('r', 'p', 'v', 'S')
+  where relnamespace = (select oid from pg_namespace where nspname = $1::text) and relkind in ('r', 'p', 'v')
     and not exists (select from pg_depend where classid = 'pg_class'::regclass and objid = c.oid and deptype = 'e')`;
+
+const CLOSED_SEQUENCES = `
+  select format('%I.%I', $1::text, relname) as name from (${TENANT_SEQUENCES}) s
+  where not exists (select from aclexplode(relacl)
+    where grantee = (select oid from pg_roles where rolname = $2) and privilege_type = 'USAGE')`;
 
 export interface ProtectOptions {
   schema: string;
@@ -44,7 +50,7 @@ export interface ProtectOptions {
 }
 
 /**
- * Adds the tenant policy and grants to new tables and views, in the migration's transaction. Throws
+ * Adds the tenant policy and grants to new tables, views and sequences, in the migration's transaction. Throws
  * if anything in the schema could break isolation. Tables that are already protected are not
  * locked.
  */
@@ -59,12 +65,7 @@ export async function protectTables(
   const problems: string[] = [];
   for (const { name, table, kind, tenant, guarded, readable, granted } of rows) {
     let rights = 'select';
-    if (kind === 'S') {
-      problems.push(
-        `${name} is a sequence, whose numbers would collide in a move. Use nextNumber().`,
-      );
-      continue;
-    } else if (kind === 'v') {
+    if (kind === 'v') {
       if (!guarded) steps.push(`alter view ${name} set (security_invoker = true)`);
     } else if (tenant) {
       if (!guarded) steps.push(`call leasehold_catalog.protect(${pg.escapeLiteral(name)})`);
@@ -75,6 +76,9 @@ export async function protectTables(
     if (kind === 'v' || tenant) rights = 'select, insert, update, delete';
     if (!readable || (tenant && !guarded)) steps.push(`grant ${rights} on ${name} to ${role}`);
   }
+  // USAGE allows `nextval`, and not `setval`.
+  const sequences = await client.query<{ name: string }>(CLOSED_SEQUENCES, [schema, login]);
+  for (const { name } of sequences.rows) steps.push(`grant usage on sequence ${name} to ${role}`);
   await client.query(steps.join(';'));
   if (!final) return;
   const faults = await client.query<IsolationFault>(ISOLATION_FAULTS, [schema, login]);
