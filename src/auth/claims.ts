@@ -1,5 +1,6 @@
 import type { ClaimPath } from '../config/auth-config.ts';
 import type { IssuerSettings } from '../config/auth-settings.ts';
+import { deepFreeze } from '../config/deep-freeze.ts';
 import type { Caller } from './caller.ts';
 
 type Claims = Caller['claims'];
@@ -64,14 +65,4 @@ function scopesIn(claims: Claims, paths: ClaimPath[]): string[] {
   return [...new Set(scopes)].filter(
     (scope): scope is string => typeof scope === 'string' && !!scope,
   );
-}
-
-function deepFreeze<T extends object>(root: T): T {
-  // A loop instead of recursion, so that deeply nested claims cannot overflow the stack.
-  const values: unknown[] = [root];
-  for (const value of values) {
-    if (typeof value !== 'object' || value === null) continue;
-    for (const inner of Object.values(Object.freeze(value))) values.push(inner);
-  }
-  return root;
 }

@@ -24,5 +24,14 @@ export function uuid(advice: string) {
   };
 }
 
+/** A parser for an option that is JSON. */
+export function json(text: string): unknown {
+  try {
+    return JSON.parse(text);
+  } catch {
+    throw new InvalidArgumentError('Give JSON, such as {"plan":"pro"}.');
+  }
+}
+
 /** A parser for an option that can be given several times. */
 export const repeated = (value: string, earlier: string[] = []): string[] => [...earlier, value];

@@ -1,3 +1,4 @@
+import { checkMetadata } from './check-metadata.ts';
 import { MAX_IDENTIFIER_BYTES, readConnectionParameters } from './connection/parameters.ts';
 import { expandTenantId } from './connection/syntax.ts';
 import { ConnectionStringError } from './connection/error.ts';
@@ -66,6 +67,8 @@ export function normalizeTenant<T extends Partial<TenantInput>>(
       report(['aliases', index], 'repeats the id or another alias');
     names.add(alias.toLowerCase());
   });
+
+  if (tenant.metadata) tenant.metadata = checkMetadata(tenant.metadata, report);
 
   if (tenant.connectionString !== undefined) {
     tenant.connectionString = expandTenantId(tenant.connectionString, tenant.id ?? 'id');

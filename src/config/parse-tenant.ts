@@ -44,12 +44,16 @@ export function parseTenantPatch(
     if (options.id === undefined && patch.connectionString?.includes('{id}')) {
       report(['connectionString'], 'cannot contain {id} here; write the id itself instead');
     }
-    const { connectionString } = normalizeTenant(
+    const { connectionString, metadata } = normalizeTenant(
       { ...patch, limits: undefined, id: options.id },
       options.trusted ?? false,
       report,
     );
-    return connectionString === undefined ? patch : { ...patch, connectionString };
+    return {
+      ...patch,
+      ...(connectionString && { connectionString }),
+      ...(metadata && { metadata }),
+    };
   });
 }
 

@@ -1,4 +1,5 @@
 import Type, { type Static, type TNull, type TOptional, type TSchema, type TUnion } from 'typebox';
+import { MAX_METADATA_BYTES } from './check-metadata.ts';
 import { MAX_CONNECTION_STRING_LENGTH } from './connection/parameters.ts';
 import { tenantLimitsSchema } from './limits-schema.ts';
 
@@ -24,6 +25,13 @@ export const modeSchema = Type.Enum(['shared', 'schema', 'database']);
 const identifier = Type.String({ minLength: 1, maxLength: 63 });
 const label = Type.String({ minLength: 1, maxLength: 256 });
 
+/** `checkMetadata` checks what is in it. */
+export const metadataSchema = Type.Unsafe<Record<string, unknown>>({
+  type: 'object',
+  additionalProperties: true,
+  description: `The application's own data, of up to ${MAX_METADATA_BYTES} bytes as JSON.`,
+});
+
 const changeable = {
   name: Type.Optional(label),
   aliases: Type.Optional(Type.Array(tenantIdSchema, { maxItems: 1000 })),
@@ -32,6 +40,7 @@ const changeable = {
     Type.String({ minLength: 1, maxLength: MAX_CONNECTION_STRING_LENGTH }),
   ),
   modules: Type.Optional(Type.Array(label, { maxItems: 1000 })),
+  metadata: Type.Optional(metadataSchema),
 };
 
 /** The body of `POST /admin/tenants`, and an element of a tenants file. */

@@ -17,15 +17,22 @@ import type { Mode } from '../config/tenant-input.ts';
  * import type { Tenant } from 'leasehold';
  *
  * // The database isolates rows. Anything that you keep elsewhere needs the tenant in its key.
- * const cacheKey = (tenant: Tenant, name: string): string => `${tenant.id}/${name}`;
+ * const cacheKey = (tenant: Tenant, name: string): string => `${tenant.uid}/${name}`;
  * ```
  */
 export interface Tenant {
   readonly id: string;
+  /**
+   * A UUID that never changes. A later tenant of the same id gets another, so bind sessions and
+   * other credentials to this.
+   */
+  readonly uid: string;
   readonly name: string;
   readonly mode: Mode;
   /** The optional modules that are switched on for this tenant. */
   readonly modules: readonly string[];
+  /** The application's own data about the tenant, such as its plan. It is deeply frozen. */
+  readonly metadata: Readonly<Record<string, unknown>>;
 }
 
 /** What a migration's `up` function is given. */

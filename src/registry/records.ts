@@ -51,6 +51,8 @@ export interface TenantRecord {
   limits: TenantLimits;
   /** The optional modules that are switched on. */
   modules: string[];
+  /** The application's own data. */
+  metadata: Record<string, unknown>;
   /** The modules whose seed has run. */
   seeded: string[];
   createdAt: string;

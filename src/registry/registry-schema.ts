@@ -173,4 +173,6 @@ export const REGISTRY_FORMATS = [
   create index if not exists operations_clean_up on leasehold.operations (clean_up_at)
     where clean_up_at is not null;
   `,
+  // Safe to repeat. The default is for the tenants that instances of earlier formats register.
+  `alter table leasehold.tenants add if not exists metadata jsonb not null default '{}';`,
 ];

@@ -9,7 +9,7 @@ import type { Queryable, RegistryDatabase } from './registry-database.ts';
 export type NewTenant = Omit<TenantRecord, 'status' | 'seeded' | 'createdAt' | 'deletedAt'>;
 export type RevivedTenant = Omit<NewTenant, 'placements'> & { placements: readonly Placement[] };
 export type TenantChange = Partial<
-  Pick<TenantRecord, 'name' | 'status' | 'aliases' | 'modules' | 'seeded'>
+  Pick<TenantRecord, 'name' | 'status' | 'aliases' | 'modules' | 'metadata' | 'seeded'>
 > & {
   /** Merged into the tenant's current limits. A null value removes that limit. */
   limits?: TenantPatch['limits'];
@@ -38,7 +38,7 @@ const UNIQUE_VIOLATION = '23505';
 const HAS_STORAGE = 'exists (select from leasehold.tenancies where tenant = t.key)';
 
 const SELECT = `
-  select t.key, t.id, t.name, t.status, t.aliases, t.limits, t.modules, t.seeded,
+  select t.key, t.id, t.name, t.status, t.aliases, t.limits, t.modules, t.metadata, t.seeded,
     to_json(t.created_at) as "createdAt", to_json(t.deleted_at) as "deletedAt",
     (select json_object_agg(x.store, p) from leasehold.tenancies x
       join leasehold.placements p on p.id = x.placement where x.tenant = t.key) as placements
@@ -185,12 +185,12 @@ export class TenantStore {
 
   /** Stores a tenant as `provisioning`, with its names and placements. */
   async insert(tenant: NewTenant): Promise<void> {
-    const { key, id, name, aliases, limits, modules } = tenant;
+    const { key, id, name, aliases, limits, modules, metadata } = tenant;
     await this.#database.transaction(async (db) => {
       await db.query(
-        `insert into leasehold.tenants (key, id, name, status, aliases, limits, modules)
-         values ($1, $2, $3, 'provisioning', $4, $5, $6)`,
-        [key, id, name, aliases, limits, modules],
+        `insert into leasehold.tenants (key, id, name, status, aliases, limits, modules, metadata)
+         values ($1, $2, $3, 'provisioning', $4, $5, $6, $7)`,
+        [key, id, name, aliases, limits, modules, JSON.stringify(metadata)],
       );
       await setNames(db, key, [id, ...aliases]);
       for (const placement of Object.values(tenant.placements)) {
@@ -247,19 +247,20 @@ export class TenantStore {
     aliases,
     limits,
     modules,
+    metadata,
     placements,
   }: RevivedTenant): Promise<void> {
     const placementIds: string[] = [];
     await this.#database.transaction(async (db) => {
       const [row] = await db.query<{ aliases: string[] }>(
-        `insert into leasehold.tenants as t (key, id, name, status, aliases, limits, modules)
+        `insert into leasehold.tenants as t (key, id, name, status, aliases, limits, modules, metadata)
          values ($1, $2, $3, 'active', array(
            select alias from unnest($4::text[]) alias
-           where not exists (select from leasehold.names where lower(name) = lower(alias) and tenant <> $1)), $5, $6)
+           where not exists (select from leasehold.names where lower(name) = lower(alias) and tenant <> $1)), $5, $6, $7)
          on conflict (key) do update set id = excluded.id, aliases = excluded.aliases, deleted_at = null, was_suspended = null,
            status = case when t.status = 'suspended' or t.was_suspended then 'suspended' else 'active' end
          returning aliases`,
-        [key, id, name, aliases, limits, modules],
+        [key, id, name, aliases, limits, modules, JSON.stringify(metadata)],
       );
       await setNames(db, key, [id, ...(row?.aliases ?? [])]);
       const former = await db.query<{ placement: string }>(
@@ -283,15 +284,15 @@ export class TenantStore {
   }
 
   async update({ key, id }: TenantRecord, change: TenantChange): Promise<void> {
-    const { name, status, aliases, limits, modules, seeded } = change;
+    const { name, status, aliases, limits, modules, seeded, metadata } = change;
     const names = status === 'deleted' ? [] : aliases && [id, ...aliases];
     await this.#database.transaction(async (db) => {
       const changed = await db.query(
         `update leasehold.tenants set name = coalesce($2, name), status = coalesce($3, status),
            aliases = coalesce($4, aliases), limits = jsonb_strip_nulls(limits || coalesce($5::jsonb, '{}')),
-           modules = coalesce($6, modules), seeded = coalesce($7, seeded)
+           modules = coalesce($6, modules), seeded = coalesce($7, seeded), metadata = coalesce($8, metadata)
          where key = $1 and status <> 'deleted' returning key`,
-        [key, name, status, aliases, limits, modules, seeded],
+        [key, name, status, aliases, limits, modules, seeded, metadata && JSON.stringify(metadata)],
       );
       if (changed.length === 0) throw new LeaseholdError('NOT_FOUND', `Tenant ${id} was deleted.`);
       if (names) await setNames(db, key, names);
@@ -308,13 +309,14 @@ export class TenantStore {
 
   /**
    * Deletes the records of the tenant's placements. Call it once the tenant's data is gone. A
-   * deleted tenant keeps its own row, so that a tenants file does not register it again. A
-   * `provisioning` tenant is removed completely.
+   * deleted tenant keeps its own row, without its metadata, so that a tenants file does not
+   * register it again. A `provisioning` tenant is removed completely.
    */
   async forgetStorage({ key }: TenantRecord): Promise<void> {
     await this.#database.query(
       `with left_behind as (delete from leasehold.tenancies where tenant = $1 returning placement),
-         unfinished as (delete from leasehold.tenants where key = $1 and status = 'provisioning')
+         unfinished as (delete from leasehold.tenants where key = $1 and status = 'provisioning'),
+         purged as (update leasehold.tenants set metadata = '{}' where key = $1 and status = 'deleted')
        delete from leasehold.placements where id in (table left_behind) and mode <> 'shared'`,
       [key],
     );

@@ -1,3 +1,4 @@
+import { deepFreeze } from '../config/deep-freeze.ts';
 import type { Settings } from '../config/settings.ts';
 import { LeaseholdError } from '../errors.ts';
 import type { Tenant } from '../modules/define-module.ts';
@@ -22,13 +23,20 @@ export class ServedTenant implements SessionTenant {
     defaults: Settings['limits'],
     accessFactory: PlacementAccessFactory,
   ) {
-    const { key, id, name, limits, modules, placements } = record;
+    const { key, id, name, limits, modules, metadata, placements } = record;
     this.record = record;
     this.key = key;
     this.id = id;
     this.limits = { ...defaults, ...limits };
     const { mode } = placements.main;
-    this.view = Object.freeze({ id, name, mode, modules: Object.freeze([...modules]) });
+    this.view = deepFreeze({
+      id,
+      uid: key,
+      name,
+      mode,
+      modules: [...modules],
+      metadata: structuredClone(metadata),
+    });
     this.#accessFactory = accessFactory;
   }
 

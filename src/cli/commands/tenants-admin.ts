@@ -2,7 +2,7 @@ import { createInterface } from 'node:readline/promises';
 import type { Command } from 'commander';
 import type { TenantInput } from '../../config/tenant-input.ts';
 import type { TenantRecord } from '../../registry/records.ts';
-import { repeated } from '../options.ts';
+import { json, repeated } from '../options.ts';
 import { printable, printJson, printLine } from '../output.ts';
 import { withRuntime } from '../with-runtime.ts';
 import { followOperation } from './follow-operation.ts';
@@ -38,6 +38,7 @@ export function addTenantAdminCommands(tenants: Command): void {
     .option('--server <name>', 'the server to put it on (default: the first)')
     .option('--alias <alias>', 'another name that tokens may carry (repeatable)', repeated)
     .option('--module <name>', 'an optional module to switch on (repeatable)', repeated)
+    .option('--metadata <json>', 'a JSON object for the application, such as its plan', json)
     .option('--database <name>', 'a database that exists already')
     .option('--schema <name>', 'a schema that exists already')
     .addOption(connectionStringOption())
@@ -67,8 +68,8 @@ export function addTenantAdminCommands(tenants: Command): void {
 }
 
 async function add(id: string, options: AddOptions, command: Command): Promise<void> {
-  const { name, mode, server, database, schema, connectionString } = options;
-  const fields = { id, name, mode, server, database, schema, connectionString };
+  const { name, mode, server, database, schema, connectionString, metadata } = options;
+  const fields = { id, name, mode, server, database, schema, connectionString, metadata };
   const input = await parseTenant(command, {
     ...fields,
     aliases: options.alias,

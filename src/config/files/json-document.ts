@@ -24,6 +24,8 @@ interface OpenContainer {
   step: string | number;
   /** The line of that key, in an object. */
   keyLine?: number;
+  /** Whether it is, or is inside, the value of `verbatimKey`. */
+  verbatim: boolean;
 }
 
 const MAX_DEPTH = 32;
@@ -45,10 +47,14 @@ const SYNTAX_ERROR_MESSAGES: Partial<Record<ReturnType<typeof printParseErrorCod
  * Reads a JSON file that may have comments and trailing commas, and adds its errors to `problems`.
  * Returns undefined after a syntax error, because validating the parser's guess at the rest of the
  * file would report problems that are not there.
+ *
+ * Numbers are given as text, and keys that differ only by case count as duplicates. Neither applies
+ * inside an object under the key `verbatimKey`, which holds the user's own data.
  */
 export async function readJsonDocument(
   file: string,
   problems: InputProblem[],
+  verbatimKey?: string,
 ): Promise<JsonDocument | undefined> {
   const text = await readText(file, problems);
   if (text === undefined) return undefined;
@@ -57,7 +63,7 @@ export async function readJsonDocument(
     return undefined;
   }
 
-  const root: OpenContainer = { value: [], children: new Map(), step: 0 };
+  const root: OpenContainer = { value: [], children: new Map(), step: 0, verbatim: false };
   const open = [root];
   const errorLines = new Set<number>();
   // True from a syntax error until the next value. Errors in between are caused by the first one,
@@ -77,7 +83,7 @@ export async function readJsonDocument(
       parent.children.set(parent.step, { line, children });
     } else {
       parent.value[parent.step] = value;
-      parent.children.set(normalizeKey(String(parent.step)), {
+      parent.children.set(comparableKey(parent), {
         line: parent.keyLine ?? line,
         children,
       });
@@ -91,7 +97,9 @@ export async function readJsonDocument(
     }
     const children = new Map<string | number, ValuePosition>();
     add(value, line, children);
-    open.push({ value, children, step: 0 });
+    const parent = open.at(-1) ?? root;
+    const verbatim = parent.verbatim || comparableKey(parent) === verbatimKey;
+    open.push({ value, children, step: 0, verbatim });
   };
 
   const source = withPlainSpaces(text);
@@ -109,7 +117,7 @@ export async function readJsonDocument(
           const parent = open.at(-1) ?? root;
           parent.step = key;
           parent.keyLine = row + 1;
-          const first = parent.children.get(normalizeKey(key));
+          const first = parent.children.get(comparableKey(parent));
           if (!first) return;
           const path = formatPath(open.slice(1).map(({ step }) => step));
           problems.push({
@@ -121,7 +129,8 @@ export async function readJsonDocument(
         },
         onLiteralValue(value: unknown, offset, length, row) {
           // Keep a number as its source text, so that a long numeric id loses no digits.
-          add(typeof value === 'number' ? source.slice(offset, offset + length) : value, row + 1);
+          const asText = typeof value === 'number' && !open.at(-1)?.verbatim;
+          add(asText ? source.slice(offset, offset + length) : value, row + 1);
         },
         onError(code, offset, _length, row, column) {
           if (offset >= source.length)
@@ -142,9 +151,10 @@ export async function readJsonDocument(
   return {
     value: (root.value as unknown[])[0],
     lineOf(path) {
-      let position = root.children.get(0) ?? { line: 1 };
+      let position: ValuePosition = root.children.get(0) ?? { line: 1 };
       for (const step of path) {
-        const child = position.children?.get(typeof step === 'number' ? step : normalizeKey(step));
+        const { children } = position;
+        const child = children?.get(step) ?? children?.get(normalizeKey(String(step)));
         if (!child) break;
         position = child;
       }
@@ -152,6 +162,10 @@ export async function readJsonDocument(
     },
   };
 }
+
+/** The key that is being read, in the form in which it is compared with others. */
+const comparableKey = ({ step, verbatim }: OpenContainer): string =>
+  verbatim ? String(step) : normalizeKey(String(step));
 
 // Replaces unusual whitespace outside strings with plain spaces, because text copied from a web
 // page is often indented with no-break spaces.

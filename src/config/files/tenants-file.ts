@@ -32,7 +32,7 @@ export async function readTenantsFile(
   env: NodeJS.ProcessEnv = process.env,
 ): Promise<TenantInput[]> {
   const problems: InputProblem[] = [];
-  const document = await readJsonDocument(file, problems);
+  const document = await readJsonDocument(file, problems, 'metadata');
   const report: ReportProblem = (path, message) => {
     problems.push({ file, line: document?.lineOf(path), path: formatPath(path), message });
   };

@@ -39,7 +39,7 @@ export async function exportTenant(
   output: Writable,
   { progress, withoutExtras }: ExportOptions = {},
 ): Promise<Manifest> {
-  const { id, name, aliases, limits, modules, seeded } = tenant;
+  const { id, name, aliases, limits, modules, metadata, seeded } = tenant;
   const { main } = tenant.placements;
   if (!main.managed) {
     const message = `Tenant ${id} cannot be exported: its tables are unmanaged. Use pg_dump.`;
@@ -62,7 +62,7 @@ export async function exportTenant(
     await (sessions.length > 1 ? whilePaused(services.log, sessions, pausing) : during());
     const manifest: Manifest = {
       exportedAt: new Date().toISOString(),
-      tenant: { id, name, mode: main.mode, aliases, limits, modules, seeded },
+      tenant: { id, name, mode: main.mode, aliases, limits, modules, metadata, seeded },
       stores: await Promise.all(sessions.map(describeStore)),
     };
     const total = totalRows(manifest);

@@ -22,6 +22,8 @@ const manifestSchema = Type.Object({
     aliases: texts,
     limits: Type.Object({}),
     modules: texts,
+    // Archives of release 0.1.0 have none.
+    metadata: Type.Optional(Type.Object({})),
     seeded: texts,
   }),
   stores: Type.Array(

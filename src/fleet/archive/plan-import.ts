@@ -11,13 +11,14 @@ export function planImport(
   overrides: Partial<TenantInput>,
 ): TenantInput {
   for (const store of manifest.stores) checkStore(loaded, store);
-  const { id, name, mode, aliases, limits, modules } = manifest.tenant;
+  const { id, name, mode, aliases, limits, modules, metadata } = manifest.tenant;
   const stated = Object.entries(overrides).filter(([, value]) => value !== undefined);
   return parseTenantInput({
     id,
     name,
     limits,
     modules,
+    metadata,
     // A copy under a new id must not take the original's aliases.
     ...((overrides.id ?? id) === id && { aliases }),
     ...(!(overrides.database ?? overrides.schema ?? overrides.connectionString) && { mode }),

@@ -13,9 +13,9 @@ import { requireTenant } from './require-tenant.ts';
 import { seedTenant } from './seed-tenant.ts';
 
 /**
- * Applies a patch to a tenant. Changes to its name, aliases, limits and status take effect at once,
- * even during a move. A change of storage or modules is refused while the tenant has an open
- * operation.
+ * Applies a patch to a tenant. Changes to its name, aliases, limits, metadata and status take
+ * effect at once, even during a move. A change of storage or modules is refused while the tenant
+ * has an open operation.
  */
 export async function changeTenant(
   services: FleetServices,
@@ -37,7 +37,11 @@ export async function changeTenant(
     try {
       if (connectionString ?? database)
         await changeAddress(services, await requireTenant(registry, id), patch, trusted);
-      if (modules) await seedTenant(services, { ...(await requireTenant(registry, id)), modules });
+      if (modules) {
+        const tenant = await requireTenant(registry, id);
+        const { metadata = tenant.metadata } = patch;
+        await seedTenant(services, { ...tenant, modules, metadata });
+      }
     } catch (error) {
       throw provisioningFailed(id, error);
     }

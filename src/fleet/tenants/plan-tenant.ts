@@ -16,7 +16,7 @@ export function planTenant(
   input: TenantInput,
   trusted: boolean,
 ): NewTenant {
-  const { id, name = id, aliases = [], limits = {}, modules = [] } = input;
+  const { id, name = id, aliases = [], limits = {}, modules = [], metadata = {} } = input;
   checkOptionalModules(services.modules, modules);
   const used = services.modules.all.filter((module) => isSwitchedOn(module, { modules }));
   const unmanaged = used.find((module) => !isManaged(module));
@@ -44,6 +44,7 @@ export function planTenant(
     aliases,
     limits,
     modules,
+    metadata,
     placements: byStore as NewTenant['placements'],
   };
 }

@@ -1,5 +1,5 @@
 import Type, { type Static } from 'typebox';
-import { modeSchema, tenantLimitsSchema } from '../../config/tenant-input.ts';
+import { metadataSchema, modeSchema, tenantLimitsSchema } from '../../config/tenant-input.ts';
 import type { Runtime } from '../../runtime.ts';
 import type { TenantRecord } from '../../registry/records.ts';
 
@@ -8,6 +8,7 @@ const textOrNull = (description: string) =>
 
 export const tenantViewSchema = Type.Object({
   id: Type.String(),
+  uid: Type.String({ description: 'Never changes, and tells it from other tenants of its id.' }),
   name: Type.String(),
   status: Type.Enum(['active', 'suspended', 'deleted']),
   mode: modeSchema,
@@ -18,12 +19,10 @@ export const tenantViewSchema = Type.Object({
   aliases: Type.Array(Type.String()),
   limits: tenantLimitsSchema,
   modules: Type.Array(Type.String()),
+  metadata: metadataSchema,
   version: Type.Integer({ description: 'How many migrations its tables have had.' }),
   pendingMigrations: Type.Integer({ description: 'How many this instance has that they lack.' }),
   createdAt: Type.String(),
-  uid: Type.Optional(
-    Type.String({ description: 'Of a deleted tenant: tells it from others of its id.' }),
-  ),
   deletedAt: Type.Optional(textOrNull('Of a deleted tenant. Null if that is not known.')),
 });
 
@@ -31,11 +30,12 @@ export type TenantView = Static<typeof tenantViewSchema>;
 
 /** Returns a tenant in the form that the admin API and the CLI show. */
 export function viewOf({ modules: loaded }: Runtime, tenant: TenantRecord): TenantView {
-  const { id, name, aliases, limits, modules, createdAt } = tenant;
+  const { id, name, aliases, limits, modules, metadata, createdAt } = tenant;
   const { mode, server, database, schema, managed } = tenant.placements.main;
   const placements = Object.values(tenant.placements).filter((placement) => placement.managed);
   return {
     id,
+    uid: tenant.key,
     name,
     status: tenant.status as TenantView['status'],
     mode,
@@ -46,8 +46,9 @@ export function viewOf({ modules: loaded }: Runtime, tenant: TenantRecord): Tena
     aliases,
     limits,
     modules,
+    metadata,
     createdAt,
-    ...(tenant.status === 'deleted' && { uid: tenant.key, deletedAt: tenant.deletedAt }),
+    ...(tenant.status === 'deleted' && { deletedAt: tenant.deletedAt }),
     version: placements.flatMap(({ migrations }) => Object.values(migrations).flat()).length,
     pendingMigrations: placements.flatMap((p) => loaded.pending(p.store, p.migrations)).length,
   };

@@ -4,7 +4,7 @@ import { applySchema } from '../../config/validate/apply-schema.ts';
 import { didYouMean } from '../../config/validate/did-you-mean.ts';
 import { isRecord } from '../../config/validate/is-record.ts';
 import { formatPath, ProblemsError, type InputProblem } from '../../config/validate/problems.ts';
-import { isPlainObject } from '../is-plain-object.ts';
+import { isPlainObject } from '../../config/validate/is-plain-object.ts';
 import type { RouteOptions } from '../route-types.ts';
 
 const KEY = 'leasehold';

@@ -1,6 +1,6 @@
 import type { FastifySchema } from 'fastify';
 import { isRecord } from '../../config/validate/is-record.ts';
-import { isPlainObject } from '../is-plain-object.ts';
+import { isPlainObject } from '../../config/validate/is-plain-object.ts';
 
 const REQUEST_PARTS = ['body', 'querystring', 'query', 'params', 'headers'];
 const JSON_TYPES: unknown[] = ['object', 'array', 'string', 'number', 'integer', 'boolean', 'null'];

@@ -45,6 +45,7 @@ export async function attachCopy(
     aliases,
     limits,
     modules,
+    metadata: known?.metadata ?? {},
     placements,
   });
   if (known?.placements && isRegistered(known as TenantRecord)) {

@@ -1,4 +1,4 @@
-import { isRecord } from '../config/validate/is-record.ts';
+import { isRecord } from './is-record.ts';
 
 /** Whether `value` is an object literal or has no prototype, and so is no instance of a class. */
 export function isPlainObject(value: unknown): value is Record<string, unknown> {
