@@ -27,6 +27,7 @@ const layers = [
   'format-list.ts',
   'errors.ts',
   'log.ts',
+  'timers.ts',
 ];
 
 const paths = (names) => names.map((name) => `^src/${name}`);

@@ -24,6 +24,17 @@ const catalogTables = inText(
   "Only storage/ knows a placement's own tables.",
 );
 
+const TIMERS = [
+  'setTimeout',
+  'clearTimeout',
+  'setInterval',
+  'clearInterval',
+  'setImmediate',
+  'performance',
+];
+const USE_TIMERS =
+  "Import it from src/timers.ts, so that an application's fake timers leave it alone.";
+
 const forbid = (files, ...syntax) => ({
   files: [files],
   rules: { 'no-restricted-syntax': ['error', ...syntax] },
@@ -45,6 +56,18 @@ export default defineConfig(
       '@typescript-eslint/require-await': 'off',
       // It runs out of memory on MikroORM's types.
       '@typescript-eslint/no-unnecessary-type-assertion': 'off',
+    },
+  },
+  {
+    // A command runs in a process of its own, and the console in a browser.
+    files: ['src/**/*.ts'],
+    ignores: ['src/timers.ts', 'src/cli/**', 'src/console/**'],
+    rules: {
+      'no-restricted-globals': ['error', ...TIMERS.map((name) => ({ name, message: USE_TIMERS }))],
+      'no-restricted-imports': [
+        'error',
+        { patterns: [{ regex: '^node:timers', message: USE_TIMERS }] },
+      ],
     },
   },
   forbid('src/**/*.{ts,js}', hiddenAssignment, registryTables, catalogTables),

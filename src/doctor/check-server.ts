@@ -1,4 +1,3 @@
-import { setTimeout as sleep } from 'node:timers/promises';
 import type { Address, ServerSettings } from '../config/settings.ts';
 import { messageOf } from '../errors.ts';
 import { INSUFFICIENT_PRIVILEGE, sqlStateOf } from '../postgres/database-errors.ts';
@@ -7,6 +6,7 @@ import { suffixOf } from '../postgres/role-of-login.ts';
 import { hostOf } from '../postgres/host-connector.ts';
 import { replicaName } from '../postgres/servers.ts';
 import { ISOLATION_FAULTS, type IsolationFault } from '../serving/isolation/isolation-faults.ts';
+import { performance, sleep } from '../timers.ts';
 import { checkOwner, type OwnerDuties } from './check-owner.ts';
 import type { ConnectionLimit } from './check-budgets.ts';
 import { withReadOnlyConnection, type ConnectServices } from './with-read-only-connection.ts';
@@ -173,11 +173,11 @@ async function checkReplica(
   let facts: ServerFacts & WalFacts;
   try {
     facts = await withReadOnlyConnection(services, address, async (query) => {
-      const deadline = Date.now() + waitLimitMs;
+      const deadline = performance.now() + waitLimitMs;
       while (true) {
         const current = { ...(await probeServer(query)), ...(await probeWal(query)) };
         const catchingUp = followsPrimary(current) && !current.paused && bytesBehind(current) > 0;
-        if (!catchingUp || Date.now() > deadline) return current;
+        if (!catchingUp || performance.now() > deadline) return current;
         await sleep(POLL_MS);
       }
     });

@@ -3,6 +3,7 @@ import { isProxied } from '../postgres/detect-proxy.ts';
 import { applySettings, BEGIN_OWN, readingSettings } from '../postgres/own-work.ts';
 import type { Query } from '../postgres/query.ts';
 import type { Runtime } from '../runtime.ts';
+import { clearTimeout, setTimeout } from '../timers.ts';
 
 const STATEMENT_TIMEOUT_MS = 30_000;
 /** For a server that has stopped answering, and so cannot report its own statement timeout. */

@@ -1,7 +1,7 @@
 import { spawnSync } from 'node:child_process';
 import { readFile, readdir, rm } from 'node:fs/promises';
 import { join } from 'node:path';
-import { setTimeout as sleep } from 'node:timers/promises';
+import { performance, sleep } from '../timers.ts';
 import { removeCopies } from './open-fallback.ts';
 import { STAGING_PREFIX } from './ensure-cluster.ts';
 import { folderId } from './lock-folder.ts';
@@ -32,9 +32,9 @@ export async function clearLeftovers(dataDir: string, binDirInUse?: string): Pro
 }
 
 async function stopOrphan(pid: number, dataDir: string): Promise<void> {
-  const deadline = Date.now() + STOP_TIMEOUT_MS;
+  const deadline = performance.now() + STOP_TIMEOUT_MS;
   while ((await commandOf(pid)).includes(folderId(dataDir))) {
-    if (Date.now() > deadline) {
+    if (performance.now() > deadline) {
       throw new Error(`An earlier PostgreSQL in ${dataDir} does not stop. End process ${pid}.`);
     }
     try {

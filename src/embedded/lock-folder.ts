@@ -4,7 +4,7 @@ import { constants } from 'node:fs';
 import { open } from 'node:fs/promises';
 import { createServer } from 'node:net';
 import { join } from 'node:path';
-import { setTimeout as sleep } from 'node:timers/promises';
+import { performance, sleep } from '../timers.ts';
 
 type Unlock = () => Promise<void>;
 
@@ -24,7 +24,7 @@ export function folderId(dataDir: string): string {
 
 /** Takes a lock that the kernel releases when this process dies, so it is never stale. */
 export async function lockFolder(dataDir: string): Promise<Unlock> {
-  const deadline = Date.now() + WAIT_MS;
+  const deadline = performance.now() + WAIT_MS;
   do {
     try {
       return await (process.platform === 'darwin'
@@ -35,7 +35,7 @@ export async function lockFolder(dataDir: string): Promise<Unlock> {
       if (code !== 'EADDRINUSE' && code !== 'EAGAIN') throw error;
     }
     await sleep(RETRY_MS);
-  } while (Date.now() < deadline);
+  } while (performance.now() < deadline);
   throw new Error(
     `The data folder ${dataDir} is in use by another Leasehold. Stop it, or use another folder.`,
   );

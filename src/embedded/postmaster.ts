@@ -1,6 +1,6 @@
 import { readFile } from 'node:fs/promises';
 import { join } from 'node:path';
-import { setTimeout as sleep } from 'node:timers/promises';
+import { performance, setTimeout, sleep } from '../timers.ts';
 import { folderId } from './lock-folder.ts';
 import { runProgram, type ProgramOptions } from './run-program.ts';
 
@@ -47,8 +47,8 @@ export async function startPostmaster(
     setTimeout(() => child.kill('SIGQUIT'), FAST_STOP_TIMEOUT_MS).unref();
   });
 
-  const deadline = Date.now() + START_TIMEOUT_MS;
-  while (child.exitCode === null && child.signalCode === null && Date.now() < deadline) {
+  const deadline = performance.now() + START_TIMEOUT_MS;
+  while (child.exitCode === null && child.signalCode === null && performance.now() < deadline) {
     const { pid, ready } = await readPidFile(options.dataDir);
     if (ready && pid === child.pid) return { exited };
     await Promise.race([sleep(POLL_MS), exited]);

@@ -4,6 +4,7 @@ import type { ServerHttp2Session } from 'node:http2';
 import type { Socket } from 'node:net';
 import type { FastifyInstance } from 'fastify';
 import type { Runtime } from '../runtime.ts';
+import { clearInterval, clearTimeout, setInterval, setTimeout, type Timer } from '../timers.ts';
 
 const IDLE_SWEEP_INTERVAL_MS = 50;
 
@@ -28,8 +29,8 @@ export function manageLifecycle(app: FastifyInstance, runtime: Runtime): Lifecyc
     // An HTTP/2 session then takes no new requests, and closes when the running ones have ended.
     sessions.forEach((session) => session.close());
   };
-  let deadline: NodeJS.Timeout | undefined;
-  let sweeper: NodeJS.Timeout | undefined;
+  let deadline: Timer | undefined;
+  let sweeper: Timer | undefined;
   app.addHook('preClose', async () => {
     lifecycle.closing = true;
     deadline = setTimeout(closeAll, shutdownTimeoutMs);

@@ -1,5 +1,6 @@
 import type { FastifyInstance } from 'fastify';
 import type { Settings } from '../config/settings.ts';
+import { performance } from '../timers.ts';
 
 /** The share of Fastify's `pluginTimeout` that may be spent on waiting for a server. */
 const WAITING_SHARE = 0.9;

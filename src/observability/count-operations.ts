@@ -1,6 +1,6 @@
-import { setTimeout as sleep } from 'node:timers/promises';
 import type { OperationStore } from '../registry/operations/operation-store.ts';
 import { OPERATION_KINDS, OPERATION_STATUSES } from '../registry/operations/operation.ts';
+import { sleep } from '../timers.ts';
 import type { Series } from './metric-types.ts';
 
 /** Metrics matter most when the registry is down, so a scrape does not wait long for it. */
@@ -15,7 +15,7 @@ export async function countOperations(
 ): Promise<Series<number> | undefined> {
   const rows = await Promise.race([
     operations.counts().catch(() => undefined),
-    sleep(WAIT_LIMIT_MS, undefined, { ref: false }),
+    sleep(WAIT_LIMIT_MS, { ref: false }),
   ]);
   if (!rows) return undefined;
   return OPERATION_KINDS.flatMap((kind) =>

@@ -1,5 +1,6 @@
 import type { Runtime } from '../runtime.ts';
 import type { Leases } from '../serving/leases.ts';
+import { clearInterval, setInterval } from '../timers.ts';
 import type { Counters } from './counters.ts';
 import { WINDOW_MS } from './tenant-activity.ts';
 import { traceLeases } from './trace-leases.ts';

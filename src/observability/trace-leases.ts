@@ -11,6 +11,7 @@ import { LeaseholdError } from '../errors.ts';
 import type { Session } from '../postgres/session.ts';
 import { withoutValues } from '../postgres/without-values.ts';
 import type { LeaseRequest, Leases } from '../serving/leases.ts';
+import { performance } from '../timers.ts';
 
 interface LeaseTrace {
   readonly tracer: Tracer;

@@ -1,4 +1,3 @@
-import { setTimeout as sleep } from 'node:timers/promises';
 import { LeaseholdError } from '../errors.ts';
 import type { Listener } from '../registry/listener.ts';
 import type { OperationStore } from '../registry/operations/operation-store.ts';
@@ -9,6 +8,7 @@ import {
   type Operation,
 } from '../registry/operations/operation.ts';
 import { settlesWithin } from '../scheduling/settles-within.ts';
+import { sleep } from '../timers.ts';
 import type { ConnectionQuota } from './connection-quota.ts';
 import type { WorkerServices } from './services.ts';
 import { Worker } from './worker.ts';
@@ -87,7 +87,7 @@ export class Operations {
         this.#worker.acceptedKinds.add(operation.kind);
         if (!workerWoken) this.#worker.wake();
         workerWoken = true;
-        await sleep(WAIT_POLL_MS, undefined, { signal: changed.signal }).catch(() => {});
+        await sleep(WAIT_POLL_MS, { signal: changed.signal }).catch(() => {});
       } finally {
         listener.off('change', onChange);
       }

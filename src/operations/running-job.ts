@@ -6,6 +6,7 @@ import {
   type Progress,
 } from '../registry/operations/operation.ts';
 import type { Registry } from '../registry/registry.ts';
+import { clearInterval, setInterval, type Timer } from '../timers.ts';
 import type { Job } from './job.ts';
 
 const SAVE_INTERVAL_MS = 200;
@@ -28,7 +29,7 @@ export class RunningJob implements Job<unknown> {
   #cancellable = true;
   #saveIsDue = false;
   #saving = false;
-  #timer: NodeJS.Timeout | undefined;
+  #timer: Timer | undefined;
 
   /** `mustStop` aborts when the instance closes or loses the operation's lock. */
   constructor(registry: Registry, run: OperationRun, mustStop: AbortSignal) {

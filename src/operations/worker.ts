@@ -1,6 +1,7 @@
 import { LeaseholdError, messageOf } from '../errors.ts';
 import type { OperationStore, QueueSummary } from '../registry/operations/operation-store.ts';
 import type { OperationKind, OperationRun } from '../registry/operations/operation.ts';
+import { clearTimeout, setTimeout, type Timer } from '../timers.ts';
 import { operationLock, runOperation } from './run-operation.ts';
 import type { WorkerServices } from './services.ts';
 
@@ -38,7 +39,7 @@ export class Worker {
   #polling: Promise<void> | undefined;
   #cleaningUp: Promise<void> | undefined;
   #pollAgain = false;
-  #timer: NodeJS.Timeout | undefined;
+  #timer: Timer | undefined;
 
   constructor(services: WorkerServices, closing: AbortSignal) {
     this.#services = services;

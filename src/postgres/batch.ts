@@ -1,5 +1,6 @@
 import pg from 'pg';
 import { serialize } from 'pg-protocol';
+import { setImmediate } from '../timers.ts';
 import { isStalePlan } from './database-errors.ts';
 import { endSpan, NO_SPAN, type Instrumented } from './pg-instrumentation.ts';
 import { prepareValue } from './prepare-value.ts';

@@ -1,5 +1,6 @@
 import type pg from 'pg';
 import { settlesWithin } from '../scheduling/settles-within.ts';
+import { clearTimeout, performance, setTimeout, type Timer } from '../timers.ts';
 import { mayBeWaking } from './waking.ts';
 
 /** One or more tries to open the same connection. The first that succeeds ends the others. */
@@ -8,7 +9,7 @@ export class ConnectRace {
   readonly #onConnected: (tookMs: number) => void;
   readonly #result = Promise.withResolvers<pg.Client>();
   readonly #tries = new Set<AbortController>();
-  #timer: NodeJS.Timeout | undefined;
+  #timer: Timer | undefined;
 
   /** Starts the first try. */
   constructor(

@@ -2,6 +2,7 @@ import { connect } from 'node:net';
 import type pg from 'pg';
 import { serialize } from 'pg-protocol';
 import { MAX_TIMER_MS } from '../scheduling/timer-limit.ts';
+import { clearTimeout, setTimeout } from '../timers.ts';
 import { Batch } from './batch.ts';
 import { IDLE_SESSION_TIMEOUT, NO_SUCH_STATEMENT, sqlStateOf } from './database-errors.ts';
 import { isProxied } from './detect-proxy.ts';

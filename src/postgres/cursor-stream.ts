@@ -1,4 +1,5 @@
 import { LeaseholdError, messageOf } from '../errors.ts';
+import { clearTimeout, performance, setTimeout, type Timer } from '../timers.ts';
 import { parseRow, type ResultColumn, type TextRow } from './result-column.ts';
 import { Spool, type SpoolSpace } from './spool.ts';
 import type { Result, Row, Statement, UnparsedRows } from './statement.ts';
@@ -48,7 +49,7 @@ export interface StreamTransaction {
 export class CursorStream {
   readonly #transaction: StreamTransaction;
   readonly #chunkSize: number;
-  readonly #checkTimer: NodeJS.Timeout;
+  readonly #checkTimer: Timer;
   #spool: Spool | undefined;
   #spooledColumns: readonly ResultColumn[] = [];
   #triedSpooling = false;

@@ -2,6 +2,7 @@ import { LRUCache } from 'lru-cache';
 import type pg from 'pg';
 import type { Address, ConnectionSettings } from '../config/settings.ts';
 import { doubled } from '../scheduling/timer-limit.ts';
+import { performance } from '../timers.ts';
 import { ConnectRace } from './connect-race.ts';
 import { openClient } from './open-client.ts';
 import { untilAwake, type WakeOptions } from './waking.ts';

@@ -1,6 +1,8 @@
+import { clearTimeout, setTimeout, type Timer } from '../timers.ts';
+
 /** Calls `onIdle` once no work has been running for `limitMs`. */
 export class IdleTimer {
-  readonly #timer: NodeJS.Timeout;
+  readonly #timer: Timer;
   #running = 0;
   #stopped = false;
 

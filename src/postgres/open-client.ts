@@ -1,5 +1,6 @@
 import pg from 'pg';
 import type { Address } from '../config/settings.ts';
+import { clearTimeout, setTimeout } from '../timers.ts';
 import { lacksTls, sqlStateOf } from './database-errors.ts';
 import { guardLogin } from './guard-login.ts';
 
@@ -30,7 +31,8 @@ function createClient(address: Address, options: ClientOptions): pg.Client {
       typeof password === 'string' ? password : password({ host, port, database, user }),
     client_encoding: 'utf8',
     application_name: options.applicationName,
-    connectionTimeoutMillis: options.connectTimeoutMs,
+    // `openClient` limits the connect, because `pg` would use a timer that a test can fake.
+    connectionTimeoutMillis: 0,
     keepAlive: true,
     keepAliveInitialDelayMillis: KEEP_ALIVE_DELAY_MS,
   };
@@ -67,12 +69,14 @@ export async function openClient(
   onLost: () => void,
 ): Promise<pg.Client> {
   const client = createClient(address, options);
-  const { signal } = options;
+  const { signal, connectTimeoutMs } = options;
   const abort = (): void => void client.connection.stream.destroy();
   let opened = false;
   client.on('error', () => opened && onLost());
   signal?.throwIfAborted();
   signal?.addEventListener('abort', abort);
+  const expire = (): void => void client.connection.stream.destroy(new Error('timeout expired'));
+  const timer = connectTimeoutMs > 0 ? setTimeout(expire, connectTimeoutMs).unref() : undefined;
   try {
     await whileOpening(client, () => client.connect());
     opened = true;
@@ -82,6 +86,7 @@ export async function openClient(
     if (!fallback) throw error;
     return openClient(fallback, options, onLost);
   } finally {
+    clearTimeout(timer);
     signal?.removeEventListener('abort', abort);
   }
 }

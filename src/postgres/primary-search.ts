@@ -1,4 +1,5 @@
 import type { BudgetRequester, Loan } from '../scheduling/budget.ts';
+import { performance } from '../timers.ts';
 import { MAX_IDLE_RETRIES, type Connection } from './connection.ts';
 import { borrow, type Endpoint } from './endpoint.ts';
 import { isReadOnlyRefusal, SERVER_IS_READ_ONLY } from './read-only-server.ts';

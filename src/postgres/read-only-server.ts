@@ -1,4 +1,5 @@
 import { LeaseholdError, messageOf } from '../errors.ts';
+import { performance } from '../timers.ts';
 import { causesOf, READ_ONLY_TRANSACTION, sqlStateOf } from './database-errors.ts';
 
 const UNDEFINED_OBJECT = '42704';

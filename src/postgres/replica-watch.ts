@@ -1,3 +1,4 @@
+import { performance, setTimeout } from '../timers.ts';
 import type { Endpoint } from './endpoint.ts';
 import { readReplayedPosition, readWalPosition } from './wal-position.ts';
 
@@ -46,7 +47,9 @@ export class ReplicaWatch {
     if (age >= Math.min(POLL_MS, this.#maxLagMs / 2)) {
       const poll = this.#poll();
       if (age >= this.#maxLagMs / 2) {
-        const timeout = new Promise((resolve) => setTimeout(resolve, FIRST_POLL_WAIT_MS).unref());
+        const timeout = new Promise<void>((resolve) =>
+          setTimeout(resolve, FIRST_POLL_WAIT_MS).unref(),
+        );
         this.#firstPoll = Promise.race([poll, timeout]);
       }
     }

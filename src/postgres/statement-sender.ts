@@ -1,8 +1,8 @@
 import { randomUUID } from 'node:crypto';
-import { setTimeout as sleep } from 'node:timers/promises';
 import { LeaseholdError } from '../errors.ts';
 import type { BudgetRequester, Loan } from '../scheduling/budget.ts';
 import { settlesWithin } from '../scheduling/settles-within.ts';
+import { performance, setTimeout, sleep } from '../timers.ts';
 import { bindingFor, SET_READ_ONLY } from './binding.ts';
 import { isRead, looksLikePlainRead } from './classify-statement.ts';
 import { MAX_IDLE_RETRIES, type BatchOutcome, type Connection } from './connection.ts';

@@ -3,6 +3,7 @@ import pg from 'pg';
 import { LeaseholdError } from '../errors.ts';
 import { settlesWithin } from '../scheduling/settles-within.ts';
 import { untilAborted } from '../scheduling/until-aborted.ts';
+import { clearTimeout, performance, setTimeout } from '../timers.ts';
 import type { Connection } from './connection.ts';
 import { borrow, type Endpoint } from './endpoint.ts';
 

@@ -1,5 +1,6 @@
 import pg from 'pg';
 import { serialize } from 'pg-protocol';
+import { clearTimeout, setTimeout } from '../timers.ts';
 import { endSpan, NO_SPAN, type Instrumented } from './pg-instrumentation.ts';
 import { prepareValue } from './prepare-value.ts';
 import type { QueryResult } from './owner-session.ts';

@@ -1,5 +1,5 @@
-import { setTimeout as sleep } from 'node:timers/promises';
 import { messageOf } from '../errors.ts';
+import { performance, sleep } from '../timers.ts';
 import { causesOf, sqlStateOf } from './database-errors.ts';
 import { isServerFull } from './server-full.ts';
 
@@ -56,6 +56,6 @@ export async function untilAwake<T>(
       if (!when(error) || performance.now() + RETRY_MS >= deadline) throw error;
       onWait(error);
     }
-    await sleep(RETRY_MS, undefined, { signal }).catch(() => signal?.throwIfAborted());
+    await sleep(RETRY_MS, { signal }).catch(() => signal?.throwIfAborted());
   }
 }

@@ -7,6 +7,7 @@ import { applySettings, writingSettings } from '../postgres/own-work.ts';
 import { isCausedByReadOnly } from '../postgres/read-only-server.ts';
 import { SERVER_IDENTITY } from '../postgres/server-identity.ts';
 import { MAX_TIMER_MS } from '../scheduling/timer-limit.ts';
+import { clearTimeout, setInterval, setTimeout, type Timer } from '../timers.ts';
 import { queryThroughPooler } from './query-through-pooler.ts';
 import { registryUnavailable, type RegistryDatabase } from './registry-database.ts';
 import { CHANNEL } from './registry-schema.ts';
@@ -73,7 +74,7 @@ export class Listener extends EventEmitter<Events> {
   readonly #database: RegistryDatabase;
   #client: pg.Client | undefined;
   #lastQuery: Promise<unknown> = Promise.resolve();
-  #timer: NodeJS.Timeout | undefined;
+  #timer: Timer | undefined;
   #closed = false;
   #instance: string | undefined;
   /** Behind a pooler: the `SERVER_IDENTITY` of the server that has this instance's row. */

@@ -1,5 +1,5 @@
-import { setTimeout as sleep } from 'node:timers/promises';
 import { LeaseholdError } from '../errors.ts';
+import { performance, sleep } from '../timers.ts';
 import { registryUnavailable } from './registry-database.ts';
 import type { Listener } from './listener.ts';
 

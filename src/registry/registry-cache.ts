@@ -1,6 +1,14 @@
 import { LRUCache } from 'lru-cache';
 import type { Settings } from '../config/settings.ts';
 import { settlesWithin } from '../scheduling/settles-within.ts';
+import {
+  clearInterval,
+  clearTimeout,
+  performance,
+  setInterval,
+  setTimeout,
+  type Timer,
+} from '../timers.ts';
 import type { TenantRecord } from './records.ts';
 import type { Registry } from './registry.ts';
 
@@ -55,9 +63,9 @@ export class RegistryCache<T> {
   readonly #lookups = new Map<string, { result: Promise<T | undefined>; changed: Set<string> }>();
   /** The entries that have to be read again, by name. */
   readonly #doubts = new Map<string, Doubt>();
-  readonly #evictionTimer: NodeJS.Timeout;
+  readonly #evictionTimer: Timer;
   /** Set until the reread that it starts has ended. */
-  #rereadTimer: NodeJS.Timeout | undefined;
+  #rereadTimer: Timer | undefined;
   #closed = false;
   #disconnectedAt: number | undefined;
 

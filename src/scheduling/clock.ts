@@ -1,3 +1,5 @@
+import { clearTimeout, performance, setTimeout } from '../timers.ts';
+
 /** The time source of the schedulers. Their tests pass a fake one. */
 export interface Clock {
   now(): number;

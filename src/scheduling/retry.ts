@@ -1,4 +1,4 @@
-import { setTimeout as sleep } from 'node:timers/promises';
+import { performance, sleep } from '../timers.ts';
 
 const FIRST_DELAY_MS = 100;
 const MAX_DELAY_MS = 2000;
@@ -29,7 +29,7 @@ export async function retry<T>(
       if (!when(error) || performance.now() > deadline) throw error;
     }
     const jitter = 0.5 + Math.random();
-    await sleep(delayMs * jitter, undefined, { signal });
+    await sleep(delayMs * jitter, { signal });
     delayMs = Math.min(2 * delayMs, MAX_DELAY_MS);
   }
 }

@@ -14,6 +14,7 @@ import { withoutValues } from '../postgres/without-values.ts';
 import type { TenantRecord } from '../registry/records.ts';
 import type { RegistryCache } from '../registry/registry-cache.ts';
 import type { Requester } from '../scheduling/fair-queue.ts';
+import { clearTimeout, performance, setTimeout } from '../timers.ts';
 import { LeaseReporter } from './lease-reporter.ts';
 import type { ServedTenant } from './served-tenant.ts';
 

@@ -1,6 +1,7 @@
 import { isLockTimeout } from '../postgres/database-errors.ts';
 import type { OwnerSession } from '../postgres/owner-session.ts';
 import { retry } from '../scheduling/retry.ts';
+import { performance } from '../timers.ts';
 
 const WAIT_LIMIT_MS = 60_000;
 const EXCLUSIVE_WAIT_MS = 200;

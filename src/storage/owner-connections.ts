@@ -1,10 +1,10 @@
 import type { Addresses } from '../serving/addresses.ts';
-import { setTimeout as sleep } from 'node:timers/promises';
 import { LeaseholdError } from '../errors.ts';
 import { isMissingDatabase } from '../postgres/database-errors.ts';
 import type { OwnerSession } from '../postgres/owner-session.ts';
 import type { Servers } from '../postgres/servers.ts';
 import type { Placement } from '../registry/records.ts';
+import { performance, sleep } from '../timers.ts';
 
 type Work<T> = (client: OwnerSession) => Promise<T>;
 
@@ -46,7 +46,7 @@ export class OwnerConnections {
   /** Runs `work` on a connection to the placement's database. If the budget is full, it waits. */
   async withDatabase<T>(placement: Placement, work: Work<T>): Promise<T> {
     const { servers, addresses, signal } = this;
-    const deadline = Date.now() + (signal ? OPERATION_WAIT_LIMIT_MS : REQUEST_WAIT_LIMIT_MS);
+    const deadline = performance.now() + (signal ? OPERATION_WAIT_LIMIT_MS : REQUEST_WAIT_LIMIT_MS);
     let began = false;
     const begin: Work<T> = (client) => {
       began = true;
@@ -56,9 +56,9 @@ export class OwnerConnections {
       try {
         return await servers.withClient(addresses.ownerEndpoint(placement), begin, { signal });
       } catch (error) {
-        if (began || !this.isBudgetFull(error) || Date.now() > deadline) throw error;
+        if (began || !this.isBudgetFull(error) || performance.now() > deadline) throw error;
       }
-      await sleep(RETRY_MS, undefined, { signal });
+      await sleep(RETRY_MS, { signal });
     }
   }
 

@@ -8,6 +8,8 @@ import { registerTenant } from '../fleet/tenants/register-tenant.ts';
 import { createServer } from '../http/create-server.ts';
 import { runtimeOf } from '../http/plugin.ts';
 import type { TenantScope } from '../http/route-types.ts';
+import { clearInterval } from '../timers.ts';
+import { deliverInjectedBodies, keepTicksRunning } from './despite-fake-timers.ts';
 import { throwawayDatabase } from './throwaway-database.ts';
 
 /**
@@ -99,7 +101,12 @@ export interface TestApp extends AsyncDisposable {
 export async function createTestApp(options: TestAppOptions = {}): Promise<TestApp> {
   const { databaseUrl, ...config } = options;
   const signingKey = randomBytes(32).toString('base64');
-  const database = await throwawayDatabase(databaseUrl);
+  const ticks = keepTicksRunning();
+  const database = await throwawayDatabase(databaseUrl).catch((error: unknown) => {
+    clearInterval(ticks);
+    throw error;
+  });
+  const cleanUp = (): Promise<void> => database.drop().finally(() => clearInterval(ticks));
   const fastify = await createServer({
     logLevel: 'error',
     ...config,
@@ -107,14 +114,15 @@ export async function createTestApp(options: TestAppOptions = {}): Promise<TestA
     servers: { main: { url: database.url } },
     auth: { ...config.auth, issuers: [...(config.auth?.issuers ?? []), localIssuer(signingKey)] },
   }).catch(async (error) => {
-    await database.drop();
+    await cleanUp();
     throw error;
   });
+  deliverInjectedBodies(fastify);
 
   const token: TestApp['token'] = (claims) => signLocalToken(signingKey, claims);
   let closed: Promise<void> | undefined;
   function close(): Promise<void> {
-    closed ??= fastify.close().finally(() => database.drop());
+    closed ??= fastify.close().finally(cleanUp);
     return closed;
   }
   return {

@@ -1,22 +1,25 @@
+import { timerSource } from '../../src/timers.ts';
 import { eventually } from './eventually.ts';
 
 /**
- * Until the test ends, a `setTimeout` with this exact delay runs only when the test fires it. That
- * lets a test on real sockets reach a timeout at a moment of its choice, without waiting for it.
+ * Until the test ends, a timer of Leasehold's with this exact delay runs only when the test fires
+ * it. That lets a test on real sockets reach a timeout at a moment of its choice, without waiting.
  */
 export function holdTimers(t, delayMs) {
-  const { setTimeout, clearTimeout } = globalThis;
+  const { start } = timerSource;
   const held = new Set();
-  globalThis.setTimeout = (callback, ms, ...args) => {
-    if (ms !== delayMs) return setTimeout(callback, ms, ...args);
-    const timer = { run: () => callback(...args), unref: () => timer, refresh: () => timer };
+  timerSource.start = (run, ms) => {
+    if (ms !== delayMs) return start(run, ms);
+    const timer = {
+      run,
+      unref: () => timer,
+      refresh: () => timer,
+      close: () => held.delete(timer),
+    };
     held.add(timer);
     return timer;
   };
-  globalThis.clearTimeout = (timer) => {
-    if (!held.delete(timer)) clearTimeout(timer);
-  };
-  t.teardown(() => void Object.assign(globalThis, { setTimeout, clearTimeout }));
+  t.teardown(() => void Object.assign(timerSource, { start }));
   return {
     count: () => held.size,
     /** Waits until such a timer is set, and runs the oldest. */

@@ -11,6 +11,7 @@ import { whilePaused } from '../../storage/copy/pause.ts';
 import { readRows, reportRowCounts } from '../../storage/copy/row-streams.ts';
 import { copiedColumns } from '../../storage/copy/tables.ts';
 import { takeSnapshots } from '../../storage/copy/take-snapshots.ts';
+import { clearTimeout, setTimeout } from '../../timers.ts';
 import type { FleetServices } from '../services.ts';
 import { compress, rowFrames, writeFrames, type Frame } from './frames.ts';
 import { totalRows, type ArchivedStore, type Manifest } from './manifest.ts';

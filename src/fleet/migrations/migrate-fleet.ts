@@ -1,9 +1,9 @@
-import { setTimeout as sleep } from 'node:timers/promises';
 import { LeaseholdError, messageOf } from '../../errors.ts';
 import type { Job } from '../../operations/job.ts';
 import { PartialFailure } from '../../operations/operation-errors.ts';
 import type { OperationRun } from '../../registry/operations/operation.ts';
 import { inParallel } from '../../scheduling/in-parallel.ts';
+import { performance, sleep } from '../../timers.ts';
 import type { FleetServices } from '../services.ts';
 import { closeReplaced } from '../tenants/recovery/close-replaced.ts';
 import { migrateUnit } from './migrate-unit.ts';
@@ -136,7 +136,7 @@ class MigrationRun {
       await this.#runPass(due);
       if (this.#finished.size === finishedBefore) {
         this.#reportProgress('waiting for other operations');
-        await sleep(BUSY_POLL_MS, undefined, { signal: this.#job.signal });
+        await sleep(BUSY_POLL_MS, { signal: this.#job.signal });
       }
       await this.#plan();
     }
@@ -158,7 +158,7 @@ class MigrationRun {
     this.#canaryFailed = this.#planned.some(
       (unit) => this.#hasFailed(unit.key) && this.#isCanary(unit),
     );
-    this.#busyDeadline = Date.now() + BUSY_LIMIT_MS;
+    this.#busyDeadline = performance.now() + BUSY_LIMIT_MS;
     await this.#checkpoint();
   }
 
@@ -193,7 +193,7 @@ class MigrationRun {
     if (this.#mustStop()) return;
     try {
       if (await migrateUnit(this.#services, unit, this.#options)) this.#migrated++;
-      else if (Date.now() < this.#busyDeadline) return;
+      else if (performance.now() < this.#busyDeadline) return;
       else throw new Error('Another operation was still using it after an hour.');
     } catch (error) {
       this.#job.signal.throwIfAborted();

@@ -1,4 +1,3 @@
-import { setTimeout as sleep } from 'node:timers/promises';
 import { LeaseholdError } from '../../errors.ts';
 import { isUnavailable } from '../../postgres/database-errors.ts';
 import type { MoveAttempt, MoveOutcome } from '../../registry/move-attempt-store.ts';
@@ -11,6 +10,7 @@ import { dropKeyIndexes } from '../../storage/copy/key-indexes.ts';
 import { claimTarget, endConnections } from '../../storage/copy/move-marks.ts';
 import { DependentsError } from '../../storage/remove/outside-dependents.ts';
 import { removeStorage } from '../../storage/remove/remove-storage.ts';
+import { sleep } from '../../timers.ts';
 import type { FleetServices } from '../services.ts';
 import { resolveAttemptsOf } from './resolve-attempt.ts';
 

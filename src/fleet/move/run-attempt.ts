@@ -12,6 +12,7 @@ import { Transfer } from '../../storage/copy/transfer.ts';
 import { checkRegistryAnswers, withCopySessions } from '../../storage/copy/with-copy-sessions.ts';
 import { readDatabaseProperties } from '../../storage/create-database.ts';
 import { preparePlacement } from '../../storage/prepare-placement.ts';
+import { performance } from '../../timers.ts';
 import type { FleetServices } from '../services.ts';
 import { catchUp, copyAndVerify } from './copy-phases.ts';
 import { SwitchOver } from './switch-over.ts';

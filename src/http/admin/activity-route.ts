@@ -3,6 +3,7 @@ import type { FastifyInstance } from 'fastify';
 import Type from 'typebox';
 import type { Runtime } from '../../runtime.ts';
 import type { Counters } from '../../observability/counters.ts';
+import { performance } from '../../timers.ts';
 
 const numbers = (...names: string[]) =>
   Type.Object(Object.fromEntries(names.map((name) => [name, Type.Number()])));

@@ -1,5 +1,6 @@
 import type { FastifyInstance, FastifyReply } from 'fastify';
 import type { Counters, RouteCounters } from '../../observability/counters.ts';
+import { performance } from '../../timers.ts';
 import { SWITCHING_PROTOCOLS } from './raw-reply.ts';
 import { stateOf } from './request-state.ts';
 

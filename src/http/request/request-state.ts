@@ -4,6 +4,7 @@ import type { Lease } from '../../contexts/lease.ts';
 import { LeaseholdError, messageOf, type ErrorCode } from '../../errors.ts';
 import type { LeaseRequest, Leases } from '../../serving/leases.ts';
 import type { ServedTenant } from '../../serving/served-tenant.ts';
+import { clearTimeout, performance, setTimeout, type Timer } from '../../timers.ts';
 import type { RouteOptions } from '../route-types.ts';
 import { countWrites, cutOff, isClosed, isUpgraded } from './raw-reply.ts';
 import type { TenantWatch } from './tenant-watch.ts';
@@ -32,7 +33,7 @@ export class RequestState implements LeaseRequest {
   readonly #watch: TenantWatch;
   #stopWatching: (() => void) | undefined;
   #abortController: AbortController | undefined;
-  #timer: NodeJS.Timeout | undefined;
+  #timer: Timer | undefined;
   #handlerRunning = false;
   #responseClosed = false;
   #timedOut = false;

@@ -2,6 +2,7 @@ import { LeaseholdError } from '../../errors.ts';
 import type { Runtime } from '../../runtime.ts';
 import type { Leases } from '../../serving/leases.ts';
 import type { ServedTenant } from '../../serving/served-tenant.ts';
+import { clearInterval, setInterval, type Timer } from '../../timers.ts';
 
 type End = (reason: unknown) => void;
 
@@ -19,7 +20,7 @@ export class TenantWatch {
   readonly #leases: Leases;
   /** By the subject of the notifications about the tenant. */
   readonly #watched = new Map<string, Watched>();
-  readonly #timer: NodeJS.Timeout;
+  readonly #timer: Timer;
   #checkingAll = false;
 
   constructor({ leases, registry, settings }: Runtime) {

@@ -1,6 +1,6 @@
-import { setTimeout as sleep } from 'node:timers/promises';
 import Type from 'typebox';
 import { isRecord } from '../../config/validate/is-record.ts';
+import { sleep } from '../../timers.ts';
 import type { Compile } from './json-validator.ts';
 
 const SAMPLE_ROUTE = { method: 'POST', url: '/', httpPart: 'body', httpStatus: '200' };
@@ -24,7 +24,8 @@ export function tryCompiler(compile: Compile): Verdict | Promise<Verdict> {
   const [valid, invalid] = [accepts(run, { text: 'a' }), accepts(run, {})];
   if (typeof valid === 'boolean' && typeof invalid === 'boolean') return judge(valid, invalid);
   const answered = async (): Promise<Verdict> => judge(await valid, await invalid);
-  return Promise.race([answered(), sleep<Verdict>(ANSWER_LIMIT_MS, 'fails', { ref: false })]);
+  const unanswered = sleep(ANSWER_LIMIT_MS, { ref: false }).then((): Verdict => 'fails');
+  return Promise.race([answered(), unanswered]);
 }
 
 function judge(acceptsValid: boolean, acceptsInvalid: boolean): Verdict {

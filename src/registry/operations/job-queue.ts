@@ -1,5 +1,6 @@
 import type { Db, PgBoss } from 'pg-boss';
 import type { Log } from '../../log.ts';
+import { clearInterval, clearTimeout, setInterval, setTimeout } from '../../timers.ts';
 import type { Locks } from '../locks.ts';
 import {
   registryUnavailable,
@@ -79,6 +80,7 @@ export class JobQueue {
     const boss = new PgBoss({
       db: { executeSql: (text, values) => this.#database.script(text, values) },
       schema: 'leasehold_jobs',
+      clock: { now: () => Date.now(), setTimeout, clearTimeout, setInterval, clearInterval },
       supervise: false,
       schedule: false,
       registerInstance: false,

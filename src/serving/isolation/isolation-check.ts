@@ -7,6 +7,7 @@ import { readingSettings, runOwnStatement } from '../../postgres/own-work.ts';
 import type { Query } from '../../postgres/query.ts';
 import type { Placement } from '../../registry/records.ts';
 import type { Requester } from '../../scheduling/fair-queue.ts';
+import { performance } from '../../timers.ts';
 import { confirmFaults } from './confirm-faults.ts';
 import { describeFault, ISOLATION_FAULTS, type IsolationFault } from './isolation-faults.ts';
 import type { PlacementCatalog } from './placement-catalog.ts';

@@ -1,5 +1,6 @@
 import { isLockTimeout } from '../../postgres/database-errors.ts';
 import { streamLock } from '../../postgres/stream-lock.ts';
+import { performance } from '../../timers.ts';
 import type { CopySession } from './copy-session.ts';
 
 /** The wait is made in steps of this length, so that an abort is noticed. */

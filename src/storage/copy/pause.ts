@@ -1,8 +1,8 @@
-import { setTimeout as sleep } from 'node:timers/promises';
 import { LeaseholdError } from '../../errors.ts';
 import type { Log } from '../../log.ts';
 import { isLockTimeout } from '../../postgres/database-errors.ts';
 import { settlesWithin } from '../../scheduling/settles-within.ts';
+import { performance, sleep } from '../../timers.ts';
 import { awaitStreams, STREAMS_WAIT_MS } from './await-streams.ts';
 import type { CopySession } from './copy-session.ts';
 
@@ -113,7 +113,7 @@ export async function whilePaused<T>(
     if (result !== undefined) return result;
     obstacle = pause ? 'it writes faster than its changes are copied' : 'a transaction stays open';
     log.info({ tries: tries + 1, obstacle }, 'a tenant could not be paused briefly enough yet');
-    await sleep(2 * waitMs, undefined, { signal });
+    await sleep(2 * waitMs, { signal });
   }
   throw new LeaseholdError(
     'CONFLICT',

@@ -1,8 +1,8 @@
-import { setTimeout as sleep } from 'node:timers/promises';
 import { LeaseholdError } from '../../errors.ts';
 import { MIGRATION_LOCK_KEY } from '../../postgres/migration-lock-key.ts';
 import type { OwnerSession } from '../../postgres/owner-session.ts';
 import { retry } from '../../scheduling/retry.ts';
+import { performance, sleep } from '../../timers.ts';
 
 const WAIT_LIMIT_MS = 60_000;
 const OPERATION_WAIT_LIMIT_MS = 60 * 60_000;
@@ -22,9 +22,9 @@ export async function acquireMigrationLock(
   waitMs = WAIT_LIMIT_MS,
 ): Promise<void> {
   const text = `select where pg_try_advisory_lock(${MIGRATION_LOCK_KEY})`;
-  const deadline = Date.now() + waitMs;
+  const deadline = performance.now() + waitMs;
   while (!(await client.query(text, [schema])).rowCount) {
-    if (Date.now() > deadline) {
+    if (performance.now() > deadline) {
       throw new SchemaInUseError(
         'CONFLICT',
         `The schema ${schema} must be migrated first, but an export, a purge or another ` +

@@ -1,8 +1,8 @@
-import { setTimeout as sleep } from 'node:timers/promises';
 import { formatList } from '../../format-list.ts';
 import { isLockTimeout } from '../../postgres/database-errors.ts';
 import type { OwnerSession } from '../../postgres/owner-session.ts';
 import type { Placement } from '../../registry/records.ts';
+import { sleep } from '../../timers.ts';
 import { residentSql } from '../catalog/resident-sql.ts';
 import { StorageInUseError } from './storage-in-use-error.ts';
 

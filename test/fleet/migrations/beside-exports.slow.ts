@@ -2,6 +2,7 @@ import { once } from 'node:events';
 import { get } from 'node:http';
 import t from 'tap';
 import { eventually, MODES, startApp } from '../../support/app.ts';
+import { performance } from '../../../src/timers.ts';
 import { holdTimers } from '../../support/hold-timers.ts';
 import { addNote, gate, migrate, notes, sqlIn } from '../../support/notes.ts';
 
@@ -81,9 +82,9 @@ await t.test('a registration that must migrate first says what it has waited for
   const polling = `select from pg_stat_activity
     where datname = current_database() and query like 'select where pg_try_advisory_lock(%'`;
   await eventually(async () => (await old.db.sql(polling)).length > 0);
-  const { now } = Date;
-  Date.now = () => now() + 61_000;
-  t.match(await refused.finally(() => (Date.now = now)), {
+  const { now } = performance;
+  performance.now = () => now() + 61_000;
+  t.match(await refused.finally(() => (performance.now = now)), {
     status: 409,
     body: { detail: /must be migrated first, but an export/ },
   });

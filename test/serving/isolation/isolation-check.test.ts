@@ -7,6 +7,7 @@ import { ISOLATION_FAULTS } from '../../../src/serving/isolation/isolation-fault
 import { eventually, startApp } from '../../support/app.ts';
 import { notes, sqlIn } from '../../support/notes.ts';
 import { connectTo } from '../../support/postgres.ts';
+import { performance } from '../../../src/timers.ts';
 import { holdTimers } from '../../support/hold-timers.ts';
 
 const TEN_MINUTES = 10 * 60_000;

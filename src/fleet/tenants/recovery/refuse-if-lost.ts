@@ -1,6 +1,7 @@
 import { once } from 'node:events';
 import { LeaseholdError } from '../../../errors.ts';
 import { generatedPrefix } from '../../../storage/generated-names.ts';
+import { clearTimeout, setTimeout } from '../../../timers.ts';
 import type { FleetServices } from '../../services.ts';
 import { quotedAttachCommand } from './attach-command.ts';
 import { findCopies, type SearchResult } from './find-copies.ts';
