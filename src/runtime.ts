@@ -55,6 +55,7 @@ export async function startRuntime(
   try {
     const modules = new ModuleSet(
       checkModules(await loadModules(settings.modules, settings.baseDir)),
+      settings.orm,
     );
     onClose(() => connector.close());
     const registry = await Registry.open(settings, log, connector);

@@ -119,6 +119,8 @@ export const configSchema = Type.Object(
       cors: Optional(Type.Union([corsSchema, Type.Literal(false)])),
     }),
     configurations: Type.Record(Type.String(), contextConfigurationSchema, { default: {} }),
+    orm: Optional(Type.Object({})),
+    warnUnflushed: Type.Boolean({ default: false }),
     logLevel: Type.Enum(logLevelSchema.enum, { default: 'info' }),
     slowQueryMs: integerSetting(1000, 0),
     shutdownTimeoutMs: integerSetting(10_000, 0),

@@ -1,4 +1,5 @@
 import type { AuthConfig } from './auth-config.ts';
+import type { OrmOptions } from './orm-options.ts';
 import type {
   ContextConfiguration,
   CorsSettings,
@@ -150,6 +151,13 @@ export interface LeaseholdConfig {
   };
   /** Named sets of options for a context. `read-only` is always defined. */
   configurations?: Record<string, ContextConfiguration>;
+  /** MikroORM's options, for every model. One that would break isolation stops start-up. */
+  orm?: OrmOptions;
+  /**
+   * Logs a warning when a lease ends with changes to entities that were never flushed. Default
+   * false, but true under `leasehold dev` and in `createTestApp`.
+   */
+  warnUnflushed?: boolean;
   /** Default `info`. */
   logLevel?: LogLevel;
   /** A statement that takes longer is logged. Default 1,000. */

@@ -3,6 +3,7 @@ import type { AuthSettings } from './auth-settings.ts';
 import { checkAuth } from './check-auth.ts';
 import { configSchema } from './config-schema.ts';
 import type { LeaseholdConfig } from './config.ts';
+import { checkOrmOptions } from './orm-options.ts';
 import { resolveAddresses } from './resolve-addresses.ts';
 import { resolvePaths } from './resolve-paths.ts';
 import type { Settings } from './settings.ts';
@@ -60,6 +61,7 @@ export function buildSettings(
     for (const { path, message } of checkAuth(config.auth as AuthSettings))
       report(['auth', ...path], message);
   }
+  const orm = checkOrmOptions(config.orm ?? {}, report);
   if (invalidKeys.size > 0) return undefined;
 
   const { listen, auth, connections, pool, limits, registry, http, configurations } = config;
@@ -78,6 +80,8 @@ export function buildSettings(
       ...configurations,
       'read-only': { ...configurations?.['read-only'], readOnly: true },
     },
+    orm,
+    warnUnflushed: config.warnUnflushed,
     logLevel: config.logLevel,
     slowQueryMs: config.slowQueryMs,
     shutdownTimeoutMs: config.shutdownTimeoutMs,

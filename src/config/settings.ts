@@ -1,5 +1,6 @@
 import type { ConnectionOptions } from 'node:tls';
 import type { AuthSettings } from './auth-settings.ts';
+import type { OrmOptions } from './orm-options.ts';
 
 export type LogLevel = 'fatal' | 'error' | 'warn' | 'info' | 'debug' | 'trace' | 'silent';
 
@@ -137,6 +138,8 @@ export interface Settings {
   auth: AuthSettings;
   /** Always includes `read-only`. */
   configurations: Record<string, ContextConfiguration>;
+  orm: OrmOptions;
+  warnUnflushed: boolean;
   logLevel: LogLevel;
   slowQueryMs: number;
   shutdownTimeoutMs: number;

@@ -1,7 +1,7 @@
 import type { EntityManager } from '@mikro-orm/postgresql';
 import type { ContextConfiguration } from '../config/settings.ts';
 import type { Session } from '../postgres/session.ts';
-import type { Model } from './model.ts';
+import type { CompiledModel } from './orm/compile-model.ts';
 import { PooledManager } from './orm/pooled-manager.ts';
 import type { SiblingManager } from './orm/sibling-managers.ts';
 
@@ -29,12 +29,16 @@ let attachments = 0;
  * again, which could deadlock a full pool.
  */
 export class Context {
-  readonly #cache = new Map<Model, Map<ContextConfiguration, CachedManager>>();
+  readonly #cache = new Map<CompiledModel, Map<ContextConfiguration, CachedManager>>();
   /** The managers that the current lease has asked for. */
   readonly #attached: CachedManager[] = [];
   #managerCount = 0;
 
-  emFor(session: Session, model: Model, configuration: ContextConfiguration): EntityManager {
+  emFor(
+    session: Session,
+    model: CompiledModel,
+    configuration: ContextConfiguration,
+  ): EntityManager {
     const cached = this.#managerFor(model, configuration);
     if (cached.proxy) return cached.proxy;
     const { readOnly = false, replica = true, statementTimeoutMs: timeoutMs } = configuration;
@@ -51,6 +55,12 @@ export class Context {
     return cached.proxy;
   }
 
+  /** The class names of the entities that the lease has changed and not flushed. */
+  unflushed(): string[] {
+    const writers = this.#attached.filter(({ writesTo }) => writesTo !== undefined);
+    return [...new Set(writers.flatMap(({ manager }) => manager.unflushed()))];
+  }
+
   /** Detaches the managers from the lease. Returns whether another lease may use the context. */
   reset(): boolean {
     let reusable = this.#managerCount <= MAX_MANAGERS;
@@ -62,7 +72,7 @@ export class Context {
     return reusable;
   }
 
-  #managerFor(model: Model, configuration: ContextConfiguration): CachedManager {
+  #managerFor(model: CompiledModel, configuration: ContextConfiguration): CachedManager {
     let ofModel = this.#cache.get(model);
     if (!ofModel) {
       ofModel = new Map();
@@ -71,7 +81,7 @@ export class Context {
     let cached = ofModel.get(configuration);
     if (!cached) {
       const writesTo = configuration.readOnly ? undefined : model.store;
-      cached = { manager: new PooledManager(model.compiled), writesTo, proxy: undefined };
+      cached = { manager: new PooledManager(model), writesTo, proxy: undefined };
       ofModel.set(configuration, cached);
       this.#managerCount++;
     }

@@ -3,13 +3,14 @@ import type { ContextConfiguration } from '../config/settings.ts';
 import { LeaseholdError } from '../errors.ts';
 import type { Session } from '../postgres/session.ts';
 import type { Context } from './context.ts';
-import type { Model } from './model.ts';
+import type { CompiledModel } from './orm/compile-model.ts';
+import { inRequestContext } from './orm/request-context.ts';
 
 /** What a lease needs from its instance: the named configurations and the models. */
 export interface LeaseHost {
   readonly configurations: Readonly<Record<string, ContextConfiguration>>;
   /** The model for a module or a narrow model. Without either, the main store's model. */
-  modelOf(definition: object | undefined): Model;
+  modelOf(definition: object | undefined): CompiledModel;
 }
 
 /** The configuration of an EntityManager for which none is named. */
@@ -53,6 +54,18 @@ export class Lease {
     this.session.assertLive();
     const model = this.#host.modelOf(definition);
     return this.#context.emFor(this.session, model, configurationNamed(this.#host, configuration));
+  }
+
+  /** Runs `work` so that MikroORM's `RequestContext` gives what `emFor` does for these arguments. */
+  inContext<T>(
+    definition: object | undefined,
+    configuration: string | undefined,
+    work: () => T,
+  ): T {
+    const { config, metadata } = this.#host.modelOf(definition);
+    const em = (): EntityManager => this.emFor(definition, configuration);
+    const name = config.get('contextName');
+    return inRequestContext({ session: this.session, name, metadata, em }, work);
   }
 
   /** Ending a lease twice does nothing. */

@@ -1,8 +1,7 @@
-import type { EntitySchema } from '@mikro-orm/core';
-import { compileModel, type Compiled } from './orm/compile-model.ts';
-
-/** The definition of an entity, from `defineTenantEntity` or `defineEntity`. */
-export type Entity = { readonly name: unknown; readonly meta: unknown };
+/** The definition of an entity: a schema, as `defineEntity` returns one, or a decorated class. */
+export type Entity =
+  | { readonly name: unknown; readonly meta: unknown }
+  | { readonly name: unknown; readonly meta?: unknown; readonly prototype: object };
 
 /**
  * The store that holds all of a tenant's tables, except those of modules with a private database.
@@ -29,19 +28,10 @@ export class Model<Writable extends Entity = Entity, ReadOnly extends Entity = E
   readonly readOnly: readonly ReadOnly[];
   /** `main`, or the name of the module whose private database holds the tables. */
   readonly store: string;
-  #compiled: Compiled | undefined;
 
   constructor(writable: readonly Writable[], readOnly: readonly ReadOnly[], store: string) {
     this.writable = writable;
     this.readOnly = readOnly;
     this.store = store;
   }
-
-  /** @internal */
-  get compiled(): Compiled {
-    this.#compiled ??= compileModel(asSchemas(this.writable), asSchemas(this.readOnly));
-    return this.#compiled;
-  }
 }
-
-const asSchemas = (entities: readonly Entity[]): EntitySchema[] => entities as EntitySchema[];

@@ -1,3 +1,4 @@
+import { checkOrmOptions, type OrmOptions } from '../config/orm-options.ts';
 import { LeaseholdError } from '../errors.ts';
 import { checkModules } from '../modules/check-modules.ts';
 import type { Module } from '../modules/define-module.ts';
@@ -24,6 +25,8 @@ import { withScratchDatabase, withScratchServer, type ScratchOptions } from './s
 export interface CheckMigrationsOptions extends ScratchOptions {
   /** The folder that relative module paths are resolved against. Default: the working folder. */
   baseDir?: string | undefined;
+  /** The application's `orm` setting, whose naming strategy decides the tables' names. */
+  orm?: OrmOptions | undefined;
 }
 
 /**
@@ -78,9 +81,12 @@ export async function checkMigrations(
 
 export async function loadModuleSet(
   list: ModuleList,
-  { baseDir = process.cwd() }: CheckMigrationsOptions,
+  { baseDir = process.cwd(), orm = {} }: CheckMigrationsOptions,
 ): Promise<ModuleSet> {
-  return new ModuleSet(checkModules(await loadModules(list, baseDir)));
+  const options = checkOrmOptions(orm, (path, message) => {
+    throw new LeaseholdError('CONFIG_INVALID', `${path.join('.')} ${message}.`);
+  });
+  return new ModuleSet(checkModules(await loadModules(list, baseDir)), options);
 }
 
 /**

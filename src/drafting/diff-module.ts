@@ -7,7 +7,7 @@ import {
 } from '@mikro-orm/postgresql';
 import pg from 'pg';
 import { LeaseEntityManager } from '../contexts/orm/lease-entity-manager.ts';
-import { isTenantTable, TENANT_COLUMN } from '../contexts/tenant-column.ts';
+import { TENANT_COLUMN } from '../contexts/tenant-column.ts';
 import type { Module } from '../modules/define-module.ts';
 import type { ModuleSet } from '../modules/module-set.ts';
 import { indexForeignKeys } from './index-foreign-keys.ts';
@@ -27,13 +27,11 @@ export async function diffModule(
 ): Promise<string> {
   const metas = modules.tablesOf(module).filter((meta) => meta.root === meta || meta.tptParent);
   if (metas.length === 0) return '';
-  const { config, driver, metadata } = modules.modelOf(module).compiled;
+  const { config, driver, metadata } = modules.modelOf(module);
   const platform = driver.getPlatform();
   const em = new LeaseEntityManager(config, driver, metadata);
   const comparator = new SchemaComparator(platform);
-  const tenantTables = new Set(
-    [...metadata].filter(isTenantTable).map(({ tableName }) => tableName),
-  );
+  const { tenantTables } = driver;
   const byHand = await markedByHand(client);
 
   const wanted = DatabaseSchema.fromMetadata(metas, platform, config, 'public', em);

@@ -87,7 +87,9 @@ export function createApi(runtime: Runtime): Leasehold {
     checkTimeout(timeoutMs);
     const request = { purpose: 'withTenant', signal };
     const run = (lease: Lease, { view }: ServedTenant): ReturnType<typeof work> =>
-      work(createTenantScope(lease, view, configuration));
+      lease.inContext(undefined, configuration, () =>
+        work(createTenantScope(lease, view, configuration)),
+      );
     if (timeoutMs !== undefined) return leases.useWithin(timeoutMs, name, request, run);
     const tenant = await leases.find(name);
     return leases.use(tenant, request, (lease) => run(lease, tenant));

@@ -19,8 +19,9 @@ const listOf = (items: string, holds: Rule[1]): Rule => [
 const TEXT: Rule = ['text', isText];
 const FLAG: Rule = ['true or false', (value) => typeof value === 'boolean'];
 const FUNCTION: Rule = ['a function', (value) => typeof value === 'function'];
-const ENTITIES = listOf('entities from defineTenantEntity() or defineEntity()', (value) =>
-  EntitySchema.is(value),
+const ENTITIES = listOf(
+  'entities from defineTenantEntity(), defineEntity() or EntitySchema, or decorated classes',
+  (value) => EntitySchema.is(value) || (typeof value === 'function' && 'prototype' in value),
 );
 
 const MODULE_RULES: Record<keyof Module, Rule> = {

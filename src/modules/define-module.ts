@@ -118,7 +118,7 @@ export interface Module {
   dependsOn?: readonly string[];
   /** PostgreSQL extensions to create before the migrations. */
   extensions?: readonly string[];
-  /** Entities from `defineTenantEntity`, or from `defineEntity` in an unmanaged module. */
+  /** MikroORM entities of any kind. Unless the module is unmanaged, each tenant has its own rows. */
   entities?: readonly Entity[];
   /** Entities without a tenant column, which all tenants read and only migrations change. */
   globalEntities?: readonly Entity[];

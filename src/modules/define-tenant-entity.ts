@@ -5,14 +5,13 @@ import {
   type EntityMetadataWithProperties,
   type EntitySchemaWithMeta,
   type InferEntityFromProperties,
+  type MetadataStorage,
 } from '@mikro-orm/core';
 import { v7 as uuidv7 } from 'uuid';
 import { isPrimary } from '../contexts/orm/entity-internals.ts';
 import { keepsNoEntityManager } from '../contexts/orm/guard-entity-callbacks.ts';
-import type { LeaseEntityManager } from '../contexts/orm/lease-entity-manager.ts';
-import { TENANT_COLUMN, TENANT_FILTER, TENANT_PROPERTY } from '../contexts/tenant-column.ts';
+import { TENANT_COLUMN } from '../contexts/tenant-column.ts';
 import { LeaseholdError } from '../errors.ts';
-import { CURRENT_TENANT } from '../postgres/binding.ts';
 
 const newId = keepsNoEntityManager((entity: { id?: string }): string => entity.id ?? uuidv7());
 const idProperty = () => p.uuid().primary().onCreate(newId);
@@ -20,6 +19,15 @@ const idProperty = () => p.uuid().primary().onCreate(newId);
 /** Whether `id` is the one that `defineTenantEntity` adds. */
 export const hasGeneratedId = (meta: EntityMetadata): boolean =>
   meta.properties.id?.onCreate === newId;
+
+/** The key that `defineTenantEntity` sets in the metadata. MikroORM keeps it when it copies that. */
+const MARK = 'definedAsTenantEntity';
+
+/** Whether the entity, or one that it extends, comes from `defineTenantEntity` and has a table. */
+export function isDefinedAsTenant(meta: EntityMetadata, metadata: MetadataStorage): boolean {
+  const base = meta.extends && metadata.find(meta.extends);
+  return MARK in meta || (!!base && base !== meta && isDefinedAsTenant(base, metadata));
+}
 
 type Primary = { '~options': { primary: true } };
 
@@ -35,19 +43,10 @@ type Keyed<Properties, Keys> = [Keys] extends [undefined]
     : Properties
   : Properties;
 
-const tenantFilter = {
-  name: TENANT_FILTER,
-  default: true,
-  args: false,
-  cond: keepsNoEntityManager((_args: unknown, _type: unknown, em: LeaseEntityManager) => ({
-    [TENANT_PROPERTY]: em.lease.session.tenantInfo.key,
-  })),
-};
-
 /**
- * MikroORM's `defineEntity` for a table that holds tenants' rows. It adds a UUIDv7 `id`, the hidden
- * tenant column and the tenant filter. In the table, the tenant column leads the primary key and
- * every unique key, foreign key and index that the entity declares, and a policy guards the rows.
+ * MikroORM's `defineEntity` for a table that holds tenants' rows. It adds a UUIDv7 `id`. As for any
+ * entity of a module, the table has a tenant column that leads the primary key and every unique
+ * key, foreign key and index that the entity declares, and a policy guards the rows.
  *
  * An entity with a primary key of its own gets no `id`; if that key is declared in a function, name
  * it in `primaryKeys` too. A `view` needs no tenant column, since its tables' policies apply.
@@ -89,26 +88,21 @@ export function defineTenantEntity<
   never,
   Keyed<Properties, Keys>
 > {
-  const { name, properties: given, primaryKeys, view, expression, filters } = definition;
+  const { name, properties: given, primaryKeys, view, expression } = definition;
   const own: Record<string, unknown> = typeof given === 'function' ? given(p) : given;
   const refuse = (problem: string): never => {
     throw new LeaseholdError('CONFIG_INVALID', `The entity ${name} ${problem}`);
   };
   if (expression && !view) refuse('is virtual, and has no table. Use defineEntity().');
-  if (TENANT_PROPERTY in own || 'tenantId' in own || TENANT_COLUMN in own) {
+  if ('tenantId' in own || TENANT_COLUMN in own) {
     refuse(`cannot declare the column ${TENANT_COLUMN}, which Leasehold adds.`);
   }
   const hasOwnKey = !!primaryKeys || Object.values(own).some(isPrimary);
   if (!hasOwnKey && 'id' in own)
     refuse('has an id of its own, but no primary key. Add .primary().');
-  const tenant = p.uuid().fieldName(TENANT_COLUMN).defaultRaw(CURRENT_TENANT).hidden().lazy();
   return defineEntity({
     ...(definition as { name: string }),
-    properties: {
-      ...(!view && { [TENANT_PROPERTY]: tenant }),
-      ...(!hasOwnKey && { id: idProperty() }),
-      ...own,
-    },
-    filters: { ...filters, ...(!view && { [TENANT_FILTER]: tenantFilter }) },
+    ...(!view && { [MARK]: true }),
+    properties: { ...(!hasOwnKey && { id: idProperty() }), ...own },
   }) as never;
 }

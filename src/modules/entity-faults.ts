@@ -1,30 +1,32 @@
-import type { EntityMetadata, EntitySchema, MetadataStorage } from '@mikro-orm/core';
+import { MetadataStorage, type EntityMetadata } from '@mikro-orm/core';
 import type { Entity } from '../contexts/model.ts';
+import type { CompiledModel } from '../contexts/orm/compile-model.ts';
 import { isGeneratedInverse } from '../contexts/orm/entity-internals.ts';
-import { isTenantTable, TENANT_COLUMN } from '../contexts/tenant-column.ts';
+import { TENANT_COLUMN } from '../contexts/tenant-column.ts';
 import type { Module } from './define-module.ts';
-import { hasGeneratedId } from './define-tenant-entity.ts';
+import { hasGeneratedId, isDefinedAsTenant } from './define-tenant-entity.ts';
 import { entitiesOf, isManaged, storeOf } from './module-traits.ts';
 import { tablesOf } from './tables-of.ts';
 
-const classOf = (entity: Entity): unknown => (entity as EntitySchema).meta.class;
+/** The schemas that MikroORM leaves out of its SQL, so that the tenant's placement decides. */
+const UNQUALIFIED = [undefined, '*', 'public'];
 
 /** Returns a sentence for each mistake in the modules' entities. Takes them in dependency order. */
 export function entityFaults(
   modules: readonly Module[],
-  metadataOf: (module: Module) => MetadataStorage,
+  modelOf: (module: Module) => CompiledModel,
 ): string[] {
   const faults: string[] = [];
   const owners = new Map<unknown, Module>();
   const tables = new Map<string, { module: Module; meta: EntityMetadata }>();
   for (const module of modules) {
     for (const entity of entitiesOf(module)) {
-      for (const meta of tablesOf(entity, metadataOf(module))) {
+      for (const meta of tablesOf(entity, modelOf(module).metadata)) {
         // A managed and an unmanaged table may share a name: they are never in the same placement.
         const key = JSON.stringify([
           isManaged(module),
           storeOf(module),
-          meta.schema,
+          isManaged(module) || meta.schema,
           meta.tableName,
         ]);
         const first = tables.get(key) ?? { module, meta };
@@ -46,18 +48,26 @@ export function entityFaults(
       module.dependsOn?.flatMap((name) => [...(reachableFrom.get(name) ?? [])]) ?? [];
     const reachable = new Set([module.name, ...inherited]);
     reachableFrom.set(module.name, reachable);
-    const globals = new Set(module.globalEntities?.map(classOf));
+    const { metadata, driver } = modelOf(module);
     for (const entity of entitiesOf(module)) {
-      const [meta] = tablesOf(entity, metadataOf(module));
+      if (isPlainClass(entity, metadata)) {
+        faults.push(
+          `Module ${module.name}: the class ${String(entity.name)} is no entity. Decorate it, or list its EntitySchema.`,
+        );
+      }
+      const [meta] = tablesOf(entity, metadata);
       if (!meta) continue;
-      const global = globals.has(meta.class);
-      const found = [kindFault(module, meta, global)];
+      const global = !!module.globalEntities?.includes(entity);
+      const found = [kindFault(module, meta, global, metadata)];
+      if (isManaged(module) && !global && !meta.view && !driver.isTenantTable(meta)) {
+        found.push('shares its table with a global entity. List all or none of them as global.');
+      }
       for (const relation of meta.relations) {
         if (isGeneratedInverse(relation)) continue;
         const { name, targetMeta: target } = relation;
         if (!target || target.embeddable) continue;
         const problem =
-          global && isTenantTable(target)
+          global && driver.isTenantTable(target)
             ? 'a tenant entity. A global entity can refer only to other global entities'
             : relationFault(module, owners.get(target.class), reachable);
         found.push(problem && `refers through ${name} to ${target.className}, ${problem}.`);
@@ -70,28 +80,38 @@ export function entityFaults(
   return faults;
 }
 
+/** Whether it is a class that MikroORM knows nothing about, and that no entity extends. */
+function isPlainClass(entity: Entity, metadata: MetadataStorage): boolean {
+  if (typeof entity !== 'function' || MetadataStorage.PATH_SYMBOL in entity) return false;
+  return ![...metadata].some((meta) => meta.class === entity || meta.prototype instanceof entity);
+}
+
 /**
  * What makes the entity unfit to be a tenant, global or unmanaged entity, as its module lists it.
  */
-function kindFault(module: Module, meta: EntityMetadata, global: boolean): string | undefined {
-  const tenant = isTenantTable(meta);
+function kindFault(
+  module: Module,
+  meta: EntityMetadata,
+  global: boolean,
+  metadata: MetadataStorage,
+): string | undefined {
+  const definedAsTenant = isDefinedAsTenant(meta, metadata);
   if (!isManaged(module)) {
-    return tenant
+    return definedAsTenant
       ? 'is a tenant entity, but unmanaged tables have no tenant column. Use defineEntity().'
       : undefined;
   }
-  if (meta.schema)
+  if (!UNQUALIFIED.includes(meta.schema))
     return "names a schema, but the tenant's placement decides the schema. Remove it.";
   if (meta.materialized) return 'is a materialized view, which row-level security cannot protect.';
   if (meta.tableName.startsWith('leasehold_'))
     return 'has a table name that starts with leasehold_, which is reserved.';
-  if (global) {
-    return meta.props.some(({ fieldNames }) => fieldNames?.includes(TENANT_COLUMN))
-      ? `is among globalEntities, but has the column ${TENANT_COLUMN}.`
-      : undefined;
+  const mapsTenant = meta.props.find(({ fieldNames }) => fieldNames?.includes(TENANT_COLUMN));
+  if (global && (mapsTenant || definedAsTenant)) {
+    return `is among globalEntities, but has the column ${TENANT_COLUMN}.`;
   }
-  if (!tenant && !meta.view) {
-    return 'has no tenant column. Define it with defineTenantEntity(), or list it in globalEntities.';
+  if (mapsTenant && !meta.view) {
+    return `maps the column ${TENANT_COLUMN}, which Leasehold adds and fills in. Remove the property ${mapsTenant.name}, or give it another fieldName.`;
   }
   return hasGeneratedId(meta) && meta.compositePK
     ? 'has a primary key that is declared in a function. Name it in primaryKeys too.'

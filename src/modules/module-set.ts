@@ -1,8 +1,11 @@
 import type { EntityMetadata } from '@mikro-orm/core';
+import type { OrmOptions } from '../config/orm-options.ts';
 import { MAIN_STORE, Model, type Entity } from '../contexts/model.ts';
+import { compileModel, type CompiledModel } from '../contexts/orm/compile-model.ts';
 import { LeaseholdError, messageOf } from '../errors.ts';
 import { builtInModule } from './built-in-module.ts';
 import type { Migration, Module } from './define-module.ts';
+import { isDefinedAsTenant } from './define-tenant-entity.ts';
 import { entityFaults } from './entity-faults.ts';
 import { registerExtraFields } from './extra-fields.ts';
 import { entitiesOf, isManaged, storeOf } from './module-traits.ts';
@@ -20,24 +23,28 @@ export class ModuleSet {
   readonly all: readonly Module[];
   /** `main`, then the names of the modules with a private database. */
   readonly stores: readonly string[];
-  readonly #models = new Map<string, Model>();
+  readonly #orm: OrmOptions;
+  readonly #models = new Map<string, CompiledModel>();
+  readonly #narrowModels = new WeakMap<Model, CompiledModel>();
 
-  constructor(modules: readonly Module[]) {
+  constructor(modules: readonly Module[], orm: OrmOptions = {}) {
     this.all = orderModules(modules);
     this.stores = [...new Set([MAIN_STORE, ...this.all.map(storeOf)])];
+    this.#orm = orm;
     const faults = this.stores.flatMap((store) => {
       const members = this.all.filter((module) => storeOf(module) === store);
-      const model = compile(members, store);
+      const model = compile(members, store, orm);
       this.#models.set(store, model);
-      return registerExtraFields(members, model.compiled.metadata);
+      model.driver.tenantTables = this.#tenantTables(store);
+      return registerExtraFields(members, model.metadata);
     });
-    refuseFaults([...entityFaults(this.all, (m) => this.modelOf(m).compiled.metadata), ...faults]);
+    refuseFaults([...entityFaults(this.all, (module) => this.modelOf(module)), ...faults]);
   }
 
   /** The model for a module or a narrow model. Without either, the main store's model. */
-  modelOf(definition: object | undefined): Model {
+  modelOf(definition: object | undefined): CompiledModel {
     if (definition instanceof Model && this.#models.has(definition.store))
-      return definition as Model;
+      return this.#narrowModel(definition as Model);
     const model = this.#models.get(definition ? storeOf(definition as Module) : MAIN_STORE);
     if (model && (!definition || this.all.includes(definition as Module))) return model;
     throw new LeaseholdError(
@@ -62,24 +69,45 @@ export class ModuleSet {
 
   /** The tables, views and pivot tables of a module's entities, or of only the given ones. */
   tablesOf(module: Module, entities: readonly Entity[] = entitiesOf(module)): EntityMetadata[] {
-    return entities.flatMap((entity) => tablesOf(entity, this.modelOf(module).compiled.metadata));
+    const tables = entities.flatMap((entity) => tablesOf(entity, this.modelOf(module).metadata));
+    return [...new Set(tables)];
   }
 
   globalTables(store: string): string[] {
     const globals = this.managedIn(store).flatMap((m) => this.tablesOf(m, m.globalEntities ?? []));
     return globals.map(({ tableName }) => tableName);
   }
+
+  #tenantTables(store: string): Set<string> {
+    const globals = this.globalTables(store);
+    const tables = this.managedIn(store).flatMap((module) => this.tablesOf(module));
+    const names = tables.filter(({ view }) => !view).map(({ tableName }) => tableName);
+    return new Set(names.filter((name) => !globals.includes(name)));
+  }
+
+  #narrowModel(definition: Model): CompiledModel {
+    let model = this.#narrowModels.get(definition);
+    if (model) return model;
+    model = compileModel(definition, this.#orm);
+    const { metadata } = model;
+    // A narrow model may also map a table that a migration created and no module maps.
+    const declared = [...metadata].filter((meta) => isDefinedAsTenant(meta, metadata));
+    const tables = declared.flatMap((meta) => tablesOf(meta.class, metadata));
+    const globals = this.globalTables(definition.store);
+    const names = tables.map(({ tableName }) => tableName).filter((n) => !globals.includes(n));
+    model.driver.tenantTables = new Set([...this.#tenantTables(definition.store), ...names]);
+    this.#narrowModels.set(definition, model);
+    return model;
+  }
 }
 
 /**
  * Compiles the model at once instead of on first use, so that a fault in an entity stops start-up.
  */
-function compile(members: readonly Module[], store: string): Model {
+function compile(members: readonly Module[], store: string, orm: OrmOptions): CompiledModel {
   const globals = members.flatMap((module) => module.globalEntities ?? []);
-  const model = new Model(members.flatMap(entitiesOf), globals, store);
   try {
-    void model.compiled;
-    return model;
+    return compileModel(new Model(members.flatMap(entitiesOf), globals, store), orm);
   } catch (cause) {
     const message = `The modules' entities cannot be compiled: ${messageOf(cause)}`;
     throw new LeaseholdError('CONFIG_INVALID', message, { cause });

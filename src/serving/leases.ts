@@ -39,6 +39,8 @@ export interface LeaseRequest {
   readonly purpose: string;
   /** Ends the wait for a context. `open` reads it only if the caller has to wait. */
   readonly signal?: AbortSignal | undefined;
+  /** Read when the lease ends. Work that failed is expected to leave changes unflushed. */
+  readonly failed?: boolean;
 }
 
 /** Presents a lease request to the context pool's fair queue, with its tenant's limits. */
@@ -134,6 +136,7 @@ export class Leases extends EventEmitter<Events> implements LeaseHost, SessionHo
     const lease = new Lease(session, context, this, (leftOpen) => {
       clearTimeout(leakTimer);
       if (leftOpen) reporter.warn('a lease ended with an open transaction, which was rolled back');
+      if (this.#settings.warnUnflushed && !request.failed) reporter.warnOfUnflushed(context);
       this.#openLeases.delete(lease);
       this.#pool.release(requester, context);
       this.emit('ended', lease.session, performance.now() - beganAt);
@@ -154,12 +157,15 @@ export class Leases extends EventEmitter<Events> implements LeaseHost, SessionHo
   ): Promise<T> {
     const { signal } = request;
     signal?.throwIfAborted();
-    const lease = await this.open(tenant, request);
+    const outcome = { purpose: request.purpose, signal, failed: true };
+    const lease = await this.open(tenant, outcome);
     const abandon = (): void => lease.session.abandon();
     signal?.addEventListener('abort', abandon);
     try {
       signal?.throwIfAborted();
-      return await work(lease);
+      const result = await work(lease);
+      outcome.failed = false;
+      return result;
     } finally {
       signal?.removeEventListener('abort', abandon);
       lease.end();

@@ -109,6 +109,7 @@ export async function createTestApp(options: TestAppOptions = {}): Promise<TestA
   const cleanUp = (): Promise<void> => database.drop().finally(() => clearInterval(ticks));
   const fastify = await createServer({
     logLevel: 'error',
+    warnUnflushed: true,
     ...config,
     secretKeys: [randomBytes(32).toString('base64')],
     servers: { main: { url: database.url } },

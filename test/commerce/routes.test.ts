@@ -59,7 +59,7 @@ for (const [name, [fields, stored, change]] of Object.entries(resources)) {
     async (t) => {
       const ignored = {
         id: crypto.randomUUID(),
-        tenantKey: crypto.randomUUID(),
+        tenant_id: crypto.randomUUID(),
         tenantId: 'rival',
       };
       const { status, body } = await call('POST', `/v1/${name}`, { ...fields, ...ignored });

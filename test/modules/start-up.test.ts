@@ -120,9 +120,13 @@ const REFUSED = {
     [users, { name: 'b', entities: [User] }],
     /two owners: .*users and .* b\./,
   ],
-  'an entity without a tenant': [
-    [{ name: 'a', entities: [plainEntity('Loose')] }],
-    /a: Loose has no tenant column/,
+  'an entity that maps the tenant column': [
+    [{ name: 'a', entities: [plainEntity('Own', { tenantId: p.uuid() })] }],
+    /a: Own maps the column tenant_id.*Remove the property tenantId/,
+  ],
+  'a class that is no entity': [
+    [{ name: 'a', entities: [class Bare {}] }],
+    /a: the class Bare is no entity/,
   ],
   'a global tenant entity': [
     [{ name: 'a', globalEntities: [User] }],

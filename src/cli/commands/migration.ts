@@ -67,24 +67,21 @@ async function check(options: MigrationCommandOptions): Promise<void> {
   }
 }
 
-/** Only the modules are read, so the configuration's secrets and servers need not be set. */
+/** Only the modules and `orm` are read, so the secrets and servers need not be set. */
 async function modulesOf(
   options: MigrationCommandOptions,
 ): Promise<[ModuleList, CheckMigrationsOptions]> {
   const url = options.serverUrl;
-  if (options.module) {
-    return [options.module.map((name) => (existsSync(name) ? resolve(name) : name)), { url }];
-  }
   const { loadPartialConfig } = await import('../../config/files/load-config.ts');
   const { configSchema } = await import('../../config/config-schema.ts');
-  const omit = Object.keys(configSchema.properties).filter(
-    (key) => !['modules', 'baseDir'].includes(key),
-  );
-  const { modules, baseDir } = await loadPartialConfig({
+  const needed = options.module ? ['orm'] : ['orm', 'modules', 'baseDir'];
+  const omit = Object.keys(configSchema.properties).filter((key) => !needed.includes(key));
+  const { modules, baseDir, orm } = await loadPartialConfig({
     file: options.config,
     omit: omit as never,
   });
-  return [modules as ModuleList, { url, baseDir }];
+  if (!options.module) return [modules as ModuleList, { url, baseDir, orm }];
+  return [options.module.map((name) => (existsSync(name) ? resolve(name) : name)), { url, orm }];
 }
 
 /**

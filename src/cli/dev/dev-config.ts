@@ -41,6 +41,7 @@ export function devConfig(
 ): LeaseholdConfig {
   const issuers = [...(settings.auth?.issuers ?? []), localIssuer(keys.signingKey)];
   return {
+    warnUnflushed: true,
     ...settings,
     secretKeys: [keys.secretKey],
     servers: { main: { url: `${databaseUrl}?sslmode=disable` } },

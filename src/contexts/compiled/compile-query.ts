@@ -100,15 +100,18 @@ export function compileQuery<Params extends object, Row extends object = Record<
   build: (em: QueryFactory, params: Params) => RawQueryFragment | { toRaw(): RawQueryFragment },
 ): CompiledQuery<Params, Row>;
 export function compileQuery(build: QuerySource): unknown {
-  // One plan for each model, by its MikroORM configuration.
-  const plans = new WeakMap<object, QueryPlan>();
+  // One plan for each model, by its MikroORM configuration, and for each kind of placement.
+  const managedPlans = new WeakMap<object, QueryPlan>();
+  const unmanagedPlans = new WeakMap<object, QueryPlan>();
   return async (leased: Leased, params?: Record<string, unknown>) => {
     const em = leased as LeaseEntityManager;
     const { session, access } = em.lease;
     const { config } = em;
+    const { managed } = session.tenantInfo.placementAccess(access.store);
+    const plans = managed ? managedPlans : unmanagedPlans;
     let plan = plans.get(config);
     if (!plan) {
-      plan = planQuery(config, build);
+      plan = planQuery(config, managed, build);
       plans.set(config, plan);
     }
     const { plainRead, render, finishRow } = plan;

@@ -22,10 +22,10 @@ export interface QueryPlan {
 }
 
 /** Calls `build` with placeholders for the parameters, and has MikroORM write the query's SQL. */
-export function planQuery(config: Configuration, build: QuerySource): QueryPlan {
+export function planQuery(config: Configuration, managed: boolean, build: QuerySource): QueryPlan {
   const platform = config.getPlatform();
   const parameters = new QueryParameters(platform);
-  const em = createBuilderFactory(config, (builder) => parameters.watch(builder));
+  const em = createBuilderFactory(config, managed, (builder) => parameters.watch(builder));
   const query = build(em as never, parameters.placeholders as never);
   if (!isRaw(query) && !(query instanceof QueryBuilder)) {
     const message = 'The callback of compileQuery() must return a query builder or an sql`…`.';

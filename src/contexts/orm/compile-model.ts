@@ -1,17 +1,23 @@
 import {
-  MikroORM,
+  Configuration,
+  MetadataDiscovery,
+  MetadataStorage,
   NullCacheAdapter,
-  type Configuration,
+  type EntityName,
   type EntitySchema,
-  type MetadataStorage,
 } from '@mikro-orm/core';
+import type { OrmOptions } from '../../config/orm-options.ts';
 import { LeaseholdError } from '../../errors.ts';
-import { guardEntityCallbacks } from './guard-entity-callbacks.ts';
+import type { Model } from '../model.ts';
+import { guardEntityCallbacks, guardFilter } from './guard-entity-callbacks.ts';
 import { LeaseDriver } from './lease-driver.ts';
 import { LeaseEntityManager } from './lease-entity-manager.ts';
+import { forkInRequestContext } from './request-context.ts';
 
-/** What MikroORM builds from a model's entities. All tenants and leases share it. */
-export interface Compiled {
+/** What MikroORM builds from a model's entities. All tenants and leases of an instance share it. */
+export interface CompiledModel {
+  /** `main`, or the name of the module whose private database holds the tables. */
+  store: string;
   config: Configuration;
   driver: LeaseDriver;
   metadata: MetadataStorage;
@@ -24,28 +30,38 @@ class NoResultCache extends NullCacheAdapter {
   }
 }
 
-/** Runs MikroORM's discovery on the entities. It opens no connection. */
-export function compileModel(writable: EntitySchema[], readOnly: EntitySchema[]): Compiled {
-  const orm = new MikroORM({
+/**
+ * Runs MikroORM's discovery on the entities. It opens no connection. The class `MikroORM` is not
+ * used, because it reads options from the environment, such as a schema for all tenants.
+ */
+export function compileModel(model: Model, options: OrmOptions): CompiledModel {
+  const writable = model.writable as EntityName[];
+  const readOnly = model.readOnly as EntityName[];
+  const { contextName = 'default' } = options;
+  const config = new Configuration({
+    metadataCache: { enabled: false },
+    ...options,
     driver: LeaseDriver,
-    entityManager: LeaseEntityManager as never,
+    entityManager: LeaseEntityManager,
     entities: [...new Set([...writable, ...readOnly])],
     dbName: 'leasehold',
     ensureDatabase: false,
-    allowGlobalContext: true,
+    context: (name: string) => forkInRequestContext(contextName, name),
     // The cache would belong to the model, so one tenant could be given another's result.
     resultCache: { adapter: NoResultCache },
-    // The tenant filter would otherwise join every relation of every query.
-    autoJoinRefsForFilters: false,
     // A narrow model may map a table twice. For modules, `entityFaults` reports such tables.
-    discovery: { warnWhenNoEntities: false, checkDuplicateTableNames: false },
-  });
-  const { config, driver } = orm;
-  const metadata = orm.getMetadata();
+    discovery: { ...options.discovery, warnWhenNoEntities: false, checkDuplicateTableNames: false },
+  } as never) as Configuration;
+  const driver = config.getDriver() as LeaseDriver;
+  const discovery = new MetadataDiscovery(new MetadataStorage(), driver.getPlatform(), config);
+  const metadata = discovery.discoverSync();
+  driver.setMetadata(metadata);
+  metadata.decorate(driver.createEntityManager(false));
   driver.readOnlyClasses = readOnlyClasses(metadata, writable, readOnly);
   refuseUnlistedEntities(metadata);
   guardEntityCallbacks(metadata);
-  return { config, driver, metadata };
+  Object.values(config.get('filters')).forEach(guardFilter);
+  return { store: model.store, config, driver, metadata };
 }
 
 /**
@@ -54,8 +70,8 @@ export function compileModel(writable: EntitySchema[], readOnly: EntitySchema[])
  */
 function readOnlyClasses(
   metadata: MetadataStorage,
-  writable: EntitySchema[],
-  readOnly: EntitySchema[],
+  writable: EntityName[],
+  readOnly: EntityName[],
 ): Set<unknown> {
   const classes = new Set<unknown>([...metadata].map((meta) => meta.class));
   for (const entity of writable) {

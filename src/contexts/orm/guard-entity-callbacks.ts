@@ -1,5 +1,5 @@
 import { Utils, type MetadataStorage } from '@mikro-orm/core';
-import { LeaseEntityManager } from './lease-entity-manager.ts';
+import { TransactionalEntityManager } from './transactional-entity-manager.ts';
 
 type Callback = (...args: never[]) => unknown;
 
@@ -20,12 +20,18 @@ export function keepsNoEntityManager<T extends Callback>(callback: T): T {
 export function guardEntityCallbacks(metadata: MetadataStorage): void {
   for (const meta of metadata) {
     guard(meta, 'expression');
-    for (const filter of Object.values(meta.filters ?? {})) guard(filter, 'cond');
+    Object.values(meta.filters ?? {}).forEach(guardFilter);
     for (const property of meta.props) {
       guard(property, 'onCreate');
       guard(property, 'onUpdate');
     }
   }
+}
+
+/** Wraps the callback of a filter in the same way. Returns the filter, which it has changed. */
+export function guardFilter<Filter extends { cond?: unknown }>(filter: Filter): Filter {
+  guard(filter, 'cond');
+  return filter;
 }
 
 function guard<Owner>(owner: Owner, name: keyof Owner): void {
@@ -44,7 +50,8 @@ function guard<Owner>(owner: Owner, name: keyof Owner): void {
 /** Replaces a pooled EntityManager, whether it is the argument or the `em` of a query's options. */
 function withLeaseProxy(argument: unknown): unknown {
   // A fork has no proxy, and needs none: it belongs to one lease.
-  if (argument instanceof LeaseEntityManager) return argument.proxy ?? argument;
-  const hasManager = Utils.isPlainObject(argument) && argument.em instanceof LeaseEntityManager;
+  if (argument instanceof TransactionalEntityManager) return argument.proxy ?? argument;
+  const hasManager =
+    Utils.isPlainObject(argument) && argument.em instanceof TransactionalEntityManager;
   return hasManager ? { ...argument, em: withLeaseProxy(argument.em) } : argument;
 }

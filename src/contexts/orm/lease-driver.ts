@@ -14,16 +14,18 @@ import {
 import { LeaseholdError } from '../../errors.ts';
 import { copyNotes } from '../unawaited-failures.ts';
 import { LeaseConnection } from './lease-connection.ts';
-import { LeaseQueryBuilder, type WriteGuard } from './lease-query-builder.ts';
+import { LeaseQueryBuilder, type BuilderRules } from './lease-query-builder.ts';
 
 /**
  * MikroORM's driver, with a connection that goes through a lease. One is constructed per model.
  * Contexts and leases use cheap objects that inherit from it and differ only in their connection.
  */
-export class LeaseDriver extends PostgreSqlDriver implements WriteGuard {
+export class LeaseDriver extends PostgreSqlDriver implements BuilderRules {
   override connection: LeaseConnection;
   /** The classes of the entities that this model may not change. */
   readOnlyClasses: ReadonlySet<unknown> = new Set();
+  /** The names of the model's tables that have the tenant column in a managed placement. */
+  tenantTables: ReadonlySet<string> = new Set();
 
   constructor(config: Configuration) {
     super(config);
@@ -34,6 +36,17 @@ export class LeaseDriver extends PostgreSqlDriver implements WriteGuard {
     const driver = Object.create(this) as LeaseDriver;
     driver.connection = connection;
     return driver;
+  }
+
+  get tenantKey(): string | undefined {
+    return this.connection.lease?.session.tenantInfo.key;
+  }
+
+  /** An unmanaged placement has no tenant tables, though one of its own may have the same name. */
+  isTenantTable({ tableName }: EntityMetadata): boolean {
+    if (!this.tenantTables.has(tableName)) return false;
+    const { lease } = this.connection;
+    return !lease || lease.session.tenantInfo.placementAccess(lease.access.store).managed;
   }
 
   assertWritable(meta: Pick<EntityMetadata, 'className'> & { class: unknown }): void {
@@ -54,11 +67,21 @@ export class LeaseDriver extends PostgreSqlDriver implements WriteGuard {
     ctx?: never,
     _connectionType?: unknown,
     convertCustomTypes?: boolean,
-    _loggerContext?: unknown,
+    loggerContext?: never,
     alias?: string,
     em?: SqlEntityManager,
   ): AnyQueryBuilder<T> {
-    const builder = new LeaseQueryBuilder(entity, this.metadata, this, ctx, alias, 'write', em);
+    const builder = new LeaseQueryBuilder(
+      entity,
+      this.metadata,
+      this,
+      ctx,
+      alias,
+      'write',
+      em,
+      loggerContext,
+    );
+    builder.tenantFilter = this.tenantKey;
     if (!convertCustomTypes) builder.unsetFlag(QueryFlag.CONVERT_CUSTOM_TYPES);
     return builder as unknown as AnyQueryBuilder<T>;
   }

@@ -1,9 +1,12 @@
-import type { EntityName, ForkOptions } from '@mikro-orm/core';
+import { Utils, wrap, type EntityName, type FindOptions } from '@mikro-orm/core';
 import { MikroKyselyPlugin, type EntityManager } from '@mikro-orm/postgresql';
 import { readOnly } from '../../postgres/database-errors.ts';
+import { guardFilter } from './guard-entity-callbacks.ts';
+import type { LeaseQueryBuilder } from './lease-query-builder.ts';
 import { TransactionalEntityManager } from './transactional-entity-manager.ts';
 
 type Base = EntityManager;
+type ReadOptions = Pick<FindOptions<object>, 'disableIdentityMap' | 'refresh'>;
 
 /**
  * The class of pooled EntityManagers and of their forks. Each has a driver made for one lease.
@@ -11,23 +14,39 @@ type Base = EntityManager;
  * has ended. That is what stops a fork, which has no proxy around it.
  */
 export class LeaseEntityManager extends TransactionalEntityManager {
+  /** The repositories of a pooled EntityManager's current lease, by their entity's metadata. */
+  repositories: Map<unknown, unknown> | undefined;
+  /** How many calls of `populate` are running on entities that this EntityManager tracks. */
+  #populating = 0;
+
   override getContext(validate?: boolean): this {
     this.driver.connection.lease?.session.assertLive();
     return super.getContext(validate);
   }
 
-  /**
-   * Always copies the event manager. A shared one would keep a fork's subscribers after the lease.
-   */
-  override fork(options?: ForkOptions): this {
-    return super.fork({ ...options, cloneEventManager: true });
-  }
-
   /** MikroORM would cache the repository across leases, and give it the pooled EntityManager. */
   override getRepository<T extends object>(entity: EntityName<T>): never {
     if (!this.proxy) return super.getRepository(entity) as never;
-    const Repository = this.config.getRepositoryClass(this.metadata.get(entity).repository);
-    return new (Repository as new (em: unknown, entity: unknown) => never)(this.proxy, entity);
+    const meta = this.metadata.get(entity);
+    this.repositories ??= new Map();
+    if (!this.repositories.has(meta)) {
+      const Repository = this.config.getRepositoryClass(meta.repository) as new (
+        ...args: unknown[]
+      ) => unknown;
+      this.repositories.set(meta, new Repository(this.proxy, entity));
+    }
+    return this.repositories.get(meta) as never;
+  }
+
+  override addFilter(filter: never): void {
+    super.addFilter(guardFilter({ ...(filter as object) }) as never);
+  }
+
+  /** As with MikroORM's filters, a builder gets the tenant filter only from `applyFilters()`. */
+  override createQueryBuilder(...args: unknown[]): never {
+    const builder = super.createQueryBuilder(...(args as [never]));
+    (builder as unknown as LeaseQueryBuilder<object>).tenantFilter = undefined;
+    return builder as never;
   }
 
   override getKysely(options: Parameters<Base['getKysely']>[0] = {}): never {
@@ -38,11 +57,13 @@ export class LeaseEntityManager extends TransactionalEntityManager {
   }
 
   override async find(entity: never, where: never, options?: object): Promise<never> {
-    return super.find(entity, where, this.untracked(options)) as never;
+    if (this.tracksResults(options)) return super.find(entity, where, options) as never;
+    return this.readWith(this.fork(), (fork) => fork.find(entity, where, options));
   }
 
   override async findOne(entity: never, where: never, options?: object): Promise<never> {
-    return super.findOne(entity, where, this.untracked(options)) as never;
+    if (this.tracksResults(options)) return super.findOne(entity, where, options) as never;
+    return this.readWith(this.fork(), (fork) => fork.findOne(entity, where, options));
   }
 
   override async findOneOrFail(entity: never, where: never, options?: object): Promise<never> {
@@ -53,9 +74,27 @@ export class LeaseEntityManager extends TransactionalEntityManager {
     }
   }
 
+  /** A read-only EntityManager leaves each entity to the fork that loaded it, and so tracks it. */
+  override async populate(given: never, hints: never, options?: object): Promise<never> {
+    if (!this.isPooledReader()) return super.populate(given, hints, options) as never;
+    const byOwner = Map.groupBy(Utils.asArray<object>(given), (entity) => this.forkOf(entity));
+    for (const [fork, entities] of byOwner) {
+      if (fork) {
+        await this.readWith(fork, () => fork.populate(entities as never, hints, options));
+        continue;
+      }
+      this.#populating++;
+      await super.populate(entities, hints, options).finally(() => this.#populating--);
+    }
+    return given;
+  }
+
   override persist(entity: never): this {
-    if (this.lease.access.readOnly) throw readOnly();
-    return super.persist(entity);
+    if (!this.lease.access.readOnly) return super.persist(entity);
+    // A collection passes its items to this method when it is loaded.
+    const isLoaded = (item: unknown): boolean => Utils.isEntity(item) && wrap(item, true).__managed;
+    if (Array.isArray(entity) && (entity as unknown[]).every(isLoaded)) return this;
+    throw readOnly();
   }
 
   override remove(entity: never): this {
@@ -63,12 +102,16 @@ export class LeaseEntityManager extends TransactionalEntityManager {
     return super.remove(entity);
   }
 
+  override async tryFlush(entity: never, options: never): Promise<void> {
+    if (!this.lease.access.readOnly) return super.tryFlush(entity, options);
+  }
+
   /**
    * A read-only EntityManager tracks no entities, so a flush would silently write nothing. It
    * throws instead, except inside a transaction, because MikroORM flushes before every commit.
    */
   override async flush(): Promise<void> {
-    if (this.proxy && this.lease.access.readOnly && !super.isInTransaction()) throw readOnly();
+    if (this.isPooledReader() && !this.isInTransaction()) throw readOnly();
     try {
       await super.flush();
     } catch (error) {
@@ -82,9 +125,29 @@ export class LeaseEntityManager extends TransactionalEntityManager {
     return error;
   }
 
-  /** The options of a find. A read-only EntityManager skips the identity map by default. */
-  private untracked(options: object | undefined): object | undefined {
-    if (!this.proxy || !this.lease.access.readOnly) return options;
-    return { disableIdentityMap: true, ...options };
+  private isPooledReader(): boolean {
+    return !!this.proxy && this.lease.access.readOnly;
+  }
+
+  /**
+   * Whether a find puts its results into this identity map. A read-only EntityManager does that
+   * only to fill in entities that it has already, such as a reference.
+   */
+  private tracksResults({ disableIdentityMap, refresh }: ReadOptions = {}): boolean {
+    if (!this.isPooledReader() || disableIdentityMap !== undefined) return true;
+    return !!refresh || this.#populating > 0;
+  }
+
+  /** The fork of this EntityManager that tracks the entity, if there is one. */
+  private forkOf(entity: object): this | undefined {
+    const em = Utils.isEntity(entity) ? (wrap(entity, true).__em as this | undefined) : undefined;
+    return em && em !== this.proxy && em.driver === this.driver ? em : undefined;
+  }
+
+  /** Runs a read of the fork in the current transaction, which the fork's entities may outlive. */
+  private async readWith(fork: this, read: (fork: this) => Promise<never>): Promise<never> {
+    const own = fork.getTransactionContext<unknown>();
+    fork.setTransactionContext(this.getTransactionContext() ?? own);
+    return read(fork).finally(() => fork.setTransactionContext(own));
   }
 }

@@ -1,3 +1,4 @@
+import type { EntityManager } from '@mikro-orm/core';
 import type { Session } from '../../postgres/session.ts';
 
 type Method = (this: unknown, ...args: unknown[]) => unknown;
@@ -8,9 +9,7 @@ const names = (list: string): Set<PropertyKey> => new Set(list.trim().split(/\s+
  * Members that stay readable after the lease has ended. They hold no tenant's state, and MikroORM
  * needs them to serialize an entity.
  */
-const ALWAYS_READABLE = names(
-  'then config metadata getMetadata getPlatform getComparator constructor',
-);
+const ALWAYS_READABLE = names('then config metadata getMetadata getPlatform constructor');
 
 /** Methods whose result keeps `this`. They are called on the proxy, not on the pooled object. */
 const CALLED_ON_PROXY = names('createQueryBuilder qb');
@@ -25,6 +24,7 @@ const RESETTABLE = names(`
   insert insertMany upsert upsertMany nativeUpdate nativeDelete execute callRoutine
   transactional begin commit rollback isInTransaction isTransactionDisabled getTransactionContext
   fork getContext getDriver getConnection getKysely getRepository repo getHydrator getAbortOptions
+  getEventManager
   getSessionContext getTransactionSessionContext withSessionContext getFilterParams applyFilters
   tryCache storeCache clearCache prepareOptions preparePopulate processWhere canPopulate
   getUnitOfWork getEntityFactory getEntityLoader getIdentityMap getById getByEntity keys store
@@ -40,15 +40,18 @@ export class LeaseProxies implements ProxyHandler<object> {
   readonly #session: Session;
   readonly #pooled: ReadonlySet<unknown>;
   readonly #proxies = new Map<unknown, object>();
+  /** The `id` of the EntityManager, which stays readable after the lease has ended. */
+  readonly #id: number;
   #callsInFlight = 0;
   /** Whether the lease may have left state that a reset does not remove. */
   #tainted = false;
   /** Whether MikroORM may have state to clear. It has none if only compiled queries ran. */
   ormUsed = false;
 
-  constructor(session: Session, pooled: ReadonlySet<unknown>) {
+  constructor(session: Session, pooled: ReadonlySet<unknown>, id: number) {
     this.#session = session;
     this.#pooled = pooled;
+    this.#id = id;
   }
 
   /** Whether no call is still running, and the lease did nothing that a reset would miss. */
@@ -69,15 +72,16 @@ export class LeaseProxies implements ProxyHandler<object> {
 
   get(target: object, key: PropertyKey, proxy: object): unknown {
     if (typeof key === 'symbol' || ALWAYS_READABLE.has(key)) return Reflect.get(target, key);
-    // The `id` getter would go through `getContext`, which throws once the lease has ended.
-    if (key === 'id') return Reflect.get(target, '_id');
+    // This method is always readable too, but it works only on the object itself.
+    if (key === 'getComparator') return (Reflect.get(target, key) as Method).bind(target);
+    if (key === 'id' && !this.#session.active) return this.#id;
     // The `lease` getter would throw an error that does not name this lease's tenant.
     if (key === 'lease') this.#session.assertLive();
     const value: unknown = Reflect.get(target, key);
     if (typeof value !== 'function') {
       this.#session.assertLive();
-      // The caller could register a subscriber, which a reset does not remove.
-      if (key === 'eventManager') this.#tainted = true;
+      // `RequestContext.create()` files its fork under this name. The pooled object's is unique.
+      if (key === 'name') return (target as EntityManager).config.get('contextName');
       return value;
     }
     const call = (...args: unknown[]): unknown => {

@@ -1,46 +1,173 @@
-import { isRaw, type EntityMetadata } from '@mikro-orm/core';
-import { QueryBuilder } from '@mikro-orm/postgresql';
-import { isTenantTable, TENANT_COLUMN, TENANT_PROPERTY } from '../tenant-column.ts';
+import { isRaw, RawQueryFragment, Utils, type EntityMetadata } from '@mikro-orm/core';
+import { QueryBuilder, QueryType } from '@mikro-orm/postgresql';
+import { TENANT_COLUMN } from '../tenant-column.ts';
 
 /** What the builder needs from its driver. */
-export interface WriteGuard {
+export interface BuilderRules {
+  /** The key of the lease's tenant. Undefined if the driver is attached to no lease. */
+  readonly tenantKey: string | undefined;
   /** Throws `READ_ONLY` if the model may not change the entity. */
   assertWritable(meta: EntityMetadata): void;
+  /** Whether the entity's table has the tenant column. */
+  isTenantTable(meta: EntityMetadata): boolean;
 }
 
+type Method = (this: LeaseQueryBuilder<object>, ...args: unknown[]) => unknown;
+
+/** The SQL of a field that is given as text or as a raw fragment. */
+const textOf = (field: unknown): string =>
+  isRaw(field) ? [field.sql, ...field.params].join(' ') : String(field);
+
 /**
- * MikroORM's query builder with two changes. It adds the tenant column to an `on conflict` target,
- * since every key of a tenant table starts with that column. And it refuses to write to an entity
- * that is read-only in its model.
+ * MikroORM's query builder for tables with a tenant column that their entities do not map. It adds
+ * the column where PostgreSQL needs it and takes it out of results, so that a query means what it
+ * would on tables without one. It also refuses to write to an entity that is read-only in its model.
  */
 export class LeaseQueryBuilder<T extends object> extends QueryBuilder<T> {
+  /**
+   * If set, the SQL limits each tenant table to this key: the tenant filter. It is a second guard
+   * beside row-level security, and is added last, so that MikroORM's own filters do not notice it.
+   */
+  declare tenantFilter: string | RawQueryFragment | undefined;
+
+  private get rules(): BuilderRules {
+    return this.driver as unknown as BuilderRules;
+  }
+
+  override async applyFilters(...args: Parameters<QueryBuilder['applyFilters']>): Promise<void> {
+    await super.applyFilters(...args);
+    this.tenantFilter ??= this.rules.tenantKey;
+  }
+
+  /** Every key of a tenant table starts with the tenant column, so the conflict target must too. */
   override onConflict(fields: unknown = []): this {
     const named: unknown[] = [fields].flat();
     const complete =
       isRaw(fields) ||
       named.length === 0 ||
-      named.includes(TENANT_PROPERTY) ||
       named.includes(TENANT_COLUMN) ||
-      !isTenantTable(this.mainAlias.meta);
+      !this.rules.isTenantTable(this.mainAlias.meta);
     return super.onConflict((complete ? fields : [TENANT_COLUMN, ...named]) as never) as never;
   }
 
-  /** MikroORM's `clone` gives a plain QueryBuilder, which would have neither change. */
+  /** MikroORM's `clone` gives a plain QueryBuilder. */
   override clone(...args: Parameters<QueryBuilder['clone']>): this {
-    return Object.setPrototypeOf(super.clone(...args), LeaseQueryBuilder.prototype) as this;
+    const clone = Object.setPrototypeOf(super.clone(...args), LeaseQueryBuilder.prototype) as this;
+    clone.tenantFilter = this.tenantFilter;
+    return clone;
+  }
+
+  override async execute<Result>(...args: Parameters<QueryBuilder['execute']>): Promise<Result> {
+    const result = await super.execute<Result>(...args);
+    if (this.asksForTenantColumn()) return result;
+    const { rows = [] } = (this.type === QueryType.SELECT ? {} : (result ?? {})) as { rows?: [] };
+    for (const row of [result, rows].flat()) this.hideTenantColumn(row);
+    return result;
+  }
+
+  override async *stream(
+    ...args: Parameters<QueryBuilder['stream']>
+  ): AsyncIterableIterator<never> {
+    const hides = !this.asksForTenantColumn();
+    for await (const row of super.stream(...args)) {
+      if (hides) this.hideTenantColumn(row);
+      yield row as never;
+    }
+  }
+
+  private asksForTenantColumn(): boolean {
+    const { fields = [], returning = [] } = this.state;
+    return (
+      TENANT_COLUMN in this.mainAlias.meta.properties ||
+      [...fields, ...returning].some((field) => textOf(field).includes(TENANT_COLUMN))
+    );
+  }
+
+  /** The value is compared, because an unmanaged table may have a column of that name of its own. */
+  private hideTenantColumn(row: unknown): void {
+    const key = (row as Record<string, unknown> | null | undefined)?.[TENANT_COLUMN];
+    if (key && key === this.rules.tenantKey) Reflect.deleteProperty(row as object, TENANT_COLUMN);
+  }
+
+  /** The aliases that stand for a tenant table itself, and not for a subquery on it. */
+  private tenantAliases(): Map<string, EntityMetadata> {
+    const { aliases, joins } = this.state;
+    const { aliasName, subQuery, rawTableName } = this.mainAlias;
+    const joined = Object.values(joins).filter((join) => !join.subquery);
+    const names = [...(subQuery || rawTableName ? [] : [aliasName]), ...joined.map((j) => j.alias)];
+    const found = new Map<string, EntityMetadata>();
+    for (const name of names) {
+      const meta = aliases[name]?.meta;
+      if (meta && this.rules.isTenantTable(meta)) found.set(name, meta);
+    }
+    return found;
+  }
+
+  private addTenantFilter(): void {
+    const { state, tenantFilter, type } = this;
+    if (!tenantFilter || type === QueryType.INSERT || type === QueryType.TRUNCATE) return;
+    const tenantAliases = this.tenantAliases();
+    const filtered = (cond: object | undefined, column: string): object => ({
+      $and: [cond ?? {}, { [column]: tenantFilter }],
+    });
+    if (tenantAliases.has(this.alias)) state.cond = filtered(state.cond, TENANT_COLUMN);
+    for (const join of Object.values(state.joins)) {
+      if (!tenantAliases.has(join.alias)) continue;
+      join.cond = filtered(join.cond, `${join.alias}.${TENANT_COLUMN}`);
+    }
+  }
+
+  /**
+   * PostgreSQL lets a query that groups by a table's primary key use the table's other columns.
+   * That key includes the tenant column, which has one value here and so changes no group.
+   */
+  private completeGroups(): void {
+    const { state } = this;
+    if (state.groupBy.length === 0 || this.usesOnlyGroupedColumns()) return;
+    const grouped = this.prepareFields(state.groupBy, 'groupBy').flatMap((field) =>
+      (isRaw(field) ? this.platform.formatQuery(field.sql, field.params) : String(field))
+        .split(',')
+        .map((column) => this.helper.replaceAliases(column).replaceAll('"', '').trim()),
+    );
+    for (const [alias, meta] of this.tenantAliases()) {
+      const isGrouped = (column: string): boolean =>
+        grouped.includes(`${alias}.${column}`) ||
+        (alias === this.alias && grouped.includes(column));
+      const key = meta.getPrimaryProps().flatMap(({ fieldNames }) => fieldNames);
+      if (key.every(isGrouped) && !isGrouped(TENANT_COLUMN)) {
+        state.groupBy.push(`${alias}.${TENANT_COLUMN}`);
+      }
+    }
+  }
+
+  /** True for the subquery that MikroORM paginates with, whose SQL can then stay as it is. */
+  private usesOnlyGroupedColumns(): boolean {
+    const { fields = [], groupBy, having, orderBy } = this.state;
+    const isAggregate = (key: unknown): boolean =>
+      !!RawQueryFragment.getKnownFragment(key as never)?.sql.startsWith('min(');
+    return (
+      fields.every((field) => groupBy.includes(field)) &&
+      Utils.getObjectQueryKeys(having).length === 0 &&
+      orderBy.flatMap((order) => Utils.getObjectQueryKeys(order)).every(isAggregate)
+    );
   }
 
   static {
-    for (const name of ['insert', 'insertFrom', 'update', 'delete', 'truncate'] as const) {
-      const write = Reflect.get(QueryBuilder.prototype, name) as (...args: unknown[]) => unknown;
-      Reflect.set(
-        this.prototype,
-        name,
-        function (this: LeaseQueryBuilder<object>, ...args: unknown[]) {
-          (this.driver as unknown as WriteGuard).assertWritable(this.mainAlias.meta);
-          return write.apply(this, args);
-        },
-      );
+    const before = (name: string, step: (builder: LeaseQueryBuilder<object>) => void): void => {
+      const original = Reflect.get(QueryBuilder.prototype, name) as Method;
+      const method: Method = function (...args) {
+        step(this);
+        return original.apply(this, args);
+      };
+      Reflect.set(this.prototype, name, method);
+    };
+    for (const name of ['insert', 'insertFrom', 'update', 'delete', 'truncate']) {
+      before(name, (builder) => builder.rules.assertWritable(builder.mainAlias.meta));
     }
+    // MikroORM calls this private method when the query is final, and it starts to write the SQL.
+    before('getQueryBase', (builder) => {
+      builder.addTenantFilter();
+      builder.completeGroups();
+    });
   }
 }

@@ -1,13 +1,21 @@
-import { EventManager, wrap, type UnitOfWork } from '@mikro-orm/core';
-import type { Compiled } from './compile-model.ts';
+import { wrap, type EventManager, type UnitOfWork } from '@mikro-orm/core';
+import type { CompiledModel } from './compile-model.ts';
 import type { AttachedLease } from './lease-connection.ts';
 import type { LeaseDriver } from './lease-driver.ts';
 import { LeaseEntityManager } from './lease-entity-manager.ts';
+import { forwardEvents, LeaseEventManager } from './lease-event-manager.ts';
 import { LeaseProxies } from './lease-proxies.ts';
 import type { SiblingManager } from './sibling-managers.ts';
+import { unflushedEntities } from './unflushed-entities.ts';
 
 /** The methods in which a unit of work stores its EntityManager on an entity, as `__em`. */
 const SETS_ENTITY_MANAGER = ['register', 'merge', 'scheduleOrphanRemoval'] as const;
+
+/**
+ * The `id` of the latest attachment of an EntityManager to a lease. MikroORM numbers forks from 1
+ * up, so these start far above them.
+ */
+let lastId = 10 ** 15;
 
 /**
  * An EntityManager that serves one lease after another. Handlers, entities, lifecycle hooks and
@@ -27,12 +35,18 @@ export class PooledManager {
    */
   readonly #pooled: ReadonlySet<unknown>;
   #proxies: LeaseProxies | undefined;
+  /** The current lease's event manager, once it is needed. */
+  #events: EventManager | undefined;
 
-  constructor({ config, driver, metadata }: Compiled) {
+  constructor({ config, driver, metadata }: CompiledModel) {
     this.#modelDriver = driver;
     this.#driver = driver.withConnection(driver.connection);
-    const events = this.#createEventManager();
-    const em = new LeaseEntityManager(config, this.#driver, metadata, true, events);
+    const events = (): EventManager => {
+      this.#events ??= new LeaseEventManager(config.get('subscribers') as never, this.#proxies);
+      return this.#events;
+    };
+    const em = new LeaseEntityManager(config, this.#driver, metadata, true, forwardEvents(events));
+    Object.defineProperty(em, 'eventManager', { get: events });
     const unitOfWork = em.getUnitOfWork(false);
     this.#em = em;
     this.#unitOfWork = unitOfWork;
@@ -59,6 +73,12 @@ export class PooledManager {
     return { em: this.#em.proxy as LeaseEntityManager, unitOfWork: this.#unitOfWork };
   }
 
+  /** The class names of the entities that the current lease has changed and not flushed. */
+  unflushed(): string[] {
+    if (!this.#proxies?.ormUsed) return [];
+    return unflushedEntities(this.#unitOfWork, this.#em.getComparator());
+  }
+
   /** Attaches the EntityManager to a lease, and returns that lease's proxy for it. */
   attach(lease: AttachedLease): LeaseEntityManager {
     const connection = this.#modelDriver.connection.attachedTo(lease);
@@ -66,7 +86,10 @@ export class PooledManager {
     // Forks and query builders keep the driver they were made with, so each lease has its own.
     this.#em.driver = this.#modelDriver.withConnection(connection);
     this.#em.name = lease.name;
-    this.#proxies = new LeaseProxies(lease.session, this.#pooled);
+    const id = ++lastId;
+    Reflect.set(this.#em, '_id', id);
+    this.#events = undefined;
+    this.#proxies = new LeaseProxies(lease.session, this.#pooled, id);
     this.#em.proxy = this.#proxies.wrap(this.#em);
     return this.#em.proxy;
   }
@@ -86,21 +109,9 @@ export class PooledManager {
       this.#unitOfWork.clear();
     }
     em.proxy = undefined;
+    em.repositories = undefined;
+    this.#events = undefined;
     this.#proxies = undefined;
     return true;
-  }
-
-  /** An event manager that gives hooks the lease's proxies as their `em` and `uow`. */
-  #createEventManager(): EventManager {
-    const events = new EventManager([]);
-    const dispatch = events.dispatchEvent.bind(events) as (...args: unknown[]) => unknown;
-    const proxyFor = (value: unknown): unknown => this.#proxies?.wrap(value);
-    Reflect.set(
-      events,
-      'dispatchEvent',
-      (event: unknown, args: Record<string, unknown>, meta: unknown) =>
-        dispatch(event, { ...args, em: proxyFor(args.em), uow: proxyFor(args.uow) }, meta),
-    );
-    return events;
   }
 }

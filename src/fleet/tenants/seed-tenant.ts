@@ -41,7 +41,8 @@ export async function seedTenant(
         // The counter is incremented in the seed's own transaction. So the seed does not run twice,
         // even after a crash between its commit and the update of the registry.
         const first = (await nextNumber(em, `leasehold.seed.${module.name}`)) === 1;
-        if (first) await module.seed?.({ em, tenant: served.view });
+        if (!first) return;
+        await lease.inContext(module, undefined, () => module.seed?.({ em, tenant: served.view }));
       }, SEED_TRANSACTION);
       // A seed that never settles must not keep its operation from being cancelled.
       return untilAborted(signal, seeding);

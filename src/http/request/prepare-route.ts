@@ -27,9 +27,11 @@ export function prepareRoute(scope: FastifyInstance, route: FastifyRoute, host: 
   route.config = { ...route.config, leasehold: options };
   const { handler } = route;
   route.handler = function (request, reply) {
-    const result: unknown = handler.call(this, request, reply);
-    if (!(result instanceof Promise)) return result;
-    return stateOf(request)?.awaitHandler(result) ?? result;
+    const state = stateOf(request);
+    if (!state) return handler.call(this, request, reply);
+    // A hook that calls `done` from a shared queue continues in another request's context.
+    const result: unknown = state.inContext(() => handler.call(this, request, reply));
+    return result instanceof Promise ? state.awaitHandler(result) : result;
   };
   route.errorHandler ??= (error, request, reply) => {
     if (error instanceof LeaseholdError) return sendProblem(error, request, reply);

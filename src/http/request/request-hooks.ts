@@ -60,7 +60,7 @@ export function addRequestHooks(app: FastifyInstance, runtime: Runtime, auth: Au
     const position = hasReplicas ? requestedPosition(request) : 0n;
     state.openLease(leases, state.tenant, requestTimeoutMs).then((lease) => {
       lease.session.minPosition = position;
-      done();
+      state.inContext(done);
     }, done);
   });
 

@@ -51,6 +51,10 @@ export class RequestState implements LeaseRequest {
     return `${method} ${routeOptions.url}`;
   }
 
+  get failed(): boolean {
+    return this.#reply.statusCode >= 400 || this.#timedOut;
+  }
+
   /** Aborts when the response closes. Created on first use, since most requests never wait. */
   get signal(): AbortSignal {
     this.#abortController ??= new AbortController();
@@ -69,6 +73,11 @@ export class RequestState implements LeaseRequest {
     this.#timer = setTimeout(() => this.#onTimeout(timeoutMs), timeoutMs).unref();
     this.lease = lease;
     return lease;
+  }
+
+  /** Runs `work` so that MikroORM's `RequestContext` gives `request.em`. */
+  inContext<T>(work: () => T): T {
+    return this.lease ? this.lease.inContext(undefined, this.options.configuration, work) : work();
   }
 
   /** Keeps the lease until the handler settles or times out, even if the response closes first. */
@@ -93,7 +102,7 @@ export class RequestState implements LeaseRequest {
     this.#watchTenant(close);
     this.#handlerRunning = true;
     // The promise also catches an error that the handler throws at once.
-    return new Promise((resolve) => resolve(handler())).finally(() => {
+    return new Promise((resolve) => resolve(this.inContext(handler))).finally(() => {
       this.#handlerRunning = false;
       this.#endLease();
     });

@@ -100,7 +100,7 @@ await t.test('rows have the values that the ORM gives, and parameters its conver
     for (const { id } of [full, empty]) {
       const [row] = await byId(em, { id });
       const entity = await em.fork().findOneOrFail(Sample, id);
-      const names = Object.keys(Sample.properties).filter((name) => name !== 'tenantKey');
+      const names = Object.keys(Sample.properties);
       const expected = Object.fromEntries(names.map((name) => [name, entity[name]]));
       t.strictSame(structuredClone(row), structuredClone(expected));
       t.equal(row.code?.constructor, entity.code?.constructor);

@@ -173,7 +173,6 @@ export function rowOf(entity) {
     keeper: entity.keeper?.id ?? null,
     mainLabel: entity.mainLabel?.id ?? null,
   };
-  delete row.tenantKey;
   delete row.labels;
   return plain(row);
 }

@@ -374,7 +374,7 @@ await t.test('entities can still be read and printed after their lease', async (
   const item = await withTenant('a', ({ em }) => em.findOne(Item, id, { populate: ['shelf'] }));
   const json = JSON.parse(JSON.stringify(item));
   t.match(json, { sku: 'a', shelf: { label: 'a' } });
-  t.notOk('tenantKey' in json);
+  t.notOk('tenant_id' in json);
 });
 
 await t.test('the tenant filter works by itself, beside the policy', async (t) => {

@@ -60,9 +60,8 @@ await t.test('only the token says who the tenant is', async (t) => {
   const { key } = await runtime.registry.tenants.byName('other');
   const headers = { 'x-tenant-id': 'other', tenant: 'other' };
   await acme('POST', '/v1/items?tenant=other', { sku: 'a', tenantId: 'other' }, headers);
-  const forged = await acme('POST', '/v1/items', { sku: 'b', tenantKey: key });
-  t.match(forged, { status: 500, body: { code: 'INTERNAL' } });
-  t.match(logs.findLast(({ err }) => err).err.message, /violates row-level security policy/);
+  const forged = await acme('POST', '/v1/items', { sku: 'b', tenant_id: key });
+  t.equal((await acme('GET', `/v1/items/${forged.body.id}`)).body.sku, 'b');
   t.same((await other('GET', '/v1/items')).body, []);
   t.same((await leasehold.as('org_1')('GET', '/v1/tenant')).body, {
     id: 'acme',
