@@ -10,6 +10,7 @@ import { extensionsOf } from '../storage/migrate/install-extensions.ts';
 import { RESTRICTIVE_POLICIES } from '../storage/migrate/exempt-policies.ts';
 import { checkExtensionAccess } from './check-extensions.ts';
 import { checkFunctions } from './check-functions.ts';
+import { checkSequences } from './check-sequences.ts';
 import type { Finding, Report } from './report.ts';
 import {
   tenantIdsOf,
@@ -89,6 +90,8 @@ export async function checkPlacement(
     await checkIsolation(inspection, inspected, where);
     await checkAccess(inspection, inspected, where);
     await checkContent(inspection, inspected, where);
+    for (const note of await checkSequences(query, schema ?? ''))
+      report.addNote({ check: 'storage', where, tenants: tenantIdsOf([inspected]), ...note });
   } else {
     report.addNote({
       check: 'isolation',

@@ -4,6 +4,7 @@ import type { OwnerSession } from '../postgres/owner-session.ts';
 import { EXACT_TEXT } from './catalog/formats.ts';
 import { readSchemaStripper } from './schema-stripper.ts';
 import { objectsIn } from '../postgres/search-path.ts';
+import { sequenceOptions } from './sequences/tenant-sequences.ts';
 import { summaryQuery } from './summary-query.ts';
 
 /**
@@ -54,6 +55,10 @@ const SHAPE_ENTRIES = `
     select (select pg_get_expr(relpartbound, oid) from pg_class where oid = inhrelid)
     from pg_inherits where inhparent = r.oid order by 1)::text, false
   from relations r where relkind = 'p' and (select partstrat from pg_partitioned_table where partrelid = r.oid) = 'h'
+
+  union all select format('sequence %I', relname), ${sequenceOptions('objid')}, false
+  from objects, lateral (select relname, relkind from pg_class where oid = objid offset 0) c
+  where classid = 'pg_class'::regclass and relkind = 'S'
 
   union all select format('type %I', typname), concat_ws(' ', format_type(typbasetype, typtypmod), typnotnull,
     array(select enumlabel from pg_enum where enumtypid = t.oid order by enumsortorder),

@@ -103,6 +103,22 @@ const FAULTS = {
     finds: /rates has no tenant_id, and can be changed/,
   },
   'the right to truncate': { harm: 'grant truncate on s.items to public', finds: /can be emptied/ },
+  'the right to set a sequence': {
+    harm: 'create sequence s.tickets; grant all on sequence s.tickets to LOGIN',
+    finds: /tickets is a sequence that requests can set back/,
+  },
+  "a group's right to set an identity column's sequence": {
+    harm: `create role OWNER_group; grant OWNER_group to LOGIN;
+      alter table s.items add n int generated always as identity;
+      grant update on sequence s.items_n_seq to OWNER_group`,
+    finds: /items_n_seq is a sequence that requests can set back/,
+    tidy: 'drop role OWNER_group',
+  },
+  'a login that owns a sequence': {
+    harm: 'create sequence s.mine; alter sequence s.mine owner to LOGIN',
+    finds: /gives requests owner rights/,
+    mend: 'drop sequence s.mine',
+  },
   "a superuser's view in another schema": {
     harm: 'create view public.every as table s.items; grant select on public.every to public',
     finds: /public.every reads tables with its owner's rights/,
@@ -202,6 +218,7 @@ const HARMLESS = `
   create function public.closed() returns bigint security definer language sql as 'select count(*) from s.items';
   revoke execute on function public.closed from public;
   create function public.invoker() returns bigint language sql as 'select count(*) from s.items';
+  create sequence s.tickets; grant usage, select on sequence s.tickets to LOGIN;
   create extension pg_trgm; grant pg_read_all_settings to LOGIN`;
 
 async function startWithSchema(t, db?) {

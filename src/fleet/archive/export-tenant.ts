@@ -12,6 +12,7 @@ import { readRows, reportRowCounts } from '../../storage/copy/row-streams.ts';
 import { copiedColumns } from '../../storage/copy/tables.ts';
 import { takeSnapshots } from '../../storage/copy/take-snapshots.ts';
 import { clearTimeout, setTimeout } from '../../timers.ts';
+import { readPositions } from '../../storage/sequences/sequence-positions.ts';
 import type { FleetServices } from '../services.ts';
 import { compress, rowFrames, writeFrames, type Frame } from './frames.ts';
 import { totalRows, type ArchivedStore, type Manifest } from './manifest.ts';
@@ -89,8 +90,8 @@ export async function exportTenant(
 }
 
 /**
- * The manifest's entry for a store: its migrations, and each table's columns, row count and
- * checksum.
+ * The manifest's entry for a store: its migrations, each table's columns, row count and checksum,
+ * and the positions of its sequences.
  */
 async function describeStore(session: CopySession): Promise<ArchivedStore> {
   const tables: ArchivedStore['tables'] = [];
@@ -99,9 +100,14 @@ async function describeStore(session: CopySession): Promise<ArchivedStore> {
     const columns = copiedColumns(table).map(({ name, type }) => ({ name, type }));
     tables.push({ name: table.name, columns, ...(await checksumTable(session, table)) });
   }
+  // The rollback frees the locks on the sequences, which would hold up a move into these tables.
+  await session.client.query('savepoint positions');
+  const sequences = await readPositions(session.query, session.sequences);
+  await session.client.query('rollback to positions');
   return {
     name: session.placement.store,
     migrations: session.history as Record<string, string[]>,
     tables,
+    ...(sequences.length > 0 && { sequences }),
   };
 }

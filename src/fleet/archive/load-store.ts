@@ -9,6 +9,7 @@ import { verifyChecksum, checksumTable } from '../../storage/copy/checksum-table
 import { loadRows } from '../../storage/copy/load-rows.ts';
 import type { RowStream } from '../../storage/copy/row-streams.ts';
 import { copiedColumns, type Table } from '../../storage/copy/tables.ts';
+import { TargetSequences } from '../../storage/copy/target-sequences.ts';
 import { checkRegistryAnswers, withCopySessions } from '../../storage/copy/with-copy-sessions.ts';
 import { migratePlacement } from '../../storage/migrate/migrate-placement.ts';
 import { preparePlacement } from '../../storage/prepare-placement.ts';
@@ -32,8 +33,8 @@ export interface StoreLoad {
 }
 
 /**
- * Loads a store into a placement that has had the same migrations as the archive, then verifies
- * each table's row count and checksum.
+ * Loads a store into a placement that has had the same migrations as the archive, verifies each
+ * table's row count and checksum, and raises the sequences.
  */
 export function loadStore(
   services: Pick<FleetServices, 'owner' | 'registry'>,
@@ -55,6 +56,9 @@ export function loadStore(
       checkColumns(archived.columns, table);
       origins.set(table, archived);
     }
+    const positions = store.sequences ?? [];
+    const sequences = new TargetSequences(session, null);
+    await sequences.check(positions);
     await loadRows(session, {
       tables: [...origins.keys()],
       move: null,
@@ -63,6 +67,8 @@ export function loadStore(
     });
     for (const [table, archived] of origins)
       verifyChecksum(table.name, archived, await checksumTable(session, table));
+    await sequences.noteIds(session.tables);
+    await sequences.raise(positions);
   });
 }
 

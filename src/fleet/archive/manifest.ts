@@ -13,6 +13,13 @@ const tableSchema = Type.Object({
   checksum: Type.String({ pattern: '^-?[0-9]{1,40}$' }),
 });
 
+const sequenceSchema = Type.Object({
+  name: text,
+  ownedBy: Type.Union([text, Type.Null()]),
+  lastValue: Type.String({ pattern: '^-?[0-9]{1,19}$' }),
+  isCalled: Type.Boolean(),
+});
+
 const manifestSchema = Type.Object({
   exportedAt: text,
   tenant: Type.Object({
@@ -31,14 +38,15 @@ const manifestSchema = Type.Object({
       name: text,
       migrations: Type.Record(Type.String(), texts),
       tables: Type.Array(tableSchema),
+      sequences: Type.Optional(Type.Array(sequenceSchema)),
     }),
     { minItems: 1 },
   ),
 });
 
 /**
- * Describes the contents of an archive. Its table and column names are untrusted: they are compared
- * with the database's own names, and never put into SQL.
+ * Describes the contents of an archive. Its names of tables, columns and sequences are untrusted:
+ * they are compared with the database's own names, and never put into SQL.
  */
 export type Manifest = Static<typeof manifestSchema>;
 export type ArchivedStore = Manifest['stores'][number];

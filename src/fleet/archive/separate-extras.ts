@@ -19,8 +19,8 @@ export type MigratedParts = 'all' | MigratedSchema | 'unknown';
 interface DataObject {
   /** Its kind and name, as shown in messages. */
   name: string;
-  /** Its unquoted name, if it is a table or a materialized view in the placement. */
-  table: string | null;
+  /** Its unquoted name, if it is in the placement's schema. */
+  relation: string | null;
   /** Its key in the placement's `Shape`. */
   part: string;
   /** Whether the request login has privileges on it, as on every table that a migration creates. */
@@ -28,7 +28,8 @@ interface DataObject {
   /** Whether it has the policy that isolates tenants. */
   guarded: boolean;
   /**
-   * Whether it is a materialized view. Nothing on such a view shows whether a migration created it.
+   * Whether it is a materialized view or a column's sequence. Nothing on these shows whether a
+   * migration created them.
    */
   derived: boolean;
 }
@@ -39,11 +40,12 @@ interface DataObject {
  */
 const DATA_OBJECTS = `
   select format('%s %s', kind, c.oid::regclass) as name,
-    case when nspname = $1::text and relkind <> 'S' then relname::text end as table,
+    case when nspname = $1::text then relname::text end as relation,
     format('%s %I', kind, relname) as part,
     exists (select from aclexplode(relacl) join pg_roles r on r.oid = grantee where rolname = ${likelyRoleOf('$3')}) as granted,
     exists (select from pg_policy where polrelid = c.oid and polname = 'leasehold_tenant') as guarded,
-    relkind = 'm' as derived
+    relkind = 'm' or relkind = 'S' and exists (select from pg_depend
+      where classid = 'pg_class'::regclass and objid = c.oid and deptype in ('a', 'i')) as derived
   from pg_class c join pg_namespace n on n.oid = relnamespace,
     lateral (select case relkind when 'S' then 'sequence' when 'm' then 'materialized view' else 'table' end) k (kind)
   where relkind in ('r', 'p', 'm', 'S') and not relispartition and (nspname = $1::text or $2 and nspname !~ ${OWN_SCHEMAS})
@@ -65,11 +67,11 @@ export async function separateExtras(
   const migrated = typeof migratedParts === 'object' ? migratedParts : undefined;
   const globalTables = modules.globalTables(placement.store);
   const isMigrated = (object: DataObject, table: Table | undefined): boolean => {
-    if (object.table === null) return false;
+    if (object.relation === null) return false;
     if (migrated) return Object.hasOwn(migrated.shape, object.part);
     if (migratedParts === 'all' || object.derived) return true;
     // Without a comparison, go by the policy and the grants that migrated tables get.
-    return table ? object.guarded : object.granted || globalTables.includes(object.table);
+    return table ? object.guarded : object.granted || globalTables.includes(object.relation);
   };
   const shared = placement.mode === 'shared';
   const attached = await findAttachedRows(client, schema, key);
@@ -89,7 +91,7 @@ export async function separateExtras(
   const tables: Table[] = [];
   const extras: string[] = [];
   for (const object of rows) {
-    const table = session.tables.find(({ name }) => name === object.table);
+    const table = session.tables.find(({ name }) => name === object.relation);
     if (!isMigrated(object, table)) {
       if (await mayHoldTenantData(object, table)) extras.push(object.name);
     } else if (table) {

@@ -3,7 +3,7 @@ import { IS_BEING_MIGRATED } from '../../postgres/migration-lock-key.ts';
 /** Something in a placement through which one tenant could reach another's rows. */
 export interface IsolationFault {
   kind: 'role' | 'policy' | 'column' | 'key' | 'view' | 'rule' | 'function' | 'privilege';
-  /** The role, table, key, view, rule or function. */
+  /** The role, table, key, view, rule, function or sequence. */
   subject: string;
   problem: string;
   remedy: string;
@@ -59,7 +59,7 @@ const COMMON_TABLES = `
       select oid, relname, relnamespace, relkind, relowner, reloptions, relrowsecurity, relforcerowsecurity
       from pg_class where oid = d.objid offset 0) c
     where d.refclassid = 'pg_namespace'::regclass and d.refobjid = (select oid from placement_schema)
-      and d.classid = 'pg_class'::regclass and c.relkind in ('r', 'p', 'v', 'm', 'f')
+      and d.classid = 'pg_class'::regclass and c.relkind in ('r', 'p', 'v', 'm', 'f', 'S')
       and not ${inExtension('pg_class', 'c.oid')}
   ),
   tenant_tables as (select * from relations where relkind in ('r', 'p') and tenant_column is not null),
@@ -247,6 +247,13 @@ const PRIVILEGES = `
     'Revoke TRUNCATE on it.',
     format('revoke truncate on %s from %s', name, (table grantees))
   from tenant_tables t where exists (select from requests where has_table_privilege(requests.oid, t.oid, 'truncate'))
+
+  union all
+  select 'privilege', name, 'is a sequence that requests can set back, so that ids would be given twice',
+    'Revoke UPDATE on it. Requests need only USAGE.',
+    format('revoke update on sequence %s from %s', name, (table grantees))
+  from relations s
+  where relkind = 'S' and exists (select from requests where has_table_privilege(requests.oid, s.oid, 'update'))
 
   union all
   select 'privilege', name, 'has no tenant_id, and can be changed by requests',

@@ -39,6 +39,10 @@ const stagedColumns = ({ columns }: Table): string => columns.map((_, n) => `c${
 export const stagedValues = (table: Table): string =>
   `${rowHash(table)} as hash, ${table.columns.map(({ sql }, n) => `t.${sql} as c${n}`).join()}`;
 
+/** SQL that selects one column of the stage's added rows, as `id`. */
+export const selectStaged = (session: CopySession, table: Table, { name }: Column): string =>
+  `select ${stageColumn(table, name)} as id from ${stageOf(session, table)} where added`;
+
 /**
  * Creates the table's stage for this transaction. Returns its name and column list, for a COPY into
  * it.

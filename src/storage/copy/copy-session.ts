@@ -1,6 +1,7 @@
 import pg from 'pg';
 import type { History } from '../../modules/module-set.ts';
 import type { OwnerSession } from '../../postgres/owner-session.ts';
+import type { Query } from '../../postgres/query.ts';
 import type { Placement } from '../../registry/records.ts';
 import { EXACT_TEXT } from '../catalog/formats.ts';
 import { readHistory } from '../catalog/placement-history.ts';
@@ -10,18 +11,22 @@ import { exemptPolicies } from '../migrate/exempt-policies.ts';
 import { shareMigrationLock } from '../migrate/migration-lock.ts';
 import { readExtensionSchemas } from '../catalog/extension-schemas.ts';
 import { ownerSearchPath } from '../../postgres/search-path.ts';
+import { describeSequences, type Sequence } from '../sequences/describe-sequences.ts';
 import { exemptTriggers } from './exempt-triggers.ts';
 import { describeTables, type Table } from './tables.ts';
 
 /** An owner's connection that is set up to read or write one tenant's rows in one placement. */
 export interface CopySession extends ResidentSql {
   readonly client: OwnerSession;
+  /** Runs a statement on `client`, and gives its rows. */
+  readonly query: Query;
   readonly placement: Placement;
   readonly schema: string;
   readonly key: string;
   /** The tenant's key, as SQL. */
   readonly tenant: string;
   readonly tables: Table[];
+  readonly sequences: Sequence[];
   readonly history: History;
 }
 
@@ -58,14 +63,18 @@ export async function openCopySession(
   await shareMigrationLock(client, schema);
   await exemptPolicies(client, schema);
   await exemptTriggers(client, schema);
+  const query: Query = async <R>(text: string, values?: unknown[]) =>
+    (await client.query<R>(text, values)).rows;
   return {
     client,
+    query,
     placement,
     schema,
     key,
     tenant: `${pg.escapeLiteral(key)}::uuid`,
     ...residentSql(placement, key),
     tables: await describeTables(client, schema),
+    sequences: await describeSequences(query, schema),
     history: await readHistory(client, schema),
   };
 }

@@ -1,6 +1,7 @@
 import { objectsIn } from '../../postgres/search-path.ts';
 import { likelyRoleOf } from '../../postgres/role-of-login.ts';
 import { readSchemaStripper } from '../schema-stripper.ts';
+import { sequenceOptions } from '../sequences/tenant-sequences.ts';
 import type { CopySession } from './copy-session.ts';
 import { KEY_INDEX_PREFIX } from './key-indexes.ts';
 import { summaryQuery } from '../summary-query.ts';
@@ -54,12 +55,13 @@ const SCHEMA_OBJECTS = `
   columns as (
     select a.*, c.*, ${identify('classid', 'objid')} as owner
     from objects, lateral (select relkind, relispartition from pg_class where oid = objid offset 0) c, lateral (
-      select attrelid, attname, attnotnull, attgenerated, attacl from pg_attribute
+      select attrelid, attname, attnotnull, attgenerated, attidentity, attacl from pg_attribute
       where attrelid = objid and attnum > 0 and not attisdropped offset 0) a
     where classid = 'pg_class'::regclass and relkind not in ('i', 'I')
   )
   select ${identify('classid', 'objid')} as name, parent,
     case classid when 'pg_proc'::regclass then (select prosrc from pg_proc where oid = objid)
+      when 'pg_class'::regclass then ${sequenceOptions('objid')}
       when 'pg_type'::regclass then array(select enumlabel from pg_enum where enumtypid = objid order by enumsortorder)::text end as source,
     case classid when 'pg_constraint'::regclass then replace(pg_get_constraintdef(objid), ' NOT VALID', '')
       when 'pg_class'::regclass then coalesce(pg_get_indexdef(objid), pg_get_viewdef(objid)) end as definition,
@@ -74,7 +76,9 @@ const SCHEMA_OBJECTS = `
     and not exists (select from pg_class where classid = 'pg_class'::regclass and oid = objid and relkind = 'i' and relname ~ '^${KEY_INDEX_PREFIX}')
     and coalesce(parent, '') !~ '_leasehold_default"?$'
 
-  union all select format('column %I of %s', attname, owner), owner, concat_ws(' ', attnotnull, attgenerated), null, null, null
+  union all select format('column %I of %s', attname, owner), owner,
+    concat_ws(' ', attnotnull, attgenerated, attidentity, case when attidentity <> '' then
+      ${sequenceOptions('pg_get_serial_sequence(attrelid::regclass::text, attname)::regclass')} end), null, null, null
   from columns where not relispartition and relkind in ('r', 'p')
 
   union all select distinct format('rights of %s on column %I of %s', grantee::regrole, attname, attrelid::regclass), owner, null, null, null, null

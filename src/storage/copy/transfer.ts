@@ -2,7 +2,8 @@ import { Readable } from 'node:stream';
 import { LeaseholdError } from '../../errors.ts';
 import { formatList } from '../../format-list.ts';
 import { checkNoOutsideDependents } from '../remove/outside-dependents.ts';
-import { applyChanges, createStage, stagedValues } from './apply-changes.ts';
+import { readPositions, type SequencePosition } from '../sequences/sequence-positions.ts';
+import { applyChanges, createStage, selectStaged, stagedValues } from './apply-changes.ts';
 import { findExtras } from './find-extras.ts';
 import { fitColumns } from './fit-columns.ts';
 import { addKeyIndexes } from './key-indexes.ts';
@@ -13,6 +14,7 @@ import { loadRows } from './load-rows.ts';
 import { copyIn, copyOut, readRows, type RowStream } from './row-streams.ts';
 import type { CopySession } from './copy-session.ts';
 import { describeTables, type Table } from './tables.ts';
+import { TargetSequences } from './target-sequences.ts';
 
 const SNAPSHOT = 'begin isolation level repeatable read';
 
@@ -72,6 +74,9 @@ export class Transfer {
   readonly #origins: Map<Table, Table>;
   /** SQL for the attempt's rows of the change log, to follow FROM. */
   readonly #changes: string;
+  readonly #sequences: TargetSequences;
+  /** Where the source's sequences were when the changes were taken, until `apply` has used it. */
+  #positions: SequencePosition[] | undefined;
   #staged: Table[] = [];
   #held: TableChanges[] | undefined;
 
@@ -90,7 +95,9 @@ export class Transfer {
         `${uncaptured.sql} lacks the trigger that records changes during a move. As the owner, run: call leasehold_catalog.protect('${uncaptured.sql}')`,
       );
     }
-    return new Transfer(source, target, move, withoutExtras, comparison);
+    const transfer = new Transfer(source, target, move, withoutExtras, comparison);
+    await transfer.#sequences.check(await readPositions(source.query, source.sequences));
+    return transfer;
   }
 
   private constructor(
@@ -106,6 +113,7 @@ export class Transfer {
     this.target = target;
     this.#move = move;
     this.#origins = origins;
+    this.#sequences = new TargetSequences(target, move);
     this.#changes = `leasehold_catalog.changes where tenant = ${source.tenant} and move = '${move}'`;
   }
 
@@ -121,6 +129,7 @@ export class Transfer {
       arrived,
     });
     await this.source.client.query('commit');
+    await this.#sequences.noteIds(this.target.tables);
     // Catching up deletes rows, and must be quick during the pause.
     await addKeyIndexes(this.target);
   }
@@ -165,7 +174,7 @@ export class Transfer {
    */
   async take(): Promise<number> {
     const count = await this.#stage(await this.#netChanges());
-    await this.source.client.query('commit');
+    await this.#finishTaking();
     return count;
   }
 
@@ -177,16 +186,30 @@ export class Transfer {
       for await (const chunk of read()) chunks.push(chunk);
       held.push({ table, read: () => Readable.from(chunks) });
     }
-    await this.source.client.query('commit');
+    await this.#finishTaking();
     this.#held = held;
   }
 
-  /** Applies the changes that were taken, and commits. It uses only the target's connection. */
+  /**
+   * Applies the changes that were taken, commits, and raises the target's sequences. It uses only
+   * the target's connection. Every round raises them, so that the one in the pause has little to do.
+   */
   async apply(): Promise<void> {
     if (this.#held) await this.#stage(this.#held);
     this.#held = undefined;
     if (this.#staged.length > 0) await applyChanges(this.target, this.#staged);
+    await this.#sequences.noteIds(this.#staged, (table, column) =>
+      selectStaged(this.target, table, column),
+    );
     await this.target.client.query('commit');
+    if (this.#positions) await this.#sequences.raise(this.#positions);
+    this.#positions = undefined;
+  }
+
+  async #finishTaking(): Promise<void> {
+    const { client, query, sequences } = this.source;
+    await client.query('commit');
+    this.#positions = await readPositions(query, sequences);
   }
 
   /** Takes the changes from the log. They can be read until the caller commits on the source. */

@@ -5,7 +5,7 @@ import {
   ISOLATION_FAULTS,
   type IsolationFault,
 } from '../../serving/isolation/isolation-faults.ts';
-import { TENANT_SEQUENCES } from '../sequences/tenant-sequences.ts';
+import { SEQUENCE_GRANTS } from '../sequences/sequence-grants.ts';
 
 interface Relation {
   name: string;
@@ -32,11 +32,6 @@ const RELATIONS = `
   from pg_class c
   where relnamespace = (select oid from pg_namespace where nspname = $1::text) and relkind in ('r', 'p', 'v')
     and not exists (select from pg_depend where classid = 'pg_class'::regclass and objid = c.oid and deptype = 'e')`;
-
-const CLOSED_SEQUENCES = `
-  select format('%I.%I', $1::text, relname) as name from (${TENANT_SEQUENCES}) s
-  where not exists (select from aclexplode(relacl)
-    where grantee = (select oid from pg_roles where rolname = $2) and privilege_type = 'USAGE')`;
 
 export interface ProtectOptions {
   schema: string;
@@ -76,9 +71,8 @@ export async function protectTables(
     if (kind === 'v' || tenant) rights = 'select, insert, update, delete';
     if (!readable || (tenant && !guarded)) steps.push(`grant ${rights} on ${name} to ${role}`);
   }
-  // USAGE allows `nextval`, and not `setval`.
-  const sequences = await client.query<{ name: string }>(CLOSED_SEQUENCES, [schema, login]);
-  for (const { name } of sequences.rows) steps.push(`grant usage on sequence ${name} to ${role}`);
+  const sequenceGrants = await client.query<{ sql: string }>(SEQUENCE_GRANTS, [schema, login]);
+  steps.push(...sequenceGrants.rows.map(({ sql }) => sql));
   await client.query(steps.join(';'));
   if (!final) return;
   const faults = await client.query<IsolationFault>(ISOLATION_FAULTS, [schema, login]);

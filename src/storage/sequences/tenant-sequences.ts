@@ -17,3 +17,7 @@ export const TENANT_SEQUENCES = `
   where classid = 'pg_class'::regclass and relkind = 'S' and not in_extension and pg_has_role(relowner, 'usage')
     and (select bool_or(exists (select from pg_attribute where attrelid = relation and attname = 'tenant_id'))
       from (${columnsUsing('s.oid')}) users) is not false`;
+
+/** An SQL expression for the options that decide which numbers the sequence gives, as text. */
+export const sequenceOptions = (sequence: string): string =>
+  `(select concat_ws(' ', seqincrement, seqmin, seqmax, seqcycle) from pg_sequence where seqrelid = ${sequence})`;
