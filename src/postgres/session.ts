@@ -57,6 +57,8 @@ const callbackFrames = new AsyncLocalStorage<CallbackFrame>();
 export class Session implements SendingSession {
   tenantInfo: SessionTenant;
   minPosition = 0n;
+  /** Whether it serves a guest. Set before the first statement, and never changed after it. */
+  guest = false;
   active = true;
   readonly signal = new Interrupt();
   readonly #host: SessionHost;

@@ -55,6 +55,9 @@ export class RegistryCache<T> {
   readonly #registry: Registry;
   readonly #maxStaleMs: number;
   readonly #entries: LRUCache<string, Entry<T>>;
+  readonly #maxEntries: number;
+  /** The cached names that no tenant has, oldest first. */
+  readonly #unknownNames = new Set<string>();
   readonly #namesBySubject = new Map<string, Set<string>>();
   /**
    * The lookups in progress, each with the subjects of the notifications that have arrived since it
@@ -78,11 +81,13 @@ export class RegistryCache<T> {
     this.#registry = registry;
     this.build = build;
     this.#maxStaleMs = settings.maxStaleMs;
+    this.#maxEntries = settings.maxCachedTenants;
     this.#entries = new LRUCache({
       maxSize: settings.maxCachedTenants,
       sizeCalculation: () => 1,
       dispose: ({ subjects }, name) => {
         this.#doubts.delete(name);
+        this.#unknownNames.delete(name);
         for (const subject of subjects) {
           const names = this.#namesBySubject.get(subject);
           names?.delete(name);
@@ -97,6 +102,10 @@ export class RegistryCache<T> {
     });
     listener.on('connected', () => this.#onConnected());
     this.#evictionTimer = setInterval(() => this.#evictUnused(), EVICTION_INTERVAL_MS).unref();
+  }
+
+  has(name: string): boolean {
+    return this.#entries.has(name);
   }
 
   /** Returns a promise only if the name has to be looked up in the registry. */
@@ -176,7 +185,14 @@ export class RegistryCache<T> {
     const missed = (this.#doubts.get(name)?.since ?? KNOWN_TO_DIFFER) !== KNOWN_TO_DIFFER;
     if (missed && before && (before.key !== record?.key || before.status !== record.status))
       this.#registry.localChanges.emit('change', `tenant:${before.key}`);
+    // Anybody can make up names, so in a full cache they go first, and never displace a tenant.
+    if (this.#entries.size >= this.#maxEntries && !this.#entries.has(name)) {
+      const [oldestUnknown] = this.#unknownNames;
+      if (oldestUnknown !== undefined) this.#entries.delete(oldestUnknown);
+      else if (!record) return;
+    }
     this.#entries.set(name, entry);
+    if (!record) this.#unknownNames.add(name);
     for (const subject of entry.subjects) {
       const names = this.#namesBySubject.get(subject) ?? new Set();
       names.add(name);

@@ -5,6 +5,11 @@ import type { Interrupt } from './interrupt.ts';
 /** Who asks for a resource, and how much of it they may have. */
 export interface Requester {
   readonly tenant: string;
+  /**
+   * Whether nobody has signed in. A tenant's guests are counted apart from its other callers, and
+   * get half of each of its limits.
+   */
+  readonly guest?: boolean | undefined;
   /** How many of the resources the tenant may hold at once. The default is half of them. */
   readonly maxHeld?: number | undefined;
   /** How many of the tenant's callers may wait. The default is half of the queue. */
@@ -33,17 +38,28 @@ export interface FairQueueOptions<Need> {
   explain?(need: Need): Error | undefined;
 }
 
+/** The key of a requester's line. No tenant's id has a space. */
+const lineOf = ({ tenant, guest }: Requester): string => (guest ? `guests of ${tenant}` : tenant);
+
+/** The part of a limit that guests get. */
+const guestShare = (limit: number): number => Math.ceil(limit / 2);
+
 /**
  * A queue of callers who wait for a resource. Each tenant has its own line, and the lines take
  * turns. The queue counts what each tenant holds, but only its owner knows whether a resource is
  * free.
+ *
+ * A tenant's guests have a second line. Anybody can be a guest of every tenant at once, so all
+ * guests together hold at most half of the resources, and wait in places of their own.
  */
 export class FairQueue<Need, Grant> {
   readonly #options: FairQueueOptions<Need>;
   readonly #held = new Map<string, number>();
-  /** The waiters of each tenant. The first line has the next turn, and no line is empty. */
+  /** The waiters by `lineOf`. The first line has the next turn, and no line is empty. */
   readonly #lines = new Map<string, Waiter<Need, Grant>[]>();
   #waiting = 0;
+  #waitingGuests = 0;
+  #heldByGuests = 0;
   #closedBy: Error | undefined;
 
   constructor(options: FairQueueOptions<Need>) {
@@ -59,7 +75,8 @@ export class FairQueue<Need, Grant> {
    * cap, if it has callers waiting already, or if the queue is closed.
    */
   tryHold(requester: Requester): boolean {
-    if (this.#closedBy || this.#lines.has(requester.tenant) || this.#atCap(requester)) return false;
+    if (this.#closedBy || this.#lines.has(lineOf(requester)) || this.#atCap(requester))
+      return false;
     this.#count(requester, 1);
     return true;
   }
@@ -71,17 +88,19 @@ export class FairQueue<Need, Grant> {
   /** Resolves when the owner serves the caller. Rejects on abort, overflow or timeout. */
   wait(requester: Requester, need: Need): Promise<Grant> {
     const { clock, timeoutMs } = this.#options;
-    const { signal } = requester;
+    const { signal, guest } = requester;
+    const key = lineOf(requester);
     return new Promise((resolve, reject) => {
       if (this.#closedBy) throw this.#closedBy;
       signal?.throwIfAborted();
       const leave = (): void => {
         cancelDeadline();
         signal?.removeEventListener('abort', abort);
-        const line = this.#lines.get(requester.tenant) ?? [];
+        const line = this.#lines.get(key) ?? [];
         line.splice(line.indexOf(waiter), 1);
-        if (line.length === 0) this.#lines.delete(requester.tenant);
+        if (line.length === 0) this.#lines.delete(key);
         this.#waiting--;
+        if (guest) this.#waitingGuests--;
       };
       const waiter: Waiter<Need, Grant> = {
         requester,
@@ -101,10 +120,11 @@ export class FairQueue<Need, Grant> {
         waiter.reject(this.#timeoutError(waiter)),
       );
       signal?.addEventListener('abort', abort);
-      const line = this.#lines.get(requester.tenant);
+      const line = this.#lines.get(key);
       if (line) line.push(waiter);
-      else this.#lines.set(requester.tenant, [waiter]);
+      else this.#lines.set(key, [waiter]);
       this.#waiting++;
+      if (guest) this.#waitingGuests++;
     });
   }
 
@@ -114,19 +134,27 @@ export class FairQueue<Need, Grant> {
    */
   trim(requester: Requester): void {
     const { maxWaiting, resource } = this.#options;
-    const line = this.#lines.get(requester.tenant) ?? [];
-    const maxLineLength = requester.maxWaiting ?? Math.ceil(maxWaiting / 2);
+    const { tenant, guest = false } = requester;
+    const line = this.#lines.get(lineOf(requester)) ?? [];
+    const tenantMax = requester.maxWaiting ?? Math.ceil(maxWaiting / 2);
+    const maxLineLength = guest ? guestShare(tenantMax) : tenantMax;
+    const isOverfull = guest
+      ? this.#waitingGuests > guestShare(maxWaiting)
+      : this.#waiting - this.#waitingGuests > maxWaiting;
     if (
       line.length > maxLineLength &&
       (this.#atCap(requester) || requester.maxWaiting !== undefined)
     ) {
-      const message = `Tenant ${requester.tenant} already has ${maxLineLength} callers waiting for ${resource}.`;
+      const message = `Tenant ${tenant} already has ${maxLineLength} ${guest ? 'guests' : 'callers'} waiting for ${resource}.`;
       line.at(-1)?.reject(new LeaseholdError('TENANT_BUSY', message));
-    } else if (this.#waiting > maxWaiting) {
+    } else if (isOverfull) {
       // The longest line loses a waiter, so that one tenant's flood cannot keep others out of the
       // queue.
       let longest = line;
-      for (const other of this.#lines.values()) if (other.length > longest.length) longest = other;
+      for (const other of this.#lines.values()) {
+        const isSameKind = (other[0]?.requester.guest ?? false) === guest;
+        if (isSameKind && other.length > longest.length) longest = other;
+      }
       longest.at(-1)?.reject(this.#exhausted('The queue is full'));
     }
   }
@@ -141,14 +169,14 @@ export class FairQueue<Need, Grant> {
   }
 
   serve(waiter: Waiter<Need, Grant>, grant: Grant): void {
-    const { tenant } = waiter.requester;
+    const key = lineOf(waiter.requester);
     this.#count(waiter.requester, 1);
     waiter.resolve(grant);
-    const line = this.#lines.get(tenant);
+    const line = this.#lines.get(key);
     if (!line) return;
     // Inserting the line again moves it to the end of the map's order.
-    this.#lines.delete(tenant);
-    this.#lines.set(tenant, line);
+    this.#lines.delete(key);
+    this.#lines.set(key, line);
   }
 
   needs(): Set<Need> {
@@ -168,17 +196,26 @@ export class FairQueue<Need, Grant> {
   }
 
   #capOf(requester: Requester): number {
-    return requester.maxHeld ?? Math.ceil(this.#options.max / 2);
+    const { max } = this.#options;
+    const cap = requester.maxHeld ?? Math.ceil(max / 2);
+    return requester.guest ? guestShare(Math.min(cap, max)) : cap;
+  }
+
+  #atOwnCap(requester: Requester): boolean {
+    return (this.#held.get(lineOf(requester)) ?? 0) >= this.#capOf(requester);
   }
 
   #atCap(requester: Requester): boolean {
-    return (this.#held.get(requester.tenant) ?? 0) >= this.#capOf(requester);
+    if (requester.guest && this.#heldByGuests >= guestShare(this.#options.max)) return true;
+    return this.#atOwnCap(requester);
   }
 
-  #count({ tenant }: Requester, change: number): void {
-    const held = (this.#held.get(tenant) ?? 0) + change;
-    if (held > 0) this.#held.set(tenant, held);
-    else this.#held.delete(tenant);
+  #count(requester: Requester, change: number): void {
+    const key = lineOf(requester);
+    const held = (this.#held.get(key) ?? 0) + change;
+    if (held > 0) this.#held.set(key, held);
+    else this.#held.delete(key);
+    if (requester.guest) this.#heldByGuests += change;
   }
 
   #timeoutError({ requester, need }: Waiter<Need, Grant>): Error {
@@ -186,9 +223,17 @@ export class FairQueue<Need, Grant> {
     if (!this.#atCap(requester) || this.#capOf(requester) >= max) {
       return this.#options.explain?.(need) ?? this.#exhausted(`Waited ${timeoutMs} ms`);
     }
+    if (!this.#atOwnCap(requester)) {
+      const message = `Waited ${timeoutMs} ms: guests hold all ${guestShare(max)} ${resource} that they may.`;
+      return new LeaseholdError('POOL_EXHAUSTED', message);
+    }
+    const { tenant, guest } = requester;
+    const holder = guest
+      ? `The guests of tenant ${tenant} held their`
+      : `Tenant ${tenant} held its`;
     return new LeaseholdError(
       'TENANT_BUSY',
-      `Tenant ${requester.tenant} held its ${this.#capOf(requester)} ${resource} for all of the ` +
+      `${holder} ${this.#capOf(requester)} ${resource} for all of the ` +
         `${timeoutMs} ms that this caller waited. Send less at once, or raise the tenant's limits.`,
     );
   }

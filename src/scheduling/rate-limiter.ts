@@ -8,10 +8,13 @@ const MS_PER_SECOND = 1000;
 export class RateLimiter {
   readonly #buckets: LRUCache<string, { tokens: number; at: number }>;
   readonly #clock: Clock;
+  readonly #counted: string;
 
-  constructor(maxTenants: number, clock: Clock) {
+  /** `counted` says in error messages what the rate is of. */
+  constructor(maxTenants: number, clock: Clock, counted = 'requests') {
     this.#buckets = new LRUCache({ maxSize: maxTenants, sizeCalculation: () => 1 });
     this.#clock = clock;
+    this.#counted = counted;
   }
 
   /** Throws `TENANT_BUSY` when the tenant is past its rate. */
@@ -21,7 +24,7 @@ export class RateLimiter {
     const last = this.#buckets.get(tenant) ?? { tokens: burst, at };
     const tokens = Math.min(burst, last.tokens + ((at - last.at) / MS_PER_SECOND) * perSecond);
     if (tokens < 1) {
-      const message = `Tenant ${tenant} is past its ${perSecond} requests a second.`;
+      const message = `Tenant ${tenant} is past its ${perSecond} ${this.#counted} a second.`;
       const retryAfterMs = ((1 - tokens) / perSecond) * MS_PER_SECOND;
       throw new LeaseholdError('TENANT_BUSY', message, { retryAfterMs });
     }

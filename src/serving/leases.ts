@@ -37,6 +37,8 @@ interface Events {
 export interface LeaseRequest {
   /** The route or job that needs the lease. Warnings in the log name it. */
   readonly purpose: string;
+  /** Whether it is a request without a caller. See `Requester`. */
+  readonly guest?: boolean | undefined;
   /** Ends the wait for a context. `open` reads it only if the caller has to wait. */
   readonly signal?: AbortSignal | undefined;
   /** Read when the lease ends. Work that failed is expected to leave changes unflushed. */
@@ -46,12 +48,14 @@ export interface LeaseRequest {
 /** Presents a lease request to the context pool's fair queue, with its tenant's limits. */
 class ContextRequester implements Requester {
   readonly tenant: string;
+  readonly guest: boolean;
   readonly maxHeld: number | undefined;
   readonly maxWaiting: number | undefined;
   readonly #request: LeaseRequest;
 
   constructor({ id, limits }: SessionTenant, request: LeaseRequest) {
     this.tenant = id;
+    this.guest = request.guest ?? false;
     this.maxHeld = limits.maxContexts;
     this.maxWaiting = limits.maxWaiting;
     this.#request = request;
@@ -113,6 +117,11 @@ export class Leases extends EventEmitter<Events> implements LeaseHost, SessionHo
     return requireActive(found, name);
   }
 
+  /** Whether `find` can usually answer for that name without asking the registry. */
+  isCached(name: string): boolean {
+    return this.#tenants.has(name);
+  }
+
   /** Wraps a record so that it can have leases, whatever its status. The result is not cached. */
   serve(record: TenantRecord): ServedTenant {
     return this.#tenants.build(record);
@@ -132,6 +141,7 @@ export class Leases extends EventEmitter<Events> implements LeaseHost, SessionHo
     const beganAt = performance.now();
     const reporter = new LeaseReporter(this.#log, tenant.id, request);
     const session = new Session(tenant, this, reporter);
+    session.guest = requester.guest;
     const leakTimer = setTimeout(warnOfLeak, this.#settings.pool.leakWarningMs, reporter, session);
     const lease = new Lease(session, context, this, (leftOpen) => {
       clearTimeout(leakTimer);

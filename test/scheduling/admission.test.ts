@@ -65,3 +65,37 @@ t.test('a rate allows one second of requests at once, then says when to return',
   await clock.advance(250);
   t.doesNotThrow(() => rates.take('a', 4));
 });
+
+const guest = { guest: true };
+
+t.test("guests have half of a tenant's cap and line, beside its own", async (t) => {
+  const { clock, admission, log, enter } = setUp({ max: 100 });
+  const limits = { maxHeld: 4, maxWaiting: 2 };
+  for (let n = 0; n < 4; n++) void enter('a', { ...limits, ...guest });
+  await clock.advance(0);
+  t.same(log.splice(0), ['a', 'a', 'a TENANT_BUSY']);
+  for (let n = 0; n < 6; n++) void enter('a', limits);
+  await clock.advance(0);
+  t.same([log.splice(0), admission.waiting], [['a', 'a', 'a', 'a'], 3]);
+  admission.leave({ tenant: 'a', ...guest });
+  t.same([admission.inside, admission.waiting], [6, 2], 'a guest makes room for a guest');
+});
+
+t.test('the guests of all tenants together leave half of the pool', async (t) => {
+  const { clock, log, enter } = setUp({ max: 4 });
+  for (const tenant of 'abc') void enter(tenant, guest);
+  for (const tenant of 'xy') void enter(tenant);
+  await clock.advance(1000);
+  t.same(log, ['a', 'b', 'x', 'y', 'c POOL_EXHAUSTED']);
+});
+
+t.test('guests and callers do not take places in the queue from each other', async (t) => {
+  const { clock, admission, log, enter } = setUp({ max: 1, maxWaiting: 2 });
+  void enter('x');
+  for (const tenant of 'ab') void enter(tenant, guest);
+  for (const tenant of 'ccd') void enter(tenant);
+  void enter('e', guest);
+  await clock.advance(0);
+  t.same(log, ['x', 'b POOL_EXHAUSTED', 'c POOL_EXHAUSTED', 'e POOL_EXHAUSTED']);
+  t.equal(admission.waiting, 3);
+});
