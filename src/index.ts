@@ -1,5 +1,7 @@
 export type { Caller } from './auth/caller.ts';
+export type { Identity } from './config/auth-config.ts';
 export type { LeaseholdConfig } from './config/config.ts';
+export type { FormatError, Problem } from './config/error-format.ts';
 export {
   compileQuery,
   type CompiledQuery,
@@ -14,6 +16,7 @@ export { leasehold } from './http/plugin.ts';
 export { tenantRoutes } from './http/request/tenant-routes-plugin.ts';
 export type { ForEachTenantOptions, Leasehold } from './http/leasehold-api.ts';
 export type { RouteOptions, TenantScope } from './http/route-types.ts';
+export type { Tenants } from './http/tenants-api.ts';
 export { nextNumber } from './modules/next-number.ts';
 export { defineModel } from './modules/define-model.ts';
 export {

@@ -1,3 +1,4 @@
+import type { FastifyRequest } from 'fastify';
 import type { JSONWebKeySet } from 'jose';
 
 /** The parts of a request that can name a tenant. A Fastify request satisfies this type. */
@@ -9,8 +10,8 @@ export interface TenantRequest {
 }
 
 /**
- * Where a request names the tenant that it is for, among the tenants that its token lists. Set
- * exactly one of `header`, `subdomainOf`, `param`, `query` and `resolve`.
+ * Where a request names the tenant that it is for: one of its caller's tenants, or any tenant on an
+ * `anonymous` route. Set exactly one of `header`, `subdomainOf`, `param`, `query` and `resolve`.
  */
 export interface TenantChoice {
   /** The name of a header, such as `x-tenant`. */
@@ -70,6 +71,11 @@ export interface IssuerConfig {
    */
   tenantClaim?: ClaimPath | false;
   /**
+   * The claim that must hold the tenant's `uid`, or a list with it. It keeps a token from working
+   * for a later tenant of the same id. Default: none.
+   */
+  tenantUidClaim?: ClaimPath;
+  /**
    * A token is refused if one of these claims has the given value, or one of a list of values:
    * `{ sts: 'pending' }` for Clerk. A token without the claim is accepted.
    */
@@ -91,10 +97,51 @@ export interface IssuerConfig {
   adminFromTenantRoles?: boolean;
 }
 
+/**
+ * A caller, as `auth.authenticate` describes it.
+ *
+ * ```ts
+ * import type { Identity, Tenant } from 'leasehold';
+ *
+ * const ofApiKey = (tenant: Tenant, key: { id: string; scopes: string[] }): Identity => ({
+ *   tenant: tenant.id,
+ *   tenantUid: tenant.uid,
+ *   subject: `key:${key.id}`,
+ *   scopes: key.scopes,
+ * });
+ * ```
+ */
+export interface Identity {
+  /** The id or an alias of the one tenant that the caller may act for. */
+  tenant: string;
+  /** If given, the request gets 401 unless this is the tenant's `uid`. */
+  tenantUid?: string | null | undefined;
+  /** Becomes `request.auth.subject`. */
+  subject?: string | null | undefined;
+  /** Become `request.auth.scopes`, without the admin scope. */
+  scopes?: readonly string[] | null | undefined;
+  /** Become `request.auth.claims`. */
+  claims?: object | null | undefined;
+}
+
+type NoIdentity = undefined | null | false | '' | 0 | void;
+
 /** The `auth` key of the configuration. */
 export interface AuthConfig {
   /** The accepted identity providers. If there are none, every token is refused. */
   issuers?: IssuerConfig[];
+  /**
+   * The application's own way to know the caller, such as a session cookie or an API key. It runs
+   * before the token, the body and the lease, and never on admin routes. A falsy answer leaves the
+   * request to its token, and a throw refuses it. `chosenTenant` is the id or alias that the request
+   * names by `tenantChoice`, which proves nothing about the caller.
+   */
+  authenticate?: (
+    request: FastifyRequest,
+    chosenTenant: string | undefined,
+  ) => Identity | NoIdentity | Promise<Identity | NoIdentity>;
+  /** The words that are accepted before a token in `Authorization`. Default `["Bearer"]`. */
+  schemes?: string[];
   /** The scope that the admin API requires. Default `leasehold:admin`. */
   adminScope?: string;
   /** How a request chooses a tenant. If unset, a token that lists several tenants is refused. */

@@ -25,6 +25,7 @@ const issuerSchema = Type.Object(
     allowHttp: Type.Optional(Type.Boolean()),
     algorithms: Type.Optional(texts),
     tenantClaim: Type.Union([text, texts, Type.Literal(false)], { default: 'tenant_id' }),
+    tenantUidClaim: Type.Optional(Type.Union([text, texts])),
     refusedClaims: Type.Optional(
       Type.Record(Type.String(), Type.Union([text, Type.Boolean(), texts])),
     ),
@@ -54,6 +55,11 @@ const tenantChoiceSchema = Type.Object(
 export const authSchema = Type.Object(
   {
     issuers: Type.Array(issuerSchema, { default: [] }),
+    authenticate: Type.Optional(Type.Function([], Type.Unknown())),
+    schemes: Type.Array(
+      Type.String({ pattern: '^[A-Za-z][\\w.+-]*$', description: 'one word, such as Bearer' }),
+      { minItems: 1, default: ['Bearer'] },
+    ),
     adminScope: Type.String({ pattern: '^\\S+$', default: DEFAULT_ADMIN_SCOPE }),
     tenantChoice: Type.Optional(tenantChoiceSchema),
     decorator: Type.String({

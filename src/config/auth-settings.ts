@@ -5,9 +5,12 @@ export type IssuerSettings = IssuerConfig &
   Required<Pick<IssuerConfig, 'audienceClaim' | 'tenantClaim' | 'scopeClaims' | 'admin'>>;
 
 /** {@link AuthConfig} with every default filled in. */
-export interface AuthSettings extends Required<Omit<AuthConfig, 'issuers' | 'tenantChoice'>> {
+export interface AuthSettings extends Required<
+  Omit<AuthConfig, 'issuers' | 'tenantChoice' | 'authenticate'>
+> {
   issuers: IssuerSettings[];
   tenantChoice?: TenantChoice;
+  authenticate?: AuthConfig['authenticate'];
 }
 
 /** Stands for the tenant in `issuer`. Spelled as in Microsoft Entra's discovery document. */

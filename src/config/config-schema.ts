@@ -118,6 +118,7 @@ export const configSchema = Type.Object(
       requestTimeoutMs: integerSetting(60_000, 1),
       cors: Optional(Type.Union([corsSchema, Type.Literal(false)])),
     }),
+    formatError: Optional(Type.Function([], Type.Unknown())),
     configurations: Type.Record(Type.String(), contextConfigurationSchema, { default: {} }),
     orm: Optional(Type.Object({})),
     warnUnflushed: Type.Boolean({ default: false }),

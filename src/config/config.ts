@@ -1,5 +1,6 @@
 import type { AuthConfig } from './auth-config.ts';
 import type { OrmOptions } from './orm-options.ts';
+import type { FormatError } from './error-format.ts';
 import type {
   ContextConfiguration,
   CorsSettings,
@@ -114,7 +115,7 @@ export interface LeaseholdConfig {
   secretKeys: string[];
   /** The servers by name. A tenant that names no server is placed on the first. */
   servers: Record<string, ServerConfig>;
-  /** Whose tokens are accepted, and how they name a tenant. */
+  /** How callers are identified, and how a request names its tenant. */
   auth?: AuthConfig;
   /** How physical connections are opened and kept. */
   connections?: ConnectionsConfig;
@@ -149,6 +150,11 @@ export interface LeaseholdConfig {
     /** Lets browsers call from other origins. Off by default. */
     cors?: CorsSettings | false;
   };
+  /**
+   * Gives errors the application's own format, on its routes with `config.leasehold` and in modules
+   * that have no `formatError`. Admin routes keep problem documents.
+   */
+  formatError?: FormatError;
   /** Named sets of options for a context. `read-only` is always defined. */
   configurations?: Record<string, ContextConfiguration>;
   /** MikroORM's options, for every model. One that would break isolation stops start-up. */

@@ -17,6 +17,8 @@ export const logLevelSchema = Type.Enum([
   'silent',
 ]);
 
+const rate = Type.Number({ exclusiveMinimum: 0, maximum: MAX_INT32 });
+
 /** The schema of a tenant's `limits`, and of their defaults in the configuration. */
 export const tenantLimitsSchema = Type.Object(
   {
@@ -25,7 +27,8 @@ export const tenantLimitsSchema = Type.Object(
     maxWaiting: Type.Optional(wholeNumber(0)),
     statementTimeoutMs: Type.Optional(wholeNumber(1)),
     idleTransactionMs: Type.Optional(wholeNumber(1)),
-    requestsPerSecond: Type.Optional(Type.Number({ exclusiveMinimum: 0, maximum: MAX_INT32 })),
+    requestsPerSecond: Type.Optional(rate),
+    anonymousRequestsPerSecond: Type.Optional(rate),
     logLevel: Type.Optional(logLevelSchema),
   },
   { additionalProperties: false },

@@ -82,6 +82,7 @@ export function buildSettings(
     },
     orm,
     warnUnflushed: config.warnUnflushed,
+    formatError: config.formatError,
     logLevel: config.logLevel,
     slowQueryMs: config.slowQueryMs,
     shutdownTimeoutMs: config.shutdownTimeoutMs,

@@ -1,6 +1,7 @@
 import type { ConnectionOptions } from 'node:tls';
 import type { AuthSettings } from './auth-settings.ts';
 import type { OrmOptions } from './orm-options.ts';
+import type { FormatError } from './error-format.ts';
 
 export type LogLevel = 'fatal' | 'error' | 'warn' | 'info' | 'debug' | 'trace' | 'silent';
 
@@ -60,6 +61,8 @@ export interface TenantLimits {
   /** A transaction that sends nothing for this long is rolled back. No limit by default. */
   idleTransactionMs?: number;
   requestsPerSecond?: number;
+  /** The rate of guests, counted apart from that of callers. Default: `requestsPerSecond`. */
+  anonymousRequestsPerSecond?: number;
   logLevel?: LogLevel;
 }
 
@@ -136,6 +139,7 @@ export interface Settings {
     cors?: CorsSettings;
   };
   auth: AuthSettings;
+  formatError: FormatError | undefined;
   /** Always includes `read-only`. */
   configurations: Record<string, ContextConfiguration>;
   orm: OrmOptions;

@@ -74,6 +74,7 @@ export const tenantPatchSchema = Type.Object(
           statementTimeoutMs: clearable(limits.statementTimeoutMs),
           idleTransactionMs: clearable(limits.idleTransactionMs),
           requestsPerSecond: clearable(limits.requestsPerSecond),
+          anonymousRequestsPerSecond: clearable(limits.anonymousRequestsPerSecond),
           logLevel: clearable(limits.logLevel),
         },
         closed,

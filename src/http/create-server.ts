@@ -1,8 +1,15 @@
 import { randomUUID } from 'node:crypto';
-import Fastify, { type FastifyInstance, type FastifyServerOptions } from 'fastify';
+import Fastify, {
+  type FastifyInstance,
+  type FastifyReply,
+  type FastifyRequest,
+  type FastifyServerOptions,
+} from 'fastify';
 import { resolveOptions, type LeaseholdOptions } from './leasehold-options.ts';
-import { leasehold } from './plugin.ts';
-import { sendProblem } from './send-problem.ts';
+import { leasehold, runtimeOf } from './plugin.ts';
+import type { ErrorStyle } from './errors/error-style.ts';
+import { sendProblemIn } from './errors/send-problem.ts';
+import { isUnder, mountsOf, styleFor } from './routes/module-mounts.ts';
 import { routeNotFound } from './routes/route-not-found.ts';
 
 /** Room for the headers other than the token. This is Node's default limit for all headers. */
@@ -17,7 +24,9 @@ export async function createServer(
   fastify: FastifyServerOptions = {},
 ): Promise<FastifyInstance> {
   const { logLevel, http, auth } = resolveOptions(options).settings;
-  const app = Fastify({
+  const sendUnrouted = (error: unknown, { url }: FastifyRequest, reply: FastifyReply): void =>
+    sendProblemIn(styleOfPath(app, url, options.prefix), error, reply);
+  const app: FastifyInstance = Fastify({
     logger: { level: logLevel },
     genReqId: () => randomUUID(),
     // Registering the tenants of a tenants file can take long. Each step has its own timeout.
@@ -25,13 +34,24 @@ export async function createServer(
     requestTimeout: http.requestTimeoutMs,
     return503OnClosing: false,
     routerOptions: { maxParamLength: 512 },
-    frameworkErrors: sendProblem,
+    frameworkErrors: sendUnrouted,
     ...{ http: { maxHeaderSize: auth.maxTokenBytes + OTHER_HEADERS_BYTES } },
     ...fastify,
   });
   app.setNotFoundHandler((request, reply) =>
-    sendProblem(routeNotFound(request.method), request, reply),
+    sendUnrouted(routeNotFound(request.method), request, reply),
   );
   await app.register(leasehold, options);
   return app;
+}
+
+/** The style for a request that has reached no route, by the longest prefix of its path. */
+function styleOfPath(app: FastifyInstance, url: string, pluginPrefix = ''): ErrorStyle {
+  const { settings, modules } = runtimeOf(app);
+  const isAt = (prefix: string): boolean => isUnder(url, pluginPrefix.replace(/\/$/, '') + prefix);
+  if (isAt('/admin')) return {};
+  const [mount] = mountsOf(settings, modules.all)
+    .filter(({ prefix }) => isAt(prefix))
+    .sort((a, b) => b.prefix.split('/').length - a.prefix.split('/').length);
+  return mount?.style ?? styleFor(settings);
 }

@@ -6,6 +6,7 @@ import { MAX_TIMER_MS } from '../scheduling/timer-limit.ts';
 import type { ServedTenant } from '../serving/served-tenant.ts';
 import { createTenantScope } from './request/tenant-scope.ts';
 import type { TenantScope } from './route-types.ts';
+import { createTenantsApi, type Tenants } from './tenants-api.ts';
 
 export interface WithTenantOptions {
   /** The named configuration of `em`, such as `read-only`. */
@@ -52,6 +53,9 @@ export interface ForEachTenantOptions extends WithTenantOptions {
  * ```
  */
 export interface Leasehold {
+  /** Registers, finds, changes, moves and removes tenants, as the admin API does. */
+  readonly tenants: Tenants;
+
   /**
    * Runs `work` with a lease for the tenant that has the given id or alias. The lease ends when
    * `work` returns or its promise settles.
@@ -95,6 +99,7 @@ export function createApi(runtime: Runtime): Leasehold {
     return leases.use(tenant, request, (lease) => run(lease, tenant));
   };
   return {
+    tenants: createTenantsApi(runtime),
     withTenant,
     async forEachTenant(work, options = {}) {
       checkTimeout(options.timeoutMs);

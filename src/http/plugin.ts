@@ -8,6 +8,7 @@ import { Counters } from '../observability/counters.ts';
 import { observeLeases } from '../observability/observe-leases.ts';
 import { startRuntime, type Runtime } from '../runtime.ts';
 import { addCors } from './cors.ts';
+import { setErrorStyle } from './errors/error-style.ts';
 import { createApi, type Leasehold } from './leasehold-api.ts';
 import { resolveOptions, type LeaseholdOptions } from './leasehold-options.ts';
 import { manageLifecycle } from './lifecycle.ts';
@@ -16,6 +17,7 @@ import { markGuarded, refuseEnclosingInstance } from './request/guarded-scope.ts
 import { addRequestHooks } from './request/request-hooks.ts';
 import { closeRefusedUpgrades } from './request/web-sockets.ts';
 import { addBuiltInRoutes } from './routes/built-in-routes.ts';
+import { styleFor } from './routes/module-mounts.ts';
 import { SchemaCompilers } from './schemas/compile-schemas.ts';
 import { withinPluginTimeout } from './within-plugin-timeout.ts';
 
@@ -28,9 +30,9 @@ const runtimes = new WeakMap<Leasehold, Runtime>();
 export const runtimeOf = (app: FastifyInstance): Runtime => runtimes.get(app.leasehold) as Runtime;
 
 /**
- * The Fastify plugin. It mounts the modules under `/v1` and the admin API under `/admin`, and
- * gives a tenant and a lease to each of the application's routes that is added afterwards with
- * `config: { leasehold: {} }`.
+ * The Fastify plugin. It mounts the modules, by default under `/v1`, and the admin API under
+ * `/admin`. It gives a tenant and a lease to each of the application's routes that is added
+ * afterwards with `config: { leasehold: {} }`.
  *
  * ```ts
  * import Fastify from 'fastify';
@@ -59,6 +61,7 @@ export const leasehold = fastifyPlugin<LeaseholdOptions>(
       runtimes.set(api, runtime);
       app.decorate('leasehold', api);
       markGuarded(app);
+      setErrorStyle(app, styleFor(settings));
       closeRefusedUpgrades(app);
       await addCors(app, settings);
       const counters = new Counters();

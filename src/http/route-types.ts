@@ -23,7 +23,12 @@ export interface RouteOptions {
   public?: boolean;
   /** The route requires the admin scope. It gets a caller, but no tenant or lease. */
   admin?: boolean;
-  /** The token must have all of these scopes. */
+  /**
+   * The route needs no caller, and takes its tenant from `auth.tenantChoice`. With `true`,
+   * credentials that are given are checked. With `'always'` they are ignored, as a log-in needs.
+   */
+  anonymous?: boolean | 'always';
+  /** The caller must have all of these scopes. */
   scopes?: readonly string[];
   /** The named configuration of `request.em`, such as `read-only`. */
   configuration?: string;
@@ -64,7 +69,7 @@ export interface TenantScope {
 
 /** Requests inherit `auth`, so that an application with its own can declare that one over it. */
 interface RequestWithCaller {
-  /** The caller that the request's token identifies. The setting `auth.decorator` renames it. */
+  /** The caller, by its token or `auth.authenticate`. The setting `auth.decorator` renames it. */
   readonly auth: Caller;
 }
 

@@ -4,6 +4,8 @@ import type { Migration, Module } from './define-module.ts';
 import { refuseFaults } from './refuse-faults.ts';
 
 const NAME = /^[a-z][a-z0-9_-]{0,39}$/;
+/** Segments that are each a parameter or plain text, other than `.` and `..`. */
+const PREFIX = /^(?=\/)(\/(:\w+|(?!\.\.?(\/|$))[\p{L}\p{N}_.~@-]+))*\/?$/u;
 const RESERVED = ['leasehold', 'main'];
 
 type Rule = [expected: string, holds: (value: unknown) => boolean];
@@ -34,6 +36,12 @@ const MODULE_RULES: Record<keyof Module, Rule> = {
   migrations: listOf('objects with a name and an up', isObject),
   seed: FUNCTION,
   routes: FUNCTION,
+  prefix: [
+    'a path such as /api, /:tenant/api or /',
+    (value) => typeof value === 'string' && PREFIX.test(value),
+  ],
+  errorCodes: listOf('codes, as text', isText),
+  formatError: FUNCTION,
   managed: FLAG,
   optional: FLAG,
   privateDatabase: FLAG,
@@ -104,6 +112,9 @@ function contentFaults(module: Module): string[] {
     names.add(migration.name);
     return found.map((fault) => `in migrations[${index}], ${fault}`);
   });
+  if (/^\/admin(\/|$)/i.test(module.prefix ?? '')) {
+    faults.push('prefix cannot be /admin or a path under it, which belong to the admin API.');
+  }
   for (const key of module.managed === false ? MANAGED_ONLY : []) {
     if ([Reflect.get(module, key) as unknown].flat().some(Boolean))
       faults.push(`${key} cannot go with managed: false.`);

@@ -8,6 +8,7 @@ import type {
   RawServerDefault,
 } from 'fastify';
 import type { Entity } from '../contexts/model.ts';
+import type { FormatError } from '../config/error-format.ts';
 import type { Mode } from '../config/tenant-input.ts';
 
 /**
@@ -131,8 +132,14 @@ export interface Module {
   migrations?: readonly Migration[];
   /** Runs once per tenant, in a transaction, before the tenant is served by this module. */
   seed?(scope: { em: EntityManager; tenant: Tenant }): Promise<void> | void;
-  /** Adds routes under `/v1`. Each needs a tenant's token, unless it is marked as public. */
+  /** Adds routes under `prefix`. Each needs a caller, unless it is public or anonymous. */
   routes?(app: ModuleApp): Promise<void> | void;
+  /** Where the routes are mounted, such as `/api`, `/:tenant/api` or `/`. Default `/v1`. */
+  prefix?: string;
+  /** An error with a 4xx `statusCode` and one of these as its `code` keeps both in the reply. */
+  errorCodes?: readonly string[];
+  /** Gives every error on the module's routes the application's own format. */
+  formatError?: FormatError;
   /** Set to false to map tables that already exist. Leasehold then never creates or alters them. */
   managed?: boolean;
   /** If true, the module serves only the tenants that list it in their `modules`. */

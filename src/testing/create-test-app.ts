@@ -10,7 +10,9 @@ import { runtimeOf } from '../http/plugin.ts';
 import type { TenantScope } from '../http/route-types.ts';
 import { clearInterval } from '../timers.ts';
 import { deliverInjectedBodies, keepTicksRunning } from './despite-fake-timers.ts';
+import type { TenantRecord } from '../registry/records.ts';
 import { throwawayDatabase } from './throwaway-database.ts';
+import { hasHeader, withChoice } from './with-choice.ts';
 
 /**
  * The plugin's settings, except those that the test app supplies. `logLevel` defaults to `error`.
@@ -51,10 +53,17 @@ export interface TestAppOptions extends Omit<
  */
 export interface TestTenant {
   readonly id: string;
+  /** What handlers read as `request.tenant.uid`. */
+  readonly uid: string;
   /** A bearer token for this tenant, without scopes. */
   readonly token: string;
-  /** Fastify's `inject`, with the token unless the request has its own `authorization`. */
+  /** As `guest`, with the token. A request with its own `authorization` is sent as it is. */
   inject(request: string | InjectOptions): Promise<LightMyRequestResponse>;
+  /**
+   * Fastify's `inject`, with no token. It chooses this tenant if `auth.tenantChoice` is a header, a
+   * subdomain or a query parameter that the request does not set. Pass a cookie or a key to sign in.
+   */
+  guest(request: string | InjectOptions): Promise<LightMyRequestResponse>;
   /** Runs `work` on a lease for this tenant. */
   lease<T>(work: (scope: TenantScope) => Promise<T> | T): Promise<T>;
 }
@@ -134,21 +143,34 @@ export async function createTestApp(options: TestAppOptions = {}): Promise<TestA
     async addTenant(tenant) {
       const trust = { trusted: true };
       const input = parseTenantInput(typeof tenant === 'string' ? { id: tenant } : tenant, trust);
-      const { id } = await registerTenant(runtimeOf(fastify), input, trust);
-      return testTenant(fastify, id, await token({ tenant_id: id }));
+      const record = await registerTenant(runtimeOf(fastify), input, trust);
+      return testTenant(fastify, record, await token({ tenant_id: record.id }));
     },
   };
 }
 
-function testTenant(fastify: FastifyInstance, id: string, token: string): TestTenant {
+function testTenant(
+  fastify: FastifyInstance,
+  { id, key }: TenantRecord,
+  token: string,
+): TestTenant {
+  const { schemes, tenantChoice } = runtimeOf(fastify).settings.auth;
+  const guest: TestTenant['guest'] = (request) =>
+    fastify.inject(withChoice(optionsOf(request), id, tenantChoice));
   return {
     id,
+    uid: key,
     token,
+    guest,
     inject(request) {
-      const options = typeof request === 'string' ? { url: request } : request;
-      const headers = { authorization: `Bearer ${token}`, ...options.headers };
-      return fastify.inject({ ...options, headers });
+      const options = optionsOf(request);
+      if (hasHeader(options, 'authorization')) return fastify.inject(options);
+      const headers = { ...options.headers, authorization: `${schemes[0]} ${token}` };
+      return guest({ ...options, headers });
     },
     lease: (work) => fastify.leasehold.withTenant(id, work),
   };
 }
+
+const optionsOf = (request: string | InjectOptions): InjectOptions =>
+  typeof request === 'string' ? { url: request } : request;

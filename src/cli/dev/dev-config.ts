@@ -1,5 +1,9 @@
 import type { LeaseholdConfig } from '../../config/config.ts';
-import { loadPartialConfig, type PartialConfig } from '../../config/files/load-config.ts';
+import {
+  loadPartialConfig,
+  type OmittedSetting,
+  type PartialConfig,
+} from '../../config/files/load-config.ts';
 import { messageOf } from '../../errors.ts';
 import { localIssuer } from '../../auth/local-issuer.ts';
 import { printError } from '../output.ts';
@@ -23,13 +27,14 @@ export async function readDevSettings({
   config: file,
   modules,
 }: DevProject): Promise<PartialConfig> {
-  const settings = await loadPartialConfig({ cwd, file, omit: [...DEPLOYMENT_SETTINGS] }).catch(
-    async (error) => {
-      const rest = await loadPartialConfig({ cwd, file, omit: [...DEPLOYMENT_SETTINGS, 'auth'] });
-      printError(`Only development tokens are accepted. ${messageOf(error)}`);
-      return rest;
-    },
-  );
+  const loadWithout = (...more: OmittedSetting[]): Promise<PartialConfig> =>
+    loadPartialConfig({ cwd, file, omit: [...DEPLOYMENT_SETTINGS, ...more] });
+  const settings = await loadWithout().catch(async (error) => {
+    // Issuers often need variables that only a deployment has. The rest of `auth` still applies.
+    const rest = await loadWithout('auth.issuers').catch(() => loadWithout('auth'));
+    printError(`Only development tokens are accepted. ${messageOf(error)}`);
+    return rest;
+  });
   const added = new Set(modules.filter((module) => !settings.modules.includes(module)));
   return { ...settings, modules: [...settings.modules, ...added] };
 }
@@ -40,11 +45,13 @@ export function devConfig(
   databaseUrl: string,
 ): LeaseholdConfig {
   const issuers = [...(settings.auth?.issuers ?? []), localIssuer(keys.signingKey)];
+  // The API reference, the demo data and `leasehold load` send their tokens with `Bearer`.
+  const schemes = [...new Set([...(settings.auth?.schemes ?? []), 'Bearer'])];
   return {
     warnUnflushed: true,
     ...settings,
     secretKeys: [keys.secretKey],
     servers: { main: { url: `${databaseUrl}?sslmode=disable` } },
-    auth: { ...settings.auth, issuers },
+    auth: { ...settings.auth, issuers, schemes },
   };
 }

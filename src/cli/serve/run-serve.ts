@@ -14,11 +14,11 @@ export interface ServeOptions {
 export async function runServe({ config: file, tenants }: ServeOptions): Promise<void> {
   const config = await loadConfig({ file });
   const issuers = config.auth?.issuers ?? [];
-  if (issuers.length === 0) {
+  if (issuers.length === 0 && !config.auth?.authenticate) {
     throw new Error(
       'No issuer is configured, so every token would be refused. Set LEASEHOLD_ISSUER and ' +
-        'LEASEHOLD_AUDIENCE, or auth.issuers in the configuration. To try Leasehold without an ' +
-        'identity provider, run "leasehold dev".',
+        'LEASEHOLD_AUDIENCE, or auth.issuers or auth.authenticate in the configuration. To try ' +
+        'Leasehold without an identity provider, run "leasehold dev".',
     );
   }
   if (issuers.some(({ issuer }) => issuer === LOCAL_ISSUER)) {

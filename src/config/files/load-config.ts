@@ -34,12 +34,14 @@ export interface LoadConfigOptions {
   cwd?: string;
 }
 
+export type OmittedSetting = keyof LeaseholdConfig | 'auth.issuers';
+
 export interface LoadPartialConfigOptions extends LoadConfigOptions {
   /**
    * Settings that the caller supplies itself. They are skipped in the file, so a `${NAME}` in them
    * need not be set.
    */
-  omit?: (keyof LeaseholdConfig)[];
+  omit?: OmittedSetting[];
 }
 
 /** A configuration in which required settings may be missing. */
@@ -92,10 +94,9 @@ async function loadFromFileAndEnv(
     problems.push({ file, line: document.lineOf?.(path), path: formatPath(path), message });
   };
   const refused: KeyPath[] = [];
-  const kept = Object.entries(document.value).filter(
-    ([key]) => !omit.some((name) => normalizeKey(name) === normalizeKey(key)),
-  );
-  const fromFile = applySchema(configSchema, Object.fromEntries(kept), {
+  const omitted = omit.map((name) => name.split('.'));
+  const kept = omitted.reduce<unknown>(without, document.value);
+  const fromFile = applySchema(configSchema, kept, {
     tolerant: true,
     env,
     report(path, message) {
@@ -108,7 +109,7 @@ async function loadFromFileAndEnv(
 
   const wasRefused = (path: KeyPath): boolean => refused.some((outer) => isWithin(path, outer));
   const isSet: IsSetByFile = (path) =>
-    omit.some((key) => key === path[0]) ||
+    omitted.some((outer) => isWithin(path, outer)) ||
     valueAt(fromFile, path) !== undefined ||
     wasRefused(path);
   const report = reportOncePerValue((path, message) => {
@@ -128,6 +129,16 @@ async function loadFromFileAndEnv(
   check?.(config, report);
   if (problems.length > 0) throw configError();
   return config;
+}
+
+/** A copy of `value` without the setting at `path`, in whatever letter case it was typed. */
+function without(value: unknown, [first = '', ...rest]: string[]): unknown {
+  if (!isRecord(value)) return value;
+  const entries = Object.entries(value).flatMap(([key, inner]): [string, unknown][] => {
+    if (normalizeKey(key) !== normalizeKey(first)) return [[key, inner]];
+    return rest.length > 0 ? [[key, without(inner, rest)]] : [];
+  });
+  return Object.fromEntries(entries);
 }
 
 function valueAt(value: unknown, path: KeyPath): unknown {

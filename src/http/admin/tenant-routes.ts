@@ -1,45 +1,24 @@
-import Type from 'typebox';
-import { parseTenantInput, parseTenantPatch } from '../../config/parse-tenant.ts';
-import {
-  modeSchema,
-  tenantIdSchema,
-  tenantInputSchema,
-  tenantPatchSchema,
-  uidSchema,
-} from '../../config/tenant-input.ts';
-import { LeaseholdError } from '../../errors.ts';
-import { requireTenant } from '../../fleet/tenants/require-tenant.ts';
+import type { FastifyRequest } from 'fastify';
+import { tenantInputSchema, tenantPatchSchema } from '../../config/tenant-input.ts';
 import type { ModuleApp } from '../../modules/define-module.ts';
-import { cursorOf } from '../../registry/tenant-store.ts';
 import type { Runtime } from '../../runtime.ts';
 import { adminFor } from './admin-for.ts';
 import { accepted, operationSchema } from './operation-view.ts';
-import { limitSchema, readPage, pageSchema } from './paging.ts';
-import { skipFastifyValidation, parseBody } from './parse-body.ts';
-import { tenantViewSchema, viewOf } from './tenant-view.ts';
+import { pageSchema } from './paging.ts';
+import { skipFastifyValidation } from './parse-body.ts';
+import { TenantActions } from './tenant-actions.ts';
+import { idSchema, listSchema, moveSchema, removeSchema, restoreSchema } from './tenant-schemas.ts';
+import { tenantViewSchema } from './tenant-view.ts';
 
 const tags = ['admin'];
-const params = Type.Object({ id: tenantIdSchema });
+const params = idSchema;
 const response = { 200: tenantViewSchema };
-const moveSchema = Type.Object(
-  {
-    mode: modeSchema,
-    server: Type.Optional(Type.String({ minLength: 1, maxLength: 256 })),
-    withoutExtras: Type.Optional(
-      Type.Boolean({
-        description: 'Go on without what was made by hand. It is dropped with the source.',
-      }),
-    ),
-  },
-  { additionalProperties: false },
-);
-const restoreSchema = Type.Object(
-  { as: Type.Optional(tenantIdSchema), uid: Type.Optional(uidSchema) },
-  { additionalProperties: false },
-);
 
 /** Adds the routes that register, list, change, move, restore and delete tenants. */
 export function addTenantRoutes(app: ModuleApp, runtime: Runtime): void {
+  const actions = (request: FastifyRequest): TenantActions =>
+    new TenantActions(runtime, adminFor(runtime, request));
+
   app.post(
     '/tenants',
     {
@@ -52,9 +31,9 @@ export function addTenantRoutes(app: ModuleApp, runtime: Runtime): void {
       },
     },
     async (request, reply) => {
-      const tenant = await adminFor(runtime, request).register(parseTenantInput(request.body));
+      const tenant = await actions(request).register(request.body);
       reply.code(201);
-      return viewOf(runtime, tenant);
+      return tenant;
     },
   );
 
@@ -64,33 +43,17 @@ export function addTenantRoutes(app: ModuleApp, runtime: Runtime): void {
       schema: {
         summary: 'List tenants, by id',
         tags,
-        querystring: Type.Object({
-          limit: limitSchema,
-          cursor: Type.Optional(tenantIdSchema),
-          status: Type.Optional(
-            Type.Enum(['active', 'suspended', 'deleted'], {
-              description: 'By default, all but the deleted.',
-            }),
-          ),
-          search: Type.Optional(
-            Type.String({ maxLength: 256, description: 'Part of an id or a name.' }),
-          ),
-        }),
+        querystring: listSchema,
         response: { 200: pageSchema(tenantViewSchema) },
       },
     },
-    async ({ query: { limit, cursor, search, status } }) => {
-      const read = (limit: number) =>
-        runtime.registry.tenants.list({ after: cursor, limit, search, status });
-      const { items, nextCursor } = await readPage(limit, read, cursorOf);
-      return { items: items.map((tenant) => viewOf(runtime, tenant)), nextCursor };
-    },
+    (request) => actions(request).list(request.query),
   );
 
   app.get(
     '/tenants/:id',
     { schema: { summary: 'Get a tenant', tags, params, response } },
-    async (request) => viewOf(runtime, await requireTenant(runtime.registry, request.params.id)),
+    (request) => actions(request).get(request.params.id),
   );
 
   app.patch(
@@ -105,11 +68,7 @@ export function addTenantRoutes(app: ModuleApp, runtime: Runtime): void {
         response,
       },
     },
-    async (request) => {
-      const { id } = await requireTenant(runtime.registry, request.params.id);
-      const patch = parseTenantPatch(request.body, { id });
-      return viewOf(runtime, await adminFor(runtime, request).change(id, patch));
-    },
+    (request) => actions(request).change(request.params.id, request.body),
   );
 
   app.post(
@@ -124,11 +83,8 @@ export function addTenantRoutes(app: ModuleApp, runtime: Runtime): void {
         response: { 202: operationSchema },
       },
     },
-    async (request, reply) => {
-      const { id } = await requireTenant(runtime.registry, request.params.id);
-      const move = parseBody('The move', moveSchema, request.body);
-      return accepted(reply, await adminFor(runtime, request).move(id, move));
-    },
+    async (request, reply) =>
+      accepted(reply, await actions(request).submitMove(request.params.id, request.body)),
   );
 
   app.post(
@@ -143,11 +99,7 @@ export function addTenantRoutes(app: ModuleApp, runtime: Runtime): void {
         response,
       },
     },
-    async (request) => {
-      const { id } = parseBody('The tenant', params, { ...request.params });
-      const restore = parseBody('The restore', restoreSchema, request.body);
-      return viewOf(runtime, await adminFor(runtime, request).restore(id, restore));
-    },
+    (request) => actions(request).restore(request.params.id, request.body),
   );
 
   app.delete(
@@ -157,26 +109,11 @@ export function addTenantRoutes(app: ModuleApp, runtime: Runtime): void {
         summary: 'Delete a tenant, keeping its data unless purge is true',
         tags,
         params,
-        querystring: Type.Object({ purge: Type.Optional(Type.Boolean()) }),
+        querystring: removeSchema,
       },
     },
     async (request, reply) => {
-      const admin = adminFor(runtime, request);
-      if (request.query.purge) {
-        const { id } = await admin.purge(request.params.id);
-        const { error } = await runtime.operations.wait(id);
-        if (error?.code === 'CANCELLED') throw new LeaseholdError(error.code, error.message);
-        if (error) {
-          const advice = (await runtime.registry.tenants.byId(request.params.id))
-            ? 'The tenant is not deleted.'
-            : 'The tenant is deleted, and some of its data is left. Purge it again.';
-          // PostgreSQL's messages have no full stop.
-          const cause = error.message.endsWith('.') ? error.message : `${error.message}.`;
-          throw new LeaseholdError(error.code, `${cause} ${advice}`);
-        }
-      } else {
-        await admin.delete(request.params.id);
-      }
+      await actions(request).remove(request.params.id, request.query.purge);
       reply.code(204);
     },
   );

@@ -5,7 +5,12 @@ import { listNotFoundHandlers, listRoutes, type StoredRoute } from '../fastify-i
 import { decoratorClash, decoratorNames } from './decorate-requests.ts';
 import { guardOf, outsideScope, refuseEnclosingInstance } from './guarded-scope.ts';
 import { isPrepared } from './prepare-route.ts';
-import { nameOf, readRouteOptions, type DeclaredRoute } from './route-options.ts';
+import {
+  nameOf,
+  readRouteOptions,
+  requireTenantChoice,
+  type DeclaredRoute,
+} from './route-options.ts';
 
 /**
  * Checks the routes of the whole application, once all have been added. This covers those that the
@@ -31,6 +36,7 @@ export function checkRoutes(app: FastifyInstance, { leases, settings, log }: Run
     const { leasehold: given } = config as FastifyContextConfig;
     const options = isPrepared(given) ? given : readRouteOptions(route);
     if (isOurs) configurationNamed(leases, options?.configuration);
+    if (isOurs) requireTenantChoice(route, options, settings.auth);
     if (options && !options.public && !guard) {
       throw outsideScope(`${nameOf(route)} has config.leasehold, but`);
     }

@@ -1,7 +1,9 @@
 import type { FastifyInstance, RouteOptions as FastifyRoute } from 'fastify';
 import { configurationNamed, type LeaseHost } from '../../contexts/lease.ts';
 import { LeaseholdError } from '../../errors.ts';
-import { sendProblem } from '../send-problem.ts';
+import { errorStyleOf } from '../errors/error-style.ts';
+import { sendProblem } from '../errors/send-problem.ts';
+import { isModuleScope } from '../schemas/compile-schemas.ts';
 import { stateOf } from './request-state.ts';
 import { readRouteOptions } from './route-options.ts';
 import { defaultsOf, requireDefaultsLoaded } from './tenant-routes-plugin.ts';
@@ -15,7 +17,7 @@ export const isPrepared = (options: object | undefined): boolean =>
 /**
  * Checks the route's `config.leasehold`, fills it in from the scope's defaults, and wraps its
  * handler so that the lease lasts until the handler settles. A route without an error handler gets
- * one for Leasehold's errors.
+ * one for Leasehold's errors, or for all errors if the plugin has a `formatError`.
  */
 export function prepareRoute(scope: FastifyInstance, route: FastifyRoute, host: LeaseHost): void {
   const options = readRouteOptions(route, defaultsOf(scope));
@@ -33,8 +35,10 @@ export function prepareRoute(scope: FastifyInstance, route: FastifyRoute, host: 
     const result: unknown = state.inContext(() => handler.call(this, request, reply));
     return result instanceof Promise ? state.awaitHandler(result) : result;
   };
+  // A module's scope has an error handler that formats the rest, unless the module has set its own.
+  const formatsAll = !options.admin && !isModuleScope(scope) && !!errorStyleOf(scope).formatError;
   route.errorHandler ??= (error, request, reply) => {
-    if (error instanceof LeaseholdError) return sendProblem(error, request, reply);
+    if (error instanceof LeaseholdError || formatsAll) return sendProblem(error, request, reply);
     // Rethrowing passes an error on to the scope's handler. Fastify would send any other value as
     // the body of the reply.
     if (error instanceof Error) throw error;

@@ -8,6 +8,7 @@ import { createAuthorizer } from './authorizer.ts';
 import { prepareRoute } from './prepare-route.ts';
 import { reportPositions, requestedPosition } from './read-your-writes.ts';
 import { REQUEST_STATE, RequestState, stateOf } from './request-state.ts';
+import { requireTenantChoice } from './route-options.ts';
 import { TenantWatch } from './tenant-watch.ts';
 import { serveWebSockets } from './web-sockets.ts';
 
@@ -27,6 +28,7 @@ export function addRequestHooks(app: FastifyInstance, runtime: Runtime, auth: Au
 
   app.addHook('onRoute', function (route) {
     prepareRoute(this, route, leases);
+    requireTenantChoice(route, route.config?.leasehold, settings.auth);
   });
   app.addHook('onReady', async () => checkRoutes(app, runtime));
 

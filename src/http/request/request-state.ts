@@ -1,5 +1,5 @@
 import type { FastifyReply, FastifyRequest } from 'fastify';
-import type { Caller } from '../../auth/caller.ts';
+import { GUEST, type Caller } from '../../auth/caller.ts';
 import type { Lease } from '../../contexts/lease.ts';
 import { LeaseholdError, messageOf, type ErrorCode } from '../../errors.ts';
 import type { LeaseRequest, Leases } from '../../serving/leases.ts';
@@ -53,6 +53,10 @@ export class RequestState implements LeaseRequest {
 
   get failed(): boolean {
     return this.#reply.statusCode >= 400 || this.#timedOut;
+  }
+
+  get guest(): boolean {
+    return this.caller === GUEST;
   }
 
   /** Aborts when the response closes. Created on first use, since most requests never wait. */

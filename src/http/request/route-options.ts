@@ -1,10 +1,12 @@
 import { types } from 'node:util';
 import Type from 'typebox';
+import type { AuthSettings } from '../../config/auth-settings.ts';
 import { applySchema } from '../../config/validate/apply-schema.ts';
 import { didYouMean } from '../../config/validate/did-you-mean.ts';
 import { isRecord } from '../../config/validate/is-record.ts';
 import { formatPath, ProblemsError, type InputProblem } from '../../config/validate/problems.ts';
 import { isPlainObject } from '../../config/validate/is-plain-object.ts';
+import { LeaseholdError } from '../../errors.ts';
 import type { RouteOptions } from '../route-types.ts';
 
 const KEY = 'leasehold';
@@ -14,6 +16,7 @@ const optionsSchema = Type.Object(
   {
     public: Type.Optional(Type.Boolean()),
     admin: Type.Optional(Type.Boolean()),
+    anonymous: Type.Optional(Type.Union([Type.Boolean(), Type.Literal('always')])),
     scopes: Type.Optional(Type.Array(Type.String({ minLength: 1 }))),
     configuration: Type.Optional(Type.String()),
   },
@@ -55,6 +58,7 @@ export function readRouteOptions(
   // `false` and `null` say on purpose that the route has no options of its own.
   const isUnset = given === undefined || given === null || given === false;
   const own = isUnset ? undefined : parse(given, PATH, defaults, problems);
+  problems.push(...findAnonymousClashes(own ?? {}, defaults, PATH));
   if (problems.length > 0) {
     throw new ProblemsError('CONFIG_INVALID', nameOf(route), problems);
   }
@@ -69,9 +73,23 @@ export function readDefaults(given: object, outer: RouteOptions | undefined): Ro
   const problems: InputProblem[] = [];
   const options = isPlainObject(given) ? { ...given, ...WITHOUT_REGISTER_OPTIONS } : given;
   const own = parse(options, [], outer, problems);
+  problems.push(...findAnonymousClashes(own, undefined, []));
   if (problems.length > 0) throw new ProblemsError('CONFIG_INVALID', 'tenantRoutes', problems);
   const scopes = outer?.scopes && own.scopes && [...new Set([...outer.scopes, ...own.scopes])];
   return { ...outer, ...own, ...(scopes && { scopes }) };
+}
+
+/** @throws `CONFIG_INVALID` for an anonymous route that has no way to find its tenant. */
+export function requireTenantChoice(
+  route: DeclaredRoute,
+  options: RouteOptions | undefined,
+  { tenantChoice }: AuthSettings,
+): void {
+  if (tenantChoice || !options?.anonymous || options.public) return;
+  throw new LeaseholdError(
+    'CONFIG_INVALID',
+    `${nameOf(route)} is anonymous, so its tenant must come from auth.tenantChoice, which is not set.`,
+  );
 }
 
 function parse(
@@ -99,8 +117,29 @@ function parse(
     const message = `cannot go with public: true, which checks no token; ${advice}`;
     if (own.admin) report(['admin'], message);
     if (own.scopes?.length) report(['scopes'], message);
+    if (own.anonymous) report(['anonymous'], message);
   }
   return own;
+}
+
+/** Finds `admin` and `scopes` on an anonymous route, whether they are its own or defaults. */
+function findAnonymousClashes(
+  own: RouteOptions,
+  defaults: RouteOptions | undefined,
+  path: string[],
+): InputProblem[] {
+  const options = { ...defaults, ...own };
+  if (!options.anonymous || options.public) return [];
+  const clash = (key: 'admin' | 'scopes', unset: string): InputProblem => {
+    const override = own[key] ? !own.anonymous && 'anonymous: false' : `${key}: ${unset}`;
+    const advice = override ? `tenantRoutes sets one of them, so add ${override}` : 'remove one';
+    const message = `cannot go with anonymous, which lets anybody in; ${advice}`;
+    return { path: formatPath([...path, key]), message };
+  };
+  return [
+    ...(options.admin ? [clash('admin', 'false')] : []),
+    ...(options.scopes?.length ? [clash('scopes', '[]')] : []),
+  ];
 }
 
 const resemblesKey = (key: string): boolean => didYouMean(key, [KEY]) !== undefined;

@@ -6,14 +6,15 @@ import { addActivityRoute } from '../admin/activity-route.ts';
 import { addAdminRoutes } from '../admin/admin-routes.ts';
 import type { OmittedRoutes } from '../leasehold-options.ts';
 import type { Lifecycle } from '../lifecycle.ts';
-import { sendProblem } from '../send-problem.ts';
+import { setErrorStyle } from '../errors/error-style.ts';
+import { sendProblem } from '../errors/send-problem.ts';
 import { describeSchemasToHost } from '../schemas/describe-schemas.ts';
 import { addApiDocs } from './api-docs.ts';
 import { addConsoleRoutes } from './console-routes.ts';
 import { addHealthRoutes } from './health-routes.ts';
 import { addMetricsRoute } from './metrics-route.ts';
 import { addModuleRoutes } from './module-routes.ts';
-import { routeNotFound } from './route-not-found.ts';
+import { sendRouteNotFound } from './route-not-found.ts';
 
 /**
  * Adds all of Leasehold's routes. Call it in a separate Fastify scope: it sets an error handler,
@@ -26,16 +27,7 @@ export async function addBuiltInRoutes(
   counters: Counters,
   omitted: OmittedRoutes,
 ): Promise<void> {
-  const mount = async (prefix: string, addRoutes: typeof addModuleRoutes): Promise<void> =>
-    app.register(
-      async (scope) => {
-        scope.setNotFoundHandler((request, reply) =>
-          sendProblem(routeNotFound(request.method), request, reply),
-        );
-        await addRoutes(scope, runtime);
-      },
-      { prefix },
-    );
+  setErrorStyle(app, {});
   app.setErrorHandler(sendProblem);
   describeSchemasToHost(app);
   app.addHook('onRoute', (route) => {
@@ -45,9 +37,15 @@ export async function addBuiltInRoutes(
   if (!omitted.includes('health')) addHealthRoutes(app, runtime, lifecycle);
   if (!omitted.includes('metrics')) addMetricsRoute(app, createMetrics(runtime, counters));
   if (!omitted.includes('admin')) {
-    await mount('/admin', addAdminRoutes);
+    await app.register(
+      async (scope) => {
+        scope.setNotFoundHandler(sendRouteNotFound);
+        await addAdminRoutes(scope, runtime);
+      },
+      { prefix: '/admin' },
+    );
     addActivityRoute(app, runtime, counters);
     if (!omitted.includes('console')) await addConsoleRoutes(app);
   }
-  await mount('/v1', addModuleRoutes);
+  await addModuleRoutes(app, runtime, !omitted.includes('admin'));
 }

@@ -37,6 +37,8 @@ interface ScopeCompiler {
 const ownerOf = (scope: FastifyInstance): Owner =>
   (Reflect.get(scope, OWNER) as Owner | undefined) ?? 'application';
 
+export const isModuleScope = (scope: FastifyInstance): boolean => ownerOf(scope) === 'module';
+
 /** Says that the routes of this scope, and of those inside it, are a module's. */
 export function markModuleScope(scope: FastifyInstance): void {
   Reflect.set(scope, OWNER, 'module');

@@ -34,11 +34,15 @@ await t.test('tenants are added, listed, suspended and resumed', async (t) => {
     'schema',
     '--alias',
     'g',
+    '--metadata',
+    '{"seats":3}',
     '--name',
     'G\x1b[2J',
     '--json',
   );
   t.match(added.json, { id: 'globex', mode: 'schema', aliases: ['g'], name: 'G\x1b[2J' });
+  t.strictSame(added.json.metadata, { seats: 3 });
+  t.match(await run('tenants', 'add', 'a', '--metadata', '{'), { status: 2, stderr: /Give JSON/ });
   t.match(await run('tenants', 'add', 'Globex'), { status: 1, stderr: /exists already/ });
   t.match(await run('tenants', 'add', 'no good'), { status: 2, stderr: /id/ });
   t.equal((await run('tenants', 'suspend', 'g')).status, 0);

@@ -1,7 +1,7 @@
 import { NotFoundError, OptimisticLockError } from '@mikro-orm/core';
 import type { FastifyError, FastifyRequest } from 'fastify';
-import { isRecord } from '../config/validate/is-record.ts';
-import { LeaseholdError, type ErrorCode } from '../errors.ts';
+import { isRecord } from '../../config/validate/is-record.ts';
+import { LeaseholdError, type ErrorCode } from '../../errors.ts';
 
 /** The codes for 4xx errors from Fastify or a handler. Any other 4xx is `VALIDATION_FAILED`. */
 const CODES_BY_STATUS: Record<number, ErrorCode> = {
