@@ -6,7 +6,7 @@ import { join } from 'node:path';
 import { createInterface } from 'node:readline';
 import { createIssuer } from '../support/issuer.ts';
 
-/** Runs an example as a program, with a loopback OpenID provider. Gives `call(tenant, path, body?)`. */
+/** Runs an example as a program, with a loopback OpenID provider. Gives `call(tenant, path, body?)`, which has the `origin`. */
 export async function runExample(t, name, db, env = {}) {
   const provider = createServer((request, response) => {
     const discovery = { issuer: ISSUER, jwks_uri: `${ISSUER}keys` };
@@ -29,7 +29,7 @@ export async function runExample(t, name, db, env = {}) {
   const { value: origin } = await createInterface(child.stdout)[Symbol.asyncIterator]().next();
   if (!origin) throw new Error(`The example ${name} did not start.`);
 
-  return async (tenant, path, body?) => {
+  const call = async (tenant, path, body?) => {
     const token = await (tenant === 'admin' ? issuer.adminToken() : issuer.token(tenant));
     const reply = await fetch(origin + path, {
       method: body ? 'POST' : 'GET',
@@ -41,4 +41,5 @@ export async function runExample(t, name, db, env = {}) {
     });
     return { status: reply.status, body: await reply.json() };
   };
+  return Object.assign(call, { origin });
 }
