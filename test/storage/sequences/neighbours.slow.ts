@@ -223,3 +223,27 @@ await t.test('sequences are raised through a pooler', { skip: !hasPgBouncer }, a
   t.ok((await app.add('acme', 'cached')) > 1);
   t.match(await importArchive(app, await app.archiveOf('acme'), { id: 'copy' }), SUCCEEDED);
 });
+
+await t.test('a pooler passes no cached number on', { skip: !hasPgBouncer }, async (t) => {
+  const db = await testDatabase(t);
+  const direct = await startWith(t, TABLES, { db });
+  await direct.register('one');
+  await direct.register('two');
+  const { url } = await startPgBouncer(t, { ...db, poolSize: 1 });
+  const pooled = { like: direct, servers: { main: { url } }, controlUrl: db.url };
+  const [first, second] = [await startWith(t, TABLES, pooled), await startWith(t, TABLES, pooled)];
+  const failing = `select 1 / (nextval('cached_id_seq') * 0)`;
+  const ways = [
+    (em) => em.execute(failing),
+    (em) => em.transactional((tx) => tx.execute(failing)),
+    (em) => em.execute(`insert into cached (note) values ((1 / (lastval() * 0))::text)`),
+  ];
+  for (const way of ways) {
+    await t.rejects(
+      first.withTenant('one', ({ em }) => way(em)),
+      /division by zero/,
+    );
+    await t.rejects(second.run('two', 'select lastval()'), /not yet defined/);
+    t.equal((await second.add('two', 'cached')) % 20, 1);
+  }
+});
