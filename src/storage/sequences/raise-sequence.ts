@@ -11,7 +11,7 @@ import type { Sequence } from './describe-sequences.ts';
  * is covered by drawing numbers, which needs no lock, and a long way by `setval` under a lock.
  */
 
-/** Drawing this many numbers takes a few tenths of a second. */
+/** Drawing this many numbers takes less than a second. */
 const MAX_DRAWS = 1_000_000n;
 /** Other tenants' inserts queue up behind the wait for the lock, so it is short and is repeated. */
 const LOCK_WAIT_MS = 200;

@@ -1,6 +1,9 @@
 import type { Query } from '../../postgres/query.ts';
 import { lastBeforeReserve, type Sequence } from './describe-sequences.ts';
 
+/** A `numeric` column can also hold NaN and infinities. */
+const FITS_A_BIGINT = `id between ${-(2n ** 63n)} and ${2n ** 63n - 1n}`;
+
 /**
  * The extremes of the ids that a tenant has stored in a sequence's columns. An insert can name its
  * id, so they may be ahead of the sequence. All numbers are multiplied by the sequence's `sign`.
@@ -24,7 +27,8 @@ export class StoredIds {
     // The sequence never gives an id past its end, so such an id cannot collide.
     const inReserve = `id ${above} ${sign * mark} and id ${atMost} ${sign * end}`;
     const extreme = (aggregate: string, condition: string): string =>
-      `(select trunc(${aggregate}(id)::numeric)::text from (${select}) ids where ${condition})`;
+      `(select trunc(${aggregate}(id)::numeric)::text from (${select}) ids
+        where ${condition} and ${FITS_A_BIGINT})`;
     const [row] = await query<{ found: (string | null)[] }>(`select array[
       ${extreme(highest, `id ${atMost} ${sign * mark}`)},
       ${extreme(lowest, inReserve)}, ${extreme(highest, inReserve)}] as found`);

@@ -80,6 +80,16 @@ await t.test('a lone id at the end of the range, or outside it, uses nothing up'
   }
 });
 
+await t.test('an id that is not a number is kept, and moves no sequence', async (t) => {
+  const up = `create sequence down increment -1; ${table('items', `numeric default nextval('down')`)}`;
+  const odd = await startWith(t, up);
+  await odd.register('acme');
+  await odd.run('acme', `insert into items (id) values ('NaN'), ('Infinity'), ('-Infinity')`);
+  t.match(await move(odd, 'acme', { mode: 'schema' }), SUCCEEDED);
+  await odd.add('acme', 'items');
+  t.strictSame(await odd.ids('acme', 'items'), [-Infinity, -1, Infinity, NaN]);
+});
+
 await t.test('ids past 2 ** 53 are exact', async (t) => {
   const id = await tenant();
   await run(id, 'insert into big (id) values (9007199254740993)');
