@@ -53,6 +53,7 @@ const ACCEPTED = [
   'schemaGenerator',
   'seeder',
   'serialization',
+  'sessionContext',
   'slowQueryLoggerFactory',
   'slowQueryThreshold',
   'subscribers',
@@ -85,7 +86,6 @@ const REFUSED = new Map([
   ...each('ensureIndexes', "a module's migrations create its indexes"),
   ...each('resultCache', "one tenant could be given another's cached result"),
   ...each('context entityManager', "only the lease's EntityManager is bound to the tenant"),
-  ...each('sessionContext', 'variables that outlast a transaction would reach the next tenant'),
   ...each('preferEnvVars', 'no MIKRO_ORM_ variable is read'),
   ...each('compiledFunctions', 'two models can have different entities of one name'),
   ...each('extensions', 'there is no MikroORM instance for them to extend'),
@@ -94,7 +94,6 @@ const REFUSED = new Map([
 /** Values that change nothing, and so are accepted. MikroORM's `defineConfig` adds the driver. */
 function changesNothing(key: string, value: unknown): boolean {
   if (key === 'driver') return typeof value === 'function' && value.name === 'PostgreSqlDriver';
-  if (key === 'sessionContext') return value === 'transaction';
   return value === undefined;
 }
 

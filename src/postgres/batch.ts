@@ -1,17 +1,22 @@
 import pg from 'pg';
 import { serialize } from 'pg-protocol';
 import { setImmediate } from '../timers.ts';
-import { isStalePlan } from './database-errors.ts';
+import { isStalePlan, sqlStateOf } from './database-errors.ts';
 import { endSpan, NO_SPAN, type Instrumented } from './pg-instrumentation.ts';
 import { prepareValue } from './prepare-value.ts';
 import { parseRow, resultColumn, type ResultColumn, type TextRow } from './result-column.ts';
 import type { Result, Statement } from './statement.ts';
 import type { PreparedStatement, StatementCache } from './statement-cache.ts';
+import { guardName, typeGuardFor } from './type-guard.ts';
 import { withoutValues } from './without-values.ts';
 
 const DESCRIBE = serialize.describe({ type: 'P' });
 const EXECUTE = serialize.execute();
 const SYNC = serialize.sync();
+/** The errors that say a type guard no longer fits the tables, or never did. */
+const GUARD_REFUSED = /^(?:0A000|26000|3F000|42|54)/;
+
+const close = (name: string): Buffer => serialize.close({ type: 'S', name });
 
 /**
  * Several statements that are sent in one socket write and end with one Sync message, so they share
@@ -26,6 +31,12 @@ export class Batch implements pg.Submittable, Instrumented {
   completed = 0;
   /** The command tag of the statement after the main one, such as `SELECT 0`. */
   nextTag: string | undefined;
+  /**
+   * Set if the main statement did not run because of its type guard: `changed` if the tables have
+   * changed since it was prepared, and `unusable` if the guard could not be prepared.
+   */
+  guardFailure: 'changed' | 'unusable' | undefined;
+  #awaitsGuard = false;
   readonly #mainIndex: number;
   readonly #main: Statement | undefined;
   readonly #prepared: (PreparedStatement | undefined)[];
@@ -46,12 +57,15 @@ export class Batch implements pg.Submittable, Instrumented {
     const values = statements.map((statement) => statement.values?.map((v) => prepareValue(v)));
     const parts: Buffer[] = [];
     this.#prepared = statements.map(({ text, prepare }, index) => {
-      const prepared = prepare ? cache?.get(text) : undefined;
+      const cached = prepare ? cache?.get(text) : undefined;
+      const prepared = cached?.unguardable ? undefined : cached;
       const name = prepared?.name ?? '';
+      if (prepared && index === mainIndex && values[index]?.length)
+        parts.push(...this.#checkTypes(prepared, text));
       if (!prepared?.ready) {
         // The name may exist already, if an earlier batch failed after its Parse. Closing a name
         // that does not exist is harmless.
-        if (prepared) parts.push(serialize.close({ type: 'S', name }));
+        if (prepared) parts.push(close(name));
         parts.push(serialize.parse({ name, text }));
       }
       parts.push(serialize.bind({ statement: name, values: values[index] }));
@@ -64,8 +78,9 @@ export class Batch implements pg.Submittable, Instrumented {
       return prepared;
     });
     // Evicted statements are closed first, because the server skips everything after an error.
-    for (const { name } of cache?.takeEvicted(this.#prepared) ?? []) {
-      parts.unshift(serialize.close({ type: 'S', name }));
+    for (const evicted of cache?.takeEvicted(this.#prepared) ?? []) {
+      parts.unshift(close(evicted.name));
+      if (evicted.guard) parts.unshift(close(guardName(evicted)));
     }
     parts.push(SYNC);
     this.#message = Buffer.concat(parts);
@@ -87,6 +102,10 @@ export class Batch implements pg.Submittable, Instrumented {
   }
 
   handleRowDescription({ fields }: { fields: pg.FieldDef[] }): void {
+    if (this.#awaitsGuard) {
+      this.#awaitsGuard = false;
+      return;
+    }
     this.#columns = fields.map(resultColumn);
     if (this.#main?.unparsed) this.result.unparsed = { columns: this.#columns, rows: [] };
   }
@@ -130,7 +149,13 @@ export class Batch implements pg.Submittable, Instrumented {
       return this.#settle(error);
     }
     const prepared = this.#prepared[this.completed];
-    if (prepared && isStalePlan(error)) prepared.ready = false;
+    const inGuard = this.#awaitsGuard && this.completed === this.#mainIndex;
+    if (prepared && inGuard && GUARD_REFUSED.test(sqlStateOf(error) ?? '')) {
+      // A pooler may have the guard from earlier, although this connection has just prepared it.
+      prepared.unguardable = !prepared.ready && !isStalePlan(error);
+      this.guardFailure = prepared.unguardable ? 'unusable' : 'changed';
+    }
+    if (prepared && (this.guardFailure || isStalePlan(error))) prepared.ready = false;
     // Wait for the next event, which tells whether the connection survived the error and whether a
     // transaction is still open.
     const settle = (): void => {
@@ -138,6 +163,17 @@ export class Batch implements pg.Submittable, Instrumented {
       this.#settle(error);
     };
     connection.on('readyForQuery', settle).on('end', settle);
+  }
+
+  /** The messages that prepare the statement's type guard together with it, and then check it. */
+  #checkTypes(prepared: PreparedStatement, text: string): Buffer[] {
+    if (!prepared.ready) prepared.guard = typeGuardFor(text, prepared.name);
+    if (!prepared.guard) return [];
+    this.#awaitsGuard = true;
+    const name = guardName(prepared);
+    const check = serialize.describe({ type: 'S', name });
+    if (prepared.ready) return [check];
+    return [close(name), serialize.parse({ name, text: prepared.guard }), check];
   }
 
   #settle(error?: Error): void {

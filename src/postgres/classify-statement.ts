@@ -1,5 +1,6 @@
 import { LeaseholdError } from '../errors.ts';
 import { codeOf, firstWords } from './sql-lexer.ts';
+import type { Statement } from './statement.ts';
 
 const UNSUPPORTED = new Set(['prepare', 'deallocate', 'discard', 'copy']);
 
@@ -55,6 +56,9 @@ export function isRead(text: string): boolean {
   return true;
 }
 
+/** As `isRead`, for a statement that may be a script. */
+export const onlyReads = ({ text, parts = [text] }: Statement): boolean => parts.every(isRead);
+
 /**
  * Whether the statement is a query that calls only well-known functions. This is a guess, because a
  * view or an operator can hide any function. `StatementSender` therefore has PostgreSQL confirm it
@@ -66,7 +70,7 @@ export function looksLikePlainRead(text: string): boolean {
   let qualified = false;
   let previous = '';
   for (const token of codeOf(text)) {
-    if (WRITES.has(token.text)) return false;
+    if (WRITES.has(token.text) || previous === ';') return false;
     if (token.text === '(' && name && (qualified || !HARMLESS_BEFORE_PARENTHESIS.has(name)))
       return false;
     const isName = token.kind === 'word' || token.kind === 'quoted';

@@ -24,6 +24,7 @@ export interface BatchOutcome {
   result: Result;
   completed: number;
   nextTag: string | undefined;
+  guardFailure: Batch['guardFailure'];
   error: Error | undefined;
 }
 
@@ -140,8 +141,8 @@ export class Connection {
             proxy.reportLostStatement();
           clearTimeout(timer);
           this.#running = false;
-          const { result, completed, nextTag } = batch;
-          resolve({ result, completed, nextTag, error });
+          const { result, completed, nextTag, guardFailure } = batch;
+          resolve({ result, completed, nextTag, guardFailure, error });
         },
       );
       const limitMs = Math.min(timeoutMs + this.#options.connectTimeoutMs, MAX_TIMER_MS);

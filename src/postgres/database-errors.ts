@@ -109,7 +109,8 @@ export function connectionLost(cause: unknown): LeaseholdError {
 }
 
 export function readOnly(cause?: unknown): LeaseholdError {
-  const message = 'A write was tried on a read-only context, transaction or entity.';
+  const detail = cause ? ` PostgreSQL says: ${messageOf(cause)}` : '';
+  const message = `A write was tried on a read-only context, transaction or entity.${detail}`;
   return new LeaseholdError('READ_ONLY', message, { cause });
 }
 

@@ -1,7 +1,7 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { LeaseholdError } from '../errors.ts';
 import { Interrupt } from '../scheduling/interrupt.ts';
-import { assertAllowed, isRead } from './classify-statement.ts';
+import { assertAllowed, onlyReads } from './classify-statement.ts';
 import type { ContextAccess } from './context-access.ts';
 import { CursorStream, type StreamTransaction } from './cursor-stream.ts';
 import type { SessionTenant } from './session-tenant.ts';
@@ -90,10 +90,6 @@ export class Session implements SendingSession {
     return this.#host.waitLimitMs;
   }
 
-  get inTransaction(): boolean {
-    return this.#current()?.state === 'open';
-  }
-
   get hasOpenTransaction(): boolean {
     return this.#openRoots().length > 0;
   }
@@ -122,7 +118,8 @@ export class Session implements SendingSession {
 
   assertMaySend(statement: Statement): void {
     this.assertLive();
-    if (this.#abandoned && isRead(statement.text)) throw this.#abandonedError();
+    statement.signal?.throwIfAborted();
+    if (this.#abandoned && onlyReads(statement)) throw this.#abandonedError();
   }
 
   reloadTenant(): Promise<SessionTenant> {
@@ -137,27 +134,36 @@ export class Session implements SendingSession {
     if (!statement.unreported) this.#host.recordStatement(this, statement, ms);
   }
 
-  /** Throws, rather than rejects, once the lease has ended. */
-  query(statement: Statement, access: ContextAccess, within?: Transaction): Promise<Result> {
+  /**
+   * Throws, rather than rejects, once the lease has ended. With `null` for `within`, the statement
+   * joins no transaction.
+   */
+  query(statement: Statement, access: ContextAccess, within?: Transaction | null): Promise<Result> {
     this.assertLive();
-    if (!statement.plainRead) assertAllowed(statement.text);
-    const transaction = this.#assertOwn(within) ?? this.#current();
+    if (!statement.plainRead) (statement.parts ?? [statement.text]).forEach(assertAllowed);
+    const transaction = this.#transactionFor(within);
     return transaction?.query(statement, access) ?? this.#sender.runAlone(access, statement);
+  }
+
+  /** Cancels a statement that was given to `query`, if it is running. */
+  cancel(statement: Statement): void {
+    this.#sender.cancel(statement);
   }
 
   /** Reads through a cursor, in the open transaction or else in one of the stream's own. */
   async *stream(
     statement: Statement,
     access: ContextAccess,
-    within: Transaction | undefined,
+    within: Transaction | null | undefined,
     chunkSize: number,
   ): AsyncGenerator<Row[]> {
     this.assertLive();
-    const existing = this.#assertOwn(within) ?? this.#current();
+    const existing = this.#transactionFor(within);
+    const { variables } = statement;
     // `CursorStream` applies the idle limit to a stream's own transaction.
-    const transaction = existing ?? this.#start(access, {}, false);
+    const transaction = existing ?? this.#start(access, { variables }, false);
     const run = (text: string, more?: Partial<Statement>): Promise<Result> =>
-      this.query({ ...more, text }, access, transaction);
+      this.query({ ...more, text, variables }, access, transaction);
     this.#cursors++;
     const cursor = `leasehold_cursor_${this.#cursors}`;
     const fetch = (count: number, unparsed?: boolean): Promise<Result> =>
@@ -188,7 +194,8 @@ export class Session implements SendingSession {
     this.assertLive();
     const parent = this.#parentFor(options);
     parent?.assertInnermost();
-    const transaction = parent?.savepoint(access) ?? this.#start(access, options);
+    const transaction =
+      parent?.savepoint(access, options.variables) ?? this.#start(access, options);
     if (options.leaseWide) this.#leaseWide = transaction;
     return transaction;
   }
@@ -205,7 +212,8 @@ export class Session implements SendingSession {
     const parent = this.#parentFor(options);
     const run = async (): Promise<T> => {
       this.assertLive();
-      const transaction = parent?.savepoint(access) ?? this.#start(access, options);
+      const transaction =
+        parent?.savepoint(access, options.variables) ?? this.#start(access, options);
       try {
         return await work(transaction);
       } finally {
@@ -213,6 +221,21 @@ export class Session implements SendingSession {
       }
     };
     return parent ? parent.queueChild(run) : run();
+  }
+
+  /**
+   * The transaction that a statement joins if it names none, among those that it `mayJoin`. One
+   * that failed stays current inside its callback, so that late statements fail instead of being
+   * committed on their own.
+   */
+  current(mayJoin?: (transaction: Transaction) => boolean): Transaction | undefined {
+    if (!this.#roots) return undefined;
+    for (let frame = callbackFrames.getStore(); frame; frame = frame.outer) {
+      const { session, transaction } = frame;
+      if (session !== this || transaction?.left) continue;
+      if (!transaction || !mayJoin || mayJoin(transaction)) return transaction;
+    }
+    return this.#leaseWide;
   }
 
   /** Statements made from `work` join the given transaction. With `undefined` they join none. */
@@ -225,6 +248,7 @@ export class Session implements SendingSession {
 
   async commit(transaction: Transaction): Promise<void> {
     this.assertLive();
+    this.#assertOwn(transaction);
     try {
       await transaction.commit();
     } catch (error) {
@@ -237,6 +261,13 @@ export class Session implements SendingSession {
   async rollback(transaction: Transaction): Promise<void> {
     await transaction.rollback();
     this.#forget(transaction);
+  }
+
+  /** Rolls back at the wish of the code that works in the transaction, which then goes on. */
+  dismiss(transaction: Transaction): Promise<void> {
+    this.#assertOwn(transaction);
+    transaction.dismissed = true;
+    return this.rollback(transaction);
   }
 
   /** A WAL position that includes this session's writes, if it wrote to a server with replicas. */
@@ -283,7 +314,8 @@ export class Session implements SendingSession {
       spoolSpace: this.#host.spoolSpace,
       fetch,
       assertLive: () => this.assertLive(),
-      query: (statement) => this.query(statement, access, transaction),
+      query: (statement) =>
+        this.query({ ...statement, variables: transaction.variables }, access, transaction),
       savepoint: () => transaction.savepoint(access),
       commit: () => this.commit(transaction),
       rollback: () => this.rollback(transaction),
@@ -334,23 +366,15 @@ export class Session implements SendingSession {
     throw new LeaseholdError('TRANSACTION_INVALID', 'That transaction belongs to another lease.');
   }
 
-  #parentFor({ within }: BeginOptions): Transaction | undefined {
-    if (within === null) return undefined;
-    const named = this.#assertOwn(within);
-    const current = this.#current();
-    return named && !current?.sharesConnectionWith(named) ? named : current;
+  #transactionFor(within: Transaction | null | undefined): Transaction | undefined {
+    return within === null ? undefined : (this.#assertOwn(within) ?? this.current());
   }
 
-  /**
-   * The transaction that a statement joins if it names none. One that was rolled back stays current
-   * inside its callback, so that late statements fail instead of being committed on their own.
-   */
-  #current(): Transaction | undefined {
-    if (!this.#roots) return undefined;
-    for (let frame = callbackFrames.getStore(); frame; frame = frame.outer) {
-      if (frame.session === this && frame.transaction?.state !== 'committed')
-        return frame.transaction;
-    }
-    return this.#leaseWide;
+  #parentFor({ within }: BeginOptions): Transaction | undefined {
+    if (within === null) return undefined;
+    let named = this.#assertOwn(within);
+    while (named?.parent && named.left) named = named.parent;
+    const current = this.current();
+    return named && !current?.sharesConnectionWith(named) ? named : current;
   }
 }

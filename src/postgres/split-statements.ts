@@ -1,4 +1,12 @@
 import { codeOf } from './sql-lexer.ts';
+import type { Statement } from './statement.ts';
+
+/** The statement, with its `parts` if it has several. PostgreSQL allows a script no parameters. */
+export function asScript(statement: Statement): Statement {
+  if (statement.values?.length || !statement.text.includes(';')) return statement;
+  const parts = splitStatements(statement.text);
+  return parts.length > 1 ? { ...statement, parts, prepare: false, plainRead: false } : statement;
+}
 
 /**
  * Splits a script into its statements, and leaves out empty ones. A semicolon ends a statement

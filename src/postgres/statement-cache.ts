@@ -7,6 +7,10 @@ export interface PreparedStatement {
   /** True once the statement has run under this name, so that the server must have it. */
   ready: boolean;
   columns?: ResultColumn[];
+  /** The SQL of its type guard, if it has one. See `typeGuardFor`. */
+  guard?: string | undefined;
+  /** Set if PostgreSQL has refused the type guard. The statement is then sent unnamed. */
+  unguardable?: boolean;
 }
 
 /**

@@ -4,7 +4,7 @@ import type { BudgetRequester, Loan } from '../scheduling/budget.ts';
 import { settlesWithin } from '../scheduling/settles-within.ts';
 import { performance, setTimeout, sleep } from '../timers.ts';
 import { bindingFor, SET_READ_ONLY } from './binding.ts';
-import { isRead, looksLikePlainRead } from './classify-statement.ts';
+import { looksLikePlainRead, onlyReads } from './classify-statement.ts';
 import { MAX_IDLE_RETRIES, type BatchOutcome, type Connection } from './connection.ts';
 import type { ContextAccess } from './context-access.ts';
 import {
@@ -28,6 +28,7 @@ import { isReadOnlyRefusal, serverIsReadOnly } from './read-only-server.ts';
 import { scrubFor } from './scrub.ts';
 import type { SessionTenant } from './session-tenant.ts';
 import type { Result, Statement } from './statement.ts';
+import { changeVariables } from './variables.ts';
 
 /** The session that a `StatementSender` sends for. */
 export interface SendingSession extends BudgetRequester {
@@ -60,7 +61,7 @@ export interface BoundConnection {
   blockedByServer: boolean;
 }
 
-/** A statement, with the savepoint commands that are sent before and after it. */
+/** A statement, with the savepoint commands and variables that are sent before and after it. */
 export interface TransactionStep {
   readonly before: readonly Statement[];
   readonly statement: Statement;
@@ -78,10 +79,11 @@ const HAS_WRITTEN: Statement = {
   prepare: true,
 };
 /**
- * The errors that a prepared statement can give after a migration has changed a column's type,
- * because it keeps the parameter types that it was prepared with.
+ * The errors that a prepared statement can give after a function or a type that it names has been
+ * replaced, because it keeps the parameter types that it was prepared with. The last is "cache
+ * lookup failed for type". A change of a column is noticed by the statement's type guard.
  */
-const WRONG_TYPE = /^(?:22003|22P02|22007|42804|42846|42883)$/;
+const WRONG_TYPE = /^(?:22003|22P02|22007|42704|42804|42846|42883|XX000)$/;
 /**
  * How many times a statement is retried after a lost connection or an `EXTENSIONS_CLOSED` error.
  */
@@ -119,7 +121,8 @@ export class StatementSender {
 
   /** Runs a statement as a transaction of its own. */
   runAlone(access: ContextAccess, statement: Statement): Promise<Result> {
-    return this.runFirst(access, undefined, { before: NONE, statement, after: NONE }, undefined);
+    const before = changeVariables(undefined, statement.variables);
+    return this.runFirst(access, undefined, { before, statement, after: NONE }, undefined);
   }
 
   /**
@@ -187,8 +190,8 @@ export class StatementSender {
       }
       const moved = bindingFailed && code === NOT_RESIDENT;
       const extensionsClosed = bindingFailed && code === EXTENSIONS_CLOSED;
-      const stale: boolean =
-        prepare && (isStalePlan(error) || (!!statement.prepare && WRONG_TYPE.test(code)));
+      const wrongType = !!outcome.guardFailure || (!!statement.prepare && WRONG_TYPE.test(code));
+      const stale: boolean = prepare && (isStalePlan(error) || wrongType);
       const repeatable = begin !== undefined || bound.readOnly || plainRead;
       const lost = connection.lost && repeatable && !connection.timedOut;
       const countsAsRetry = !moved && !stale && (extensionsClosed || lost);
@@ -207,7 +210,7 @@ export class StatementSender {
       else if (extensionsClosed) bound.placement.recheck();
       else if (stale) {
         prepare = false;
-        planWasStale = code !== NO_SUCH_STATEMENT;
+        planWasStale = code !== NO_SUCH_STATEMENT && outcome.guardFailure !== 'unusable';
       } else if (moved) {
         moveDeadline ??= performance.now() + this.#session.waitLimitMs;
         await this.#awaitMove(moveDeadline);
@@ -265,7 +268,7 @@ export class StatementSender {
   /** Cancels the reads that are running. Writes are left to finish. */
   cancelReads(): void {
     for (const statement of this.#running.values())
-      if (isRead(statement.text)) this.cancel(statement);
+      if (onlyReads(statement)) this.cancel(statement);
   }
 
   /** Cancels the statement if it is running, and does not finish within a moment. */
@@ -282,18 +285,20 @@ export class StatementSender {
   #surround(
     { loan, placement, timeoutMs, readOnly, checksServer }: BoundConnection,
     begin: Statement | undefined,
-    { before, after }: TransactionStep,
+    { before, statement, after }: TransactionStep,
     rollsBack: boolean,
   ): { head: readonly Statement[]; tail: readonly Statement[] } {
     const { key } = this.#session.tenantInfo;
     const binding = bindingFor(placement, key, timeoutMs, readOnly, checksServer);
     if (begin) return { head: [begin, binding, ...before], tail: after };
-    if (rollsBack) return { head: [BEGIN, binding], tail: [ROLLBACK, scrubFor(placement)] };
+    const scrub = scrubFor(placement);
+    if (rollsBack) return { head: [BEGIN, binding, ...before], tail: [ROLLBACK, scrub] };
     // An error skips the scrub, which is then sent separately. An explicit transaction keeps the
-    // pooler from passing the server connection on in between.
-    if (loan.connection.proxied)
-      return { head: [BEGIN, binding], tail: [scrubFor(placement), COMMIT] };
-    return { head: [binding], tail: [scrubFor(placement)] };
+    // pooler from passing the server connection on in between. It also keeps a procedure in a
+    // script from committing, after which the rest of the script would run unbound.
+    if (loan.connection.proxied || statement.parts)
+      return { head: [BEGIN, binding, ...before], tail: [scrub, COMMIT] };
+    return { head: [binding, ...before], tail: [scrub] };
   }
 
   async #borrow(
@@ -386,24 +391,27 @@ export class StatementSender {
   ): Promise<BatchOutcome> {
     const { connection } = bound.loan;
     this.#session.assertMaySend(statement);
-    const { text, values, prepare } = statement;
-    const main = prepare
+    const { text, values, prepare, parts } = statement;
+    const single = prepare
       ? { text: text + bound.placement.statementSuffix, values, prepare }
       : statement;
+    const main = parts?.map((part): Statement => ({ text: part })) ?? [single];
     // After a write, reads must stay off the replicas. A statement that looks like a read may still
     // write, so PostgreSQL is asked whether it did. Any other statement counts as a write.
     const mayWrite = !!bound.placement.replicas && !bound.readOnly;
     const asksIfWritten = mayWrite && plainRead;
     if (mayWrite && !asksIfWritten) this.wroteTo ??= bound.placement;
     let statements = asksIfWritten
-      ? [...head, main, HAS_WRITTEN, ...tail]
-      : [...head, main, ...tail];
+      ? [...head, ...main, HAS_WRITTEN, ...tail]
+      : [...head, ...main, ...tail];
     if (sending === 'unnamed') statements = statements.map((each) => ({ ...each, prepare: false }));
     const started = performance.now();
     this.#running.set(connection, statement);
     try {
       const mayRepeat = sending === 'repeatable';
-      const outcome = await connection.run(statements, head.length, bound.timeoutMs, mayRepeat);
+      const timeoutMs = bound.timeoutMs * main.length;
+      const outcome = await connection.run(statements, head.length, timeoutMs, mayRepeat);
+      if (parts) outcome.result = { rows: [], command: '', rowCount: 0 };
       if (asksIfWritten && (outcome.nextTag === 'SELECT 1' || connection.lost))
         this.wroteTo ??= bound.placement;
       return outcome;

@@ -2,9 +2,21 @@ import type { ResultColumn, TextRow } from './result-column.ts';
 
 export type Row = Record<string, unknown>;
 
+/** Settings for the application's own policies, by name. See `assertSettable`. */
+export type Variables = Readonly<Record<string, string>>;
+
 export interface Statement {
   readonly text: string;
   readonly values?: readonly unknown[];
+  /**
+   * If the text is a script: its statements. They succeed or fail together, and give no rows. Each
+   * is sent by itself, and PostgreSQL refuses one that turns out to be two.
+   */
+  readonly parts?: readonly string[];
+  /** What the statement runs with, whichever variables its transaction has. */
+  readonly variables?: Variables | undefined;
+  /** Once it has aborted, the statement is no longer sent. */
+  readonly signal?: AbortSignal | undefined;
   /** Whether a connection may keep it prepared. */
   readonly prepare?: boolean;
   /** The text without inlined values, for logs. */

@@ -1,13 +1,18 @@
 import { LeaseholdError } from '../errors.ts';
 import { SET_READ_ONLY } from './binding.ts';
+import { looksLikePlainRead } from './classify-statement.ts';
 import type { ContextAccess } from './context-access.ts';
 import { IdleTimer } from './idle-timer.ts';
 import type { BoundConnection, StatementSender } from './statement-sender.ts';
-import type { Result, Statement } from './statement.ts';
+import type { Result, Statement, Variables } from './statement.ts';
+import { changeVariables } from './variables.ts';
 
 export interface TransactionOptions {
   isolationLevel?: string | undefined;
   readOnly?: boolean | undefined;
+  variables?: Variables | undefined;
+  /** Whatever helps the layer above to decide who joins the transaction and its savepoints. */
+  openedBy?: object | undefined;
 }
 
 /** How long a transaction may send nothing, and whom to tell when it is rolled back for that. */
@@ -29,7 +34,10 @@ interface SharedState {
   readonly sender: StatementSender;
   readonly access: ContextAccess;
   readonly begin: Statement;
-  /** Savepoint commands that will be sent together with the next statement. */
+  /** What is set on the server between statements, and at the commit. */
+  readonly variables: Variables | undefined;
+  readonly openedBy: object | undefined;
+  /** Savepoint commands and variables that will be sent together with the next statement. */
   pending: Statement[];
   bound: BoundConnection | undefined;
   /** The first statement failed and left no connection held, so no later statement may run. */
@@ -55,6 +63,10 @@ interface SharedState {
 export class Transaction {
   readonly parent: Transaction | undefined;
   state: 'open' | 'committed' | 'rolled back' = 'open';
+  /** Whether the code that works in it has rolled it back on purpose, and goes on without it. */
+  dismissed = false;
+  /** The variables for statements that name this transaction. A savepoint may have its own. */
+  readonly variables: Variables | undefined;
   readonly #shared: SharedState;
   readonly #savepoint: string | undefined;
   #child: Transaction | undefined;
@@ -66,7 +78,7 @@ export class Transaction {
     options: TransactionOptions,
     idleLimit?: IdleLimit,
   ): Transaction {
-    const { isolationLevel: level, readOnly } = options;
+    const { isolationLevel: level, readOnly, variables, openedBy } = options;
     if (level && !ISOLATION_LEVELS.includes(level)) {
       throw invalidTransaction(`PostgreSQL has no isolation level "${level}".`);
     }
@@ -81,7 +93,9 @@ export class Transaction {
       sender,
       access,
       begin: { text, prepare: true },
-      pending: [],
+      variables,
+      openedBy,
+      pending: changeVariables(undefined, variables),
       bound: undefined,
       failedBeforeBegin: false,
       exceededIdleMs: undefined,
@@ -98,14 +112,24 @@ export class Transaction {
     return transaction;
   }
 
-  private constructor(shared: SharedState, parent?: Transaction) {
+  private constructor(shared: SharedState, parent?: Transaction, variables?: Variables) {
     this.#shared = shared;
+    this.variables = parent ? variables : shared.variables;
     this.parent = parent;
     if (!parent) return;
     shared.savepoints++;
     const name = `leasehold_${shared.savepoints}`;
     this.#savepoint = name;
     void this.#inOrder(() => shared.pending.push({ text: `savepoint ${name}` }));
+  }
+
+  get openedBy(): object | undefined {
+    return this.#shared.openedBy;
+  }
+
+  /** Whether it was committed or dismissed, so that later statements are not meant for it. */
+  get left(): boolean {
+    return this.state === 'committed' || this.dismissed;
   }
 
   sharesConnectionWith(other: Transaction): boolean {
@@ -116,9 +140,9 @@ export class Transaction {
     return this.#shared.sender === sender;
   }
 
-  savepoint(access: ContextAccess): Transaction {
+  savepoint(access: ContextAccess, variables?: Variables): Transaction {
     this.#assertUsable(access);
-    this.#child = new Transaction(this.#shared, this);
+    this.#child = new Transaction(this.#shared, this, variables);
     return this.#child;
   }
 
@@ -140,19 +164,34 @@ export class Transaction {
     return turn;
   }
 
+  /**
+   * After a savepoint has ended, its statements run in its parent. If it failed, only reads do,
+   * because a late write belongs to the work that was undone.
+   */
   async query(statement: Statement, access: ContextAccess): Promise<Result> {
+    if (this.parent && this.state !== 'open' && (this.left || looksLikePlainRead(statement.text)))
+      return this.parent.query(statement, access);
     this.#assertUsable(access);
     const shared = this.#shared;
     const result = this.#inOrder(async () => {
       this.#assertNotExpired();
       if (shared.failedBeforeBegin)
         throw invalidTransaction('An earlier statement of the transaction failed.');
+      statement.signal?.throwIfAborted();
       shared.lastStatement = statement;
       // A read-only context's statement in a read-write transaction runs in a savepoint. Releasing
       // that savepoint switches the transaction back to read-write.
       const switchesToReadOnly = access.readOnly && !shared.access.readOnly;
-      const before = [...shared.pending.splice(0), ...(switchesToReadOnly ? ENTER_READ_ONLY : [])];
-      const step = { before, statement, after: switchesToReadOnly ? LEAVE_READ_ONLY : [] };
+      const before = [
+        ...shared.pending.splice(0),
+        ...changeVariables(shared.variables, statement.variables),
+        ...(switchesToReadOnly ? ENTER_READ_ONLY : []),
+      ];
+      const after = [
+        ...(switchesToReadOnly ? LEAVE_READ_ONLY : []),
+        ...changeVariables(statement.variables, shared.variables),
+      ];
+      const step = { before, statement, after };
       if (shared.bound) return shared.sender.runNext(shared.bound, step);
       try {
         return await shared.sender.runFirst(shared.access, shared.begin, step, (bound) => {
@@ -245,8 +284,7 @@ export class Transaction {
   }
 
   #assertUsable(access: ContextAccess): void {
-    if (this.state !== 'open')
-      throw invalidTransaction(`The transaction was already ${this.state}.`);
+    if (this.state !== 'open') throw invalidTransaction(`Transaction is already ${this.state}`);
     const { store } = this.#shared.access;
     if (access.store !== store) {
       throw invalidTransaction(

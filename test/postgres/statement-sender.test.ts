@@ -221,3 +221,20 @@ await t.test(
     t.same(statuses, ['E', 'I'], 'a failed statement');
   },
 );
+
+await t.test(
+  'variables are set again when a read is sent again, and behind a pooler',
+  async (t) => {
+    const read = { text: `select current_setting('app.n', true) as n` };
+    const withVariables = { ...read, variables: { 'app.n': '1' } };
+    const { session, proxy } = await throughProxy(t);
+    proxy.cutNextReply();
+    t.same((await session.query(withVariables, READ_WRITE)).rows, [{ n: '1' }]);
+
+    const pooler = await startWireProxy(t, db.url);
+    pooler.actAsPooler((_type, _message, forward) => forward());
+    const pooled = startSessions(t, pooler.url).open();
+    t.same((await pooled.query(withVariables, READ_WRITE)).rows, [{ n: '1' }]);
+    t.same((await pooled.query(read, READ_WRITE)).rows, [{ n: '' }]);
+  },
+);

@@ -1,6 +1,5 @@
 import type { Collection, Primary, RawQueryFragment, Reference, Scalar } from '@mikro-orm/core';
 import type { EntityManager, QueryBuilder, SelectQueryBuilder } from '@mikro-orm/postgresql';
-import type { Transaction } from '../../postgres/transaction.ts';
 import { planQuery, type QueryPlan, type QuerySource } from './plan-query.ts';
 import type { LeaseEntityManager } from '../orm/lease-entity-manager.ts';
 
@@ -116,16 +115,9 @@ export function compileQuery(build: QuerySource): unknown {
     }
     const { plainRead, render, finishRow } = plan;
     const { text, values } = render(params);
-    const within = em.getTransactionContext<Transaction>();
-    // A statement that was prepared before a migration can fail. Inside a transaction it could not
-    // be retried, so there the statement is not prepared.
-    const prepare = !within && !session.inTransaction;
-    try {
-      const { rows } = await session.query({ text, values, prepare, plainRead }, access, within);
-      for (const row of rows) finishRow(row);
-      return rows;
-    } catch (error) {
-      throw session.noteFailure(error);
-    }
+    const ctx = em.getTransactionContext<unknown>();
+    const rows = await em.driver.connection.executeCompiled({ text, values, plainRead }, ctx);
+    for (const row of rows) finishRow(row);
+    return rows;
   };
 }

@@ -51,7 +51,10 @@ function guard<Owner>(owner: Owner, name: keyof Owner): void {
 function withLeaseProxy(argument: unknown): unknown {
   // A fork has no proxy, and needs none: it belongs to one lease.
   if (argument instanceof TransactionalEntityManager) return argument.proxy ?? argument;
+  // For a filter with `rls`, MikroORM passes proxies that notice every property that is read.
   const hasManager =
-    Utils.isPlainObject(argument) && argument.em instanceof TransactionalEntityManager;
-  return hasManager ? { ...argument, em: withLeaseProxy(argument.em) } : argument;
+    Object.hasOwn(Object(argument) as object, 'em') && Utils.isPlainObject(argument);
+  return hasManager && argument.em instanceof TransactionalEntityManager
+    ? { ...argument, em: withLeaseProxy(argument.em) }
+    : argument;
 }

@@ -1,26 +1,22 @@
 import {
-  EventType,
   isRaw,
   raw,
-  TransactionPropagation,
-  type Configuration,
   type Dictionary,
+  type LogContext,
   type QueryResult,
-  type TransactionEventBroadcaster,
-  type TransactionOptions,
+  type Routine,
 } from '@mikro-orm/core';
-import { NativeQueryBuilder, PostgreSqlConnection } from '@mikro-orm/postgresql';
-import type { Kysely } from 'kysely';
+import { NativeQueryBuilder, type PostgreSqlConnection } from '@mikro-orm/postgresql';
 import { LeaseholdError } from '../../errors.ts';
 import { sqlStateOf } from '../../postgres/database-errors.ts';
-import type { ContextAccess } from '../../postgres/context-access.ts';
-import type { BeginOptions, Session } from '../../postgres/session.ts';
-import type { Result, Statement } from '../../postgres/statement.ts';
-import type { Transaction } from '../../postgres/transaction.ts';
-import { noteOutlived } from '../unawaited-failures.ts';
-import { createKysely } from './create-kysely.ts';
+import { asScript } from '../../postgres/split-statements.ts';
+import type { Result, Row, Statement } from '../../postgres/statement.ts';
+import { untilAborted } from '../../scheduling/until-aborted.ts';
+import { affectedRowsOf, transactionOf, type Destination } from './create-kysely.ts';
 import { neverPrepare, preparedRead } from './prepared-reads.ts';
-import type { SiblingManager } from './sibling-managers.ts';
+import { TransactionalConnection } from './transactional-connection.ts';
+
+export type { AttachedLease } from './attached-connection.ts';
 
 /**
  * The SQLSTATEs for errors of syntax, types and parameters. A prepared read that fails with one has
@@ -28,213 +24,186 @@ import type { SiblingManager } from './sibling-managers.ts';
  */
 const MAY_NEED_INLINING = /^(?:42|22|08P01)/;
 
-/** What an EntityManager knows about the lease that it is attached to. */
-export interface AttachedLease {
-  readonly session: Session;
-  readonly access: ContextAccess;
-  /** Unique in the process. MikroORM uses the name to find the fork of the current transaction. */
-  readonly name: string;
-  /** The lease's other writable EntityManagers on the same store. */
-  readonly siblings: () => SiblingManager[];
-}
+const ABORT_STRATEGIES = ['ignore query', 'cancel query', 'kill session'];
 
 type Query = Parameters<PostgreSqlConnection['execute']>[0];
 type Params = readonly unknown[] | Dictionary<unknown>;
+type Method = 'all' | 'get' | 'run';
 type SqlWithParams = { sql: string; params: unknown[] };
-type Events = TransactionEventBroadcaster | undefined;
-type OrmTransactionOptions = Pick<
-  TransactionOptions,
-  'isolationLevel' | 'readOnly' | 'propagation'
-> & {
-  ctx?: unknown;
-  leaseWide?: boolean;
-  eventBroadcaster?: Events;
-};
+/** MikroORM passes a query's abort options inside its context for the logger. */
+type QueryOptions = LogContext & { signal?: AbortSignal; inflightQueryAbortStrategy?: string };
 
-/**
- * MikroORM's connection for one lease. It opens no socket: statements go to the lease's session, so
- * any object that keeps this connection stops working when the lease ends.
- *
- * The transaction context (`ctx`) is the session's `Transaction`. MikroORM's types expect Kysely's
- * transaction there, which is why the signatures below use `unknown` and `never`.
- */
-export class LeaseConnection extends PostgreSqlConnection {
-  lease: AttachedLease | undefined;
-
-  /** Called only when a model is compiled. That connection is attached to no lease. */
-  constructor(config: Configuration) {
-    super(config, {});
-  }
-
-  /**
-   * A connection for the lease. It inherits from this one, since MikroORM's constructor is slow.
-   */
-  attachedTo(lease: AttachedLease): LeaseConnection {
-    const connection = Object.create(this) as LeaseConnection;
-    connection.lease = lease;
-    return connection;
-  }
-
-  /** Throws if there is no lease, or if it has ended. */
-  get activeLease(): AttachedLease {
-    if (!this.lease) {
-      const error = new LeaseholdError('LEASE_ENDED', 'This context is not on a lease.');
-      noteOutlived(error);
-      throw error;
-    }
-    this.lease.session.assertLive();
-    return this.lease;
-  }
-
-  override async connect(): Promise<void> {}
-
-  override async close(): Promise<void> {}
-
-  override async isConnected(): Promise<boolean> {
-    return this.lease?.session.active ?? false;
-  }
-
-  override async getNativeClient(): Promise<never> {
-    throw new Error('A lease has no client of its own. Use em.execute() or em.getKysely().');
-  }
-
-  override getClient<T>(within?: Transaction): Kysely<T> {
-    const { session, access } = this.activeLease;
-    return createKysely(session, access, within) as Kysely<T>;
-  }
-
+/** The connection that MikroORM's driver sends its statements to, and compiled queries theirs. */
+export class LeaseConnection extends TransactionalConnection {
   override async execute<T>(
-    query: Query,
+    given: Query,
     params: Params = [],
-    method: 'all' | 'get' | 'run' = 'all',
+    method: Method = 'all',
     ctx?: unknown,
-    options?: Dictionary,
+    options?: QueryOptions,
   ): Promise<T> {
-    (options?.signal as AbortSignal | undefined)?.throwIfAborted();
     const { session } = this.activeLease;
     try {
-      const { rows, rowCount } = await this.send(
-        toSqlWithParams(query, params),
-        ctx as Transaction,
-      );
-      if (method !== 'run') return (method === 'get' ? rows[0] : rows) as T;
-      return { affectedRows: rowCount, row: rows[0], rows } as QueryResult as T;
+      const query = this.resolveQuery(given, params);
+      const run = async (): Promise<T> =>
+        answerFor(method, await this.send(query, await this.destinationOf(ctx), options)) as T;
+      if (!this.mayLog(options)) return await run();
+      const { text, context } = this.logEntry(query, options);
+      return await this.executeQuery(text, run, context);
     } catch (error) {
       throw session.noteFailure(error);
     }
   }
 
+  /** Runs a compiled query's statement, and gives its rows. */
+  async executeCompiled(statement: Statement, ctx: unknown): Promise<Row[]> {
+    const { session, access } = this.activeLease;
+    const run = async (): Promise<Row[]> => {
+      const { within, variables } = ctx
+        ? await this.destinationOf(ctx)
+        : this.destinationFor(undefined);
+      // A statement that was prepared before a migration can fail. Inside a transaction it could
+      // not be retried, so there the statement is not prepared.
+      const sent = { ...statement, variables, prepare: !within };
+      return (await session.query(sent, access, within)).rows;
+    };
+    try {
+      if (!this.mayLog(undefined)) return await run();
+      return await this.executeQuery(statement.text, run, { params: statement.values });
+    } catch (error) {
+      throw session.noteFailure(error);
+    }
+  }
+
+  override async executeDump(dump: string): Promise<void> {
+    const { session } = this.activeLease;
+    try {
+      await this.query(asScript({ text: dump }), this.destinationFor(undefined), undefined);
+    } catch (error) {
+      const converter = this.platform.getExceptionConverter();
+      const isOurs = error instanceof LeaseholdError;
+      throw session.noteFailure(isOurs ? error : converter.convertException(error as Error));
+    }
+  }
+
   override async *stream<T>(
-    query: Query,
+    given: Query,
     params: Params = [],
     ctx?: unknown,
-    _loggerContext?: unknown,
+    options?: QueryOptions,
     chunkSize = 100,
   ): AsyncIterableIterator<T> {
     const { session, access } = this.activeLease;
-    const statement = this.inlined(toSqlWithParams(query, params));
-    for await (const rows of session.stream(statement, access, ctx as Transaction, chunkSize)) {
-      yield* rows as T[];
-    }
-  }
-
-  override async transactional<T>(
-    work: (ctx: never) => Promise<T>,
-    options: OrmTransactionOptions = {},
-  ): Promise<T> {
-    const { session, access } = this.activeLease;
-    const events = options.eventBroadcaster;
-    await events?.dispatchEvent(EventType.beforeTransactionStart, options.ctx);
-    let opened: Transaction | undefined;
-    const run = async (): Promise<T> => {
-      try {
-        await events?.dispatchEvent(EventType.afterTransactionStart, opened);
-        const result = await work(opened as never);
-        await events?.dispatchEvent(EventType.beforeTransactionCommit, opened);
-        await session.commit(opened as Transaction);
-        return result;
-      } catch (error) {
-        if (session.active)
-          await events?.dispatchEvent(EventType.beforeTransactionRollback, opened);
-        throw error;
-      }
-    };
-    // Savepoints on one transaction run one at a time. The after-commit and after-rollback events
-    // fire outside `transact`, or a hook that opened another savepoint would wait for ever.
-    let result: T;
+    const query = this.resolveQuery(given, params);
+    const { within, variables } = await this.destinationOf(ctx);
+    const chunks = session.stream({ ...this.inlined(query), variables }, access, within, chunkSize);
+    const entry = this.mayLog(options) ? this.logEntry(query, options) : undefined;
+    const signal = options?.signal;
     try {
-      result = await session.transact(access, beginOptions(options), (transaction) => {
-        opened = transaction;
-        return session.within(transaction, run);
-      });
+      if (entry) this.logQuery(entry.text, entry.context);
+      while (true) {
+        signal?.throwIfAborted();
+        const chunk = await untilAborted(signal, chunks.next());
+        if (chunk.done) return;
+        yield* chunk.value as T[];
+      }
     } catch (error) {
-      if (opened && session.active)
-        await events?.dispatchEvent(EventType.afterTransactionRollback, opened);
-      throw session.noteOrigin(error);
+      if (entry) this.logQuery(entry.text, { ...entry.context, level: 'error' });
+      throw error;
+    } finally {
+      // After an abort, a fetch may still be running. The cursor is closed once that has ended.
+      const closing = chunks.return(undefined);
+      if (signal?.aborted) closing.catch(() => {});
+      else await closing;
     }
-    await events?.dispatchEvent(EventType.afterTransactionCommit, opened);
-    return result;
   }
 
-  override async begin(options: OrmTransactionOptions = {}): Promise<never> {
-    const { session, access } = this.activeLease;
-    await options.eventBroadcaster?.dispatchEvent(EventType.beforeTransactionStart, options.ctx);
-    const transaction = session.begin(access, {
-      ...beginOptions(options),
-      leaseWide: options.leaseWide,
-    });
-    await options.eventBroadcaster?.dispatchEvent(EventType.afterTransactionStart, transaction);
-    return transaction as never;
+  /** MikroORM would look for a function without a schema in `public`, and not in the tenant's. */
+  protected override async callRoutineFunction<T>(
+    routine: Routine,
+    args: Record<string, unknown>,
+    ctx?: unknown,
+  ): Promise<T> {
+    if (routine.schema) return super.callRoutineFunction(routine, args, ctx);
+    const values = routine.params.map((param) =>
+      this.convertRoutineInbound(args[param.name], param),
+    );
+    const call = `${this.platform.quoteIdentifier(routine.name)}(${values.map(() => '?').join(', ')})`;
+    const [row] = await this.execute<Row[]>(`select ${call} as value`, values, 'all', ctx);
+    return this.convertRoutineOutbound(row?.value, routine.returnCustomType);
   }
 
-  override async commit(ctx: unknown, events?: Events): Promise<void> {
-    await events?.dispatchEvent(EventType.beforeTransactionCommit, ctx);
-    await this.activeLease.session.commit(ctx as Transaction);
-    await events?.dispatchEvent(EventType.afterTransactionCommit, ctx);
-  }
-
-  override async rollback(ctx: unknown, events?: Events): Promise<void> {
-    await events?.dispatchEvent(EventType.beforeTransactionRollback, ctx);
-    await this.activeLease.session.rollback(ctx as Transaction);
-    await events?.dispatchEvent(EventType.afterTransactionRollback, ctx);
+  private async destinationOf(ctx: unknown): Promise<Destination> {
+    return this.destinationFor(await transactionOf(ctx));
   }
 
   /**
    * Tries a read as a prepared statement first, and again with its values inlined if that fails.
    * Inside a transaction it always inlines, because the first failure would abort the transaction.
    */
-  private async send(query: SqlWithParams, within: Transaction | undefined): Promise<Result> {
-    const { session, access } = this.activeLease;
-    const outsideTransaction = !within && !session.inTransaction;
-    const prepared = outsideTransaction && preparedRead(this.platform, query.sql, query.params);
-    if (!prepared) return session.query(this.inlined(query), access, within);
+  private async send(
+    query: SqlWithParams,
+    destination: Destination,
+    options: QueryOptions | undefined,
+  ): Promise<Result> {
+    const prepared = !destination.within && preparedRead(this.platform, query.sql, query.params);
+    if (!prepared) return this.query(asScript(this.inlined(query)), destination, options);
     try {
-      return await session.query(prepared, access);
+      return await this.query(prepared, destination, options);
     } catch (error) {
       if (!MAY_NEED_INLINING.test(sqlStateOf(error) ?? '')) throw error;
-      const result = await session.query(this.inlined(query), access);
+      const result = await this.query(this.inlined(query), destination, options);
       neverPrepare(prepared);
       return result;
     }
   }
 
+  /** Rejects as soon as the signal aborts. The strategy says whether the statement goes on. */
+  private query(
+    given: Statement,
+    { within, variables }: Destination,
+    { signal, inflightQueryAbortStrategy: strategy = 'ignore query' }: QueryOptions = {},
+  ): Promise<Result> {
+    const { session, access } = this.activeLease;
+    const statement = variables || signal ? { ...given, variables, signal } : given;
+    if (!signal) return session.query(statement, access, within);
+    signal.throwIfAborted();
+    if (!ABORT_STRATEGIES.includes(strategy))
+      throw new Error(`Unexpected \`inflightQueryAbortStrategy\`: "${strategy}"`);
+    return untilAborted(signal, session.query(statement, access, within)).finally(() => {
+      if (signal.aborted && strategy !== 'ignore query') session.cancel(statement);
+    });
+  }
+
+  private resolveQuery(query: Query, givenParams: Params): SqlWithParams {
+    let given = query instanceof NativeQueryBuilder ? query.toRaw() : query;
+    if (typeof given === 'string' && !Array.isArray(givenParams)) given = raw(given, givenParams);
+    const { sql, params } = (
+      isRaw(given) ? given : { sql: given, params: givenParams }
+    ) as SqlWithParams;
+    return { sql: this.config.get('onQuery')(sql, params), params };
+  }
+
   private inlined({ sql, params }: SqlWithParams): Statement {
     return { text: this.platform.formatQuery(sql, params), label: sql };
   }
+
+  private logEntry(
+    { sql: query, params }: SqlWithParams,
+    options: QueryOptions | undefined,
+  ): { text: string; context: LogContext } {
+    const formatted = this.platform.formatQuery(query, params);
+    const context = { query, params, formatted, ...options };
+    delete context.signal;
+    delete context.inflightQueryAbortStrategy;
+    return { text: this.getSql(query, formatted, options), context };
+  }
 }
 
-function toSqlWithParams(query: Query, params: Params): SqlWithParams {
-  let given = query instanceof NativeQueryBuilder ? query.toRaw() : query;
-  if (typeof given === 'string' && !Array.isArray(params)) given = raw(given, params);
-  return (isRaw(given) ? given : { sql: given, params }) as SqlWithParams;
-}
-
-function beginOptions({
-  isolationLevel,
-  readOnly,
-  propagation,
-  ctx,
-}: OrmTransactionOptions): BeginOptions {
-  const separate = propagation === TransactionPropagation.REQUIRES_NEW;
-  return { isolationLevel, readOnly, within: separate ? null : (ctx as Transaction | undefined) };
+function answerFor(method: Method, result: Result): Row[] | Row | QueryResult | undefined {
+  const { rows } = result;
+  if (method === 'all') return rows;
+  if (method === 'get') return rows[0];
+  const affectedRows = affectedRowsOf(result) ?? rows.length;
+  return { affectedRows, insertId: undefined, row: rows[0], rows };
 }

@@ -141,7 +141,7 @@ export class LeaseEntityManager extends TransactionalEntityManager {
   /** The fork of this EntityManager that tracks the entity, if there is one. */
   private forkOf(entity: object): this | undefined {
     const em = Utils.isEntity(entity) ? (wrap(entity, true).__em as this | undefined) : undefined;
-    return em && em !== this.proxy && em.driver === this.driver ? em : undefined;
+    return em && em !== this.proxy && em.driver.connection.lease === this.lease ? em : undefined;
   }
 
   /** Runs a read of the fork in the current transaction, which the fork's entities may outlive. */

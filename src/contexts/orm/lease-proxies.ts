@@ -25,6 +25,7 @@ const RESETTABLE = names(`
   transactional begin commit rollback isInTransaction isTransactionDisabled getTransactionContext
   fork getContext getDriver getConnection getKysely getRepository repo getHydrator getAbortOptions
   getEventManager
+  setSessionContext clearSessionContext
   getSessionContext getTransactionSessionContext withSessionContext getFilterParams applyFilters
   tryCache storeCache clearCache prepareOptions preparePopulate processWhere canPopulate
   getUnitOfWork getEntityFactory getEntityLoader getIdentityMap getById getByEntity keys store

@@ -81,7 +81,9 @@ export class PooledManager {
 
   /** Attaches the EntityManager to a lease, and returns that lease's proxy for it. */
   attach(lease: AttachedLease): LeaseEntityManager {
-    const connection = this.#modelDriver.connection.attachedTo(lease);
+    const connection = this.#modelDriver.connection.attachedTo(lease, () =>
+      this.#em.getContext(false),
+    );
     this.#driver.connection = connection;
     // Forks and query builders keep the driver they were made with, so each lease has its own.
     this.#em.driver = this.#modelDriver.withConnection(connection);
@@ -106,6 +108,7 @@ export class PooledManager {
     em.name = 'idle';
     if (this.#proxies.ormUsed) {
       em.resetTransactionContext();
+      em.clearSessionContext();
       this.#unitOfWork.clear();
     }
     em.proxy = undefined;

@@ -32,7 +32,7 @@ await t.test("one prepared read serves every tenant, and holds nobody's values",
     t.equal((await withTenant(tenant, ({ em }) => em.findOne(Item, { sku: "it's" }))).note, tenant);
   }
   const prepared = await withTenant('b', ({ em }) => em.execute('table pg_prepared_statements'));
-  const reads = prepared.filter(({ statement }) => statement.includes('from "items"'));
+  const reads = prepared.filter(({ statement }) => /^select .* from "items"/.test(statement));
   t.equal(reads.length, 1);
   t.notMatch(reads[0].statement, /it'/);
 });
