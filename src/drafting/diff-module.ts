@@ -14,6 +14,8 @@ import { indexForeignKeys } from './index-foreign-keys.ts';
 import { leadWithTenant } from './lead-with-tenant.ts';
 import { markedByHand, reconcile, reconcileViews } from './reconcile.ts';
 import type { ReplayResult } from './replay-migrations.ts';
+import { restrictPolicies } from './restrict-policies.ts';
+import { useIdentityColumns } from './use-identity-columns.ts';
 
 const DESTRUCTIVE = /^(drop table|alter table .* drop column) /;
 const RENAMING = /^alter table .* rename column /;
@@ -43,8 +45,9 @@ export async function diffModule(
     nullable: false,
   });
   for (const table of wanted.getTables()) {
-    if (tenantTables.has(table.name))
-      leadWithTenant(table, tenantColumn(), (name) => tenantTables.has(name));
+    if (!tenantTables.has(table.name)) continue;
+    leadWithTenant(table, tenantColumn(), (name) => tenantTables.has(name));
+    restrictPolicies(table);
   }
 
   // The ORM reads the schema through this stand-in for its connection, which uses `client`.
@@ -70,6 +73,7 @@ export async function diffModule(
   for (const table of wanted.getTables()) {
     const isByHand = (name: string): boolean => byHand.has(`${table.name}.${name}`);
     indexForeignKeys(table, actual.getTable(table.name), isByHand, platform);
+    if (tenantTables.has(table.name)) useIdentityColumns(table, actual.getTable(table.name));
   }
   actual.setNamespaces(new Set(['public']));
   for (const table of actual.getTables()) {

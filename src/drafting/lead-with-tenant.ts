@@ -1,6 +1,9 @@
 import type { Column, DatabaseTable } from '@mikro-orm/postgresql';
 import { TENANT_COLUMN } from '../contexts/tenant-column.ts';
 
+/** An SQL statement that creates a unique key, up to the bracket that opens its columns. */
+const UNIQUE_KEY = /^\s*(?:create\s+unique\s+index|alter\s+table\s[^(]*\sunique)\b[^(]*\(/i;
+
 /** Adds the tenant column to the ORM's definition of a table, as the first column of every key. */
 export function leadWithTenant(
   table: DatabaseTable,
@@ -12,8 +15,9 @@ export function leadWithTenant(
   for (const column of [tenantColumn, ...others]) table.addColumn(column);
 
   const indexes = table.getIndexes().map((index) => {
-    // Only a B-tree can be relied on to index a uuid. An index written as SQL is left unchanged.
-    if (index.expression || (index.type && index.type !== 'btree')) return index;
+    if (index.expression) return { ...index, expression: uniqueWithinTenant(index.expression) };
+    // Only a B-tree can be relied on to index a uuid.
+    if (index.type && index.type !== 'btree') return index;
     const columnNames = [...new Set([TENANT_COLUMN, ...index.columnNames])];
     const columns =
       index.columns &&
@@ -31,4 +35,9 @@ export function leadWithTenant(
     key.columnNames = [TENANT_COLUMN, ...key.columnNames];
     key.referencedColumnNames = [TENANT_COLUMN, ...key.referencedColumnNames];
   }
+}
+
+/** An index that is written as SQL is left unchanged, unless it would be unique across tenants. */
+function uniqueWithinTenant(sql: string): string {
+  return sql.includes(TENANT_COLUMN) ? sql : sql.replace(UNIQUE_KEY, `$&"${TENANT_COLUMN}", `);
 }

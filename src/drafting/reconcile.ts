@@ -1,5 +1,6 @@
 import type { DatabaseSchema, DatabaseTable, SchemaComparator } from '@mikro-orm/postgresql';
 import pg from 'pg';
+import { withoutExemption } from '../storage/migrate/exempt-policies.ts';
 
 /** A table, column, index or constraint with this SQL comment is left out of the comparison. */
 const BY_HAND = 'leasehold: by hand';
@@ -79,6 +80,10 @@ export function reconcile(
 
   actual.setTriggers(actual.getTriggers().filter(({ name }) => wanted.hasTrigger(name)));
   actual.setPolicies(actual.getPolicies().filter(({ name }) => wanted.hasPolicy(name)));
+  for (const policy of actual.getPolicies()) {
+    policy.using &&= withoutExemption(policy.using);
+    policy.check &&= withoutExemption(policy.check);
+  }
   Object.assign(wanted, { rlsEnabled: actual.rlsEnabled, rlsForced: actual.rlsForced });
   wanted.comment ??= actual.comment;
 }

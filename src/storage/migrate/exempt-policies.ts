@@ -20,6 +20,12 @@ const LACKS_EXEMPTION = `not polpermissive and exists (
 const exempted = (condition: string): string =>
   `'case when ${MAINTAINING} then true else ' || pg_get_expr(${condition}, polrelid) || ' end'`;
 
+/** That wrapper, as PostgreSQL prints it. */
+const EXEMPTED = /^\s*CASE\s+WHEN leasehold_catalog\.maintaining\(\) THEN true\s+ELSE (.*)\sEND$/s;
+
+/** A policy's condition as its author wrote it. */
+export const withoutExemption = (condition: string): string => condition.replace(EXEMPTED, '$1');
+
 /**
  * A policy that could hide rows from the owner, and the statement that exempts maintenance from it.
  */
