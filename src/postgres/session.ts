@@ -4,6 +4,7 @@ import { Interrupt } from '../scheduling/interrupt.ts';
 import { assertAllowed, onlyReads } from './classify-statement.ts';
 import type { ContextAccess } from './context-access.ts';
 import { CursorStream, type StreamTransaction } from './cursor-stream.ts';
+import { explainDifference } from './explain-difference.ts';
 import type { SessionTenant } from './session-tenant.ts';
 import type { SpoolSpace } from './spool.ts';
 import { StatementSender, type SendingSession } from './statement-sender.ts';
@@ -106,6 +107,7 @@ export class Session implements SendingSession {
 
   /** Reports the failure of a statement or a commit, in case nobody catches it, and returns it. */
   noteFailure<T>(error: T): T {
+    explainDifference(error, () => this.tenantInfo.placementAccess('main').managed);
     this.#reporter?.noteFailure(error, !this.active);
     return error;
   }
