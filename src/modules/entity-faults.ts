@@ -2,11 +2,11 @@ import { MetadataStorage, type EntityMetadata } from '@mikro-orm/core';
 import type { Entity } from '../contexts/model.ts';
 import type { CompiledModel } from '../contexts/orm/compile-model.ts';
 import { isGeneratedInverse } from '../contexts/orm/entity-internals.ts';
+import { tablesOf } from '../contexts/orm/tables-of.ts';
 import { TENANT_COLUMN } from '../contexts/tenant-column.ts';
 import type { Module } from './define-module.ts';
 import { hasGeneratedId, isDefinedAsTenant } from './define-tenant-entity.ts';
 import { entitiesOf, isManaged, storeOf } from './module-traits.ts';
-import { tablesOf } from './tables-of.ts';
 
 /** The schemas that MikroORM leaves out of its SQL, so that the tenant's placement decides. */
 const UNQUALIFIED = [undefined, '*', 'public'];
@@ -49,6 +49,7 @@ export function entityFaults(
     const reachable = new Set([module.name, ...inherited]);
     reachableFrom.set(module.name, reachable);
     const { metadata, driver } = modelOf(module);
+    const globals = (module.globalEntities ?? []).map((each) => tablesOf(each, metadata)[0]);
     for (const entity of entitiesOf(module)) {
       if (isPlainClass(entity, metadata)) {
         faults.push(
@@ -57,7 +58,7 @@ export function entityFaults(
       }
       const [meta] = tablesOf(entity, metadata);
       if (!meta) continue;
-      const global = !!module.globalEntities?.includes(entity);
+      const global = globals.includes(meta);
       const found = [kindFault(module, meta, global, metadata)];
       if (isManaged(module) && !global && !meta.view && !driver.isTenantTable(meta)) {
         found.push('shares its table with a global entity. List all or none of them as global.');

@@ -2,6 +2,7 @@ import type { EntityMetadata } from '@mikro-orm/core';
 import type { OrmOptions } from '../config/orm-options.ts';
 import { MAIN_STORE, Model, type Entity } from '../contexts/model.ts';
 import { compileModel, type CompiledModel } from '../contexts/orm/compile-model.ts';
+import { tablesOf } from '../contexts/orm/tables-of.ts';
 import { LeaseholdError, messageOf } from '../errors.ts';
 import { builtInModule } from './built-in-module.ts';
 import type { Migration, Module } from './define-module.ts';
@@ -11,7 +12,6 @@ import { registerExtraFields } from './extra-fields.ts';
 import { entitiesOf, isManaged, storeOf } from './module-traits.ts';
 import { orderModules } from './order-modules.ts';
 import { refuseFaults } from './refuse-faults.ts';
-import { tablesOf } from './tables-of.ts';
 
 export { isManaged, storeOf };
 

@@ -3,7 +3,6 @@ import {
   MetadataDiscovery,
   MetadataStorage,
   NullCacheAdapter,
-  type EntityName,
   type EntitySchema,
 } from '@mikro-orm/core';
 import type { OrmOptions } from '../../config/orm-options.ts';
@@ -12,7 +11,8 @@ import type { Model } from '../model.ts';
 import { guardEntityCallbacks, guardFilter } from './guard-entity-callbacks.ts';
 import { LeaseDriver } from './lease-driver.ts';
 import { LeaseEntityManager } from './lease-entity-manager.ts';
-import { forkInRequestContext } from './request-context.ts';
+import { forkInRequestContext, hideLeasesFromOtherOrms } from './request-context.ts';
+import { tablesOf } from './tables-of.ts';
 
 /** What MikroORM builds from a model's entities. All tenants and leases of an instance share it. */
 export interface CompiledModel {
@@ -35,15 +35,13 @@ class NoResultCache extends NullCacheAdapter {
  * used, because it reads options from the environment, such as a schema for all tenants.
  */
 export function compileModel(model: Model, options: OrmOptions): CompiledModel {
-  const writable = model.writable as EntityName[];
-  const readOnly = model.readOnly as EntityName[];
   const { contextName = 'default' } = options;
   const config = new Configuration({
     metadataCache: { enabled: false },
     ...options,
     driver: LeaseDriver,
     entityManager: LeaseEntityManager,
-    entities: [...new Set([...writable, ...readOnly])],
+    entities: [...new Set([...model.writable, ...model.readOnly])],
     dbName: 'leasehold',
     ensureDatabase: false,
     context: (name: string) => forkInRequestContext(contextName, name),
@@ -57,10 +55,11 @@ export function compileModel(model: Model, options: OrmOptions): CompiledModel {
   const metadata = discovery.discoverSync();
   driver.setMetadata(metadata);
   metadata.decorate(driver.createEntityManager(false));
-  driver.readOnlyClasses = readOnlyClasses(metadata, writable, readOnly);
+  driver.readOnlyClasses = readOnlyClasses(model, metadata);
   refuseUnlistedEntities(metadata);
   guardEntityCallbacks(metadata);
   Object.values(config.get('filters')).forEach(guardFilter);
+  hideLeasesFromOtherOrms();
   return { store: model.store, config, driver, metadata };
 }
 
@@ -68,24 +67,10 @@ export function compileModel(model: Model, options: OrmOptions): CompiledModel {
  * Every class but those of the writable entities, their parents and the pivot tables that they own.
  * So an entity that MikroORM found only by following a relation is read-only too.
  */
-function readOnlyClasses(
-  metadata: MetadataStorage,
-  writable: EntityName[],
-  readOnly: EntityName[],
-): Set<unknown> {
+function readOnlyClasses({ writable, readOnly }: Model, metadata: MetadataStorage): Set<unknown> {
   const classes = new Set<unknown>([...metadata].map((meta) => meta.class));
-  for (const entity of writable) {
-    const meta = metadata.find(entity);
-    if (!meta || readOnly.includes(entity)) continue;
-    classes.delete(meta.class);
-    for (let parent = meta.tptParent; parent; parent = parent.tptParent) {
-      classes.delete(parent.class);
-    }
-    classes.delete(meta.root.class);
-    for (const { owner, pivotEntity } of meta.relations) {
-      const pivot = owner && pivotEntity && metadata.find(pivotEntity);
-      if (pivot && pivot.pivotTable) classes.delete(pivot.class);
-    }
+  for (const entity of writable.filter((each) => !readOnly.includes(each))) {
+    for (const meta of tablesOf(entity, metadata)) classes.delete(meta.class);
   }
   return classes;
 }

@@ -1,6 +1,7 @@
-import { Utils, wrap, type EntityName, type FindOptions } from '@mikro-orm/core';
+import { raw, Utils, wrap, type EntityName, type FindOptions } from '@mikro-orm/core';
 import { MikroKyselyPlugin, type EntityManager } from '@mikro-orm/postgresql';
 import { readOnly } from '../../postgres/database-errors.ts';
+import { TENANT_COLUMN } from '../tenant-column.ts';
 import { guardFilter } from './guard-entity-callbacks.ts';
 import type { LeaseQueryBuilder } from './lease-query-builder.ts';
 import { TransactionalEntityManager } from './transactional-entity-manager.ts';
@@ -49,6 +50,20 @@ export class LeaseEntityManager extends TransactionalEntityManager {
     return builder as never;
   }
 
+  /** MikroORM runs this on a builder from `createQueryBuilder`, which has no tenant filter. */
+  override async countBy(
+    entity: never,
+    by: never,
+    options: { where?: object } = {},
+  ): Promise<never> {
+    const { driver, metadata } = this;
+    if (!driver.isTenantTable(metadata.get(entity)))
+      return super.countBy(entity, by, options) as never;
+    const ownRows = { [raw((alias) => `${alias}.${TENANT_COLUMN}`)]: driver.tenantKey };
+    const where = { $and: [options.where ?? {}, ownRows] };
+    return super.countBy(entity, by, { ...options, where }) as never;
+  }
+
   override getKysely(options: Parameters<Base['getKysely']>[0] = {}): never {
     const kysely = this.driver.connection.getClient(this.getTransactionContext());
     const needsPlugin = Object.keys(options).some((option) => option !== 'type');
@@ -89,6 +104,14 @@ export class LeaseEntityManager extends TransactionalEntityManager {
     return given;
   }
 
+  override async upsert(first: never, data?: never, options?: never): Promise<never> {
+    return this.owning([first, data], () => super.upsert(first, data, options)) as never;
+  }
+
+  override async upsertMany(first: never, data?: never, options?: never): Promise<never> {
+    return this.owning([first, data].flat(), () => super.upsertMany(first, data, options)) as never;
+  }
+
   override persist(entity: never): this {
     if (!this.lease.access.readOnly) return super.persist(entity);
     // A collection passes its items to this method when it is loaded.
@@ -123,6 +146,22 @@ export class LeaseEntityManager extends TransactionalEntityManager {
   private withOrigin(error: unknown): unknown {
     this.driver.connection.lease?.session.noteOrigin(error);
     return error;
+  }
+
+  /**
+   * With `upsertManaged: false`, MikroORM skips an entity whose `__em` is this EntityManager. That
+   * is the proxy instead, so it is swapped for as long as the call runs without waiting.
+   */
+  private owning<T>(values: unknown[], call: () => T): T {
+    if (!this.proxy || this.config.get('upsertManaged')) return call();
+    const states = values.filter((value) => Utils.isEntity(value)).map((each) => wrap(each, true));
+    const own = states.filter((state) => state.__em === this.proxy);
+    for (const state of own) state.__em = this;
+    try {
+      return call();
+    } finally {
+      for (const state of own) state.__em = this.proxy;
+    }
   }
 
   private isPooledReader(): boolean {

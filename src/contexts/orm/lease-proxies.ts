@@ -72,7 +72,8 @@ export class LeaseProxies implements ProxyHandler<object> {
   }
 
   get(target: object, key: PropertyKey, proxy: object): unknown {
-    if (typeof key === 'symbol' || ALWAYS_READABLE.has(key)) return Reflect.get(target, key);
+    const isOtherSymbol = typeof key === 'symbol' && key !== Symbol.iterator;
+    if (isOtherSymbol || ALWAYS_READABLE.has(key)) return Reflect.get(target, key);
     // This method is always readable too, but it works only on the object itself.
     if (key === 'getComparator') return (Reflect.get(target, key) as Method).bind(target);
     if (key === 'id' && !this.#session.active) return this.#id;

@@ -1,4 +1,4 @@
-import { RequestContext, type EntityManager, type MetadataStorage } from '@mikro-orm/core';
+import { EntityManager, RequestContext, type MetadataStorage } from '@mikro-orm/core';
 import type { Session } from '../../postgres/session.ts';
 import { TransactionalEntityManager } from './transactional-entity-manager.ts';
 
@@ -12,13 +12,16 @@ export interface ContextSource {
   em(): EntityManager;
 }
 
-/** The EntityManagers of a context: the lease's, and those of the enclosing context's other ORMs. */
+/** The EntityManagers of a context: the lease's, and those that the host's context has by name. */
 class LeaseManagers extends Map<string, EntityManager> {
   readonly source: ContextSource;
+  /** The context that the host application had entered, if any. */
+  readonly host: RequestContext | undefined;
 
-  constructor(source: ContextSource, enclosing: Map<string, EntityManager> | undefined) {
-    super(enclosing);
+  constructor(source: ContextSource, enclosing: RequestContext | undefined) {
+    super(enclosing?.map);
     this.source = source;
+    this.host = enclosing?.map instanceof LeaseManagers ? enclosing.map.host : enclosing;
   }
 
   override get(name: string): EntityManager | undefined {
@@ -27,14 +30,33 @@ class LeaseManagers extends Map<string, EntityManager> {
 }
 
 const { storage } = RequestContext as unknown as {
-  storage: { run<T>(context: RequestContext, work: () => T): T };
+  storage: { run<T>(context: RequestContext | undefined, work: () => T): T };
 };
 
 /** Runs `work` so that `RequestContext.getEntityManager()` gives the lease's EntityManager. */
 export function inRequestContext<T>(source: ContextSource, work: () => T): T {
-  const enclosing = RequestContext.currentRequestContext()?.map;
-  if (enclosing && isKept(enclosing, source)) return work();
+  const enclosing = RequestContext.currentRequestContext();
+  if (enclosing && isKept(enclosing.map, source)) return work();
   return storage.run(new RequestContext(new LeaseManagers(source, enclosing)), work);
+}
+
+const { getContext } = EntityManager.prototype as { getContext: GetContext };
+type GetContext = (this: EntityManager, validate?: boolean) => EntityManager;
+
+/**
+ * Keeps the EntityManagers of the host's own MikroORM from resolving to a lease. They look in the
+ * same `RequestContext`, and would run some calls on the lease and others on their own connection.
+ * MikroORM has no option for this that Leasehold could set, so its method is replaced.
+ */
+export function hideLeasesFromOtherOrms(): void {
+  EntityManager.prototype.getContext = getOwnContext as never;
+}
+
+function getOwnContext(this: EntityManager, validate?: boolean): EntityManager {
+  const isOwn = this instanceof TransactionalEntityManager;
+  const managers = isOwn ? undefined : RequestContext.currentRequestContext()?.map;
+  if (!(managers instanceof LeaseManagers)) return getContext.call(this, validate);
+  return storage.run(managers.host, () => getContext.call(this, validate));
 }
 
 /**

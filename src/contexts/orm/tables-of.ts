@@ -1,5 +1,5 @@
 import type { EntityMetadata, EntityName, MetadataStorage } from '@mikro-orm/core';
-import type { Entity } from '../contexts/model.ts';
+import type { Entity } from '../model.ts';
 
 /**
  * The metadata of an entity's table or view, then of the tables of the entities that it inherits
