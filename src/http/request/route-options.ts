@@ -16,9 +16,9 @@ const optionsSchema = Type.Object(
   {
     public: Type.Optional(Type.Boolean()),
     admin: Type.Optional(Type.Boolean()),
-    anonymous: Type.Optional(Type.Union([Type.Boolean(), Type.Literal('always')])),
     scopes: Type.Optional(Type.Array(Type.String({ minLength: 1 }))),
     configuration: Type.Optional(Type.String()),
+    anonymous: Type.Optional(Type.Union([Type.Boolean(), Type.Literal('always')])),
   },
   { additionalProperties: false },
 );

@@ -206,6 +206,9 @@ await t.test('auth.schemes names the words before a token', async (t) => {
   for (const word of ['Token', 'token', 'JWT  ']) {
     t.equal(brief(await send('/v1/private', word)), '200 acme');
   }
+  const onPage = (authorization) => callerOf(other.app)('/v1/page', at('acme', { authorization }));
+  t.equal((await onPage(`Token ${token}`)).body.subject, 'user-1');
+  t.equal(brief(await onPage('Token junk')), '401 TOKEN_INVALID');
   t.equal((await send('/admin/tenants', 'Token')).status, 200);
   t.equal((await send('/admin/tenants', 'Bearer')).status, 200, 'the console still works');
   t.match(await send('/v1/private', 'Bearer'), {
