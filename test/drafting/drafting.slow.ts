@@ -224,4 +224,15 @@ t.test('the commands need nothing but the modules', async (t) => {
   t.match(await readFile(join(cwd, 'migrations/001-first.ts'), 'utf8'), /protect\('note'\)/);
   await writeModule(`(await import('./migrations/001-first.ts')).default`);
   t.same(await run('check', '--json'), { status: 0, stdout: '[]\n', stderr: '' });
+
+  const core = JSON.stringify(import.meta.resolve('@mikro-orm/core'));
+  const config = join(cwd, 'other.config.ts');
+  await writeFile(
+    config,
+    `import { EntityCaseNamingStrategy as namingStrategy } from ${core};
+     export default { orm: { namingStrategy } }`,
+  );
+  const args = ['check', '--module', './notes.mjs', '--config'];
+  t.match(await run(...args, config), { status: 1, stderr: /create table "Note"/ }, 'orm applies');
+  t.match(await run(...args, 'missing.json'), { status: 0, stderr: /default options are used/ });
 });

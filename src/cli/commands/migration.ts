@@ -3,6 +3,7 @@ import { mkdir, readdir, writeFile } from 'node:fs/promises';
 import { join, resolve } from 'node:path';
 import type { Command } from 'commander';
 import type { CheckMigrationsOptions, ModuleList } from '../../drafting/check-migrations.ts';
+import { messageOf } from '../../errors.ts';
 import { configOption, repeated } from '../options.ts';
 import { printError, printJson, printLine } from '../output.ts';
 
@@ -74,14 +75,20 @@ async function modulesOf(
   const url = options.serverUrl;
   const { loadPartialConfig } = await import('../../config/files/load-config.ts');
   const { configSchema } = await import('../../config/config-schema.ts');
-  const needed = options.module ? ['orm'] : ['orm', 'modules', 'baseDir'];
-  const omit = Object.keys(configSchema.properties).filter((key) => !needed.includes(key));
-  const { modules, baseDir, orm } = await loadPartialConfig({
-    file: options.config,
-    omit: omit as never,
+  const load = (...needed: string[]): ReturnType<typeof loadPartialConfig> => {
+    const omit = Object.keys(configSchema.properties).filter((key) => !needed.includes(key));
+    return loadPartialConfig({ file: options.config, omit: omit as never });
+  };
+  if (!options.module) {
+    const { modules, baseDir, orm } = await load('modules', 'baseDir', 'orm');
+    return [modules as ModuleList, { url, baseDir, orm }];
+  }
+  // With --module, the command needs no configuration, so one that cannot be read does not stop it.
+  const config = await load('orm').catch((error: unknown) => {
+    printError(`MikroORM's default options are used. ${messageOf(error)}`);
   });
-  if (!options.module) return [modules as ModuleList, { url, baseDir, orm }];
-  return [options.module.map((name) => (existsSync(name) ? resolve(name) : name)), { url, orm }];
+  const modules = options.module.map((name) => (existsSync(name) ? resolve(name) : name));
+  return [modules, { url, orm: config?.orm }];
 }
 
 /**
