@@ -134,7 +134,6 @@ await t.test('an option that would break isolation is refused by name', async (t
     clientUrl: 'postgres://u:secret@h/d',
     replicas: [],
     entities: [Team],
-    sessionContext: 'connection',
     preferEnvVars: true,
   };
   for (const [key, value] of Object.entries(refused)) {

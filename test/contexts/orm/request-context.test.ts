@@ -1,6 +1,6 @@
 import { defineEntity, p, RequestContext } from '@mikro-orm/core';
 import { CreateRequestContext, Transactional } from '@mikro-orm/decorators/legacy';
-import { MikroORM } from '@mikro-orm/postgresql';
+import { EntityRepository, MikroORM } from '@mikro-orm/postgresql';
 import t from 'tap';
 import { startApp } from '../../support/app.ts';
 import { Item, shelves } from '../../support/shelves.ts';
@@ -96,6 +96,23 @@ await t.test("the host's own EntityManagers never resolve to a lease", async (t)
     const own = current();
     await withTenant('a', () => withTenant('b', () => t.equal(em.getContext(), own)));
   });
+});
+
+await t.test("the manual's stand-in for a global EntityManager serves each tenant", async (t) => {
+  const em = new Proxy(
+    {},
+    {
+      get(_, key) {
+        const value = Reflect.get(current(), key);
+        return typeof value === 'function' ? value.bind(current()) : value;
+      },
+    },
+  );
+  const items = new EntityRepository(em, Item);
+  for (const tenant of ['a', 'b']) {
+    const read = async () => [await skus(em), await items.qb().select('sku').execute()];
+    t.same(await withTenant(tenant, read), [[tenant], [{ sku: tenant }]]);
+  }
 });
 
 await t.test("MikroORM's decorators work", async (t) => {

@@ -38,6 +38,10 @@ const refusals = {
     (em) => em.execute('select code from coupon group by id'),
     ['42803', /group by tenant_id, id\.$/],
   ],
+  'an insert without a list of columns': [
+    (em) => em.execute(`insert into coupon values (1, 'a')`),
+    ['42804', /column "tenant_id" is of type uuid/],
+  ],
   truncate: [(em) => em.qb(Coupon).truncate().execute(), rights],
   'truncate in a transaction': [
     (em) => em.transactional(() => em.execute('truncate coupon')),
@@ -57,6 +61,7 @@ for (const mode of MODES) {
         await t.rejects(attempt(em), { code, message }, name);
       }
       await em.execute(`${insert} on conflict (tenant_id, code) do nothing`);
+      await t.rejects(em.execute(insert), { code: '23505', detail: undefined });
       const rows = await em.execute('select * from coupon group by tenant_id, id');
       t.same(Object.keys(rows[0]), ['tenant_id', 'id', 'code'], 'raw SQL shows the tenant column');
       const asked = await em.qb(Coupon).select(raw('tenant_id')).execute();
