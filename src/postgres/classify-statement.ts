@@ -28,6 +28,18 @@ export function transactionCommand(text: string): 'begin' | 'commit' | 'rollback
   return firstWords(text, 3).includes('to') ? undefined : 'rollback';
 }
 
+const TRANSACTION_MODES =
+  /^(?:(?: ,)? (?:isolation level (?:serializable|repeatable read|read (?:un)?committed)|read (?:only|write)|(?:not )?deferrable))+$/;
+
+/** The modes of a well-formed `set transaction`, as `begin` takes them too. */
+export function transactionModes(text: string): string | undefined {
+  if (firstWords(text, 2).join(' ') !== 'set transaction') return undefined;
+  const tokens = [...codeOf(text)].slice(2).map((token) => token.text);
+  if (tokens.at(-1) === ';') tokens.pop();
+  const modes = tokens.join(' ');
+  return tokens[0] !== ',' && TRANSACTION_MODES.test(` ${modes}`) ? modes : undefined;
+}
+
 /**
  * Refuses SQL that would begin or end a transaction, or disturb a connection that tenants share.
  */

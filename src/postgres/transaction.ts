@@ -1,6 +1,6 @@
 import { LeaseholdError } from '../errors.ts';
 import { SET_READ_ONLY } from './binding.ts';
-import { looksLikePlainRead } from './classify-statement.ts';
+import { looksLikePlainRead, transactionModes } from './classify-statement.ts';
 import type { ContextAccess } from './context-access.ts';
 import { IdleTimer } from './idle-timer.ts';
 import type { BoundConnection, StatementSender } from './statement-sender.ts';
@@ -33,7 +33,7 @@ const invalidTransaction = (message: string): LeaseholdError =>
 interface SharedState {
   readonly sender: StatementSender;
   readonly access: ContextAccess;
-  readonly begin: Statement;
+  begin: Statement;
   /** What is set on the server between statements, and at the commit. */
   readonly variables: Variables | undefined;
   readonly openedBy: object | undefined;
@@ -178,6 +178,12 @@ export class Transaction {
       if (shared.failedBeforeBegin)
         throw invalidTransaction('An earlier statement of the transaction failed.');
       statement.signal?.throwIfAborted();
+      // `set transaction` must come before any query, and so before the binding.
+      const modes = !shared.bound && shared.savepoints === 0 && transactionModes(statement.text);
+      if (modes) {
+        shared.begin = { text: `${shared.begin.text} ${modes}` };
+        return { rows: [], command: 'SET', rowCount: 0 };
+      }
       shared.lastStatement = statement;
       // A read-only context's statement in a read-write transaction runs in a savepoint. Releasing
       // that savepoint switches the transaction back to read-write.

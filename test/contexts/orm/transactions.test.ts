@@ -117,6 +117,20 @@ for (const options of [
   });
 }
 
+for (const modes of [
+  'ISOLATION LEVEL SERIALIZABLE',
+  'isolation level repeatable read, read only;',
+  'read only not deferrable',
+  'isolation level wrong',
+]) {
+  await agree(`set transaction ${modes}`, (em) =>
+    em.transactional(async (em) => [
+      await em.execute(`set transaction ${modes}`),
+      await em.execute(SHOW),
+    ]),
+  );
+}
+
 await agree('disableTransactions', async (em) => {
   const fork = em.fork({ disableTransactions: true });
   await fork.begin();
@@ -305,6 +319,13 @@ await t.test("rollback() drops what the lease's other contexts have queued", (t)
       other.create(Doc, { id: 3 });
     });
     t.same(await ids(em), [3]);
+  }),
+);
+
+await t.test('set transaction cannot make a read-only context write', (t) =>
+  lease(({ emFor }) => {
+    const write = (em) => em.execute('set transaction read write').then(() => add(em, 8));
+    return t.rejects(emFor('read-only').transactional(write), { code: 'READ_ONLY' });
   }),
 );
 
