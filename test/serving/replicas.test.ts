@@ -170,3 +170,14 @@ t.test('all placements of a server share one watch of its replicas', async (t) =
     watches.add((await lenient.runtime.leases.find(id)).placementAccess('main').replicas.watch);
   t.equal(watches.size, 1);
 });
+
+t.test('session variables are set on a replica', async (t) => {
+  const text = `select pg_is_in_recovery() as replica, current_setting('app.who') as who`;
+  const onReplica = async ({ emFor }) => {
+    const em = emFor('read-only');
+    em.setSessionContext({ variables: { 'app.who': 'ann' } });
+    const rows = [...(await em.execute(text)), ...(await em.getConnection().execute(text))];
+    return rows.every(({ replica }) => replica) && rows.map(({ who }) => who);
+  };
+  t.same(await eventually(() => lenient.withTenant('neighbour', onReplica)), ['ann', 'ann']);
+});
