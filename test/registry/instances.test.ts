@@ -114,6 +114,9 @@ await t.test('the registry never has more than six connections of an instance', 
     ),
   ]);
   t.equal((await runtime.registry.operations.list({ status: 'succeeded', limit: 100 })).length, 6);
+  // Quick queries may all be served before the pool has grown to its limit.
+  const slowQuery = () => runtime.registry.database.query('select pg_sleep(0.1)');
+  await Promise.all(Array.from({ length: 20 }, slowQuery));
   const sessions = await db.sql(
     `select application_name as name, count(*)::integer from pg_stat_activity
      where usename = $1 and application_name <> 'leasehold' group by 1`,
