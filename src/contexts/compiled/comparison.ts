@@ -6,6 +6,7 @@ import {
   type EntityProperty,
   type Platform,
 } from '@mikro-orm/core';
+import { listsMatchNull } from '../orm/lists-match-null.ts';
 import { convertOperand, withIds } from '../orm/value-conversions.ts';
 import { fill, isRecord, placeholdersIn } from './placeholder.ts';
 import { refuseValue } from './refusals.ts';
@@ -119,7 +120,15 @@ export class Comparison {
     if (given === null) return `${quantifier}(${this.#encoder.one(null, values)})`;
     if (!Array.isArray(given)) refuseValue(this.#name, `must be an array for ${operator}`);
     if (this.#left.typeKind !== 'array') {
-      return `${quantifier}(${this.#encoder.list(convert(given) as unknown[], values)})`;
+      const list = convert(given) as unknown[];
+      if (!list.includes(null) || !listsMatchNull(this.#platform)) {
+        return `${quantifier}(${this.#encoder.list(list, values)})`;
+      }
+      const others = list.filter((item) => item !== null);
+      if (others.length === 0) return operator === '$in' ? 'is null' : 'is not null';
+      // The comparison is null just when the left side is, which `$in` accepts and `$nin` does not.
+      const outcome = operator === '$in' ? 'is not false' : 'is true';
+      return `${quantifier}(${this.#encoder.list(others, values)}) ${outcome}`;
     }
     // PostgreSQL has no array of arrays, so `any` cannot be used here.
     if (given.length > 0) refuseValue(this.#name, `cannot be used with ${operator} on an array`);

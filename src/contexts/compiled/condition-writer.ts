@@ -1,5 +1,6 @@
 import {
   raw,
+  isRaw,
   RawQueryFragment,
   ReferenceKind,
   Utils,
@@ -14,6 +15,7 @@ import type {
   OrmConditions,
   WriteField,
 } from '../orm/condition-hooks.ts';
+import { listsMatchNull } from '../orm/lists-match-null.ts';
 import { Comparison, type LeftSide } from './comparison.ts';
 import { castElement, castPath, isJsonPath } from './json-casts.ts';
 import { isRecord, Placeholder, placeholdersIn } from './placeholder.ts';
@@ -119,7 +121,9 @@ export class ConditionWriter implements ConditionHooks {
       if (!isRecord(operand)) refuseCondition(placeholder.name);
       return writeWith(this.#deferElements(operand, undefined));
     }
-    if (Array.isArray(operand)) return write({ [operator ?? '$in']: operand.map(valueOf) });
+    if (Array.isArray(operand) && !this.#dependsOnNulls(left, operator, operand)) {
+      return write({ [operator ?? '$in']: operand.map(valueOf) });
+    }
     if (operator && (LEFT_TO_THE_ORM.has(operator) || !Utils.isOperator(operator, false))) {
       return writeWith(valueOf(operand));
     }
@@ -133,6 +137,14 @@ export class ConditionWriter implements ConditionHooks {
       sql: sql.replace(/= \?$/, '?'),
       params: [...params.slice(0, -1), this.#template.fragment(rightSide)],
     };
+  }
+
+  /** Whether the SQL for a list such as `[params.a, params.b]` changes when an item is null. */
+  #dependsOnNulls(left: LeftSide, operator = '$in', list: unknown[]): boolean {
+    const isPlainList =
+      left.typeKind !== 'array' &&
+      !list.some((item) => isRaw(item) && !(item instanceof Placeholder));
+    return ['$in', '$nin'].includes(operator) && isPlainList && listsMatchNull(this.#platform);
   }
 
   /**
