@@ -1,11 +1,16 @@
 import { objectsIn } from '../../postgres/search-path.ts';
 
-/** Selects the `relation` and `number` of each column that owns the sequence or has it in its default. */
+/** Selects the `relation` and `number` of each column that owns the sequence or has it in its own or its domain's default. */
 export const columnsUsing = (sequence: string): string => `
   select refobjid as relation, refobjsubid as number from pg_depend
   where classid = 'pg_class'::regclass and objid = ${sequence} and refclassid = 'pg_class'::regclass and deptype in ('a', 'i')
   union select adrelid, adnum from pg_depend, lateral (select adrelid, adnum from pg_attrdef where oid = objid offset 0) a
-  where refclassid = 'pg_class'::regclass and refobjid = ${sequence} and classid = 'pg_attrdef'::regclass`;
+  where refclassid = 'pg_class'::regclass and refobjid = ${sequence} and classid = 'pg_attrdef'::regclass
+  union select typed.* from pg_depend domain, lateral (
+    select objid, objsubid from pg_depend where refclassid = 'pg_type'::regclass and refobjid = domain.objid
+      and classid = 'pg_class'::regclass and (select relkind in ('r', 'p') from pg_class where oid = objid) offset 0) typed
+  where refclassid = 'pg_class'::regclass and refobjid = ${sequence} and classid = 'pg_type'::regclass
+    and (select typdefault ~ '^nextval\\(.*::regclass\\)$' from pg_type where oid = domain.objid)`;
 
 /**
  * Selects the `pg_class` row of each sequence in the schema `$1` that tenants draw from. That is

@@ -18,6 +18,7 @@ const KINDS = {
   countdown: [30_000, -1],
   unowned: [1000, 1],
   in_domain: [1, 1],
+  from_domain: [1, 1],
   decimals: [1, 1],
   parts: [1, 1],
   keyless: [1, 1],
@@ -36,6 +37,7 @@ const app = await startWith(t, [
    ${table('countdown', 'int generated always as identity (increment -1 minvalue 1 maxvalue 30000)')}
    create sequence free start 1000; ${table('unowned', `int default nextval('free')`)}
    create domain key as int; create sequence keys; ${table('in_domain', `key default nextval('keys')`)}
+   create sequence drawn; create domain drawn_key as int default nextval('drawn'); ${table('from_domain', 'drawn_key')}
    create sequence tenths; ${table('decimals', `numeric(12, 1) default nextval('tenths')`)}
    create table parts (tenant_id uuid, id int generated always as identity, note text,
      primary key (tenant_id, id)) partition by hash (id);
