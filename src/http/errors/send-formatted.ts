@@ -19,10 +19,12 @@ export function sendFormatted(
   format: FormatError,
 ): void {
   const fallBack = (err: unknown): void => {
+    Reflect.deleteProperty(reply, 'sent');
     reply.log.error({ err }, 'formatError failed, so the problem document was sent');
     sendDocument(reply, problem);
   };
   const send = (formatted: FormattedError | undefined): void => {
+    Reflect.deleteProperty(reply, 'sent');
     if (formatted === undefined) return sendDocument(reply, problem);
     const { status, headers, type, payload } = prepare(formatted, problem);
     reply.code(status).type(type).headers(headers).send(payload);
@@ -31,8 +33,11 @@ export function sendFormatted(
   reply.code(problem.status);
   try {
     const formatted = format({ ...problem }, reply.request, error);
-    if (formatted instanceof Promise) withinLimit(formatted).then(send).catch(fallBack);
-    else send(formatted);
+    if (!(formatted instanceof Promise)) return send(formatted);
+    // Until the reply counts as sent, Fastify goes on from a hook that has refused the request
+    // to the handler.
+    Object.defineProperty(reply, 'sent', { value: true, configurable: true });
+    withinLimit(formatted).then(send).catch(fallBack);
   } catch (failure) {
     fallBack(failure);
   }

@@ -7,6 +7,7 @@ import { anonymous, callerOf, startWithAuth } from '../../support/own-callers.ts
 const failure = (code, statusCode) => Object.assign(new Error('It failed.'), { code, statusCode });
 const tagged = (by) => (problem) => ({ body: { by, code: problem.code } });
 const held = gate();
+let guardedRuns = 0;
 let format = tagged('blog');
 
 const thrower = ({ query }) => {
@@ -27,6 +28,9 @@ const blog = {
     app.get('/operators', { config: { leasehold: { admin: true } } }, thrower);
     app.get('/sql', ({ em }) => em.execute('select 1 / 0'));
     app.get('/hold', () => held.pass().then(() => 'ok'));
+    const preHandler = async (_request, reply) => void reply.send(failure('NO', 403));
+    app.get('/guarded', { preHandler }, () => `secret ${++guardedRuns}`);
+    app.get('/unawaited', async (_request, reply) => void reply.send(failure('NO', 403)));
     app.get('/never', () => new Promise(() => {}));
   },
 };
@@ -124,6 +128,13 @@ await t.test("the plugin's format covers the rest, except the admin routes", asy
   ]) {
     t.equal(line(await callerOf(app)(...request)), expected, request[0]);
   }
+});
+
+await t.test('while an async one works, a refused request goes no further', async (t) => {
+  format = async (problem) => (await new Promise(setImmediate), tagged('late')(problem));
+  t.equal(line(await call('/api/guarded', acme)), '403 late FORBIDDEN');
+  t.equal(line(await call('/api/unawaited', acme)), '403 late FORBIDDEN');
+  t.equal(guardedRuns, 0);
 });
 
 await t.test('it chooses the status, the headers and the kind of body', async (t) => {
