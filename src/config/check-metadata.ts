@@ -1,10 +1,11 @@
-import { holdsPassword } from './connection/holds-password.ts';
 import { isPlainObject } from './validate/is-plain-object.ts';
 import type { KeyPath, ReportProblem } from './validate/problems.ts';
 
 export const MAX_METADATA_BYTES = 16_384;
 /** Leaves room for the levels around it in a tenants file, which may have 32 in all. */
 const MAX_DEPTH = 24;
+/** Only this form is refused. Looser ones also match addresses such as `https://host/@name/`. */
+const URL_WITH_PASSWORD = /:\/\/[^\s/:@]*:[^\s/@]+@/;
 const PATH = ['metadata'];
 
 /**
@@ -56,7 +57,7 @@ function problemOfLeaf(value: unknown): string | undefined {
   if (value.includes('\0') || !value.isWellFormed()) {
     return 'holds a NUL or half of a surrogate pair, which PostgreSQL cannot store';
   }
-  return holdsPassword(value)
+  return URL_WITH_PASSWORD.test(value)
     ? 'looks like a connection string with a password, and metadata is stored unencrypted'
     : undefined;
 }

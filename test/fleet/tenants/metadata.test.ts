@@ -130,6 +130,11 @@ await t.test('what cannot be stored unchanged is refused by name', async (t) => 
     t.throws(() => parseTenantInput({ id: 'a', metadata: given }), refusal);
     t.throws(() => parseTenantPatch({ metadata: given }), refusal);
   }
+  const links = {
+    a: 'https://example.com/@acme/about',
+    b: 'https://example.com/npm/x@5.3.0/x.css',
+  };
+  t.same(parseTenantInput({ id: 'a', metadata: links }).metadata, links);
   const post = (given) => admin('POST', '/admin/tenants', { id: 'full', metadata: given });
   t.equal((await post(ofBytes(16_385))).status, 400);
   t.strictSame((await post(ofBytes(16_384))).body.metadata, ofBytes(16_384));
