@@ -1,6 +1,7 @@
 import { decodeJwt, type JWTPayload } from 'jose';
 import { LRUCache } from 'lru-cache';
 import type { TenantRequest } from '../config/auth-config.ts';
+import type { Identity } from '../config/auth-config.ts';
 import { TENANT_PLACEHOLDER, type AuthSettings } from '../config/auth-settings.ts';
 import { LeaseholdError, messageOf } from '../errors.ts';
 import type { Log } from '../log.ts';
@@ -8,7 +9,7 @@ import type { Caller } from './caller.ts';
 import { createTenantChoiceReader, type TenantChoiceReader } from './tenant-choice-reader.ts';
 import { buildCaller } from './claims.ts';
 import { grantOfIdentity, grantOfToken, type Grant } from './grant.ts';
-import { callerOf, parseIdentity } from './identity.ts';
+import { callerOf } from './identity.ts';
 import { invalidToken, Issuer } from './issuer.ts';
 
 const TENANT_NAME = /^[A-Za-z0-9][\w.:-]{0,127}$/;
@@ -78,9 +79,8 @@ export class Authenticator {
     return this.#verify(authorization);
   }
 
-  /** Turns an answer of `auth.authenticate` into a caller. Throws `INTERNAL` if it is malformed. */
-  acceptIdentity(answer: unknown): Caller {
-    const identity = parseIdentity(answer);
+  /** Turns a checked answer of `auth.authenticate` into a caller. */
+  acceptIdentity(identity: Identity): Caller {
     const caller = callerOf(identity, this.#settings.adminScope);
     this.#grants.set(caller, grantOfIdentity(identity));
     return caller;

@@ -33,6 +33,13 @@ export function parseIdentity(answer: unknown): Identity {
   const identity = applySchema(identitySchema, fields, {
     report: (path, message) => problems.push({ path: formatPath(path) || 'it', message }),
   });
+  // Ignoring this slip would silently switch the check of the uid off.
+  const misspelt = Object.keys(isRecord(answer) ? answer : {}).find(
+    (key) => key !== 'tenantUid' && /^tenant_?uid$/i.test(key),
+  );
+  if (misspelt && (fields as Identity).tenantUid === undefined) {
+    problems.push({ path: misspelt, message: 'is unknown; did you mean "tenantUid"?' });
+  }
   if (problems.length === 0) return identity as Identity;
   throw new ProblemsError('INTERNAL', 'The answer of auth.authenticate', problems);
 }

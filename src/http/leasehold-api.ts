@@ -5,6 +5,7 @@ import type { Runtime } from '../runtime.ts';
 import { MAX_TIMER_MS } from '../scheduling/timer-limit.ts';
 import type { ServedTenant } from '../serving/served-tenant.ts';
 import { createTenantScope } from './request/tenant-scope.ts';
+import { visitorLookUp } from './request/visitor-look-up.ts';
 import type { TenantScope } from './route-types.ts';
 import { createTenantsApi, type Tenants } from './tenants-api.ts';
 
@@ -89,11 +90,13 @@ export function createApi(runtime: Runtime): Leasehold {
   const withTenant: Leasehold['withTenant'] = async (name, work, options = {}) => {
     const { configuration, signal, timeoutMs } = options;
     checkTimeout(timeoutMs);
-    const request = { purpose: 'withTenant', signal };
+    const request = { purpose: 'withTenant', signal, looksUpVisitor: visitorLookUp.getStore() };
     const run = (lease: Lease, { view }: ServedTenant): ReturnType<typeof work> =>
-      lease.inContext(undefined, configuration, () =>
-        work(createTenantScope(lease, view, configuration)),
-      );
+      lease.inContext(undefined, configuration, () => {
+        const scope = createTenantScope(lease, view, configuration);
+        // A lease inside a look-up must not wait for the look-up around it.
+        return request.looksUpVisitor ? visitorLookUp.run(false, work, scope) : work(scope);
+      });
     if (timeoutMs !== undefined) return leases.useWithin(timeoutMs, name, request, run);
     const tenant = await leases.find(name);
     return leases.use(tenant, request, (lease) => run(lease, tenant));

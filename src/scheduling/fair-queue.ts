@@ -198,7 +198,8 @@ export class FairQueue<Need, Grant> {
   #capOf(requester: Requester): number {
     const { max } = this.#options;
     const cap = requester.maxHeld ?? Math.ceil(max / 2);
-    return requester.guest ? guestShare(Math.min(cap, max)) : cap;
+    // Rounded down, so that a tenant's callers and guests together leave something for the others.
+    return requester.guest ? Math.max(1, Math.floor(Math.min(cap, max) / 2)) : cap;
   }
 
   #atOwnCap(requester: Requester): boolean {

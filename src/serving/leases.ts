@@ -13,6 +13,8 @@ import type { Statement } from '../postgres/statement.ts';
 import { withoutValues } from '../postgres/without-values.ts';
 import type { TenantRecord } from '../registry/records.ts';
 import type { RegistryCache } from '../registry/registry-cache.ts';
+import { Admission } from '../scheduling/admission.ts';
+import { systemClock } from '../scheduling/clock.ts';
 import type { Requester } from '../scheduling/fair-queue.ts';
 import { clearTimeout, performance, setTimeout } from '../timers.ts';
 import { LeaseReporter } from './lease-reporter.ts';
@@ -41,6 +43,11 @@ export interface LeaseRequest {
   readonly guest?: boolean | undefined;
   /** Ends the wait for a context. `open` reads it only if the caller has to wait. */
   readonly signal?: AbortSignal | undefined;
+  /**
+   * Whether it looks up the credentials of a request to an anonymous route, whose sender may be a
+   * caller or a guest. It is a caller's lease, but such leases get only a guest's share of the cap.
+   */
+  readonly looksUpVisitor?: boolean | undefined;
   /** Read when the lease ends. Work that failed is expected to leave changes unflushed. */
   readonly failed?: boolean;
 }
@@ -76,6 +83,7 @@ export class Leases extends EventEmitter<Events> implements LeaseHost, SessionHo
   readonly #tenants: RegistryCache<ServedTenant>;
   readonly #log: Log;
   readonly #pool: ContextPool;
+  readonly #visitorLookUps: Admission;
   readonly #openLeases = new Set<Lease>();
 
   constructor(
@@ -92,6 +100,13 @@ export class Leases extends EventEmitter<Events> implements LeaseHost, SessionHo
     this.#tenants = tenants;
     this.#log = log;
     this.#pool = new ContextPool(settings.pool);
+    this.#visitorLookUps = new Admission({
+      resource: 'look-ups of credentials',
+      max: settings.pool.maxContexts,
+      maxWaiting: settings.pool.maxWaiting,
+      timeoutMs: settings.pool.acquireTimeoutMs,
+      clock: systemClock,
+    });
   }
 
   get stats(): ContextStats {
@@ -167,6 +182,13 @@ export class Leases extends EventEmitter<Events> implements LeaseHost, SessionHo
   ): Promise<T> {
     const { signal } = request;
     signal?.throwIfAborted();
+    if (request.looksUpVisitor) {
+      const visitor = new ContextRequester(tenant, { ...request, guest: true });
+      await this.#visitorLookUps.enter(visitor);
+      return this.use(tenant, { ...request, looksUpVisitor: false }, work).finally(() =>
+        this.#visitorLookUps.leave(visitor),
+      );
+    }
     const outcome = { purpose: request.purpose, signal, failed: true };
     const lease = await this.open(tenant, outcome);
     const abandon = (): void => lease.session.abandon();
@@ -208,7 +230,7 @@ export class Leases extends EventEmitter<Events> implements LeaseHost, SessionHo
       : timeout.signal;
     const run = async (): Promise<T> => {
       const tenant = await this.find(name);
-      return this.use(tenant, { purpose: request.purpose, signal }, (lease) => {
+      return this.use(tenant, { ...request, signal }, (lease) => {
         opened = lease;
         return work(lease, tenant);
       });

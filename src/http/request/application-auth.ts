@@ -1,9 +1,11 @@
 import type { FastifyRequest } from 'fastify';
 import type { Authenticator } from '../../auth/authenticator.ts';
 import type { Caller } from '../../auth/caller.ts';
+import { parseIdentity } from '../../auth/identity.ts';
 import type { Settings } from '../../config/settings.ts';
 import { LeaseholdError } from '../../errors.ts';
 import { settlesWithin } from '../../scheduling/settles-within.ts';
+import type { Leases } from '../../serving/leases.ts';
 
 /** Resolves to undefined if the application leaves the request to its token. */
 type AskApplication = (
@@ -15,6 +17,7 @@ type AskApplication = (
 export function createApplicationAuth(
   { auth: { authenticate }, http: { requestTimeoutMs } }: Settings,
   auth: Authenticator,
+  leases: Leases,
 ): AskApplication | undefined {
   if (!authenticate) return undefined;
   return async (request, chosenTenant) => {
@@ -24,6 +27,22 @@ export function createApplicationAuth(
       throw new LeaseholdError('TIMEOUT', message);
     }
     const answer = await answering;
-    return answer ? auth.acceptIdentity(answer) : undefined;
+    if (!answer) return undefined;
+    const identity = parseIdentity(answer);
+    const isOtherName =
+      !!chosenTenant && (await isAlsoNamed(leases, identity.tenant, chosenTenant));
+    return auth.acceptIdentity(isOtherName ? { ...identity, tenant: chosenTenant } : identity);
   };
+}
+
+/** Whether `other` is another id or alias of the active tenant `name`. */
+async function isAlsoNamed(leases: Leases, name: string, other: string): Promise<boolean> {
+  if (name === other) return false;
+  try {
+    const { id, aliases } = (await leases.find(name)).record;
+    return id === other || aliases.includes(other);
+  } catch (error) {
+    if (error instanceof LeaseholdError && error.statusCode < 500) return false;
+    throw error;
+  }
 }

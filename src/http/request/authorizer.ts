@@ -11,6 +11,7 @@ import type { RouteOptions } from '../route-types.ts';
 import { createApplicationAuth } from './application-auth.ts';
 import { createPublicLookup } from './public-lookup.ts';
 import type { RequestState } from './request-state.ts';
+import { visitorLookUp } from './visitor-look-up.ts';
 
 /** Returns a promise only if it has to wait, for example for a tenant that is not cached. */
 type Authorize = (
@@ -56,7 +57,7 @@ export function createAuthorizer({ leases, settings }: Runtime, auth: Authentica
   const callerRates = new RateLimiter(maxCachedTenants, systemClock);
   const guestRates = new RateLimiter(maxCachedTenants, systemClock, 'anonymous requests');
   const findPublicly = createPublicLookup(leases, settings.pool.acquireTimeoutMs);
-  const askApplication = createApplicationAuth(settings, auth);
+  const askApplication = createApplicationAuth(settings, auth, leases);
 
   const acceptCaller = (state: RequestState, caller: Caller): void => {
     const { admin, scopes } = state.options;
@@ -120,7 +121,7 @@ export function createAuthorizer({ leases, settings }: Runtime, auth: Authentica
     await findPublicly(choice);
     const { authorization } = request.headers;
     const caller =
-      (await askApplication?.(request, choice)) ??
+      (askApplication && (await visitorLookUp.run(true, askApplication, request, choice))) ??
       (auth.hasToken(authorization) ? await auth.authenticate(authorization) : undefined);
     if (!caller) return serveGuest(reply, state, choice);
     acceptCaller(state, caller);

@@ -18,7 +18,9 @@ const optionsSchema = Type.Object(
     admin: Type.Optional(Type.Boolean()),
     scopes: Type.Optional(Type.Array(Type.String({ minLength: 1 }))),
     configuration: Type.Optional(Type.String()),
-    anonymous: Type.Optional(Type.Union([Type.Boolean(), Type.Literal('always')])),
+    anonymous: Type.Optional(
+      Type.Union([Type.Literal(true), Type.Literal(false), Type.Literal('always')]),
+    ),
   },
   { additionalProperties: false },
 );

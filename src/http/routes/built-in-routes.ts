@@ -33,7 +33,7 @@ export async function addBuiltInRoutes(
   app.addHook('onRoute', (route) => {
     route.bodyLimit ??= runtime.settings.http.bodyLimitBytes;
   });
-  if (!omitted.includes('docs')) await addApiDocs(app);
+  if (!omitted.includes('docs')) await addApiDocs(app, runtime.settings.auth.schemes);
   if (!omitted.includes('health')) addHealthRoutes(app, runtime, lifecycle);
   if (!omitted.includes('metrics')) addMetricsRoute(app, createMetrics(runtime, counters));
   if (!omitted.includes('admin')) {

@@ -1,7 +1,8 @@
 import { inspect } from 'node:util';
 import t from 'tap';
 import { LeaseholdError } from '../../../src/index.ts';
-import { startApp } from '../../support/app.ts';
+import { eventually, startApp } from '../../support/app.ts';
+import { gate } from '../../support/notes.ts';
 import { anonymous, brief, callerOf, startWithAuth, who } from '../../support/own-callers.ts';
 
 /** What `authenticate` does. Each test sets it. */
@@ -80,7 +81,9 @@ await t.test('its tenant is checked as that of a token is', async (t) => {
     t.equal(brief(await call(url, at('globex', await bearer('globex')))), '403 FORBIDDEN');
   }
   t.equal(brief(await call('/v1/private', at('nobody'))), '403 FORBIDDEN');
+  t.equal(brief(await call('/v1/private', at('org_1'))), '200 acme', 'an alias is the same tenant');
   answer = () => ({ tenant: 'nobody' });
+  t.equal(brief(await call('/v1/private', at('acme'))), '403 FORBIDDEN');
   t.equal(brief(await call('/v1/private')), '403 TENANT_UNKNOWN');
 
   const tenantChoice = { header: 'x-tenant', matchAliases: true };
@@ -90,6 +93,32 @@ await t.test('its tenant is checked as that of a token is', async (t) => {
     t.equal(brief(await byAlias(url, at('acme'))), '200 acme');
     t.equal(brief(await byAlias(url, at('globex'))), '403 FORBIDDEN');
   }
+});
+
+await t.test("look-ups for guests with stale cookies leave the callers' contexts", async (t) => {
+  const stale = gate();
+  const authenticate = ({ headers, server }, tenant) =>
+    server.leasehold.withTenant(tenant, async () => {
+      if (headers.cookie === 'stale') return void (await stale.pass());
+      return server.leasehold.withTenant(tenant, () => ({ tenant }));
+    });
+  const { app } = await startApp(t, {
+    like: leasehold,
+    auth: { tenantChoice: { header: 'x-tenant' }, authenticate },
+    pool: {},
+    limits: { maxContexts: 3, maxWaiting: 4 },
+  });
+  const get = (url, cookie) => callerOf(app)(url, at('acme', { cookie })).then(brief);
+  const answered = [];
+  const guests = Array.from({ length: 20 }, async () =>
+    answered.push(await get('/v1/page', 'stale')),
+  );
+  await eventually(() => answered.length === 17);
+  t.same([stale.arrived, new Set(answered)], [1, new Set(['429 TENANT_BUSY'])]);
+  t.equal(await get('/v1/private', 'good'), '200 acme');
+  stale.open();
+  await Promise.all(guests);
+  t.equal(await get('/v1/page', 'good'), '200 acme', 'a look-up may take a second lease');
 });
 
 await t.test('it never opens the admin API, and is not asked where it has no say', async (t) => {
@@ -144,6 +173,7 @@ await t.test('so does a malformed answer, and the log names the field', async (t
     [{ tenant: 'acme', scopes: 'write' }, /scopes must be a list/],
     [{ tenant: 'acme', scopes: [1] }, /scopes\[0\] must be text/],
     [{ tenant: 'acme', claims: 'x' }, /claims must be an object/],
+    [{ tenant: 'acme', tenant_uid: crypto.randomUUID() }, /did you mean "tenantUid"/],
     [{ tenant: 'acme', tenantUid: '' }, /tenantUid must be a UUID/],
   ]) {
     answer = () => malformed;
@@ -219,4 +249,20 @@ await t.test('auth.schemes names the words before a token', async (t) => {
   for (const bad of [{ schemes: [] }, { schemes: ['Two words'] }, { authenticate: './auth.ts' }]) {
     await t.rejects(startApp(t, { like: leasehold, auth: bad }), { code: 'CONFIG_INVALID' });
   }
+});
+
+await t.test('the API reference follows the schemes and a prefix with a parameter', async (t) => {
+  const params = { type: 'object', properties: { slug: { type: 'string' } } };
+  const routes = (app) => app.get('/posts/:slug', { schema: { params } }, who);
+  const { app } = await startApp(t, {
+    like: leasehold,
+    auth: { ...leasehold.config.auth, schemes: ['Token'] },
+    modules: [{ name: 'blog', prefix: '/:tenant/api', routes }],
+  });
+  const { components, paths } = (await app.inject('/openapi.json')).json();
+  t.match(components.securitySchemes.bearer, { type: 'apiKey', description: /^Token <token>/ });
+  t.match(paths['/{tenant}/api/posts/{slug}'].get.parameters, [
+    { name: 'tenant' },
+    { name: 'slug' },
+  ]);
 });
