@@ -20,7 +20,7 @@ export const Product = defineTenantEntity({
   properties: {
     sku: p.text().unique(),
     name: p.text(),
-    priceCents: p.bigint('number').check('price_cents >= 0'),
+    priceCents: p.bigint('number').fieldName('price_cents').check('price_cents >= 0'),
     stock: p.integer().check('stock >= 0'),
   },
 });

@@ -29,7 +29,7 @@ export function productRoutes(app: ModuleApp): void {
     schema: { tags, summary: 'Create a product', body: NewProduct, response: { 201: ProductView } },
     async handler({ em, body }, reply) {
       const product = em.create(Product, body);
-      await em.flush();
+      await em.persist(product).flush();
       reply.code(201);
       return product;
     },

@@ -35,7 +35,7 @@ export function customerRoutes(app: ModuleApp): void {
     },
     async handler({ em, body }, reply) {
       const customer = em.create(Customer, { email: null, country: null, ...body });
-      await em.flush();
+      await em.persist(customer).flush();
       reply.code(201);
       return customer;
     },

@@ -21,10 +21,10 @@ export const Order = defineTenantEntity({
   name: 'Order',
   tableName: 'orders',
   properties: {
-    customer: () => p.manyToOne(Customer).ref().index(),
+    customer: () => p.manyToOne(Customer).ref().fieldName('customer_id').index(),
     status: p.enum(ORDER_STATUSES),
-    totalCents: p.bigint('number'),
-    createdAt: p.datetime().defaultRaw('now()'),
+    totalCents: p.bigint('number').fieldName('total_cents'),
+    createdAt: p.datetime().fieldName('created_at').defaultRaw('now()'),
   },
   indexes: [{ properties: ['status', 'id'] }],
 });
@@ -44,11 +44,11 @@ export const OrderLine = defineTenantEntity({
   name: 'OrderLine',
   tableName: 'order_lines',
   properties: {
-    order: () => p.manyToOne(Order).ref(),
+    order: () => p.manyToOne(Order).ref().fieldName('order_id'),
     position: p.integer(),
-    product: () => p.manyToOne(Product).ref().index(),
+    product: () => p.manyToOne(Product).ref().fieldName('product_id').index(),
     quantity: p.integer().check('quantity > 0'),
-    unitPriceCents: p.bigint('number'),
+    unitPriceCents: p.bigint('number').fieldName('unit_price_cents'),
   },
   uniques: [{ properties: ['order', 'position'] }],
 });
@@ -67,8 +67,8 @@ export const Payment = defineTenantEntity({
   name: 'Payment',
   tableName: 'payments',
   properties: {
-    order: () => p.oneToOne(Order).owner().ref(),
-    amountCents: p.bigint('number'),
+    order: () => p.oneToOne(Order).owner().ref().fieldName('order_id'),
+    amountCents: p.bigint('number').fieldName('amount_cents'),
     status: p.enum(PAYMENT_STATUSES),
   },
 });
@@ -79,8 +79,8 @@ export const IdempotencyKey = defineTenantEntity({
   tableName: 'idempotency_keys',
   properties: {
     key: p.text().unique(),
-    requestHash: p.text(),
-    order: () => p.manyToOne(Order).ref().index(),
-    expiresAt: p.datetime().index(),
+    requestHash: p.text().fieldName('request_hash'),
+    order: () => p.manyToOne(Order).ref().fieldName('order_id').index(),
+    expiresAt: p.datetime().fieldName('expires_at').index(),
   },
 });

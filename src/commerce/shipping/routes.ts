@@ -50,7 +50,7 @@ export function shippingRoutes(app: ModuleApp): void {
           { id, status: 'placed' },
           { status: 'shipped' },
         );
-        if (updated > 0) return em.create(Shipment, { order: id });
+        if (updated > 0) return em.create(Shipment, { order: id }, { persist: true });
         const { status } = (await dispatch.findOne(Parcel, id)) ?? notFound('order', id);
         throw new LeaseholdError('CONFLICT', `Order ${id} is ${status} already.`);
       });

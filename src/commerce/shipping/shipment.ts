@@ -17,7 +17,7 @@ export const Shipment = defineTenantEntity({
   name: 'Shipment',
   tableName: 'shipments',
   properties: {
-    order: () => p.oneToOne(Order).owner().ref(),
-    createdAt: p.datetime().defaultRaw('now()'),
+    order: () => p.oneToOne(Order).owner().ref().fieldName('order_id'),
+    createdAt: p.datetime().fieldName('created_at').defaultRaw('now()'),
   },
 });
