@@ -45,6 +45,10 @@ export async function diffModule(
     nullable: false,
   });
   for (const table of wanted.getTables()) {
+    // An index's callback is given the table's name with its schema.
+    for (const index of table.getIndexes()) {
+      index.expression &&= index.expression.replaceAll(` public.${table.name}`, ` ${table.name}`);
+    }
     if (!tenantTables.has(table.name)) continue;
     leadWithTenant(table, tenantColumn(), (name) => tenantTables.has(name));
     restrictPolicies(table);

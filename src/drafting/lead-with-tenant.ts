@@ -2,7 +2,8 @@ import type { Column, DatabaseTable } from '@mikro-orm/postgresql';
 import { TENANT_COLUMN } from '../contexts/tenant-column.ts';
 
 /** An SQL statement that creates a unique key, up to the bracket that opens its columns. */
-const UNIQUE_KEY = /^\s*(?:create\s+unique\s+index|alter\s+table\s[^(]*\sunique)\b[^(]*\(/i;
+const UNIQUE_KEY =
+  /^(?:\s|--.*\n|\/\*[^]*?\*\/)*(?:create\s+unique\s+index|alter\s+table\s[^(]*\sunique)\b[^(]*\(/i;
 
 /** Adds the tenant column to the ORM's definition of a table, as the first column of every key. */
 export function leadWithTenant(

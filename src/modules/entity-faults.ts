@@ -68,7 +68,7 @@ export function entityFaults(
         const { name, targetMeta: target } = relation;
         if (!target || target.embeddable) continue;
         const problem =
-          global && driver.isTenantTable(target)
+          global && !relation.mappedBy && driver.isTenantTable(target)
             ? 'a tenant entity. A global entity can refer only to other global entities'
             : relationFault(module, owners.get(target.class), reachable);
         found.push(problem && `refers through ${name} to ${target.className}, ${problem}.`);

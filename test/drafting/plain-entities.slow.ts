@@ -4,7 +4,7 @@ import { checkMigrations } from '../../src/drafting/check-migrations.ts';
 import { draftMigration } from '../../src/drafting/draft-migration.ts';
 import { entities } from '../contexts/parity/library.ts';
 import { startApp } from '../support/app.ts';
-import { migrate } from '../support/notes.ts';
+import { migrate, sqlIn } from '../support/notes.ts';
 import { sharedClusterUrl } from '../support/postgres.ts';
 import { startDrafted } from '../support/start-drafted.ts';
 
@@ -73,7 +73,8 @@ await t.test('a table without a key or a sequence gets both, after its highest i
 });
 
 await t.test('a unique index that is written as SQL is unique within a tenant', async (t) => {
-  const expression = 'create unique index one_email on account (lower(email))';
+  const expression = ({ email }, table, name) =>
+    `-- one each\ncreate unique index ${name} on ${table} (lower(${email}))`;
   const Account = entity(
     'Account',
     { email: p.text() },
@@ -148,4 +149,15 @@ await t.test('an entity of the wildcard or the public schema lives in the placem
       t.same([state, fits.getIdentifiers()], ['used', [parts[1].id]]);
     });
   }
+});
+
+await t.test('a global entity may have the inverse side of a relation to it', async (t) => {
+  const Language = entity('Language', { texts: () => p.oneToMany(Text).mappedBy('language') });
+  const Text = entity('Text', { language: () => p.manyToOne(Language) });
+  const { withTenant, ...app } = await serve(t, { entities: [Text], globalEntities: [Language] });
+  await sqlIn(app, 'a', 'insert into language values (1)');
+  await withTenant('a', ({ em }) => em.insert(Text, { language: 1 }));
+  const count = async ({ em }) =>
+    (await em.findOne(Language, 1, { populate: ['texts'] })).texts.length;
+  t.same([await withTenant('a', count), await withTenant('b', count)], [1, 0]);
 });
