@@ -91,6 +91,10 @@ const REFUSED = new Map([
   ...each('extensions', 'there is no MikroORM instance for them to extend'),
 ]);
 
+/** Why the option cannot be set, if it cannot. */
+export const refusalOf = (key: string): string | undefined =>
+  REFUSED.has(key) ? `cannot be set, because ${REFUSED.get(key)}` : undefined;
+
 /** Values that change nothing, and so are accepted. MikroORM's `defineConfig` adds the driver. */
 function changesNothing(key: string, value: unknown): boolean {
   if (key === 'driver') return typeof value === 'function' && value.name === 'PostgreSqlDriver';
@@ -102,10 +106,11 @@ export function checkOrmOptions(given: object, report: ReportProblem): OrmOption
   const accepted: [string, unknown][] = [];
   for (const [key, value] of Object.entries(given) as [string, unknown][]) {
     if (changesNothing(key, value)) continue;
+    const refusal = refusalOf(key);
     if ((ACCEPTED as readonly string[]).includes(key)) {
       accepted.push([key, value]);
-    } else if (REFUSED.has(key)) {
-      report(['orm', key], `cannot be set, because ${REFUSED.get(key)}`);
+    } else if (refusal) {
+      report(['orm', key], refusal);
     } else {
       const meant = didYouMean(key, [...ACCEPTED]);
       report(

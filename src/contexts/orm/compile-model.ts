@@ -5,7 +5,7 @@ import {
   NullCacheAdapter,
   type EntitySchema,
 } from '@mikro-orm/core';
-import type { OrmOptions } from '../../config/orm-options.ts';
+import { refusalOf, type OrmOptions } from '../../config/orm-options.ts';
 import { LeaseholdError } from '../../errors.ts';
 import type { Model } from '../model.ts';
 import { guardEntityCallbacks, guardFilter } from './guard-entity-callbacks.ts';
@@ -59,8 +59,19 @@ export function compileModel(model: Model, options: OrmOptions): CompiledModel {
   refuseUnlistedEntities(metadata);
   guardEntityCallbacks(metadata);
   Object.values(config.get('filters')).forEach(guardFilter);
+  refuseUnsafeChanges(config);
   hideLeasesFromOtherOrms();
   return { store: model.store, config, driver, metadata };
+}
+
+/** All tenants share `em.config`, so it refuses what the `orm` setting does. */
+function refuseUnsafeChanges(config: Configuration): void {
+  const set = config.set.bind(config);
+  config.set = (key, value) => {
+    const refusal = refusalOf(key);
+    if (refusal) throw new LeaseholdError('CONFIG_INVALID', `MikroORM's ${key} ${refusal}.`);
+    set(key, value);
+  };
 }
 
 /**

@@ -4,7 +4,7 @@ import { readOnly } from '../../postgres/database-errors.ts';
 import { TENANT_COLUMN } from '../tenant-column.ts';
 import { guardFilter } from './guard-entity-callbacks.ts';
 import type { LeaseQueryBuilder } from './lease-query-builder.ts';
-import { TransactionalEntityManager } from './transactional-entity-manager.ts';
+import { SingleTenantEntityManager } from './single-tenant-entity-manager.ts';
 
 type Base = EntityManager;
 type ReadOptions = Pick<FindOptions<object>, 'disableIdentityMap' | 'refresh'>;
@@ -14,7 +14,7 @@ type ReadOptions = Pick<FindOptions<object>, 'disableIdentityMap' | 'refresh'>;
  * Nearly every MikroORM method starts by calling `getContext`, which throws here once that lease
  * has ended. That is what stops a fork, which has no proxy around it.
  */
-export class LeaseEntityManager extends TransactionalEntityManager {
+export class LeaseEntityManager extends SingleTenantEntityManager {
   /** The repositories of a pooled EntityManager's current lease, by their entity's metadata. */
   repositories: Map<unknown, unknown> | undefined;
   /** How many calls of `populate` are running on entities that this EntityManager tracks. */

@@ -1,5 +1,6 @@
 import { isRaw, RawQueryFragment, Utils, type EntityMetadata } from '@mikro-orm/core';
 import { QueryBuilder, QueryType } from '@mikro-orm/postgresql';
+import { LeaseholdError } from '../../errors.ts';
 import { TENANT_COLUMN } from '../tenant-column.ts';
 
 /** What the builder needs from its driver. */
@@ -103,6 +104,14 @@ export class LeaseQueryBuilder<T extends object> extends QueryBuilder<T> {
     return found;
   }
 
+  private selectsWholeTenantRows(): boolean {
+    const { fields = ['*'] } = this.state;
+    const stars = [...this.tenantAliases().keys()].flatMap((alias) =>
+      alias === this.alias ? ['*', `${alias}.*`] : [`${alias}.*`],
+    );
+    return fields.some((field) => stars.includes(field as string));
+  }
+
   private addTenantFilter(): void {
     const { state, tenantFilter, type } = this;
     if (!tenantFilter || type === QueryType.INSERT || type === QueryType.TRUNCATE) return;
@@ -153,10 +162,11 @@ export class LeaseQueryBuilder<T extends object> extends QueryBuilder<T> {
   }
 
   static {
-    const before = (name: string, step: (builder: LeaseQueryBuilder<object>) => void): void => {
+    type Step = (builder: LeaseQueryBuilder<object>, ...args: unknown[]) => void;
+    const before = (name: string, step: Step): void => {
       const original = Reflect.get(QueryBuilder.prototype, name) as Method;
       const method: Method = function (...args) {
-        step(this);
+        step(this, ...args);
         return original.apply(this, args);
       };
       Reflect.set(this.prototype, name, method);
@@ -164,6 +174,14 @@ export class LeaseQueryBuilder<T extends object> extends QueryBuilder<T> {
     for (const name of ['insert', 'insertFrom', 'update', 'delete', 'truncate']) {
       before(name, (builder) => builder.rules.assertWritable(builder.mainAlias.meta));
     }
+    // The private method behind `with` and `withRecursive`.
+    before('addCte', (_builder, name, query, options) => {
+      const { columns } = (options ?? {}) as { columns?: string[] };
+      if (!columns || columns.includes(TENANT_COLUMN)) return;
+      if (!(query instanceof LeaseQueryBuilder) || !query.selectsWholeTenantRows()) return;
+      const message = `The query of ${String(name)} selects *, which includes ${TENANT_COLUMN}, so its columns would get the wrong names. List the fields in select().`;
+      throw new LeaseholdError('CONFIG_INVALID', message);
+    });
     // MikroORM calls this private method when the query is final, and it starts to write the SQL.
     before('getQueryBase', (builder) => {
       builder.addTenantFilter();

@@ -3,6 +3,7 @@ import { defineConfig } from '@mikro-orm/postgresql';
 import t from 'tap';
 import { resolveConfig } from '../../../src/config/resolve-config.ts';
 import { defineModel } from '../../../src/index.ts';
+import { shopOf } from '../../commerce/shop.ts';
 import { startApp } from '../../support/app.ts';
 import { startDrafted } from '../../support/start-drafted.ts';
 
@@ -144,7 +145,21 @@ await t.test('an option that would break isolation is refused by name', async (t
     check({ namingStratgy: class {} }),
     /orm\.namingStratgy .*did you mean "namingStrategy"/,
   );
+  await withTenant('a', ({ em }) => {
+    t.throws(() => em.config.set('schema', 'one'), /MikroORM's schema cannot be set, because/);
+  });
   t.throws(check([]), /orm must be an object/);
+});
+
+await t.test('the commerce modules work under any options', async (t) => {
+  const orm = { namingStrategy: EntityCaseNamingStrategy, persistOnCreate: false };
+  const { register } = await startApp(t, { modules: ['leasehold/commerce'], orm });
+  const { call, product, order } = shopOf(await register('shop'));
+  const { body } = await order([[await product(), 2]]);
+  t.match(await call('POST', '/v1/shipments', { orderId: body.id }), { status: 201 });
+  for (const list of ['products', 'customers', 'orders']) {
+    t.equal((await call('GET', `/v1/${list}`)).body.items.length, 1, list);
+  }
 });
 
 await t.test('no MIKRO_ORM_ variable has any effect', async (t) => {

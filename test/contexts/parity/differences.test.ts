@@ -42,6 +42,10 @@ const refusals = {
     (em) => em.execute(`insert into coupon values (1, 'a')`),
     ['42804', /column "tenant_id" is of type uuid/],
   ],
+  'names for the columns of a nested *': [
+    async (em) => em.qb(Coupon).with('all', em.qb(Coupon), { columns: ['a', 'b'] }),
+    ['CONFIG_INVALID', /selects \*, which includes tenant_id/],
+  ],
   truncate: [(em) => em.qb(Coupon).truncate().execute(), rights],
   'truncate in a transaction': [
     (em) => em.transactional(() => em.execute('truncate coupon')),
