@@ -71,7 +71,7 @@ function application(t, dataDir, { root = checkout, ...options } = {}) {
 
 /** A copy of the code with the named packages, as npm leaves them when it skips install scripts. */
 function copyCheckout(root, packages) {
-  const paths = ['package.json', 'src/errors.ts', 'src/embedded'];
+  const paths = ['package.json', 'src/errors.ts', 'src/timers.ts', 'src/embedded'];
   const filter = (path) => !fs.lstatSync(path).isSymbolicLink();
   for (const path of [...paths, ...packages.map((name) => `node_modules/${name}`)]) {
     fs.cpSync(join(checkout, path), join(root, path), { recursive: true, filter });
