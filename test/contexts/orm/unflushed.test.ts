@@ -1,5 +1,9 @@
 import t from 'tap';
+import { devConfig } from '../../../src/cli/dev/dev-config.ts';
+import { runtimeOf } from '../../../src/http/plugin.ts';
+import { createTestApp } from '../../../src/testing/index.ts';
 import { startApp } from '../../support/app.ts';
+import { sharedClusterUrl } from '../../support/postgres.ts';
 import { Item, Shelf, shelves, Tag } from '../../support/shelves.ts';
 
 const forgetful = {
@@ -63,4 +67,12 @@ await t.test('reads, flushed changes and failures are not reported', async (t) =
 await t.test('nothing is checked unless the setting is on', async (t) => {
   const served = await startApp(t, { like: app, warnUnflushed: undefined, logLevel: 'warn' });
   t.same(await warningsOf(served, () => served.as('acme')('POST', '/v1/forget/200')), []);
+});
+
+await t.test('dev and createTestApp switch it on, unless told otherwise', async (t) => {
+  await using testApp = await createTestApp({ databaseUrl: await sharedClusterUrl() });
+  t.equal(runtimeOf(testApp.fastify).settings.warnUnflushed, true);
+  const underDev = (settings) =>
+    devConfig(settings, { signingKey: 'k' }, 'postgres://h/d').warnUnflushed;
+  t.same([underDev({}), underDev({ warnUnflushed: false })], [true, false]);
 });
