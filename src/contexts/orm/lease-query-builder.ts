@@ -15,9 +15,14 @@ export interface BuilderRules {
 
 type Method = (this: LeaseQueryBuilder<object>, ...args: unknown[]) => unknown;
 
-/** The SQL of a field that is given as text or as a raw fragment. */
+/** Matches the column at the end of a selected field, and not in the condition of a subquery. */
+const SELECTS_TENANT_COLUMN = new RegExp(`${TENANT_COLUMN}"?\\s*(,|$)`);
+
+/** A field's name, or a raw fragment's SQL and the names that it is given. Empty for a builder. */
 const textOf = (field: unknown): string =>
-  isRaw(field) ? [field.sql, ...field.params].join(' ') : String(field);
+  (isRaw(field) ? [field.sql, ...field.params] : [field])
+    .filter((part) => typeof part === 'string')
+    .join(' ');
 
 /**
  * MikroORM's query builder for tables with a tenant column that their entities do not map. It adds
@@ -76,11 +81,14 @@ export class LeaseQueryBuilder<T extends object> extends QueryBuilder<T> {
     }
   }
 
+  /** Only a `*` can bring the column into a result by accident. */
   private asksForTenantColumn(): boolean {
     const { fields = [], returning = [] } = this.state;
+    const texts = [...fields, ...returning].map(textOf);
+    if (texts.length > 0 && !texts.some((text) => text.includes('*'))) return true;
     return (
       TENANT_COLUMN in this.mainAlias.meta.properties ||
-      [...fields, ...returning].some((field) => textOf(field).includes(TENANT_COLUMN))
+      texts.some((text) => SELECTS_TENANT_COLUMN.test(text))
     );
   }
 

@@ -70,6 +70,14 @@ for (const mode of MODES) {
       t.same(Object.keys(rows[0]), ['tenant_id', 'id', 'code'], 'raw SQL shows the tenant column');
       const asked = await em.qb(Coupon).select(raw('tenant_id')).execute();
       t.same(asked, [{ tenant_id: rows[0].tenant_id }], 'as does a builder that names it');
+      t.same(await em.qb(Coupon).select(raw('tenant_id::text')).execute(), asked);
+      t.same(
+        await em
+          .qb(Coupon, 'c')
+          .select(['c.*', raw('c.tenant_id')])
+          .execute(),
+        rows,
+      );
     });
   });
 }

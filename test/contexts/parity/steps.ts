@@ -106,6 +106,16 @@ export const reads = {
       .qb(em.qb(Review).where({ id: { $lt: 4 } }))
       .orderBy({ id: 'asc' })
       .execute(),
+  'a builder with a filtered subquery': async (em) => {
+    const books = em.qb(Book).count();
+    await books.applyFilters();
+    const inRaw = sql`(${books.toRaw()}) as again`;
+    return em
+      .qb(Review, 'r')
+      .select(['r.*', books.as('books'), inRaw])
+      .orderBy({ id: 'asc' })
+      .execute();
+  },
   'a builder with filters': async (em) => {
     const builder = em.qb(Book, 'b').leftJoinAndSelect('b.editor', 'e').orderBy({ id: 'asc' });
     await builder.applyFilters();
