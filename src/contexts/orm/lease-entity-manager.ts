@@ -105,17 +105,22 @@ export class LeaseEntityManager extends SingleTenantEntityManager {
   }
 
   override async upsert(first: never, data?: never, options?: never): Promise<never> {
-    return this.owning([first, data], () => super.upsert(first, data, options)) as never;
+    return this.withoutProxyOn([first, data], () => super.upsert(first, data, options)) as never;
   }
 
   override async upsertMany(first: never, data?: never, options?: never): Promise<never> {
-    return this.owning([first, data].flat(), () => super.upsertMany(first, data, options)) as never;
+    return this.withoutProxyOn([first, data].flat(), () =>
+      super.upsertMany(first, data, options),
+    ) as never;
   }
 
   override persist(entity: never): this {
     if (!this.lease.access.readOnly) return super.persist(entity);
-    // A collection passes its items to this method when it is loaded.
-    const isLoaded = (item: unknown): boolean => Utils.isEntity(item) && wrap(item, true).__managed;
+    // A collection that is being loaded passes its items to the EntityManager that tracks them.
+    const isLoaded = (item: unknown): boolean => {
+      const state = Utils.isEntity(item) && wrap(item, true);
+      return state && state.__managed && state.__em === (this.proxy ?? this);
+    };
     if (Array.isArray(entity) && (entity as unknown[]).every(isLoaded)) return this;
     throw readOnly();
   }
@@ -131,10 +136,10 @@ export class LeaseEntityManager extends SingleTenantEntityManager {
 
   /**
    * A read-only EntityManager tracks no entities, so a flush would silently write nothing. It
-   * throws instead, except inside a transaction, because MikroORM flushes before every commit.
+   * throws instead, except inside its own transaction, because MikroORM flushes before every commit.
    */
   override async flush(): Promise<void> {
-    if (this.isPooledReader() && !this.isInTransaction()) throw readOnly();
+    if (this.isPooledReader() && !this.getTransactionContext()) throw readOnly();
     try {
       await super.flush();
     } catch (error) {
@@ -149,10 +154,10 @@ export class LeaseEntityManager extends SingleTenantEntityManager {
   }
 
   /**
-   * With `upsertManaged: false`, MikroORM skips an entity whose `__em` is this EntityManager. That
-   * is the proxy instead, so it is swapped for as long as the call runs without waiting.
+   * With `upsertManaged: false`, MikroORM skips an entity whose `__em` is this EntityManager. But
+   * entities hold the proxy there. So they get this object until `call` reaches its first `await`.
    */
-  private owning<T>(values: unknown[], call: () => T): T {
+  private withoutProxyOn<T>(values: unknown[], call: () => T): T {
     if (!this.proxy || this.config.get('upsertManaged')) return call();
     const states = values.filter((value) => Utils.isEntity(value)).map((each) => wrap(each, true));
     const own = states.filter((state) => state.__em === this.proxy);
@@ -185,8 +190,9 @@ export class LeaseEntityManager extends SingleTenantEntityManager {
 
   /** Runs a read of the fork in the current transaction, which the fork's entities may outlive. */
   private async readWith(fork: this, read: (fork: this) => Promise<never>): Promise<never> {
-    const own = fork.getTransactionContext<unknown>();
-    fork.setTransactionContext(this.getTransactionContext() ?? own);
-    return read(fork).finally(() => fork.setTransactionContext(own));
+    const current = this.getTransactionContext<unknown>();
+    if (!current || fork.getTransactionContext()) return read(fork);
+    fork.setTransactionContext(current);
+    return read(fork).finally(() => fork.resetTransactionContext());
   }
 }
