@@ -10,6 +10,7 @@ import { createTenantChoiceReader, type TenantChoiceReader } from './tenant-choi
 import { buildCaller } from './claims.ts';
 import { grantOfIdentity, grantOfToken, type Grant } from './grant.ts';
 import { callerOf } from './identity.ts';
+import { includesTenant } from './includes-tenant.ts';
 import { invalidToken, Issuer } from './issuer.ts';
 
 const TENANT_NAME = /^[A-Za-z0-9][\w.:-]{0,127}$/;
@@ -225,13 +226,6 @@ export class Authenticator {
 /** The first word of an `Authorization` header in lower case, or '' if nothing follows it. */
 const schemeOf = (authorization = ''): string =>
   /^\S+(?= +\S)/.exec(authorization)?.[0].toLowerCase() ?? '';
-
-function includesTenant(
-  names: readonly string[],
-  tenant: { id: string; aliases: readonly string[] },
-): boolean {
-  return names.includes(tenant.id) || tenant.aliases.some((alias) => names.includes(alias));
-}
 
 function isThenable(value: unknown): value is PromiseLike<unknown> {
   return typeof value === 'object' && value !== null && 'then' in value;

@@ -2,6 +2,7 @@ import type { FastifyRequest } from 'fastify';
 import type { Authenticator } from '../../auth/authenticator.ts';
 import type { Caller } from '../../auth/caller.ts';
 import { parseIdentity } from '../../auth/identity.ts';
+import { includesTenant } from '../../auth/includes-tenant.ts';
 import type { Settings } from '../../config/settings.ts';
 import { LeaseholdError } from '../../errors.ts';
 import { settlesWithin } from '../../scheduling/settles-within.ts';
@@ -39,8 +40,7 @@ export function createApplicationAuth(
 async function isAlsoNamed(leases: Leases, name: string, other: string): Promise<boolean> {
   if (name === other) return false;
   try {
-    const { id, aliases } = (await leases.find(name)).record;
-    return id === other || aliases.includes(other);
+    return includesTenant([other], (await leases.find(name)).record);
   } catch (error) {
     if (error instanceof LeaseholdError && error.statusCode < 500) return false;
     throw error;
