@@ -37,7 +37,8 @@ export const outcome = (promise) =>
 /**
  * Starts Leasehold with a tenant in each mode, and a plain MikroORM with the same table and options.
  * `agree(name, program)` runs `program(em, lines)` on each, and compares what it gives or throws,
- * the transaction events, the logged lines and the rows that are stored afterwards.
+ * the transaction events, the logged lines and the rows that are stored afterwards. With a third
+ * argument, the program must also give that value, so that failing alike on both is no agreement.
  */
 export async function besideMikroOrm(t, { modes = ['shared'], options = {}, ...config } = {}) {
   let lines = [];
@@ -84,9 +85,10 @@ export async function besideMikroOrm(t, { modes = ['shared'], options = {}, ...c
     return { ...seen, stored: await lend(ids) };
   }
 
-  const agree = (name, program) =>
+  const agree = (name, program, value?) =>
     t.test(name, async (t) => {
       const expected = await observe((work) => work(plain.em.fork({ useContext: true })), program);
+      if (value) t.strictSame(expected.value ?? expected.error, value, 'on MikroORM');
       for (const mode of modes) {
         const lend = (work) => app.withTenant(mode, ({ em }) => work(em));
         t.strictSame(await observe(lend, program), expected, mode);

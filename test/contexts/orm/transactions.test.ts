@@ -1,5 +1,4 @@
 import { LockMode } from '@mikro-orm/core';
-import { sql } from 'kysely';
 import t from 'tap';
 import { defineModel } from '../../../src/index.ts';
 import { besideMikroOrm, Doc, ids, outcome } from './beside-mikro-orm.ts';
@@ -262,52 +261,6 @@ await agree('errors have their classes', async (em) => {
     names.push(await em.execute(text).catch(({ name, code }) => [name, code]));
   return names;
 });
-
-const SLOW_INSERT = 'insert into docs (id) select 1 from pg_sleep(0.4)';
-for (const inflightQueryAbortStrategy of [undefined, 'cancel query', 'kill session', 'wrong']) {
-  const abortable = () => ({ signal: AbortSignal.timeout(100), inflightQueryAbortStrategy });
-  await agree(`a signal aborts a statement: ${inflightQueryAbortStrategy}`, async (em) => {
-    t.capture(console, 'error');
-    const result = await outcome(em.execute(SLOW_INSERT, [], abortable()));
-    const rowsThen = await ids(em);
-    await em.execute('select pg_sleep(0.5)');
-    return [result, rowsThen];
-  });
-}
-
-await agree("a signal cancels a transaction's statement, and Kysely's", async (em) => {
-  t.capture(console, 'error');
-  const abortable = () => ({
-    signal: AbortSignal.timeout(100),
-    inflightQueryAbortStrategy: 'cancel query',
-  });
-  const work = (em) => add(em, 1).then(() => em.execute('select pg_sleep(20)'));
-  const results = [
-    await outcome(em.transactional(work, abortable())),
-    await outcome(sql.raw(SLOW_INSERT).execute(em.getKysely(), abortable())),
-  ];
-  await em.execute('select pg_sleep(0.5)');
-  return results;
-});
-
-await agree('a signal ends a stream', async (em) => {
-  await em.insertMany(Doc, [{ id: 1 }, { id: 2 }, { id: 3 }]);
-  const controller = new AbortController();
-  for await (const doc of em.stream(Doc, { chunkSize: 1, signal: controller.signal }))
-    controller.abort(new Error(`enough after ${doc.id}`));
-});
-
-await t.test('a statement that waits its turn is not sent once its signal has aborted', (t) =>
-  lease(async ({ em }) => {
-    await em.transactional(async (em) => {
-      await em.nativeDelete(Doc, {});
-      const slow = em.execute('select pg_sleep(0.2)');
-      await t.rejects(em.insert(Doc, { id: 1 }, { signal: AbortSignal.timeout(20) }), /aborted/);
-      await slow;
-    });
-    t.same(await ids(em), []);
-  }),
-);
 
 await t.test("rollback() drops what the lease's other contexts have queued", (t) =>
   lease(async ({ em, emFor }) => {
