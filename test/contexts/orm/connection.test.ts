@@ -22,6 +22,7 @@ const { agree, lease } = await besideMikroOrm(t, {
   options: { routines: [doubled, halve] },
 });
 
+const NEVER_SLOW_MS = 600_000;
 const entries = [];
 class KeepingLogger extends DefaultLogger {
   logQuery({ query, level, params, results, affected, namespace, trace, signal }) {
@@ -33,7 +34,7 @@ const custom = await besideMikroOrm(t, {
     debug: false,
     loggerFactory: (options) => new KeepingLogger(options),
     onQuery: (sql) => `${sql} /* traced */`,
-    slowQueryThreshold: 150,
+    slowQueryThreshold: NEVER_SLOW_MS,
     forceUtcTimezone: false,
     timezone: '+02:00',
   },
@@ -130,7 +131,9 @@ await custom.agree('a logger of its own, onQuery and slow queries', async (em) =
   entries.length = 0;
   const loggerContext = { trace: 7 };
   const sent = await em.execute('select current_query() like ? as traced', ['%traced */%']);
-  await em.execute('select pg_sleep(0.2)', [], { loggerContext, signal: t.signal });
+  em.config.set('slowQueryThreshold', 10);
+  await em.execute('select pg_sleep(0.05)', [], { loggerContext, signal: t.signal });
+  em.config.set('slowQueryThreshold', NEVER_SLOW_MS);
   await em.transactional((em) => em.execute('select 1'), { loggerContext });
   return [sent, entries.splice(0)];
 });

@@ -52,7 +52,7 @@ export const reads = {
       {
         populate: ['tags'],
         strategy: strategy(n),
-        orderBy: { title: 'desc' },
+        orderBy: { title: 'desc', id: 'asc' },
         limit: 2,
         offset: n % 2,
       },
@@ -71,7 +71,7 @@ export const reads = {
   'collection operators': (em, n) =>
     em.find(Author, { books: { [['$some', '$none', '$every'][n % 3]]: { price: 1 } } }, byId),
   'some fields': (em) => em.findAll(Book, { ...byId, fields: ['title', 'author.name'] }),
-  'an embedded condition': (em) => em.find(Author, { home: { city: { $like: 'Os%' } } }),
+  'an embedded condition': (em) => em.find(Author, { home: { city: { $like: 'Os%' } } }, byId),
   'groupBy id': (em) => em.findAll(Visitor, { ...byId, groupBy: 'id' }),
   'a builder grouped by key': (em, n) =>
     em
@@ -126,7 +126,8 @@ export const reads = {
   'a stream': (em) => Array.fromAsync(em.stream(Review, byId)),
   'the base of table-per-type': (em, n) =>
     em.findAll(Medium, { ...byId, ...(n % 2 && { populate: ['*'] }) }),
-  'a child of table-per-type': (em) => em.find(Scroll, { label: /^s/ }, { populate: ['scribe'] }),
+  'a child of table-per-type': (em) =>
+    em.find(Scroll, { label: /^s/ }, { ...byId, populate: ['scribe'] }),
   'a single table': (em, n) => em.findAll(n % 2 ? Visitor : Member, byId),
   'a virtual entity': (em) => em.findAll(Prolific, { orderBy: { name: 'asc' } }),
   'copies of an entity': async (em, n) => {
