@@ -34,18 +34,24 @@ async function holdLock(em) {
   };
 }
 
-for (const strategy of [undefined, 'cancel query', 'kill session']) {
-  const program = async (em) => {
-    const lock = await holdLock(em);
-    const result = await lock.abort((options) => em.execute(BLOCKED_INSERT, [], options), strategy);
-    const rowsThen = await ids(em);
-    await lock.untilWaiting(strategy ? 0 : 1);
-    await lock.release();
-    return [result, rowsThen, await ids(em)];
-  };
-  const expected = [{ error: 'enough' }, [], strategy ? [] : [7]];
-  await agree(`a signal aborts a statement: ${strategy}`, program, expected);
-}
+/** Gives the caller's outcome, the rows at that moment, and the rows once the lock is free. */
+const abortInsert = (strategy) => async (em) => {
+  const lock = await holdLock(em);
+  const result = await lock.abort((options) => em.execute(BLOCKED_INSERT, [], options), strategy);
+  const rowsThen = await ids(em);
+  await lock.untilWaiting(strategy ? 0 : 1);
+  await lock.release();
+  return [result, rowsThen, await ids(em)];
+};
+const ABORTED = { error: 'enough' };
+
+await agree('by default an aborted statement goes on', abortInsert(undefined), [ABORTED, [], [7]]);
+await agree("'cancel query' stops it", abortInsert('cancel query'), [ABORTED, [], []]);
+
+// Not compared with MikroORM, whose pool sometimes gives the killed connection to the next query.
+await t.test("'kill session' stops it too", async (t) => {
+  t.same(await lease(({ em }) => abortInsert('kill session')(em)), [ABORTED, [], []]);
+});
 
 await agree('an unknown strategy is refused', (em) => {
   const options = { signal: new AbortController().signal, inflightQueryAbortStrategy: 'wrong' };
@@ -68,7 +74,7 @@ for (const [name, work] of Object.entries(CANCELLED)) {
     await lock.release();
     return [result, await ids(em)];
   };
-  await agree(`a signal cancels ${name}`, program, [{ error: 'enough' }, []]);
+  await agree(`a signal cancels ${name}`, program, [ABORTED, []]);
 }
 
 await agree('a signal ends a stream', async (em) => {
@@ -86,7 +92,7 @@ await t.test('a statement that waits its turn is not sent once its signal has ab
     await em.transactional(async (em) => {
       const first = em.execute(BLOCKED_INSERT);
       const second = (options) => em.insert(Doc, { id: 1 }, options);
-      t.same(await lock.abort(second), { error: 'enough' });
+      t.same(await lock.abort(second), ABORTED);
       released = lock.release();
       await first;
     });
