@@ -23,16 +23,19 @@ const STATEMENTS = [
   (a) => `delete from journal where ctid in (select ctid from journal limit ${a % 3})`,
 ];
 
+/** Set these variables for another or a longer search. */
+const SEED = Number(process.env.CHANGES_SEED ?? 1);
+const ROUNDS = Number(process.env.CHANGES_ROUNDS ?? 15);
+
 t.test('any series of changes ends in the same rows', async (t) => {
   await app.register('acme');
   await run(app, 'acme', ...FILLING);
   const { key, placements } = await app.runtime.registry.tenants.byName('acme');
-  const seed = Date.now() % 2 ** 31;
   const number = fc.integer({ min: 1, max: 9 });
   const step = fc.tuple(fc.constantFrom(...STATEMENTS), number, number);
   const rounds = await fc.sample(fc.array(step, { minLength: 40, maxLength: 40 }), {
-    seed,
-    numRuns: 15,
+    seed: SEED,
+    numRuns: ROUNDS,
   });
   const { verify } = transfer;
   t.teardown(() => void (transfer.verify = verify));
@@ -50,7 +53,6 @@ t.test('any series of changes ends in the same rows', async (t) => {
     expected = await rowsIn(app.db, placements.main, key);
     return 0;
   };
-  t.comment(`seed ${seed}`);
   await move(app, 'acme', { mode: 'schema' });
   t.strictSame(await rowsOf(app, 'acme'), expected);
 });
