@@ -4,7 +4,7 @@ import type { Session } from '../../postgres/session.ts';
 import { SESSION } from './lease-proxies.ts';
 import { TransactionalEntityManager } from './transactional-entity-manager.ts';
 
-/** The units of work whose flushes are checked already. */
+/** The units of work whose `computeChangeSets` is already wrapped, so that it is wrapped once. */
 const checkedUnits = new WeakSet<UnitOfWork>();
 
 /**
@@ -31,13 +31,23 @@ export class SingleTenantEntityManager extends TransactionalEntityManager {
     return super.merge(...(args as [never])) as never;
   }
 
+  override async insert(first: never, data?: never, options?: never): Promise<never> {
+    this.refuseForeignInWrite(first, data);
+    return super.insert(first, data, options) as never;
+  }
+
+  override async insertMany(first: never, data?: never, options?: never): Promise<never> {
+    this.refuseForeignInWrite(first, data);
+    return super.insertMany(first, data, options) as never;
+  }
+
   override async upsert(first: never, data?: never, options?: never): Promise<never> {
-    this.refuseForeign([first, data]);
+    this.refuseForeignInWrite(first, data);
     return super.upsert(first, data, options) as never;
   }
 
   override async upsertMany(first: never, data?: never, options?: never): Promise<never> {
-    this.refuseForeign([first, data].flat());
+    this.refuseForeignInWrite(first, data);
     return super.upsertMany(first, data, options) as never;
   }
 
@@ -47,12 +57,12 @@ export class SingleTenantEntityManager extends TransactionalEntityManager {
     data: never,
     options?: never,
   ): Promise<number> {
-    this.refuseForeign(where);
+    this.refuseForeignInWrite(where, data);
     return super.nativeUpdate(entity, where, data, options);
   }
 
   override async nativeDelete(entity: never, where: never, options?: never): Promise<number> {
-    this.refuseForeign(where);
+    this.refuseForeignInWrite(where);
     return super.nativeDelete(entity, where, options);
   }
 
@@ -88,10 +98,20 @@ export class SingleTenantEntityManager extends TransactionalEntityManager {
       for (const { name } of meta.relations) related.push(entity[name]);
     }
     const items = unitOfWork.getCollectionUpdates().flatMap((each) => each.getItems(false));
-    // An unmanaged table may hold the same rows for all tenants, so its entities may be referred to.
+    this.refuseForeignReferences([...related, ...items]);
+  }
+
+  /** Checks the entities that a write is given, and those inside its conditions and values. */
+  private refuseForeignInWrite(...args: unknown[]): void {
+    this.refuseForeign(args.flat());
+    this.refuseForeignReferences(args.flatMap(valuesInside));
+  }
+
+  /** An unmanaged table may hold the same rows for all tenants, so its entities may be referred to. */
+  private refuseForeignReferences(values: unknown[]): void {
     const isInTenantTable = (entity: object): boolean =>
       this.driver.isTenantTable(wrap(entity, true).__meta);
-    this.refuseForeign(entitiesIn([...related, ...items]).filter(isInTenantTable));
+    this.refuseForeign(entitiesIn(values).filter(isInTenantTable));
   }
 
   private refuseForeign(given: unknown): void {
@@ -106,6 +126,13 @@ export class SingleTenantEntityManager extends TransactionalEntityManager {
       throw new LeaseholdError(theirs.active ? 'CONFIG_INVALID' : 'LEASE_ENDED', message);
     }
   }
+}
+
+/** The innermost values of nested arrays and plain objects. MikroORM finds entities the same way. */
+function valuesInside(given: unknown): unknown[] {
+  const isContainer =
+    Array.isArray(given) || (Utils.isPlainObject(given) && !Utils.isEntity(given));
+  return isContainer ? Object.values(given as object).flatMap(valuesInside) : [given];
 }
 
 /** The entities in a value, which may be an entity, a reference, or an array or a set of them. */

@@ -36,10 +36,18 @@ const uses = {
       .flush(),
   remove: (em, user) => em.remove(user).flush(),
   merge: (em, user) => em.merge(user),
+  insert: (em, user) => em.insert(user),
+  insertMany: (em, user) => em.insertMany([user]),
   upsert: (em, user) => em.upsert(user),
   upsertMany: (em, user) => em.upsertMany(User, [user]),
   nativeUpdate: (em, user) => em.nativeUpdate(User, user, { name: 'changed' }),
   nativeDelete: (em, user) => em.nativeDelete(User, user),
+  'a value to insert': (em, author) => em.insertMany(Post, [{ author }]),
+  'a value to upsert': (em, author) => em.upsert(Post, { id: 1, author }),
+  'a value to update': (em, user) => em.nativeUpdate(Post, {}, { author: ref(user) }),
+  'a condition of an update': (em, user) =>
+    em.nativeUpdate(User, { id: user }, { name: 'changed' }),
+  'a nested condition': (em, user) => em.nativeDelete(User, { $or: [{ id: { $in: [user] } }] }),
   refresh: (em, user) => em.refresh(user),
   populate: (em, user) => em.populate(user, ['plan']),
   'a to-one relation': (em, author) => em.transactional((em) => em.create(Post, { author })),
@@ -77,4 +85,6 @@ await t.test("a global entity, and one of the same tenant's, can still be used",
   Object.assign(user, { name: 'renamed', plan });
   await withTenant('b', ({ em }) => em.persist(user).flush());
   t.same(await contentsOf('b'), ['renamed', 0]);
+  const update = ({ em }) => em.nativeUpdate(User, { id: user }, { plan });
+  t.equal(await withTenant('b', update), 1);
 });
