@@ -10,6 +10,7 @@ import { LeaseEntityManager } from '../contexts/orm/lease-entity-manager.ts';
 import { TENANT_COLUMN } from '../contexts/tenant-column.ts';
 import type { Module } from '../modules/define-module.ts';
 import type { ModuleSet } from '../modules/module-set.ts';
+import { codeOf } from '../postgres/sql-lexer.ts';
 import { indexForeignKeys } from './index-foreign-keys.ts';
 import { leadWithTenant } from './lead-with-tenant.ts';
 import { markedByHand, reconcile, reconcileViews } from './reconcile.ts';
@@ -45,9 +46,8 @@ export async function diffModule(
     nullable: false,
   });
   for (const table of wanted.getTables()) {
-    // An index's callback is given the table's name with its schema.
     for (const index of table.getIndexes()) {
-      index.expression &&= index.expression.replaceAll(` public.${table.name}`, ` ${table.name}`);
+      index.expression &&= withoutPublicSchema(index.expression, table.name);
     }
     if (!tenantTables.has(table.name)) continue;
     leadWithTenant(table, tenantColumn(), (name) => tenantTables.has(name));
@@ -101,6 +101,21 @@ export async function diffModule(
     .map(({ name }) => `call leasehold_catalog.protect(${pg.escapeLiteral(quoteIfNeeded(name))});`);
   const lines = sql.replaceAll('"public".', '').trim().split('\n').flatMap(withWarning);
   return [...lines, '', ...protections].join('\n').trim();
+}
+
+/**
+ * MikroORM gives an index's callback the table as `public.name`. A migration must name no schema,
+ * because it runs in each placement's own.
+ */
+function withoutPublicSchema(sql: string, table: string): string {
+  let kept = '';
+  let from = 0;
+  for (const { text, start } of codeOf(sql)) {
+    if (text !== 'public' || !sql.startsWith(`public.${table}`, start)) continue;
+    kept += sql.slice(from, start);
+    from = start + 'public.'.length;
+  }
+  return kept + sql.slice(from);
 }
 
 const quoteIfNeeded = (name: string): string =>

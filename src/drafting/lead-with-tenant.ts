@@ -1,9 +1,9 @@
 import type { Column, DatabaseTable } from '@mikro-orm/postgresql';
 import { TENANT_COLUMN } from '../contexts/tenant-column.ts';
+import { codeOf } from '../postgres/sql-lexer.ts';
 
-/** An SQL statement that creates a unique key, up to the bracket that opens its columns. */
-const UNIQUE_KEY =
-  /^(?:\s|--.*\n|\/\*[^]*?\*\/)*(?:create\s+unique\s+index|alter\s+table\s[^(]*\sunique)\b[^(]*\(/i;
+/** Matches the words before the first bracket of a statement that creates a unique key. */
+const UNIQUE_KEY = /^(create unique index|alter table .* unique)\b/;
 
 /** Adds the tenant column to the ORM's definition of a table, as the first column of every key. */
 export function leadWithTenant(
@@ -40,5 +40,11 @@ export function leadWithTenant(
 
 /** An index that is written as SQL is left unchanged, unless it would be unique across tenants. */
 function uniqueWithinTenant(sql: string): string {
-  return sql.includes(TENANT_COLUMN) ? sql : sql.replace(UNIQUE_KEY, `$&"${TENANT_COLUMN}", `);
+  const tokens = [...codeOf(sql)];
+  const texts = tokens.map(({ text }) => text);
+  if (texts.includes(TENANT_COLUMN) || texts.includes(`"${TENANT_COLUMN}"`)) return sql;
+  const bracketAt = texts.indexOf('(');
+  const bracket = tokens[bracketAt];
+  if (!bracket || !UNIQUE_KEY.test(texts.slice(0, bracketAt).join(' '))) return sql;
+  return `${sql.slice(0, bracket.end)}"${TENANT_COLUMN}", ${sql.slice(bracket.end)}`;
 }

@@ -1,4 +1,4 @@
-import { defineEntity, p } from '@mikro-orm/core';
+import { defineEntity, p, quote } from '@mikro-orm/core';
 import t from 'tap';
 import { checkMigrations } from '../../src/drafting/check-migrations.ts';
 import { draftMigration } from '../../src/drafting/draft-migration.ts';
@@ -72,20 +72,32 @@ await t.test('a table without a key or a sequence gets both, after its highest i
   });
 });
 
-await t.test('a unique index that is written as SQL is unique within a tenant', async (t) => {
-  const expression = ({ email }, table, name) =>
-    `-- one each\ncreate unique index ${name} on ${table} (lower(${email}))`;
-  const Account = entity(
-    'Account',
-    { email: p.text() },
-    { indexes: [{ name: 'one_email', expression }] },
-  );
-  const { withTenant } = await serve(t, { entities: [Account] });
-  const add = (tenant, email) => withTenant(tenant, ({ em }) => em.insert(Account, { email }));
-  await add('a', 'x@example.com');
-  await t.resolves(add('b', 'x@example.com'));
-  await t.rejects(add('a', 'X@example.com'), { code: '23505' });
-});
+const UNIQUE_INDEXES = {
+  'a comment before it': ({ email }, table, name) =>
+    `-- one each\ncreate unique index ${name} on ${table} (lower(${email}))`,
+  'comments in it': ({ email }, table, name) =>
+    `CREATE -- one each\nUNIQUE INDEX ${name} /* (not by tenant_id) */ ON ${table} (lower(${email}))`,
+  'the table on a new line': ({ email }, table, name) =>
+    `create unique index ${name} on\n${table} (lower(${email}))`,
+  'quoted names': ({ email }, table, name) =>
+    quote`create unique index ${name} on ${table} (lower(${email}))`,
+  'the tenant column given': ({ email }, table, name) =>
+    `create unique index ${name} on ${table} ("tenant_id", lower(${email}))`,
+};
+for (const [form, expression] of Object.entries(UNIQUE_INDEXES)) {
+  await t.test(`a unique index in SQL, with ${form}, is unique within a tenant`, async (t) => {
+    const Account = entity(
+      'Account',
+      { email: p.text() },
+      { indexes: [{ name: 'one_email', expression }] },
+    );
+    const { withTenant } = await serve(t, { entities: [Account] });
+    const add = (tenant, email) => withTenant(tenant, ({ em }) => em.insert(Account, { email }));
+    await add('a', 'x@example.com');
+    await t.resolves(add('b', 'x@example.com'));
+    await t.rejects(add('a', 'X@example.com'), { code: '23505' });
+  });
+}
 
 await t.test("an entity's policies allow what they would, within the tenant", async (t) => {
   const Open = entity(
