@@ -64,7 +64,7 @@ export function compileModel(model: Model, options: OrmOptions): CompiledModel {
   return { store: model.store, config, driver, metadata };
 }
 
-/** All tenants share `em.config`, so it refuses what the `orm` setting does. */
+/** All tenants share `em.config`, so `set` refuses the options that the `orm` setting refuses. */
 function refuseUnsafeChanges(config: Configuration): void {
   const set = config.set.bind(config);
   config.set = (key, value) => {

@@ -65,7 +65,7 @@ export class LeaseQueryBuilder<T extends object> extends QueryBuilder<T> {
 
   override async execute<Result>(...args: Parameters<QueryBuilder['execute']>): Promise<Result> {
     const result = await super.execute<Result>(...args);
-    if (this.asksForTenantColumn()) return result;
+    if (this.leavesRowsUnchanged()) return result;
     const { rows = [] } = (this.type === QueryType.SELECT ? {} : (result ?? {})) as { rows?: [] };
     for (const row of [result, rows].flat()) this.hideTenantColumn(row);
     return result;
@@ -74,15 +74,18 @@ export class LeaseQueryBuilder<T extends object> extends QueryBuilder<T> {
   override async *stream(
     ...args: Parameters<QueryBuilder['stream']>
   ): AsyncIterableIterator<never> {
-    const hides = !this.asksForTenantColumn();
+    const hides = !this.leavesRowsUnchanged();
     for await (const row of super.stream(...args)) {
       if (hides) this.hideTenantColumn(row);
       yield row as never;
     }
   }
 
-  /** Only a `*` can bring the column into a result by accident. */
-  private asksForTenantColumn(): boolean {
+  /**
+   * The tenant column is removed from a result only if a `*` brought it there, and neither the
+   * entity nor a selected field asks for it.
+   */
+  private leavesRowsUnchanged(): boolean {
     const { fields = [], returning = [] } = this.state;
     const texts = [...fields, ...returning].map(textOf);
     if (texts.length > 0 && !texts.some((text) => text.includes('*'))) return true;

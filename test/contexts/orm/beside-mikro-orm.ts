@@ -38,7 +38,7 @@ export const outcome = (promise) =>
  * Starts Leasehold with a tenant in each mode, and a plain MikroORM with the same table and options.
  * `agree(name, program)` runs `program(em, lines)` on each, and compares what it gives or throws,
  * the transaction events, the logged lines and the rows that are stored afterwards. With a third
- * argument, the program must also give that value, so that failing alike on both is no agreement.
+ * argument, the program must also give that value. Without one, the same error on both sides passes.
  */
 export async function besideMikroOrm(t, { modes = ['shared'], options = {}, ...config } = {}) {
   let lines = [];
