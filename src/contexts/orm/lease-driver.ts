@@ -12,6 +12,7 @@ import {
   type SqlEntityManager,
 } from '@mikro-orm/postgresql';
 import { LeaseholdError } from '../../errors.ts';
+import type { Session } from '../../postgres/session.ts';
 import { copyNotes } from '../unawaited-failures.ts';
 import { LeaseConnection } from './lease-connection.ts';
 import { LeaseQueryBuilder, type BuilderRules } from './lease-query-builder.ts';
@@ -38,8 +39,12 @@ export class LeaseDriver extends PostgreSqlDriver implements BuilderRules {
     return driver;
   }
 
+  get session(): Session | undefined {
+    return this.connection.lease?.session;
+  }
+
   get tenantKey(): string | undefined {
-    return this.connection.lease?.session.tenantInfo.key;
+    return this.session?.tenantInfo.key;
   }
 
   /** An unmanaged placement has no tenant tables, though one of its own may have the same name. */

@@ -92,6 +92,7 @@ export class LeaseEntityManager extends SingleTenantEntityManager {
   /** A read-only EntityManager leaves each entity to the fork that loaded it, and so tracks it. */
   override async populate(given: never, hints: never, options?: object): Promise<never> {
     if (!this.isPooledReader()) return super.populate(given, hints, options) as never;
+    this.takeOverAll(given);
     const byOwner = Map.groupBy(Utils.asArray<object>(given), (entity) => this.forkOf(entity));
     for (const [fork, entities] of byOwner) {
       if (fork) {

@@ -2,15 +2,14 @@ import { isRaw, RawQueryFragment, Utils, type EntityMetadata } from '@mikro-orm/
 import { QueryBuilder, QueryType } from '@mikro-orm/postgresql';
 import { LeaseholdError } from '../../errors.ts';
 import { TENANT_COLUMN } from '../tenant-column.ts';
+import { refuseForeignInWrite, type OwnerRules } from './entity-owners.ts';
 
 /** What the builder needs from its driver. */
-export interface BuilderRules {
+export interface BuilderRules extends OwnerRules {
   /** The key of the lease's tenant. Undefined if the driver is attached to no lease. */
   readonly tenantKey: string | undefined;
   /** Throws `READ_ONLY` if the model may not change the entity. */
   assertWritable(meta: EntityMetadata): void;
-  /** Whether the entity's table has the tenant column. */
-  isTenantTable(meta: EntityMetadata): boolean;
 }
 
 type Method = (this: LeaseQueryBuilder<object>, ...args: unknown[]) => unknown;
@@ -27,7 +26,8 @@ const textOf = (field: unknown): string =>
 /**
  * MikroORM's query builder for tables with a tenant column that their entities do not map. It adds
  * the column where PostgreSQL needs it and takes it out of results, so that a query means what it
- * would on tables without one. It also refuses to write to an entity that is read-only in its model.
+ * would on tables without one. It also refuses a write to an entity that is read-only in its model,
+ * and one that is given another tenant's entity.
  */
 export class LeaseQueryBuilder<T extends object> extends QueryBuilder<T> {
   /**
@@ -175,7 +175,7 @@ export class LeaseQueryBuilder<T extends object> extends QueryBuilder<T> {
   static {
     type Step = (builder: LeaseQueryBuilder<object>, ...args: unknown[]) => void;
     const before = (name: string, step: Step): void => {
-      const original = Reflect.get(QueryBuilder.prototype, name) as Method;
+      const original = Reflect.get(this.prototype, name) as Method;
       const method: Method = function (...args) {
         step(this, ...args);
         return original.apply(this, args);
@@ -185,6 +185,13 @@ export class LeaseQueryBuilder<T extends object> extends QueryBuilder<T> {
     for (const name of ['insert', 'insertFrom', 'update', 'delete', 'truncate']) {
       before(name, (builder) => builder.rules.assertWritable(builder.mainAlias.meta));
     }
+    for (const name of ['insert', 'update', 'merge']) {
+      before(name, (builder, rows) => refuseForeignInWrite(rows, builder.rules));
+    }
+    before('where', (builder, condition) => {
+      const reads = builder.type === QueryType.SELECT || builder.type === QueryType.COUNT;
+      if (!reads) refuseForeignInWrite(condition, builder.rules);
+    });
     // The private method behind `with` and `withRecursive`.
     before('addCte', (_builder, name, query, options) => {
       const { columns } = (options ?? {}) as { columns?: string[] };

@@ -1,54 +1,80 @@
-import { Reference, Utils, wrap, type UnitOfWork } from '@mikro-orm/core';
-import { LeaseholdError } from '../../errors.ts';
+import {
+  Reference,
+  Utils,
+  wrap,
+  type EntityFactory,
+  type EntityLoader,
+  type UnitOfWork,
+} from '@mikro-orm/core';
+import { EntityManager } from '@mikro-orm/postgresql';
 import type { Session } from '../../postgres/session.ts';
+import {
+  entitiesIn,
+  entitiesInside,
+  mayUse,
+  ownerOf,
+  refuseForeign,
+  refuseForeignInWrite,
+  refuseForeignTarget,
+  setOwner,
+} from './entity-owners.ts';
 import { SESSION } from './lease-proxies.ts';
 import { TransactionalEntityManager } from './transactional-entity-manager.ts';
 
-/** The units of work whose `computeChangeSets` is already wrapped, so that it is wrapped once. */
-const checkedUnits = new WeakSet<UnitOfWork>();
+/** The methods by which a unit of work starts to track an entity, on a call or in a cascade. */
+const TRACKS_ENTITY = ['register', 'merge', 'persist', 'remove', 'scheduleOrphanRemoval'] as const;
 
 /**
- * An EntityManager that refuses the entities which another tenant's lease has loaded. Two tenants
- * can each have a row with id 1, so an entity that code has kept would stand for the wrong row.
+ * An EntityManager that marks the entities it loads, tracks or stores as its tenant's, and refuses
+ * those that are marked as another tenant's.
  */
 export class SingleTenantEntityManager extends TransactionalEntityManager {
+  constructor(...args: ConstructorParameters<typeof EntityManager>) {
+    super(...args);
+    this.watchUnitOfWork(this.getUnitOfWork(false));
+    // Called on `this`, these could return the parts of the current transaction's fork.
+    const self = { getContext: () => this };
+    this.watchFactory(EntityManager.prototype.getEntityFactory.call(self));
+    this.watchLoader(EntityManager.prototype.getEntityLoader.call(self));
+  }
+
   get [SESSION](): Session | undefined {
-    return this.driver.connection.lease?.session;
+    return this.driver.session;
   }
 
-  override persist(entity: never): this {
-    this.refuseForeign(entity);
-    return super.persist(entity);
-  }
-
-  override remove(entity: never): this {
-    this.refuseForeign(entity);
-    return super.remove(entity);
+  override getReference(entity: never, id: never, options?: object): never {
+    for (const target of entitiesInside(id)) refuseForeignTarget(target, this.driver);
+    return super.getReference(entity, id, options as never) as never;
   }
 
   override merge(...args: unknown[]): never {
-    this.refuseForeign(args);
+    refuseForeignInWrite(args, this.driver);
     return super.merge(...(args as [never])) as never;
   }
 
   override async insert(first: never, data?: never, options?: never): Promise<never> {
-    this.refuseForeignInWrite(first, data);
+    this.beforeInsert(data ?? first);
     return super.insert(first, data, options) as never;
   }
 
   override async insertMany(first: never, data?: never, options?: never): Promise<never> {
-    this.refuseForeignInWrite(first, data);
+    this.beforeInsert(data ?? first);
     return super.insertMany(first, data, options) as never;
   }
 
   override async upsert(first: never, data?: never, options?: never): Promise<never> {
-    this.refuseForeignInWrite(first, data);
+    refuseForeignInWrite(data ?? first, this.driver);
     return super.upsert(first, data, options) as never;
   }
 
   override async upsertMany(first: never, data?: never, options?: never): Promise<never> {
-    this.refuseForeignInWrite(first, data);
+    refuseForeignInWrite(data ?? first, this.driver);
     return super.upsertMany(first, data, options) as never;
+  }
+
+  override async clone(first: never, ...rest: never[]): Promise<never> {
+    refuseForeignInWrite([first, ...rest.slice(0, 2)].flat(), this.driver);
+    return super.clone(first, ...rest) as never;
   }
 
   override async nativeUpdate(
@@ -57,88 +83,90 @@ export class SingleTenantEntityManager extends TransactionalEntityManager {
     data: never,
     options?: never,
   ): Promise<number> {
-    this.refuseForeignInWrite(where, data);
+    refuseForeignInWrite([where, data].flat(), this.driver);
     return super.nativeUpdate(entity, where, data, options);
   }
 
   override async nativeDelete(entity: never, where: never, options?: never): Promise<number> {
-    this.refuseForeignInWrite(where);
+    refuseForeignInWrite(where, this.driver);
     return super.nativeDelete(entity, where, options);
   }
 
   override async refresh(entity: never, options?: never): Promise<never> {
-    this.refuseForeign(entity);
+    this.takeOverAll(entity);
     return super.refresh(entity, options) as never;
   }
 
   override async populate(entities: object, hints: never, options?: object): Promise<never> {
-    this.refuseForeign(entities);
+    this.takeOverAll(entities);
     return super.populate(entities as never, hints, options) as never;
   }
 
-  /** Only a flush finds the entities that are reached through relations. */
-  override async flush(): Promise<void> {
-    const em = this.getContext();
-    const unitOfWork = em.getUnitOfWork(false);
-    if (!checkedUnits.has(unitOfWork)) {
-      checkedUnits.add(unitOfWork);
-      const computeChangeSets = unitOfWork.computeChangeSets.bind(unitOfWork);
-      unitOfWork.computeChangeSets = () => {
-        computeChangeSets();
-        em.refuseForeignChanges(unitOfWork);
-      };
-    }
-    return super.flush();
+  protected takeOverAll(given: unknown, refuse = refuseForeign): void {
+    for (const entity of entitiesIn(given)) this.takeOver(entity, refuse);
   }
 
-  private refuseForeignChanges(unitOfWork: UnitOfWork): void {
-    const related: unknown[] = [];
-    for (const { entity, meta } of unitOfWork.getChangeSets()) {
-      this.refuseForeign(entity);
-      for (const { name } of meta.relations) related.push(entity[name]);
-    }
-    const items = unitOfWork.getCollectionUpdates().flatMap((each) => each.getItems(false));
-    this.refuseForeignReferences([...related, ...items]);
+  /**
+   * Makes the entity this lease's, or refuses it. MikroORM turns to an entity's own EntityManager
+   * whenever a relation changes, so this one takes the place of one whose lease has ended.
+   */
+  private takeOver(entity: object, refuse = refuseForeign): void {
+    const { driver } = this;
+    if (ownerOf(entity) === driver.session) return;
+    refuse(entity, driver);
+    if (!mayUse(entity, driver)) return;
+    setOwner(entity, driver.session);
+    const state = wrap(entity, true);
+    const earlier = (state.__em as Partial<this> | undefined)?.[SESSION];
+    if (earlier && !earlier.active) state.__em = this.proxy ?? this;
   }
 
-  /** Checks the entities that a write is given, and those inside its conditions and values. */
-  private refuseForeignInWrite(...args: unknown[]): void {
-    this.refuseForeign(args.flat());
-    this.refuseForeignReferences(args.flatMap(valuesInside));
-  }
-
-  /** An unmanaged table may hold the same rows for all tenants, so its entities may be referred to. */
-  private refuseForeignReferences(values: unknown[]): void {
-    const isInTenantTable = (entity: object): boolean =>
-      this.driver.isTenantTable(wrap(entity, true).__meta);
-    this.refuseForeign(entitiesIn(values).filter(isInTenantTable));
-  }
-
-  private refuseForeign(given: unknown): void {
-    for (const entity of entitiesIn(given)) {
-      const { __em: owner, __meta: meta } = wrap(entity, true);
-      const theirs = (owner as Partial<this> | undefined)?.[SESSION];
-      if (!theirs || theirs.tenantInfo.key === this.driver.tenantKey) continue;
-      const isGlobal =
-        this.driver.readOnlyClasses.has(meta.class) && !this.driver.isTenantTable(meta);
-      if (isGlobal) continue;
-      const message = `This ${meta.className} was loaded for tenant ${theirs.tenant}, so tenant ${this.lease.session.tenant} cannot use it. Load it again, or pass its values.`;
-      throw new LeaseholdError(theirs.active ? 'CONFIG_INVALID' : 'LEASE_ENDED', message);
+  /** An entity with a key of its own, such as a seed's, may be inserted for several tenants. */
+  private beforeInsert(rows: unknown): void {
+    refuseForeignInWrite(rows, this.driver);
+    for (const entity of entitiesIn(rows)) {
+      if (!wrap(entity, true).hasPrimaryKey()) this.takeOver(entity);
     }
   }
-}
 
-/** The innermost values of nested arrays and plain objects. MikroORM finds entities the same way. */
-function valuesInside(given: unknown): unknown[] {
-  const isContainer =
-    Array.isArray(given) || (Utils.isPlainObject(given) && !Utils.isEntity(given));
-  return isContainer ? Object.values(given as object).flatMap(valuesInside) : [given];
-}
+  private watchUnitOfWork(unitOfWork: UnitOfWork): void {
+    for (const name of TRACKS_ENTITY) {
+      const original = unitOfWork[name].bind(unitOfWork) as (...args: unknown[]) => unknown;
+      // A flush persists whatever a relation points at. It writes only what has changed.
+      const refuse = name === 'persist' ? refuseForeignTarget : refuseForeign;
+      Reflect.set(unitOfWork, name, (entity: object | undefined, ...rest: unknown[]) => {
+        if (Utils.isEntity<object>(entity)) this.takeOver(entity, refuse);
+        return original(entity, ...rest);
+      });
+    }
+    const computeChangeSets = unitOfWork.computeChangeSets.bind(unitOfWork);
+    unitOfWork.computeChangeSets = () => {
+      computeChangeSets();
+      const changed = unitOfWork.getChangeSets().map(({ entity }) => entity);
+      refuseForeignInWrite(changed, this.driver);
+      const items = unitOfWork.getCollectionUpdates().flatMap((each) => each.getItems(false));
+      for (const item of items) refuseForeignTarget(item, this.driver);
+    };
+  }
 
-/** The entities in a value, which may be an entity, a reference, or an array or a set of them. */
-function entitiesIn(given: unknown): object[] {
-  const values: unknown[] = Array.isArray(given) || given instanceof Set ? [...given] : [given];
-  return values
-    .map((value) => (Reference.isReference(value) ? value.unwrap() : value))
-    .filter((value) => Utils.isEntity<object>(value));
+  /** The factory builds every loaded entity, and is given each entity among a new one's values. */
+  private watchFactory(factory: EntityFactory): void {
+    const create = factory.create.bind(factory);
+    factory.create = (name, data, options) => {
+      const entity = create(name, data, options) as never;
+      if (!Utils.isEntity<object>(entity)) return entity;
+      if (entity === Reference.unwrapReference(data)) refuseForeignTarget(entity, this.driver);
+      else if (!options?.newEntity) this.takeOver(entity);
+      return entity;
+    };
+  }
+
+  /** The loader calls its `populate` for each level of a hint, before it fills those entities. */
+  private watchLoader(loader: EntityLoader): void {
+    const populate = loader.populate.bind(loader);
+    loader.populate = async (name, entities, hints, options) => {
+      this.takeOverAll(entities, refuseForeignTarget);
+      return populate(name, entities, hints, options);
+    };
+  }
 }

@@ -1,31 +1,60 @@
-import { defineEntity, p, ref } from '@mikro-orm/core';
+import { defineEntity, p, ref, rel } from '@mikro-orm/core';
 import t from 'tap';
 import { sqlIn } from '../../support/notes.ts';
 import { startDrafted } from '../../support/start-drafted.ts';
 
 const id = p.integer().primary();
 const Plan = defineEntity({ name: 'Plan', properties: { id } });
+const Region = defineEntity({
+  name: 'Region',
+  properties: { id, users: () => p.oneToMany(User).mappedBy('region') },
+});
+const Country = defineEntity({
+  name: 'Country',
+  properties: { id, region: () => p.manyToOne(Region) },
+});
 const User = defineEntity({
   name: 'User',
-  properties: { id, name: p.text(), plan: () => p.manyToOne(Plan).nullable() },
+  properties: {
+    id,
+    name: p.text(),
+    plan: () => p.manyToOne(Plan).nullable(),
+    region: () => p.manyToOne(Region).nullable(),
+    posts: () => p.oneToMany(Post).mappedBy('author'),
+  },
 });
 const Post = defineEntity({
   name: 'Post',
   properties: {
     id,
     author: () => p.manyToOne(User).nullable(),
+    editor: () => p.manyToOne(User).nullable().cascade(),
     readers: () => p.manyToMany(User),
+    critics: () => p.manyToMany(User).cascade(),
+    plans: () => p.manyToMany(Plan),
   },
 });
-const app = await startDrafted(t, { entities: [User, Post], globalEntities: [Plan] });
+const app = await startDrafted(t, {
+  entities: [User, Post],
+  globalEntities: [Plan, Region, Country],
+});
 const { withTenant } = app;
 for (const tenant of ['a', 'b']) {
   await app.register(tenant, { mode: 'schema' });
   await sqlIn(app, tenant, 'insert into plan values (1)');
-  await withTenant(tenant, ({ em }) => em.insert(User, { name: tenant }));
+  await sqlIn(app, tenant, 'insert into region values (1); insert into country values (1, 1)');
+  await withTenant(tenant, ({ em }) => em.insert(User, { name: tenant, region: 1 }));
 }
 const contentsOf = (tenant) =>
   withTenant(tenant, async ({ em }) => [(await em.findOne(User, 1))?.name, await em.count(Post)]);
+
+class Draft {
+  constructor(author) {
+    Object.assign(this, { author });
+  }
+}
+/** Gives a new post its values by assignment, which no EntityManager sees. */
+const postWith = (em, values) => Object.assign(em.create(Post, {}, { persist: false }), values);
 
 const uses = {
   persist: (em, user) => em.persist(user).flush(),
@@ -51,11 +80,46 @@ const uses = {
   refresh: (em, user) => em.refresh(user),
   populate: (em, user) => em.populate(user, ['plan']),
   'a to-one relation': (em, author) => em.transactional((em) => em.create(Post, { author })),
+  clone: (em, user) => em.clone(user),
+  getReference: (em, user) => em.getReference(User, user),
+  'a value to merge': (em, author) => em.merge(Post, { id: 1, author }),
+  'a value of a managed entity': (em, author) =>
+    em.create(Post, { id: 1, author }, { managed: true, persist: false }),
+  'a value to create': (em, author) => em.create(Post, { author }, { persist: false }),
+  'a value in an instance of a class': (em, user) => em.insert(Post, new Draft(user)),
+  'a relation of an entity to insert': (em, author) => em.insert(postWith(em, { author })),
+  'an assigned relation': (em, author) => em.persist(postWith(em, { author })).flush(),
+  'a relation that does not cascade': (em, editor) => em.persist(postWith(em, { editor })).flush(),
+  'a collection that does not cascade': (em, user) => {
+    em.create(Post, {}).critics.add(user);
+    return em.flush();
+  },
+  'a merge that cascades': (em, author) => {
+    const post = Object.assign(em.getReference(Post, 1), { editor: author });
+    em.getUnitOfWork().merge(post);
+  },
+  'a nested populate': (em, editor) =>
+    em.populate(postWith(em, { id: 1, editor }), ['editor.posts']),
+  "a builder's insert": (em, user) => em.qb(User).insert(user).onConflict('id').merge().execute(),
+  "a builder's update": (em, author) => em.qb(Post).update({ author }).execute(),
+  "a builder's merge": (em, author) =>
+    em.qb(Post).insert({ id: 1 }).onConflict('id').merge({ author }).execute(),
+  "a builder's delete": (em, user) => em.qb(User).delete({ id: user }).execute(),
+  "a builder's later condition": (em, user) =>
+    em.qb(User).update({ name: 'changed' }).andWhere({ id: user }).execute(),
   'a collection': (em, user) => em.persist(em.create(Post, { readers: [user] })).flush(),
 };
 const loads = {
   changed: async (em) => Object.assign(await em.findOne(User, 1), { name: 'changed' }),
   'from a fork': (em) => em.fork().findOne(User, 1),
+  streamed: async (em) => (await Array.fromAsync(em.stream(User, { where: { id: 1 } })))[0],
+  "from a builder's stream": async (em) =>
+    (await Array.fromAsync(em.qb(User).where(1).stream()))[0],
+  inserted: async (em) => {
+    const user = em.create(User, { name: 'inserted' }, { persist: false });
+    await em.insert(user);
+    return user;
+  },
 };
 
 await t.test(
@@ -88,3 +152,84 @@ await t.test("a global entity, and one of the same tenant's, can still be used",
   const update = ({ em }) => em.nativeUpdate(User, { id: user }, { plan });
   t.equal(await withTenant('b', update), 1);
 });
+
+await t.test(
+  "a global entity whose relations lead to a tenant's rows is that tenant's",
+  async (t) => {
+    const refused = { code: 'LEASE_ENDED', message: /was loaded for tenant a/ };
+    const region = await withTenant('a', ({ em }) => em.findOne(Region, 1));
+    const country = await withTenant('a', ({ em }) => em.findOne(Country, 1));
+    const inB = (work) => withTenant('b', async ({ em }) => work(em));
+    await t.rejects(
+      inB((em) => em.merge(region)),
+      refused,
+    );
+    await t.rejects(
+      inB((em) => em.populate(region, ['users'])),
+      refused,
+    );
+    await t.rejects(
+      inB((em) => em.create(User, { name: 'new', region })),
+      refused,
+    );
+    await t.rejects(
+      inB((em) => em.populate(country, ['region.users'])),
+      refused,
+    );
+    t.notOk(region.users.isInitialized(), "none of b's users was put into it");
+    await withTenant('a', ({ em }) => em.populate(region, ['users']));
+    t.same(
+      region.users.map(({ name }) => name),
+      ['a'],
+    );
+  },
+);
+
+await t.test('an entity that no lease has loaded serves every tenant', async (t) => {
+  const author = rel(User.class, 1);
+  const post = await withTenant('a', ({ em }) => postWith(em, { id: 100 }));
+  for (const tenant of ['a', 'b']) {
+    await withTenant(tenant, async ({ em }) => {
+      await em.insert(post);
+      await em.persist(em.create(Post, { id: 101, author })).flush();
+      t.equal(await em.nativeDelete(Post, [100, 101]), 2);
+    });
+  }
+});
+
+await t.test("a read takes only the id of another tenant's entity", async (t) => {
+  const user = await withTenant('a', ({ em }) => em.findOne(User, 1));
+  const found = await withTenant('b', ({ em }) => em.qb(User).where({ id: user }).getResult());
+  t.same(
+    found.map(({ name }) => name),
+    ['renamed'],
+  );
+});
+
+await t.test(
+  "a later lease of the same tenant can fill and change an entity's relations",
+  async (t) => {
+    await withTenant('a', ({ em }) => em.insert(Post, { id: 200, author: 1 }));
+    const kept = (entity, key) => withTenant('a', ({ em }) => em.findOne(entity, key));
+    const fills = {
+      populate: ({ em }, user) => em.populate(user, ['posts']),
+      refresh: ({ em }, user) => em.refresh(user, { populate: ['posts'] }),
+      'a read-only context': async (scope, user) =>
+        (await scope.emFor('read-only')).populate(user, ['posts']),
+    };
+    for (const [name, fill] of Object.entries(fills)) {
+      const user = await kept(User, 1);
+      await withTenant('a', (scope) => fill(scope, user));
+      t.same(user.posts.getIdentifiers(), [200], name);
+      await t.rejects(user.posts.matching({}), { code: 'LEASE_ENDED' }, 'until that lease ends');
+    }
+    const post = await kept(Post, 200);
+    const readers = await withTenant('a', async ({ em }) => {
+      em.persist(post);
+      post.readers.add(em.getReference(User, 1));
+      await em.flush();
+      return em.execute('select user_id from post_readers');
+    });
+    t.same(readers, [{ user_id: 1 }]);
+  },
+);

@@ -1,0 +1,105 @@
+import { Reference, Utils, wrap, type EntityMetadata } from '@mikro-orm/core';
+import { LeaseholdError } from '../../errors.ts';
+import type { Session } from '../../postgres/session.ts';
+import { isGeneratedInverse } from './entity-internals.ts';
+
+/** What the checks need from the driver of the lease that is given an entity. */
+export interface OwnerRules {
+  /** Undefined if the driver is attached to no lease. */
+  readonly session: Session | undefined;
+  /** The classes of the entities that the model may not change. */
+  readonly readOnlyClasses: ReadonlySet<unknown>;
+  /** Whether the entity's table has the tenant column. */
+  isTenantTable(meta: EntityMetadata): boolean;
+}
+
+/**
+ * The key of the session that last loaded, tracked or stored an entity. MikroORM's `__em` cannot
+ * tell that: a streamed or inserted entity has none.
+ */
+const OWNER = Symbol('owner');
+
+const stateOf = (entity: object): { __meta: EntityMetadata; [OWNER]?: Session | undefined } =>
+  wrap(entity, true);
+
+export const ownerOf = (entity: object): Session | undefined => stateOf(entity)[OWNER];
+
+export function setOwner(entity: object, session: Session | undefined): void {
+  stateOf(entity)[OWNER] = session;
+}
+
+/**
+ * False for another tenant's entity. Two tenants can each have a row with id 1, so it would stand
+ * for the wrong row. A global entity is everyone's, unless its relations can hold a tenant's rows.
+ */
+export const mayUse = (entity: object, rules: OwnerRules): boolean =>
+  !isForeign(entity, rules) ||
+  reachableFrom(entity).every(
+    (meta) => !rules.isTenantTable(meta) && rules.readOnlyClasses.has(meta.class),
+  );
+
+export function refuseForeign(entity: object, rules: OwnerRules): void {
+  if (!mayUse(entity, rules)) throw refusal(entity, rules);
+}
+
+/**
+ * The same for an entity that a relation or a condition points at. An unmanaged table may hold the
+ * same rows for all tenants, so its entities pass too.
+ */
+export function refuseForeignTarget(entity: object, rules: OwnerRules): void {
+  if (!isForeign(entity, rules)) return;
+  if (reachableFrom(entity).some((meta) => rules.isTenantTable(meta))) throw refusal(entity, rules);
+}
+
+/** Checks a write's rows or condition: the entities given, and those that they point at. */
+export function refuseForeignInWrite(given: unknown, rules: OwnerRules): void {
+  for (const item of [given].flat()) {
+    const [entity] = entitiesIn(item);
+    if (entity) refuseForeign(entity, rules);
+    // MikroORM takes an instance of any class as a row, but looks only into plain objects below it.
+    const values = entity ? relationsOf(entity) : Utils.isObject(item) ? Object.values(item) : [];
+    for (const target of entitiesInside(values)) refuseForeignTarget(target, rules);
+  }
+}
+
+/** The entities in a value, which may be an entity, a reference or an array of them. */
+export const entitiesIn = (given: unknown): object[] =>
+  [given]
+    .flat()
+    .map((value) => (Reference.isReference(value) ? value.unwrap() : value))
+    .filter((value) => Utils.isEntity<object>(value));
+
+/** The entities at any depth of arrays and plain objects. */
+export function entitiesInside(given: unknown): object[] {
+  if (typeof given !== 'object') return [];
+  const isContainer =
+    Array.isArray(given) || (Utils.isPlainObject(given) && !Utils.isEntity(given));
+  return isContainer ? Object.values(given as object).flatMap(entitiesInside) : entitiesIn(given);
+}
+
+/** The values of the entity's relations. A collection counts as one value. */
+const relationsOf = (entity: object): unknown[] =>
+  stateOf(entity).__meta.relations.map(({ name }): unknown => Reflect.get(entity, name));
+
+function isForeign(entity: object, { session }: OwnerRules): boolean {
+  const owner = ownerOf(entity);
+  return !!owner && !!session && owner.tenantInfo.key !== session.tenantInfo.key;
+}
+
+function refusal(entity: object, { session }: OwnerRules): LeaseholdError {
+  const { __meta: meta, [OWNER]: owner } = stateOf(entity);
+  const message = `This ${meta.className} was loaded for tenant ${owner?.tenant}, so tenant ${session?.tenant} cannot use it. Load it again, or pass its values.`;
+  return new LeaseholdError(owner?.active ? 'CONFIG_INVALID' : 'LEASE_ENDED', message);
+}
+
+/** The entity's metadata and all that its relations lead to, with their subclasses. */
+function reachableFrom(entity: object): EntityMetadata[] {
+  const found = new Set([stateOf(entity).__meta]);
+  for (const meta of found) {
+    const targets = meta.relations
+      .filter((relation) => !isGeneratedInverse(relation))
+      .flatMap(({ targetMeta, polymorphTargets }) => polymorphTargets ?? targetMeta ?? []);
+    for (const each of [...targets, ...(meta.tptChildren ?? [])]) found.add(each);
+  }
+  return [...found];
+}
