@@ -13,6 +13,7 @@ import type { ModuleSet } from '../modules/module-set.ts';
 import { codeOf } from '../postgres/sql-lexer.ts';
 import { indexForeignKeys } from './index-foreign-keys.ts';
 import { leadWithTenant } from './lead-with-tenant.ts';
+import { readPlainIndexes } from './read-plain-indexes.ts';
 import { markedByHand, reconcile, reconcileViews } from './reconcile.ts';
 import type { ReplayResult } from './replay-migrations.ts';
 import { restrictPolicies } from './restrict-policies.ts';
@@ -63,6 +64,7 @@ export async function diffModule(
     execute,
   });
   const actual = await DatabaseSchema.create(connection, platform, config, 'public', ['public']);
+  await readPlainIndexes(client, actual);
   // A table that this module created is not dropped if another module's entity now maps it.
   const mapped = new Set([...metadata].map(({ tableName }) => tableName));
   const abandoned = (name: string): boolean =>
@@ -110,10 +112,14 @@ export async function diffModule(
 function withoutPublicSchema(sql: string, table: string): string {
   let kept = '';
   let from = 0;
-  for (const { text, start } of codeOf(sql)) {
-    if (text !== 'public' || !sql.startsWith(`public.${table}`, start)) continue;
+  const tokens = [...codeOf(sql)];
+  const names = (name: string, text?: string): boolean =>
+    text === name.toLowerCase() || text === pg.escapeIdentifier(name);
+  for (const [at, { text, start }] of tokens.entries()) {
+    const [dot, next] = tokens.slice(at + 1, at + 3);
+    if (!names('public', text) || dot?.text !== '.' || !names(table, next?.text)) continue;
     kept += sql.slice(from, start);
-    from = start + 'public.'.length;
+    from = dot.end;
   }
   return kept + sql.slice(from);
 }

@@ -1,6 +1,7 @@
 import type { Column, DatabaseTable } from '@mikro-orm/postgresql';
 import { TENANT_COLUMN } from '../contexts/tenant-column.ts';
 import { codeOf } from '../postgres/sql-lexer.ts';
+import { splitStatements } from '../postgres/split-statements.ts';
 
 /** Matches the words before the first bracket of a statement that creates a unique key. */
 const UNIQUE_KEY = /^(create unique index|alter table .* unique)\b/;
@@ -16,7 +17,10 @@ export function leadWithTenant(
   for (const column of [tenantColumn, ...others]) table.addColumn(column);
 
   const indexes = table.getIndexes().map((index) => {
-    if (index.expression) return { ...index, expression: uniqueWithinTenant(index.expression) };
+    if (index.expression) {
+      const expression = splitStatements(index.expression).map(uniqueWithinTenant).join(';\n');
+      return { ...index, expression };
+    }
     // Only a B-tree can be relied on to index a uuid.
     if (index.type && index.type !== 'btree') return index;
     const columnNames = [...new Set([TENANT_COLUMN, ...index.columnNames])];

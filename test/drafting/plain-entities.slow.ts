@@ -173,3 +173,41 @@ await t.test('a global entity may have the inverse side of a relation to it', as
     (await em.findOne(Language, 1, { populate: ['texts'] })).texts.length;
   t.same([await withTenant('a', count), await withTenant('b', count)], [1, 0]);
 });
+
+await t.test('an index on a column that needs quotes is compared by its columns', async (t) => {
+  const User = entity('User', {});
+  const post = (more) =>
+    entity(
+      'Post',
+      { author: () => p.manyToOne(User).fieldName('authorId'), order: p.integer() },
+      more,
+    );
+  const key = { name: 'key', properties: ['order'] };
+  const partial = { name: 'partial', properties: ['author', 'order'], where: { order: 1 } };
+  const { module } = await serve(t, { entities: [User, post({ indexes: [key, partial] })] });
+  const after = (more) => draft({ ...module, entities: [User, post(more)] });
+  t.equal(await after({ indexes: [{ ...key, name: 'renamed' }, partial] }), undefined);
+  t.match((await after({ uniques: [key], indexes: [partial] })).up, /"key" unique/);
+  const changed = await after({ indexes: [key, { ...partial, where: { order: 2 } }] });
+  t.match(changed.up, /create index "partial" .* where .*2/);
+});
+
+await t.test(
+  "an index's SQL may name public in any way, and have several statements",
+  async (t) => {
+    const tables = ['public."user"', 'PUBLIC . "user"', '"public"."user"'];
+    const indexes = tables.map((table, n) => ({
+      name: `first_${n}`,
+      expression: `create index first_${n} on ${table} (lower(email));
+      create unique index second_${n} on ${table} (upper(email));`,
+    }));
+    const User = entity('User', { email: p.text() }, { indexes });
+    const { register, withTenant } = await startDrafted(t, { entities: [User] });
+    const insert = (tenant) => withTenant(tenant, ({ em }) => em.insert(User, { email: 'ann' }));
+    for (const [tenant, mode] of Object.entries({ a: 'shared', b: 'shared', c: 'schema' })) {
+      await register(tenant, { mode });
+      await insert(tenant);
+      await t.rejects(insert(tenant), { code: '23505' }, tenant);
+    }
+  },
+);
