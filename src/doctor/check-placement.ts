@@ -8,6 +8,7 @@ import { inspectPlacement } from '../storage/catalog/inspect-catalog.ts';
 import { admitResidentSql } from '../storage/catalog/repair-sql.ts';
 import { extensionsOf } from '../storage/migrate/install-extensions.ts';
 import { RESTRICTIVE_POLICIES } from '../storage/migrate/exempt-policies.ts';
+import { checkCastableTypes } from './check-castable-types.ts';
 import { checkExtensionAccess } from './check-extensions.ts';
 import { checkFunctions } from './check-functions.ts';
 import { checkSequences } from './check-sequences.ts';
@@ -93,12 +94,14 @@ export async function checkPlacement(
     for (const note of await checkSequences(query, schema ?? ''))
       report.addNote({ check: 'storage', where, tenants: tenantIdsOf([inspected]), ...note });
   } else {
+    for (const finding of schema ? await checkCastableTypes(query, schema) : [])
+      report.addFinding({ check: 'storage', where, tenants: tenantIdsOf([inspected]), ...finding });
     report.addNote({
       check: 'isolation',
       where: 'unmanaged storage',
       problem:
-        'Leasehold installs no policies in unmanaged storage, so doctor checked only ' +
-        'that it can be reached.',
+        'Leasehold installs no policies in unmanaged storage, so doctor did not check ' +
+        'its isolation.',
       remedy: "Give each tenant a login that can reach no other tenant's tables.",
       tenants: tenantIdsOf([inspected]),
     });

@@ -1,4 +1,5 @@
 import pg from 'pg';
+import { CASTABLE_TYPES, holdsTables } from './castable-types.ts';
 import { applySettings, COMMON_SETTINGS, setConfig } from './own-work.ts';
 import type { PlacementAccess } from './placement-access.ts';
 import type { Statement } from './statement.ts';
@@ -30,9 +31,20 @@ function bindingTexts(...calls: string[]): Record<'checked' | 'unchecked', Texts
 }
 
 const BIND = bindingTexts('leasehold_catalog.bind($1, $2, $3)');
-const BIND_UNMANAGED = bindingTexts(
+const BIND_UNMANAGED_DATABASE = bindingTexts(setLocal('statement_timeout', '$1'));
+/**
+ * The path has the tenant's schema, and then those that types like `citext` need. A schema with
+ * tables is left out, so that a table which the tenant lacks is never found there.
+ */
+const BIND_UNMANAGED_SCHEMA = bindingTexts(
   setLocal('statement_timeout', '$1'),
-  setLocal('search_path', `coalesce($2, pg_catalog.current_setting('search_path'))`),
+  setLocal(
+    'search_path',
+    `pg_catalog.concat_ws(', ', $2::pg_catalog.text, (
+      select pg_catalog.string_agg(schema::pg_catalog.regnamespace::pg_catalog.text, ', ' order by schema)
+      from (select distinct schema from (${CASTABLE_TYPES}) castable offset 0) holders
+      where not ${holdsTables('schema')}))`,
+  ),
 );
 
 /**
@@ -48,10 +60,12 @@ export function bindingFor(
   readOnly: boolean,
   checksServer = false,
 ): Statement {
-  const variants = managed ? BIND : BIND_UNMANAGED;
+  const timeout = String(timeoutMs);
+  const [variants, values] = managed
+    ? [BIND, [tenantKey, schema, timeout]]
+    : schema
+      ? [BIND_UNMANAGED_SCHEMA, [timeout, pg.escapeIdentifier(schema)]]
+      : [BIND_UNMANAGED_DATABASE, [timeout]];
   const texts = checksServer ? variants.checked : variants.unchecked;
-  const values = managed
-    ? [tenantKey, schema, String(timeoutMs)]
-    : [String(timeoutMs), schema && pg.escapeIdentifier(schema)];
   return { text: readOnly ? texts.readOnly : texts.readWrite, values, prepare: true };
 }

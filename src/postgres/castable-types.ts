@@ -1,0 +1,17 @@
+/**
+ * Selects the `oid` and `schema` of each type that an extension has added, and that PostgreSQL may
+ * cast in silence. If the schema is not on the search path, `citext` is compared as `text`.
+ */
+export const CASTABLE_TYPES = `
+  select t.oid, typnamespace as schema
+  from pg_catalog.pg_cast c, lateral (select * from pg_catalog.pg_type where oid = castsource offset 0) t
+  where c.oid >= 16384 and castcontext = 'i' and typtype = 'b'`;
+
+/** Whether the schema with that oid has a table, view or sequence that is no extension's. */
+export const holdsTables = (schema: string): string => `exists (
+  select from pg_catalog.pg_depend d
+  where refclassid = 'pg_catalog.pg_namespace'::pg_catalog.regclass and refobjid = ${schema}
+    and classid = 'pg_catalog.pg_class'::pg_catalog.regclass
+    and not exists (select from pg_catalog.pg_depend e
+      where (e.classid, e.objid, e.deptype) = (d.classid, d.objid, 'e') offset 0)
+  offset 0)`;
