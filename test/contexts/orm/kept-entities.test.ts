@@ -1,5 +1,6 @@
 import { defineEntity, p, ref, rel } from '@mikro-orm/core';
 import t from 'tap';
+import { startApp } from '../../support/app.ts';
 import { sqlIn } from '../../support/notes.ts';
 import { startDrafted } from '../../support/start-drafted.ts';
 
@@ -65,6 +66,8 @@ const uses = {
       .flush(),
   remove: (em, user) => em.remove(user).flush(),
   merge: (em, user) => em.merge(user),
+  'merge over a loaded one': async (em, user) => (await em.findAll(User)) && em.merge(user),
+  'an orphan': (em, user) => em.getUnitOfWork().scheduleOrphanRemoval(user),
   insert: (em, user) => em.insert(user),
   insertMany: (em, user) => em.insertMany([user]),
   upsert: (em, user) => em.upsert(user),
@@ -115,6 +118,7 @@ const loads = {
   streamed: async (em) => (await Array.fromAsync(em.stream(User, { where: { id: 1 } })))[0],
   "from a builder's stream": async (em) =>
     (await Array.fromAsync(em.qb(User).where(1).stream()))[0],
+  upserted: (em) => em.upsert(em.create(User, { id: 1, name: 'a' }, { persist: false })),
   inserted: async (em) => {
     const user = em.create(User, { name: 'inserted' }, { persist: false });
     await em.insert(user);
@@ -233,3 +237,35 @@ await t.test(
     t.same(readers, [{ user_id: 1 }]);
   },
 );
+
+await t.test("an unmanaged table's entity may be pointed at, and stays its tenant's", async (t) => {
+  const Kind = defineEntity({ name: 'Kind', properties: { id, name: p.text() } });
+  const Part = defineEntity({ name: 'Part', properties: { id, kind: () => p.manyToOne(Kind) } });
+  const { db, register, withTenant } = await startApp(t, {
+    modules: [{ name: 'parts', managed: false, entities: [Kind, Part] }],
+  });
+  for (const schema of ['a', 'b']) {
+    await db.sql(`set role ${db.owner}; create schema ${schema}; set search_path = ${schema};
+      create table kind as select 1 as id, '${schema}' as name;
+      create table part (id serial primary key, kind_id int)`);
+    await register(schema, { schema });
+  }
+  const kind = await withTenant('a', ({ em }) => em.findOne(Kind, 1));
+  const inB = (work) => withTenant('b', async ({ em }) => work(em));
+  await inB((em) => em.persist(em.create(Part, { kind })).flush());
+  t.equal(await inB((em) => em.count(Part, { kind: { name: 'b' } })), 1);
+  const refused = { code: 'LEASE_ENDED', message: /for tenant a/ };
+  await t.rejects(
+    inB((em) => em.populate(kind, ['*'])),
+    refused,
+  );
+  await t.rejects(
+    inB((em) => em.remove(kind)),
+    refused,
+  );
+  kind.name = 'changed';
+  await t.rejects(
+    inB((em) => em.persist(kind).flush()),
+    refused,
+  );
+});
