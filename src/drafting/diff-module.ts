@@ -10,7 +10,7 @@ import { LeaseEntityManager } from '../contexts/orm/lease-entity-manager.ts';
 import { TENANT_COLUMN } from '../contexts/tenant-column.ts';
 import type { Module } from '../modules/define-module.ts';
 import type { ModuleSet } from '../modules/module-set.ts';
-import { codeOf } from '../postgres/sql-lexer.ts';
+import { finishSql, withoutPublicSchema } from './finish-sql.ts';
 import { indexForeignKeys } from './index-foreign-keys.ts';
 import { leadWithTenant } from './lead-with-tenant.ts';
 import { readPlainIndexes } from './read-plain-indexes.ts';
@@ -18,9 +18,6 @@ import { markedByHand, reconcile, reconcileViews } from './reconcile.ts';
 import type { ReplayResult } from './replay-migrations.ts';
 import { restrictPolicies } from './restrict-policies.ts';
 import { useIdentityColumns } from './use-identity-columns.ts';
-
-const DESTRUCTIVE = /^(drop table|alter table .* drop column) /;
-const RENAMING = /^alter table .* rename column /;
 
 /** Returns the SQL that makes a module's replayed tables match its entities. */
 export async function diffModule(
@@ -101,35 +98,8 @@ export async function diffModule(
   const protections = Object.values(diff.newTables)
     .filter(({ name }) => tenantTables.has(name))
     .map(({ name }) => `call leasehold_catalog.protect(${pg.escapeLiteral(quoteIfNeeded(name))});`);
-  const lines = sql.replaceAll('"public".', '').trim().split('\n').flatMap(withWarning);
-  return [...lines, '', ...protections].join('\n').trim();
-}
-
-/**
- * MikroORM gives an index's callback the table as `public.name`. A migration must name no schema,
- * because it runs in each placement's own.
- */
-function withoutPublicSchema(sql: string, table: string): string {
-  let kept = '';
-  let from = 0;
-  const tokens = [...codeOf(sql)];
-  const names = (name: string, text?: string): boolean =>
-    text === name.toLowerCase() || text === pg.escapeIdentifier(name);
-  for (const [at, { text, start }] of tokens.entries()) {
-    const [dot, next] = tokens.slice(at + 1, at + 3);
-    if (!names('public', text) || dot?.text !== '.' || !names(table, next?.text)) continue;
-    kept += sql.slice(from, start);
-    from = dot.end;
-  }
-  return kept + sql.slice(from);
+  return [finishSql(sql), '', ...protections].join('\n').trim();
 }
 
 const quoteIfNeeded = (name: string): string =>
   /^[a-z_][a-z0-9_]*$/.test(name) ? name : pg.escapeIdentifier(name);
-
-function withWarning(line: string): string[] {
-  if (DESTRUCTIVE.test(line)) return ['-- This loses data.', line];
-  return RENAMING.test(line)
-    ? ['-- This rename is a guess: one column was removed and a similar one was added.', line]
-    : [line];
-}

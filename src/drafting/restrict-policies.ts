@@ -14,11 +14,20 @@ export function restrictPolicies(table: DatabaseTable): void {
   const permissive = table.getPolicies().filter(isForRequests);
   const others = table.getPolicies().filter((policy) => !isForRequests(policy));
   const [first] = permissive;
-  if (!first) return;
-  if (permissive.length === 1 && first.command === 'all') {
+  if (!first && !deniesAll(table)) return;
+  if (permissive.length === 1 && first?.command === 'all') {
     return table.setPolicies([...others, { ...first, type: 'restrictive' }]);
   }
   table.setPolicies([...others, ...COMMANDS.map((command) => combine(permissive, command))]);
+}
+
+/**
+ * Whether a table with no permissive policy for everyone is meant to show no rows. It is not if it
+ * has only restrictive ones, which narrow the tenant policy, or has none and lets its owner pass.
+ */
+function deniesAll(table: DatabaseTable): boolean {
+  const policies = table.getPolicies();
+  return policies.length > 0 ? policies.some(({ type }) => type === 'permissive') : table.rlsForced;
 }
 
 /** One policy that allows what any of the given ones allows for the command. */

@@ -19,6 +19,7 @@ export function useIdentityColumns(wanted: DatabaseTable, actual: DatabaseTable 
     column.primary = false;
     if (!column.autoincrement || column.generated) continue;
     column.type = INTEGER_TYPES[column.type] ?? column.type;
+    column.nullable = false;
     const existing = actual?.getColumn(column.name);
     // The ORM would drop and add a column to change how it is generated.
     if (!existing) column.generated = BY_DEFAULT;

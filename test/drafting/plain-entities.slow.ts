@@ -211,3 +211,20 @@ await t.test(
     }
   },
 );
+
+await t.test('row-level security with no policy for everyone', async (t) => {
+  const forRole = { roles: ['pg_monitor'], using: 'true' };
+  const closed = [
+    entity('Forced', {}, { rowLevelSecurity: 'force' }),
+    entity('OfRole', {}, { policies: [forRole] }),
+  ];
+  const open = [
+    entity('ForOwner', {}, { rowLevelSecurity: true }),
+    entity('Narrowed', {}, { policies: [{ type: 'restrictive', using: 'id > 0' }] }),
+  ];
+  const { withTenant } = await serve(t, { entities: [...closed, ...open] });
+  await withTenant('a', async ({ em }) => {
+    for (const each of closed) await t.rejects(em.insert(each, {}), { code: '42501' }, each.name);
+    for (const each of open) t.equal(await em.insert(each, {}), 1, each.name);
+  });
+});
