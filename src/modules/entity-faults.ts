@@ -107,13 +107,18 @@ function kindFault(
   if (meta.materialized) return 'is a materialized view, which row-level security cannot protect.';
   if (meta.tableName.startsWith('leasehold_'))
     return 'has a table name that starts with leasehold_, which is reserved.';
-  const mapsTenant = meta.props.find(({ fieldNames }) => fieldNames?.includes(TENANT_COLUMN));
+  const mapsTenant = meta.props.find(
+    ({ fieldNames, embedded, object }) =>
+      fieldNames?.includes(TENANT_COLUMN) && !(embedded && object),
+  );
   if (global && (mapsTenant || definedAsTenant)) {
     return `is among globalEntities, but has the column ${TENANT_COLUMN}.`;
   }
   if (mapsTenant && !meta.view) {
     return `maps the column ${TENANT_COLUMN}, which Leasehold adds and fills in. Remove the property ${mapsTenant.name}, or give it another fieldName.`;
   }
+  if (!global && !meta.view && TENANT_COLUMN in meta.properties)
+    return `has a property named ${TENANT_COLUMN}, which queries would take for the tenant column. Rename it.`;
   return hasGeneratedId(meta) && meta.compositePK
     ? 'has a primary key that is declared in a function. Name it in primaryKeys too.'
     : undefined;

@@ -124,6 +124,10 @@ const REFUSED = {
     [{ name: 'a', entities: [plainEntity('Own', { tenantId: p.uuid() })] }],
     /a: Own maps the column tenant_id.*Remove the property tenantId/,
   ],
+  'a property with the name of the tenant column': [
+    [{ name: 'a', entities: [plainEntity('Own', { tenant_id: p.uuid().fieldName('customer') })] }],
+    /a: Own has a property named tenant_id/,
+  ],
   'a class that is no entity': [
     [{ name: 'a', entities: [class Bare {}] }],
     /a: the class Bare is no entity/,
