@@ -1,11 +1,14 @@
 import { raw, type Platform } from '@mikro-orm/core';
 import { LRUCache } from 'lru-cache';
 import { looksLikePlainRead } from '../../postgres/classify-statement.ts';
+import { codeOf } from '../../postgres/sql-lexer.ts';
 import type { Statement } from '../../postgres/statement.ts';
 
 // A statement that is longer or has more values seldom runs twice, so it is not prepared.
 const MAX_LENGTH = 4000;
 const MAX_VALUES = 16;
+
+const INTERVAL_FIELDS = new Set(['year', 'month', 'day', 'hour', 'minute', 'second']);
 
 const MAX_CACHED_TEXTS = 2000;
 const PLACEHOLDERS = Array.from({ length: MAX_VALUES }, (_, index) => raw(`$${index + 1}`));
@@ -39,10 +42,18 @@ export function preparedRead(
   );
   let worth = worthPreparing.get(text);
   if (worth === undefined) {
-    worth = looksLikePlainRead(text);
+    worth = looksLikePlainRead(text) && !hasIntervalFields(text);
     worthPreparing.set(text, worth);
   }
   return worth ? { text, values, prepare: true, plainRead: true } : undefined;
+}
+
+/** As an `interval day`, the literal '30' is 30 days, but a parameter would be read as seconds. */
+function hasIntervalFields(text: string): boolean {
+  const tokens = [...codeOf(text)].map((token) => token.text);
+  return tokens.some(
+    (each, at) => each === 'interval' && INTERVAL_FIELDS.has(tokens[at + 1] ?? ''),
+  );
 }
 
 /** Remembers that a read works only with its values inlined, as `select interval ?` does. */

@@ -41,6 +41,10 @@ await t.test('a read that works only with its values inlined still works', (t) =
   withTenant('a', async ({ em }) => {
     for (let round = 0; round < 2; round++) {
       t.same(await em.execute('select interval ? as value', ['1 day']), [{ value: '1 day' }]);
+      for (const cast of ['?::interval day', 'cast(? as INTERVAL hour to minute)']) {
+        const inlined = await em.execute(`select ${cast.replace('?', "'30'")} as value`);
+        t.same(await em.execute(`select ${cast} as value`, ['30']), inlined, cast);
+      }
       t.same(await em.execute('select ? is null as value', ['x']), [{ value: false }]);
       t.strictSame(await em.execute('select ? as n, ? as text', [1, '1']), [{ n: 1, text: '1' }]);
     }
