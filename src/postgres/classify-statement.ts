@@ -8,7 +8,9 @@ const QUERIES = new Set(['select', 'with', 'values', 'table', 'show']);
 
 const CURSOR_COMMANDS = new Set(['fetch', 'declare', 'close']);
 
-const WRITES = new Set(['insert', 'update', 'delete', 'merge', 'into', 'share']);
+const CHANGES = new Set(['insert', 'update', 'delete', 'merge']);
+
+const WRITES = new Set([...CHANGES, 'into', 'share']);
 
 /** Keywords that a parenthesis may follow, and built-in functions without side effects. */
 const HARMLESS_BEFORE_PARENTHESIS = new Set(
@@ -66,6 +68,14 @@ export function isRead(text: string): boolean {
   if (word !== 'with') return QUERIES.has(word) || CURSOR_COMMANDS.has(word);
   for (const token of codeOf(text)) if (WRITES.has(token.text)) return false;
   return true;
+}
+
+/** Whether the statement, or a part of its `with`, changes rows. A cursor cannot run such a one. */
+export function changesRows(text: string): boolean {
+  const [word = ''] = firstWords(text, 1);
+  if (word !== 'with') return CHANGES.has(word);
+  const tokens = [...codeOf(text)].map((token) => token.text);
+  return tokens.some((each, at) => CHANGES.has(each) && ['(', ')'].includes(tokens[at - 1] ?? ''));
 }
 
 /** As `isRead`, for a statement that may be a script. */

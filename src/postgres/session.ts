@@ -1,7 +1,7 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { LeaseholdError } from '../errors.ts';
 import { Interrupt } from '../scheduling/interrupt.ts';
-import { assertAllowed, onlyReads } from './classify-statement.ts';
+import { assertAllowed, changesRows, onlyReads } from './classify-statement.ts';
 import type { ContextAccess } from './context-access.ts';
 import { CursorStream, type StreamTransaction } from './cursor-stream.ts';
 import { explainDifference } from './explain-difference.ts';
@@ -152,7 +152,10 @@ export class Session implements SendingSession {
     this.#sender.cancel(statement);
   }
 
-  /** Reads through a cursor, in the open transaction or else in one of the stream's own. */
+  /**
+   * Reads through a cursor, in the open transaction or else in one of the stream's own. The rows
+   * that a write returns come all at once.
+   */
   async *stream(
     statement: Statement,
     access: ContextAccess,
@@ -160,6 +163,10 @@ export class Session implements SendingSession {
     chunkSize: number,
   ): AsyncGenerator<Row[]> {
     this.assertLive();
+    if (changesRows(statement.text)) {
+      yield (await this.query(statement, access, within)).rows;
+      return;
+    }
     const existing = this.#transactionFor(within);
     const { variables } = statement;
     // `CursorStream` applies the idle limit to a stream's own transaction.

@@ -1,6 +1,7 @@
 import { isRaw, RawQueryFragment, Utils, type EntityMetadata } from '@mikro-orm/core';
 import { QueryBuilder, QueryType } from '@mikro-orm/postgresql';
 import { LeaseholdError } from '../../errors.ts';
+import { codeOf } from '../../postgres/sql-lexer.ts';
 import { TENANT_COLUMN } from '../tenant-column.ts';
 import { refuseForeignInWrite, type OwnerRules } from './entity-owners.ts';
 
@@ -15,13 +16,28 @@ export interface BuilderRules extends OwnerRules {
 type Method = (this: LeaseQueryBuilder<object>, ...args: unknown[]) => unknown;
 
 /** Matches the column at the end of a selected field, and not in the condition of a subquery. */
-const SELECTS_TENANT_COLUMN = new RegExp(`${TENANT_COLUMN}"?\\s*(,|$)`);
+const SELECTS_TENANT_COLUMN = new RegExp(`\\b${TENANT_COLUMN}"?\\s*(,|$)`);
 
 /** A field's name, or a raw fragment's SQL and the names that it is given. Empty for a builder. */
 const textOf = (field: unknown): string =>
   (isRaw(field) ? [field.sql, ...field.params] : [field])
     .filter((part) => typeof part === 'string')
     .join(' ');
+
+/** Drops what is inside brackets. The columns of a `rollup(…)` are not grouped by in every row. */
+function outsideBrackets(sql: string): string {
+  let outside = '';
+  let depth = 0;
+  for (const { text, start, end } of codeOf(sql)) {
+    if (text === ')') depth--;
+    if (depth === 0) outside += sql.slice(start, end);
+    if (text === '(') depth++;
+  }
+  return outside;
+}
+
+/** What `toRaw()` gave for builders that select the tenant column with a `*`. */
+const wholeRowFragments = new WeakSet<object>();
 
 /**
  * MikroORM's query builder for tables with a tenant column that their entities do not map. It adds
@@ -35,6 +51,8 @@ export class LeaseQueryBuilder<T extends object> extends QueryBuilder<T> {
    * beside row-level security, and is added last, so that MikroORM's own filters do not notice it.
    */
   declare tenantFilter: string | RawQueryFragment | undefined;
+  /** Whether it reads from a subquery that selects the tenant column with a `*`. */
+  declare readsWholeRows: boolean | undefined;
 
   private get rules(): BuilderRules {
     return this.driver as unknown as BuilderRules;
@@ -60,13 +78,22 @@ export class LeaseQueryBuilder<T extends object> extends QueryBuilder<T> {
   override clone(...args: Parameters<QueryBuilder['clone']>): this {
     const clone = Object.setPrototypeOf(super.clone(...args), LeaseQueryBuilder.prototype) as this;
     clone.tenantFilter = this.tenantFilter;
+    clone.readsWholeRows = this.readsWholeRows;
     return clone;
+  }
+
+  override toRaw(): RawQueryFragment {
+    const selectsWholeRows = this.selectsWholeTenantRows();
+    const fragment = super.toRaw();
+    if (selectsWholeRows) wholeRowFragments.add(fragment);
+    return fragment;
   }
 
   override async execute<Result>(...args: Parameters<QueryBuilder['execute']>): Promise<Result> {
     const result = await super.execute<Result>(...args);
     if (this.leavesRowsUnchanged()) return result;
-    const { rows = [] } = (this.type === QueryType.SELECT ? {} : (result ?? {})) as { rows?: [] };
+    const hasRows = this.type !== QueryType.SELECT || args[0] === 'run';
+    const { rows = [] } = ((hasRows && result) || {}) as { rows?: [] };
     for (const row of [result, rows].flat()) this.hideTenantColumn(row);
     return result;
   }
@@ -117,7 +144,8 @@ export class LeaseQueryBuilder<T extends object> extends QueryBuilder<T> {
 
   private selectsWholeTenantRows(): boolean {
     const { fields = ['*'] } = this.state;
-    const stars = [...this.tenantAliases().keys()].flatMap((alias) =>
+    const aliases = [...this.tenantAliases().keys(), ...(this.readsWholeRows ? [this.alias] : [])];
+    const stars = aliases.flatMap((alias) =>
       alias === this.alias ? ['*', `${alias}.*`] : [`${alias}.*`],
     );
     return fields.some((field) => stars.includes(field as string));
@@ -145,7 +173,9 @@ export class LeaseQueryBuilder<T extends object> extends QueryBuilder<T> {
     const { state } = this;
     if (state.groupBy.length === 0 || this.usesOnlyGroupedColumns()) return;
     const grouped = this.prepareFields(state.groupBy, 'groupBy').flatMap((field) =>
-      (isRaw(field) ? this.platform.formatQuery(field.sql, field.params) : String(field))
+      outsideBrackets(
+        isRaw(field) ? this.platform.formatQuery(field.sql, field.params) : String(field),
+      )
         .split(',')
         .map((column) => this.helper.replaceAliases(column).replaceAll('"', '').trim()),
     );
@@ -162,11 +192,11 @@ export class LeaseQueryBuilder<T extends object> extends QueryBuilder<T> {
 
   /** True for the subquery that MikroORM paginates with, whose SQL can then stay as it is. */
   private usesOnlyGroupedColumns(): boolean {
-    const { fields = [], groupBy, having, orderBy } = this.state;
+    const { fields = [], distinctOn = [], groupBy, having, orderBy } = this.state;
     const isAggregate = (key: unknown): boolean =>
-      !!RawQueryFragment.getKnownFragment(key as never)?.sql.startsWith('min(');
+      outsideBrackets(RawQueryFragment.getKnownFragment(key as never)?.sql ?? '') === 'min()';
     return (
-      fields.every((field) => groupBy.includes(field)) &&
+      [...fields, ...distinctOn].every((field) => groupBy.includes(field)) &&
       Utils.getObjectQueryKeys(having).length === 0 &&
       orderBy.flatMap((order) => Utils.getObjectQueryKeys(order)).every(isAggregate)
     );
@@ -192,11 +222,18 @@ export class LeaseQueryBuilder<T extends object> extends QueryBuilder<T> {
       const reads = builder.type === QueryType.SELECT || builder.type === QueryType.COUNT;
       if (!reads) refuseForeignInWrite(condition, builder.rules);
     });
+    const hasWholeRows = (query: unknown): boolean =>
+      query instanceof LeaseQueryBuilder
+        ? query.selectsWholeTenantRows()
+        : wholeRowFragments.has(query as object);
+    before('from', (builder, source) => {
+      builder.readsWholeRows = hasWholeRows(source);
+    });
     // The private method behind `with` and `withRecursive`.
     before('addCte', (_builder, name, query, options) => {
       const { columns } = (options ?? {}) as { columns?: string[] };
       if (!columns || columns.includes(TENANT_COLUMN)) return;
-      if (!(query instanceof LeaseQueryBuilder) || !query.selectsWholeTenantRows()) return;
+      if (!hasWholeRows(query)) return;
       const message = `The query of ${String(name)} selects *, which includes ${TENANT_COLUMN}, so its columns would get the wrong names. List the fields in select().`;
       throw new LeaseholdError('CONFIG_INVALID', message);
     });

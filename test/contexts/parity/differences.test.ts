@@ -46,6 +46,17 @@ const refusals = {
     async (em) => em.qb(Coupon).with('all', em.qb(Coupon), { columns: ['a', 'b'] }),
     ['CONFIG_INVALID', /selects \*, which includes tenant_id/],
   ],
+  'the same, as a raw fragment': [
+    async (em) => em.qb(Coupon).with('all', em.qb(Coupon).toRaw(), { columns: ['a', 'b'] }),
+    ['CONFIG_INVALID', /selects \*, which includes tenant_id/],
+  ],
+  'the same, through a subquery': [
+    async (em) => {
+      const outer = em.qb(Coupon).from(em.qb(Coupon), 'inner').select('*').clone();
+      return em.qb(Coupon).with('all', outer, { columns: ['a', 'b'] });
+    },
+    ['CONFIG_INVALID', /selects \*, which includes tenant_id/],
+  ],
   truncate: [(em) => em.qb(Coupon).truncate().execute(), rights],
   'truncate in a transaction': [
     (em) => em.transactional(() => em.execute('truncate coupon')),

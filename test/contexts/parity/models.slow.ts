@@ -1,4 +1,4 @@
-import { defineEntity, DeferMode, LockMode, p, Type, wrap } from '@mikro-orm/core';
+import { defineEntity, DeferMode, LockMode, p, raw, Type, wrap } from '@mikro-orm/core';
 import { FullTextType, MikroORM } from '@mikro-orm/postgresql';
 import t from 'tap';
 import { checkMigrations } from '../../../src/drafting/check-migrations.ts';
@@ -19,6 +19,52 @@ const store = async (em, create) => {
 };
 
 const cases = {
+  'builders that group, stream a write or give a whole result'() {
+    const Tag = entity('Tag', { name: p.text(), uses: () => p.oneToMany(Use).mappedBy('tag') });
+    const Use = entity('Use', { tag: () => p.manyToOne(Tag), n: p.integer() });
+    async function run(em) {
+      await store(em, () => em.create(Tag, { name: 'a', uses: [{ n: 1 }] }));
+      await store(em, () => em.create(Tag, { name: 'b' }));
+      const tags = () => em.qb(Tag, 't').leftJoin('t.uses', 'u');
+      const first = () => em.qb(Tag).where({ id: 1 });
+      const totals = tags()
+        .select(raw('count(*)::int as n'))
+        .groupBy(raw('rollup(t.name, u.id, u.n)'));
+      const mixedOrder = { [raw('min(u.n) + length(t.name)')]: 'asc' };
+      const renamed = em.qb(Tag).update({ name: 'c' }).where({ id: 1 }).returning('*');
+      const removed = 'with gone as (delete from use returning n) select n from gone';
+      return [
+        (await totals.execute()).map(({ n }) => n).sort(),
+        await tags().select('t.id').groupBy('t.id').orderBy(mixedOrder).execute(),
+        (await tags().select('t.id').distinctOn('t.name').groupBy('t.id').execute()).length,
+        await first().execute('run'),
+        await first().select('*').addSelect(raw('1 as other_tenant_id')).execute(),
+        await Array.fromAsync(renamed.stream({ rawResults: true })),
+        await Array.fromAsync(em.getConnection().stream(removed)),
+        await em.findAll(Tag, { ...byId, populate: ['uses'] }),
+      ];
+    }
+    return { entities: [Tag, Use], run };
+  },
+
+  'a default that looks like SQL, a nullable counter, and tenantId inside JSON'() {
+    const Origin = defineEntity({
+      name: 'Origin',
+      embeddable: true,
+      properties: { tenantId: p.text() },
+    });
+    const Memo = entity('Memo', {
+      hint: p.text().default('see "public".x'),
+      number: p.integer().autoincrement().nullable(),
+      origin: () => p.embedded(Origin).object(),
+    });
+    async function run(em) {
+      await em.execute(`insert into memo (origin) values ('{"tenant_id": "x"}')`);
+      return em.find(Memo, { origin: { tenantId: 'x' } });
+    }
+    return { entities: [Origin, Memo], run };
+  },
+
   'polymorphic relations'() {
     const Post = entity('Post', { title: p.text() });
     const Clip = entity('Clip', { url: p.text() });
