@@ -53,28 +53,30 @@ export function refuseForeignTarget(entity: object, rules: OwnerRules): void {
 
 /** Checks a write's rows or condition: the entities given, and those that they point at. */
 export function refuseForeignInWrite(given: unknown, rules: OwnerRules): void {
-  for (const item of [given].flat()) {
-    const [entity] = entitiesIn(item);
-    if (entity) refuseForeign(entity, rules);
-    // MikroORM takes an instance of any class as a row, but looks only into plain objects below it.
-    const values = entity ? relationsOf(entity) : Utils.isObject(item) ? Object.values(item) : [];
-    for (const target of entitiesInside(values)) refuseForeignTarget(target, rules);
-  }
+  if (Array.isArray(given)) return given.forEach((item) => refuseForeignInWrite(item, rules));
+  const entity = asEntity(given);
+  if (entity) refuseForeign(entity, rules);
+  // MikroORM takes an instance of any class as a row, but looks only into plain objects below it.
+  if (Utils.isObject(given))
+    refuseForeignTargets(entity ? relationsOf(entity) : Object.values(given), rules);
+}
+
+/** Checks the entities at any depth of arrays and plain objects. */
+export function refuseForeignTargets(given: unknown, rules: OwnerRules): void {
+  if (typeof given !== 'object') return;
+  const entity = asEntity(given);
+  if (entity) return refuseForeignTarget(entity, rules);
+  if (!Array.isArray(given) && !Utils.isPlainObject(given)) return;
+  for (const value of Object.values(given as object)) refuseForeignTargets(value, rules);
 }
 
 /** The entities in a value, which may be an entity, a reference or an array of them. */
 export const entitiesIn = (given: unknown): object[] =>
-  [given]
-    .flat()
-    .map((value) => (Reference.isReference(value) ? value.unwrap() : value))
-    .filter((value) => Utils.isEntity<object>(value));
+  (Array.isArray(given) ? given : [given]).map(asEntity).filter((entity) => !!entity);
 
-/** The entities at any depth of arrays and plain objects. */
-export function entitiesInside(given: unknown): object[] {
-  if (typeof given !== 'object') return [];
-  const isContainer =
-    Array.isArray(given) || (Utils.isPlainObject(given) && !Utils.isEntity(given));
-  return isContainer ? Object.values(given as object).flatMap(entitiesInside) : entitiesIn(given);
+function asEntity(given: unknown): object | undefined {
+  const value = Reference.isReference(given) ? given.unwrap() : given;
+  return Utils.isEntity<object>(value) ? value : undefined;
 }
 
 /** The values of the entity's relations. A collection counts as one value. */

@@ -10,12 +10,12 @@ import { EntityManager } from '@mikro-orm/postgresql';
 import type { Session } from '../../postgres/session.ts';
 import {
   entitiesIn,
-  entitiesInside,
   mayUse,
   ownerOf,
   refuseForeign,
   refuseForeignInWrite,
   refuseForeignTarget,
+  refuseForeignTargets,
   setOwner,
 } from './entity-owners.ts';
 import { SESSION } from './lease-proxies.ts';
@@ -43,7 +43,7 @@ export class SingleTenantEntityManager extends TransactionalEntityManager {
   }
 
   override getReference(entity: never, id: never, options?: object): never {
-    for (const target of entitiesInside(id)) refuseForeignTarget(target, this.driver);
+    refuseForeignTargets(id, this.driver);
     return super.getReference(entity, id, options as never) as never;
   }
 
@@ -73,7 +73,7 @@ export class SingleTenantEntityManager extends TransactionalEntityManager {
   }
 
   override async clone(first: never, ...rest: never[]): Promise<never> {
-    refuseForeignInWrite([first, ...rest.slice(0, 2)].flat(), this.driver);
+    refuseForeignInWrite([first, ...rest.slice(0, 2)], this.driver);
     return super.clone(first, ...rest) as never;
   }
 
@@ -83,7 +83,7 @@ export class SingleTenantEntityManager extends TransactionalEntityManager {
     data: never,
     options?: never,
   ): Promise<number> {
-    refuseForeignInWrite([where, data].flat(), this.driver);
+    refuseForeignInWrite([where, data], this.driver);
     return super.nativeUpdate(entity, where, data, options);
   }
 
@@ -144,8 +144,8 @@ export class SingleTenantEntityManager extends TransactionalEntityManager {
       computeChangeSets();
       const changed = unitOfWork.getChangeSets().map(({ entity }) => entity);
       refuseForeignInWrite(changed, this.driver);
-      const items = unitOfWork.getCollectionUpdates().flatMap((each) => each.getItems(false));
-      for (const item of items) refuseForeignTarget(item, this.driver);
+      for (const collection of unitOfWork.getCollectionUpdates())
+        refuseForeignTargets(collection.getItems(false), this.driver);
     };
   }
 
