@@ -18,8 +18,7 @@ export function finishSql(sql: string): string {
     if (start === 0 || sql[start - 1] === '\n') finished += warningFor(sql.slice(start));
     const written = sql.slice(start, end);
     if (text === '"public"' && sql[end] === '.') from++;
-    // MikroORM also names tables inside a function's body, and for `pg_get_serial_sequence`.
-    else finished += kind === 'string' ? written.replaceAll('"public"."', '"') : written;
+    else finished += kind === 'string' ? withoutPublicInString(written) : written;
   }
   return (finished + sql.slice(from)).trim();
 }
@@ -39,6 +38,12 @@ export function withoutPublicSchema(sql: string, table: string): string {
   }
   return kept + sql.slice(from);
 }
+
+/** A function's body names tables, and so does the text for `nextval` and the like. */
+const withoutPublicInString = (literal: string): string =>
+  literal.startsWith('$')
+    ? literal.replaceAll('"public".', '')
+    : literal.replace(/^'"public"\.(?=(?:"[^"]+"|\w+)'$)/, "'");
 
 function warningFor(statement: string): string {
   if (DESTRUCTIVE.test(statement)) return '-- This loses data.\n';

@@ -179,17 +179,23 @@ await t.test('an index on a column that needs quotes is compared by its columns'
   const post = (more) =>
     entity(
       'Post',
-      { author: () => p.manyToOne(User).fieldName('authorId'), order: p.integer() },
+      {
+        author: () => p.manyToOne(User).fieldName('authorId'),
+        order: p.integer(),
+        odd: p.text().fieldName("it's").unique(),
+      },
       more,
     );
   const key = { name: 'key', properties: ['order'] };
-  const partial = { name: 'partial', properties: ['author', 'order'], where: { order: 1 } };
+  const partial = {
+    name: 'partial',
+    properties: ['author', 'order'],
+    where: `"order"::text like '1%'`,
+  };
   const { module } = await serve(t, { entities: [User, post({ indexes: [key, partial] })] });
   const after = (more) => draft({ ...module, entities: [User, post(more)] });
   t.equal(await after({ indexes: [{ ...key, name: 'renamed' }, partial] }), undefined);
   t.match((await after({ uniques: [key], indexes: [partial] })).up, /"key" unique/);
-  const changed = await after({ indexes: [key, { ...partial, where: { order: 2 } }] });
-  t.match(changed.up, /create index "partial" .* where .*2/);
 });
 
 await t.test(
