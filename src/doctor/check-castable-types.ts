@@ -7,7 +7,8 @@ const TYPES_OFF_THE_PATH = `
   with recursive place as (select oid from pg_namespace where nspname = $1),
   hidden as (
     select oid, schema from (${CASTABLE_TYPES}) castable
-    where schema <> (select oid from place) and ${holdsTables('schema')}),
+    where schema <> (select oid from place) 
+      and (${holdsTables('schema')} or not has_schema_privilege($2, schema, 'usage'))),
   derived (oid, root) as (
     select oid, oid from hidden
     union select t.oid, root from derived
@@ -21,14 +22,18 @@ const TYPES_OFF_THE_PATH = `
       and classid = 'pg_class'::regclass and atttypid = derived.oid)`;
 
 /** Describes the columns of an unmanaged schema that requests would compare as another type. */
-export async function checkCastableTypes(query: Query, schema: string): Promise<Advice[]> {
-  const types = await query<{ type: string; holder: string }>(TYPES_OFF_THE_PATH, [schema]);
+export async function checkCastableTypes(
+  query: Query,
+  schema: string,
+  login: string,
+): Promise<Advice[]> {
+  const types = await query<{ type: string; holder: string }>(TYPES_OFF_THE_PATH, [schema, login]);
   return types.map(({ type, holder }) => ({
     problem:
       `Requests compare ${type} columns as another type, and can miss rows. The type is in ` +
-      `${holder}, which has tables and is therefore not on a tenant's search path.`,
+      `${holder}, which is not on their search path, because it has tables or ${login} may not use it.`,
     remedy:
-      'Move its extension to a schema without tables, with `alter extension … set schema`, ' +
+      `Keep its extension in a schema without tables, grant ${login} usage on that schema, ` +
       'and restart the instances.',
   }));
 }

@@ -94,7 +94,7 @@ export async function checkPlacement(
     for (const note of await checkSequences(query, schema ?? ''))
       report.addNote({ check: 'storage', where, tenants: tenantIdsOf([inspected]), ...note });
   } else {
-    for (const finding of schema ? await checkCastableTypes(query, schema) : [])
+    for (const finding of schema ? await checkCastableTypes(query, schema, inspection.login) : [])
       report.addFinding({ check: 'storage', where, tenants: tenantIdsOf([inspected]), ...finding });
     report.addNote({
       check: 'isolation',

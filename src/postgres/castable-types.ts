@@ -5,7 +5,8 @@
 export const CASTABLE_TYPES = `
   select t.oid, typnamespace as schema
   from pg_catalog.pg_cast c, lateral (select * from pg_catalog.pg_type where oid = castsource offset 0) t
-  where c.oid >= 16384 and castcontext = 'i' and typtype = 'b'`;
+  where c.oid >= 16384 and castcontext = 'i' and typtype = 'b'
+    and typnamespace <> 'pg_catalog'::pg_catalog.regnamespace`;
 
 /** Whether the schema with that oid has a table, view or sequence that is no extension's. */
 export const holdsTables = (schema: string): string => `exists (

@@ -42,9 +42,15 @@ await t.test('a schema with tables stays off the path, and doctor names its type
   t.match((await doctor(config)).findings, [
     { check: 'storage', problem: /compare citext columns .* is in public/, tenants: ['old'] },
   ]);
-  await asOwner(`
-    create schema extensions; grant usage on schema extensions to public`);
-  await db.sql('alter extension citext set schema extensions');
+  await db.sql('create schema extensions; alter extension citext set schema extensions');
+  t.match((await doctor(config)).findings, [{ problem: /is in extensions, .* may not use it/ }]);
+  await db.sql('grant usage on schema extensions to public');
   t.equal(await count(), 1);
   t.same((await doctor(config)).findings, []);
+});
+
+await t.test('citext in pg_catalog does not put built-in names behind the tenant', async (t) => {
+  const { db, inLease } = await start(t);
+  await db.sql('create extension citext schema pg_catalog');
+  t.same(await inLease((em) => em.execute('show search_path')), [{ search_path: '"Old one"' }]);
 });
