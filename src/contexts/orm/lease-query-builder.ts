@@ -24,16 +24,21 @@ const textOf = (field: unknown): string =>
     .filter((part) => typeof part === 'string')
     .join(' ');
 
-/** Drops what is inside brackets. The columns of a `rollup(…)` are not grouped by in every row. */
-function outsideBrackets(sql: string): string {
-  let outside = '';
-  let depth = 0;
-  for (const { text, start, end } of codeOf(sql)) {
-    if (text === ')') depth--;
-    if (depth === 0) outside += sql.slice(start, end);
-    if (text === '(') depth++;
+/**
+ * Drops plain brackets, and the arguments of calls. The columns of a `rollup(…)` are not grouped by
+ * in every row.
+ */
+function withoutArguments(sql: string): string {
+  let kept = '';
+  let afterName = false;
+  const isCall: boolean[] = [];
+  for (const { kind, text, start, end } of codeOf(sql)) {
+    if (text === '(') isCall.push(afterName);
+    else if (text === ')') isCall.pop();
+    else if (!isCall.includes(true)) kept += sql.slice(start, end);
+    afterName = kind === 'word';
   }
-  return outside;
+  return kept;
 }
 
 /** What `toRaw()` gave for builders that select the tenant column with a `*`. */
@@ -173,7 +178,7 @@ export class LeaseQueryBuilder<T extends object> extends QueryBuilder<T> {
     const { state } = this;
     if (state.groupBy.length === 0 || this.usesOnlyGroupedColumns()) return;
     const grouped = this.prepareFields(state.groupBy, 'groupBy').flatMap((field) =>
-      outsideBrackets(
+      withoutArguments(
         isRaw(field) ? this.platform.formatQuery(field.sql, field.params) : String(field),
       )
         .split(',')
@@ -194,7 +199,7 @@ export class LeaseQueryBuilder<T extends object> extends QueryBuilder<T> {
   private usesOnlyGroupedColumns(): boolean {
     const { fields = [], distinctOn = [], groupBy, having, orderBy } = this.state;
     const isAggregate = (key: unknown): boolean =>
-      outsideBrackets(RawQueryFragment.getKnownFragment(key as never)?.sql ?? '') === 'min()';
+      withoutArguments(RawQueryFragment.getKnownFragment(key as never)?.sql ?? '') === 'min';
     return (
       [...fields, ...distinctOn].every((field) => groupBy.includes(field)) &&
       Utils.getObjectQueryKeys(having).length === 0 &&

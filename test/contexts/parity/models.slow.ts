@@ -37,6 +37,7 @@ const cases = {
         (await totals.execute()).map(({ n }) => n).sort(),
         await tags().select('t.id').groupBy('t.id').orderBy(mixedOrder).execute(),
         (await tags().select('t.id').distinctOn('t.name').groupBy('t.id').execute()).length,
+        await tags().select('t.name').where({ id: 1 }).groupBy(raw('(u.n, t.id, u.id)')).execute(),
         await first().execute('run'),
         await first().select('*').addSelect(raw('1 as other_tenant_id')).execute(),
         await Array.fromAsync(renamed.stream({ rawResults: true })),
