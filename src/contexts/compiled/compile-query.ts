@@ -1,6 +1,7 @@
 import type { Collection, Primary, RawQueryFragment, Reference, Scalar } from '@mikro-orm/core';
 import type { EntityManager, QueryBuilder, SelectQueryBuilder } from '@mikro-orm/postgresql';
 import { planQuery, type QueryPlan, type QuerySource } from './plan-query.ts';
+import { refuseForeignTargets } from '../orm/entity-owners.ts';
 import type { LeaseEntityManager } from '../orm/lease-entity-manager.ts';
 
 /**
@@ -114,6 +115,7 @@ export function compileQuery(build: QuerySource): unknown {
       plans.set(config, plan);
     }
     const { plainRead, render, finishRow } = plan;
+    if (plan.writes) refuseForeignTargets(params, em.driver);
     const { text, values } = render(params);
     const ctx = em.getTransactionContext<unknown>();
     const rows = await em.driver.connection.executeCompiled({ text, values, plainRead }, ctx);

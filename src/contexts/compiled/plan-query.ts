@@ -1,7 +1,7 @@
 import { isRaw, type Configuration, type RawQueryFragment } from '@mikro-orm/core';
 import { QueryBuilder } from '@mikro-orm/postgresql';
 import { LeaseholdError } from '../../errors.ts';
-import { looksLikePlainRead } from '../../postgres/classify-statement.ts';
+import { changesRows, looksLikePlainRead } from '../../postgres/classify-statement.ts';
 import type { Row } from '../../postgres/statement.ts';
 import { createBuilderFactory } from '../orm/create-builder-factory.ts';
 import { nameColumns } from './name-columns.ts';
@@ -16,6 +16,7 @@ export type QuerySource = (em: never, params: never) => unknown;
  */
 export interface QueryPlan {
   readonly plainRead: boolean;
+  readonly writes: boolean;
   readonly render: RenderStatement;
   /** Converts and freezes a row, in place. */
   readonly finishRow: (row: Row) => void;
@@ -41,6 +42,7 @@ export function planQuery(config: Configuration, managed: boolean, build: QueryS
   };
   return {
     plainRead: looksLikePlainRead(sqlWithMarkers),
+    writes: changesRows(sqlWithMarkers),
     render: parameters.compile(sqlWithMarkers),
     finishRow,
   };

@@ -22,24 +22,26 @@ const OWNER = Symbol('owner');
 const stateOf = (entity: object): { __meta: EntityMetadata; [OWNER]?: Session | undefined } =>
   wrap(entity, true);
 
-export const ownerOf = (entity: object): Session | undefined => stateOf(entity)[OWNER];
+/** Makes the entity the lease's tenant's, unless it is another tenant's already. */
+export function claim(entity: object, rules: OwnerRules): void {
+  if (!isForeign(entity, rules)) stateOf(entity)[OWNER] = rules.session;
+}
 
-export function setOwner(entity: object, session: Session | undefined): void {
-  stateOf(entity)[OWNER] = session;
+/** Whether the entity is another tenant's. */
+export function isForeign(entity: object, { session }: OwnerRules): boolean {
+  const owner = stateOf(entity)[OWNER];
+  return !!owner && !!session && owner.tenantInfo.key !== session.tenantInfo.key;
 }
 
 /**
- * False for another tenant's entity. Two tenants can each have a row with id 1, so it would stand
+ * Throws for another tenant's entity. Two tenants can each have a row with id 1, so it would stand
  * for the wrong row. A global entity is everyone's, unless its relations can hold a tenant's rows.
  */
-export const mayUse = (entity: object, rules: OwnerRules): boolean =>
-  !isForeign(entity, rules) ||
-  reachableFrom(entity).every(
-    (meta) => !rules.isTenantTable(meta) && rules.readOnlyClasses.has(meta.class),
-  );
-
 export function refuseForeign(entity: object, rules: OwnerRules): void {
-  if (!mayUse(entity, rules)) throw refusal(entity, rules);
+  if (!isForeign(entity, rules)) return;
+  const isGlobal = (meta: EntityMetadata): boolean =>
+    rules.readOnlyClasses.has(meta.class) && !rules.isTenantTable(meta);
+  if (!reachableFrom(entity).every(isGlobal)) throw refusal(entity, rules);
 }
 
 /**
@@ -82,11 +84,6 @@ function asEntity(given: unknown): object | undefined {
 /** The values of the entity's relations. A collection counts as one value. */
 const relationsOf = (entity: object): unknown[] =>
   stateOf(entity).__meta.relations.map(({ name }): unknown => Reflect.get(entity, name));
-
-function isForeign(entity: object, { session }: OwnerRules): boolean {
-  const owner = ownerOf(entity);
-  return !!owner && !!session && owner.tenantInfo.key !== session.tenantInfo.key;
-}
 
 function refusal(entity: object, { session }: OwnerRules): LeaseholdError {
   const { __meta: meta, [OWNER]: owner } = stateOf(entity);

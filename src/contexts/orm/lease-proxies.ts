@@ -1,9 +1,6 @@
 import type { EntityManager } from '@mikro-orm/core';
 import type { Session } from '../../postgres/session.ts';
 
-/** The key of an EntityManager's session. It stays readable after the lease has ended. */
-export const SESSION = Symbol('session');
-
 type Method = (this: unknown, ...args: unknown[]) => unknown;
 
 const names = (list: string): Set<PropertyKey> => new Set(list.trim().split(/\s+/));
@@ -75,7 +72,6 @@ export class LeaseProxies implements ProxyHandler<object> {
   }
 
   get(target: object, key: PropertyKey, proxy: object): unknown {
-    if (key === SESSION) return this.#session;
     const isOtherSymbol = typeof key === 'symbol' && key !== Symbol.iterator;
     if (isOtherSymbol || ALWAYS_READABLE.has(key)) return Reflect.get(target, key);
     // This method is always readable too, but it works only on the object itself.

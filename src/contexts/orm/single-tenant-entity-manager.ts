@@ -7,22 +7,19 @@ import {
   type UnitOfWork,
 } from '@mikro-orm/core';
 import { EntityManager } from '@mikro-orm/postgresql';
-import type { Session } from '../../postgres/session.ts';
 import {
+  claim,
   entitiesIn,
-  mayUse,
-  ownerOf,
+  isForeign,
   refuseForeign,
   refuseForeignInWrite,
   refuseForeignTarget,
   refuseForeignTargets,
-  setOwner,
 } from './entity-owners.ts';
-import { SESSION } from './lease-proxies.ts';
 import { TransactionalEntityManager } from './transactional-entity-manager.ts';
 
 /** The methods by which a unit of work starts to track an entity, on a call or in a cascade. */
-const TRACKS_ENTITY = ['register', 'merge', 'persist', 'remove', 'scheduleOrphanRemoval'] as const;
+const TRACKS_ENTITY = ['register', 'merge', 'remove', 'scheduleOrphanRemoval'] as const;
 
 /**
  * An EntityManager that marks the entities it loads, tracks or stores as its tenant's, and refuses
@@ -36,10 +33,6 @@ export class SingleTenantEntityManager extends TransactionalEntityManager {
     const self = { getContext: () => this };
     this.watchFactory(EntityManager.prototype.getEntityFactory.call(self));
     this.watchLoader(EntityManager.prototype.getEntityLoader.call(self));
-  }
-
-  get [SESSION](): Session | undefined {
-    return this.driver.session;
   }
 
   override getReference(entity: never, id: never, options?: object): never {
@@ -93,52 +86,50 @@ export class SingleTenantEntityManager extends TransactionalEntityManager {
   }
 
   override async refresh(entity: never, options?: never): Promise<never> {
-    this.takeOverAll(entity);
+    this.admit(entity);
     return super.refresh(entity, options) as never;
   }
 
   override async populate(entities: object, hints: never, options?: object): Promise<never> {
-    this.takeOverAll(entities);
+    this.admit(entities);
     return super.populate(entities as never, hints, options) as never;
   }
 
-  protected takeOverAll(given: unknown, refuse = refuseForeign): void {
-    for (const entity of entitiesIn(given)) this.takeOver(entity, refuse);
+  /** Makes the entities this tenant's, or refuses them. */
+  private admit(given: unknown, refuse = refuseForeign): void {
+    for (const entity of entitiesIn(given)) {
+      refuse(entity, this.driver);
+      claim(entity, this.driver);
+    }
   }
 
   /**
-   * Makes the entity this lease's, or refuses it. MikroORM turns to an entity's own EntityManager
-   * whenever a relation changes, so this one takes the place of one whose lease has ended.
+   * An insert overwrites no row, so it may copy another tenant's entity that no EntityManager
+   * tracks, such as a streamed one. An entity that gets its id from the insert becomes this tenant's.
    */
-  private takeOver(entity: object, refuse = refuseForeign): void {
-    const { driver } = this;
-    if (ownerOf(entity) === driver.session) return;
-    refuse(entity, driver);
-    if (!mayUse(entity, driver)) return;
-    setOwner(entity, driver.session);
-    const state = wrap(entity, true);
-    const earlier = (state.__em as Partial<this> | undefined)?.[SESSION];
-    if (earlier && !earlier.active) state.__em = this.proxy ?? this;
-  }
-
-  /** An entity with a key of its own, such as a seed's, may be inserted for several tenants. */
   private beforeInsert(rows: unknown): void {
-    refuseForeignInWrite(rows, this.driver);
-    for (const entity of entitiesIn(rows)) {
-      if (!wrap(entity, true).hasPrimaryKey()) this.takeOver(entity);
+    for (const row of Utils.asArray(rows)) {
+      const entity = Utils.isEntity<object>(row) ? row : undefined;
+      if (entity && isForeign(entity, this.driver) && !wrap(entity, true).__em) continue;
+      refuseForeignInWrite(row, this.driver);
+      if (entity && !wrap(entity, true).hasPrimaryKey()) claim(entity, this.driver);
     }
   }
 
   private watchUnitOfWork(unitOfWork: UnitOfWork): void {
     for (const name of TRACKS_ENTITY) {
       const original = unitOfWork[name].bind(unitOfWork) as (...args: unknown[]) => unknown;
-      // A flush persists whatever a relation points at. It writes only what has changed.
-      const refuse = name === 'persist' ? refuseForeignTarget : refuseForeign;
       Reflect.set(unitOfWork, name, (entity: object | undefined, ...rest: unknown[]) => {
-        if (Utils.isEntity<object>(entity)) this.takeOver(entity, refuse);
+        this.admit(entity);
         return original(entity, ...rest);
       });
     }
+    // A flush persists whatever a relation points at, which may be a constant that tenants share.
+    const persist = unitOfWork.persist.bind(unitOfWork);
+    unitOfWork.persist = (entity, visited, options) => {
+      refuseForeignTarget(entity, this.driver);
+      persist(entity, visited, options);
+    };
     const computeChangeSets = unitOfWork.computeChangeSets.bind(unitOfWork);
     unitOfWork.computeChangeSets = () => {
       computeChangeSets();
@@ -156,7 +147,7 @@ export class SingleTenantEntityManager extends TransactionalEntityManager {
       const entity = create(name, data, options) as never;
       if (!Utils.isEntity<object>(entity)) return entity;
       if (entity === Reference.unwrapReference(data)) refuseForeignTarget(entity, this.driver);
-      else if (!options?.newEntity) this.takeOver(entity);
+      else if (!options?.newEntity) claim(entity, this.driver);
       return entity;
     };
   }
@@ -165,7 +156,7 @@ export class SingleTenantEntityManager extends TransactionalEntityManager {
   private watchLoader(loader: EntityLoader): void {
     const populate = loader.populate.bind(loader);
     loader.populate = async (name, entities, hints, options) => {
-      this.takeOverAll(entities, refuseForeignTarget);
+      this.admit(entities, refuseForeignTarget);
       return populate(name, entities, hints, options);
     };
   }

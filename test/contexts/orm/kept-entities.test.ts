@@ -1,5 +1,6 @@
-import { defineEntity, p, ref, rel } from '@mikro-orm/core';
+import { defineEntity, p, ref, rel, wrap } from '@mikro-orm/core';
 import t from 'tap';
+import { compileQuery } from '../../../src/index.ts';
 import { startApp } from '../../support/app.ts';
 import { sqlIn } from '../../support/notes.ts';
 import { startDrafted } from '../../support/start-drafted.ts';
@@ -57,7 +58,10 @@ class Draft {
 /** Gives a new post its values by assignment, which no EntityManager sees. */
 const postWith = (em, values) => Object.assign(em.create(Post, {}, { persist: false }), values);
 
+const deletePosts = compileQuery((em, { author }) => em.qb(Post).delete().where({ author }));
+
 const uses = {
+  'a compiled write': (em, author) => deletePosts(em, { author }),
   persist: (em, user) => em.persist(user).flush(),
   'persist in a fork': (em, user) =>
     em
@@ -134,6 +138,8 @@ await t.test(
       const inB = (user) => withTenant('b', ({ em }) => use(em, user));
       for (const [kind, load] of Object.entries(loads)) {
         const kept = await withTenant('a', ({ em }) => load(em));
+        const isCopy = name.startsWith('insert') && !wrap(kept, true).__em;
+        if (isCopy) continue;
         await t.rejects(
           inB(kept),
           { code: 'LEASE_ENDED', message: /for tenant a/ },
@@ -181,7 +187,7 @@ await t.test(
       refused,
     );
     t.notOk(region.users.isInitialized(), "none of b's users was put into it");
-    await withTenant('a', ({ em }) => em.populate(region, ['users']));
+    await withTenant('a', ({ em }) => em.populate(em.merge(region), ['users']));
     t.same(
       region.users.map(({ name }) => name),
       ['a'],
@@ -195,7 +201,7 @@ await t.test('an entity that no lease has loaded serves every tenant', async (t)
   for (const tenant of ['a', 'b']) {
     await withTenant(tenant, async ({ em }) => {
       await em.insert(post);
-      await em.persist(em.create(Post, { id: 101, author })).flush();
+      await em.persist(em.create(Post, { id: 101, author, readers: [author] })).flush();
       t.equal(await em.nativeDelete(Post, [100, 101]), 2);
     });
   }
@@ -210,33 +216,24 @@ await t.test("a read takes only the id of another tenant's entity", async (t) =>
   );
 });
 
-await t.test(
-  "a later lease of the same tenant can fill and change an entity's relations",
-  async (t) => {
-    await withTenant('a', ({ em }) => em.insert(Post, { id: 200, author: 1 }));
-    const kept = (entity, key) => withTenant('a', ({ em }) => em.findOne(entity, key));
-    const fills = {
-      populate: ({ em }, user) => em.populate(user, ['posts']),
-      refresh: ({ em }, user) => em.refresh(user, { populate: ['posts'] }),
-      'a read-only context': async (scope, user) =>
-        (await scope.emFor('read-only')).populate(user, ['posts']),
-    };
-    for (const [name, fill] of Object.entries(fills)) {
-      const user = await kept(User, 1);
-      await withTenant('a', (scope) => fill(scope, user));
-      t.same(user.posts.getIdentifiers(), [200], name);
-      await t.rejects(user.posts.matching({}), { code: 'LEASE_ENDED' }, 'until that lease ends');
-    }
-    const post = await kept(Post, 200);
-    const readers = await withTenant('a', async ({ em }) => {
-      em.persist(post);
-      post.readers.add(em.getReference(User, 1));
-      await em.flush();
-      return em.execute('select user_id from post_readers');
-    });
-    t.same(readers, [{ user_id: 1 }]);
-  },
-);
+await t.test('an insert can copy a streamed entity to another tenant', async (t) => {
+  await withTenant('a', async ({ em }) => {
+    await em.insert(Post, { id: 300, author: 1 });
+    for await (const post of em.stream(Post, { where: { id: 300 } }))
+      await withTenant('b', ({ em }) => em.insert(post));
+  });
+  t.equal(await withTenant('b', ({ em }) => em.count(Post, { id: 300, author: 1 })), 1);
+});
+
+await t.test('a later lease of the same tenant loads relations after a merge', async (t) => {
+  const kept = () => withTenant('b', ({ em }) => em.findOne(User, 1));
+  const [unmerged, merged] = [await kept(), await kept()];
+  await withTenant('b', async ({ em }) => {
+    await t.rejects(unmerged.posts.load(), { code: 'LEASE_ENDED' });
+    await em.populate(em.merge(merged), ['posts']);
+  });
+  t.same(merged.posts.getIdentifiers(), [300]);
+});
 
 await t.test("an unmanaged table's entity may be pointed at, and stays its tenant's", async (t) => {
   const Kind = defineEntity({ name: 'Kind', properties: { id, name: p.text() } });
