@@ -2,7 +2,6 @@ import { raw, Utils, wrap, type EntityName, type FindOptions } from '@mikro-orm/
 import { MikroKyselyPlugin, type EntityManager } from '@mikro-orm/postgresql';
 import { readOnly } from '../../postgres/database-errors.ts';
 import { TENANT_COLUMN } from '../tenant-column.ts';
-import { entitiesIn, refuseForeign } from './entity-owners.ts';
 import { guardFilter } from './guard-entity-callbacks.ts';
 import type { LeaseQueryBuilder } from './lease-query-builder.ts';
 import { SingleTenantEntityManager } from './single-tenant-entity-manager.ts';
@@ -93,7 +92,6 @@ export class LeaseEntityManager extends SingleTenantEntityManager {
   /** A read-only EntityManager leaves each entity to the fork that loaded it, and so tracks it. */
   override async populate(given: never, hints: never, options?: object): Promise<never> {
     if (!this.isPooledReader()) return super.populate(given, hints, options) as never;
-    for (const entity of entitiesIn(given)) refuseForeign(entity, this.driver);
     const byOwner = Map.groupBy(Utils.asArray<object>(given), (entity) => this.forkOf(entity));
     for (const [fork, entities] of byOwner) {
       if (fork) {

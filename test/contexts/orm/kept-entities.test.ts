@@ -86,6 +86,8 @@ const uses = {
   'a nested condition': (em, user) => em.nativeDelete(User, { $or: [{ id: { $in: [user] } }] }),
   refresh: (em, user) => em.refresh(user),
   populate: (em, user) => em.populate(user, ['plan']),
+  'a read-only populate': async (_, user, scope) =>
+    (await scope.emFor('read-only')).populate(user, ['plan']),
   'a to-one relation': (em, author) => em.transactional((em) => em.create(Post, { author })),
   clone: (em, user) => em.clone(user),
   getReference: (em, user) => em.getReference(User, user),
@@ -135,7 +137,7 @@ await t.test(
   async (t) => {
     const message = /This User was loaded for tenant a, so tenant b cannot use it/;
     for (const [name, use] of Object.entries(uses)) {
-      const inB = (user) => withTenant('b', ({ em }) => use(em, user));
+      const inB = (user) => withTenant('b', (scope) => use(scope.em, user, scope));
       for (const [kind, load] of Object.entries(loads)) {
         const kept = await withTenant('a', ({ em }) => load(em));
         const isCopy = name.startsWith('insert') && !wrap(kept, true).__em;
@@ -236,20 +238,27 @@ await t.test('a later lease of the same tenant loads relations after a merge', a
 });
 
 await t.test("an unmanaged table's entity may be pointed at, and stays its tenant's", async (t) => {
-  const Kind = defineEntity({ name: 'Kind', properties: { id, name: p.text() } });
+  const Kind = defineEntity({
+    name: 'Kind',
+    properties: { id, name: p.text(), parent: () => p.manyToOne(Kind).nullable() },
+  });
   const Part = defineEntity({ name: 'Part', properties: { id, kind: () => p.manyToOne(Kind) } });
   const { db, register, withTenant } = await startApp(t, {
     modules: [{ name: 'parts', managed: false, entities: [Kind, Part] }],
   });
   for (const schema of ['a', 'b']) {
     await db.sql(`set role ${db.owner}; create schema ${schema}; set search_path = ${schema};
-      create table kind as select 1 as id, '${schema}' as name;
+      create table kind as select 1 as id, '${schema}' as name, null::int as parent_id;
       create table part (id serial primary key, kind_id int)`);
     await register(schema, { schema });
   }
   const kind = await withTenant('a', ({ em }) => em.findOne(Kind, 1));
   const inB = (work) => withTenant('b', async ({ em }) => work(em));
-  await inB((em) => em.persist(em.create(Part, { kind })).flush());
+  await inB(async (em) => {
+    const part = em.create(Part, { kind });
+    await em.flush();
+    await em.populate(part, ['kind.parent']);
+  });
   t.equal(await inB((em) => em.count(Part, { kind: { name: 'b' } })), 1);
   const refused = { code: 'LEASE_ENDED', message: /for tenant a/ };
   await t.rejects(
