@@ -72,18 +72,27 @@ export function refuseForeignTargets(given: unknown, rules: OwnerRules): void {
   for (const value of Object.values(given as object)) refuseForeignTargets(value, rules);
 }
 
-/** The entities in a value, which may be an entity, a reference or an array of them. */
-export const entitiesIn = (given: unknown): object[] =>
-  (Array.isArray(given) ? given : [given]).map(asEntity).filter((entity) => !!entity);
+/** The entities in a value, which may be an entity, a reference, or an array or a set of them. */
+export function entitiesIn(given: unknown): object[] {
+  const entity = asEntity(given);
+  if (entity) return [entity];
+  return Utils.asArray(given)
+    .map(asEntity)
+    .filter((each) => !!each);
+}
 
 function asEntity(given: unknown): object | undefined {
   const value = Reference.isReference(given) ? given.unwrap() : given;
   return Utils.isEntity<object>(value) ? value : undefined;
 }
 
-/** The values of the entity's relations. A collection counts as one value. */
-const relationsOf = (entity: object): unknown[] =>
-  stateOf(entity).__meta.relations.map(({ name }): unknown => Reflect.get(entity, name));
+/** The values of the entity's relations, also in its embeddables. A collection is one value. */
+function relationsOf(entity: object): unknown[] {
+  const { __meta: meta } = stateOf(entity);
+  return meta.relations.map((relation) =>
+    Utils.unwrapProperty(entity, meta, relation).map(([value]) => value),
+  );
+}
 
 function refusal(entity: object, { session }: OwnerRules): LeaseholdError {
   const { __meta: meta, [OWNER]: owner } = stateOf(entity);

@@ -25,6 +25,11 @@ const User = defineEntity({
     posts: () => p.oneToMany(Post).mappedBy('author'),
   },
 });
+const Approval = defineEntity({
+  name: 'Approval',
+  embeddable: true,
+  properties: { by: () => p.manyToOne(User).nullable() },
+});
 const Post = defineEntity({
   name: 'Post',
   properties: {
@@ -33,6 +38,8 @@ const Post = defineEntity({
     editor: () => p.manyToOne(User).nullable().cascade(),
     readers: () => p.manyToMany(User),
     critics: () => p.manyToMany(User).cascade(),
+    approval: () => p.embedded(Approval).nullable(),
+    approvals: () => p.embedded(Approval).array().nullable(),
     plans: () => p.manyToMany(Plan),
   },
 });
@@ -102,6 +109,15 @@ const uses = {
   'a collection that does not cascade': (em, user) => {
     em.create(Post, {}).critics.add(user);
     return em.flush();
+  },
+  'a relation in an embeddable': (em, user) => {
+    em.create(Post, { approval: {} }).approval.by = user;
+    return em.flush();
+  },
+  'a relation in a list of embeddables': (em, user) => {
+    const post = em.create(Post, { approvals: [{}, {}] }, { persist: false });
+    post.approvals[1].by = user;
+    return em.insert(post);
   },
   'a merge that cascades': (em, author) => {
     const post = Object.assign(em.getReference(Post, 1), { editor: author });
@@ -263,6 +279,10 @@ await t.test("an unmanaged table's entity may be pointed at, and stays its tenan
   const refused = { code: 'LEASE_ENDED', message: /for tenant a/ };
   await t.rejects(
     inB((em) => em.populate(kind, ['*'])),
+    refused,
+  );
+  await t.rejects(
+    inB((em) => em.populate(new Set([kind]), ['*'])),
     refused,
   );
   await t.rejects(
