@@ -2,12 +2,15 @@ import { CASTABLE_TYPES, holdsTables } from '../postgres/castable-types.ts';
 import type { Query } from '../postgres/query.ts';
 import type { Advice } from './report.ts';
 
-/** Lists the types of a schema's columns, also under a domain or in an array, that are off its path. */
+/**
+ * Lists the castable types that a schema's columns have, and that its search path lacks. A column
+ * of a domain or an array counts with the type inside it.
+ */
 const TYPES_OFF_THE_PATH = `
   with recursive place as (select oid from pg_namespace where nspname = $1),
   hidden as (
     select oid, schema from (${CASTABLE_TYPES}) castable
-    where schema <> (select oid from place) 
+    where schema <> (select oid from place)
       and (${holdsTables('schema')} or not has_schema_privilege($2, schema, 'usage'))),
   derived (oid, root) as (
     select oid, oid from hidden

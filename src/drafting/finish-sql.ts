@@ -23,7 +23,7 @@ export function finishSql(sql: string): string {
   return (finished + sql.slice(from)).trim();
 }
 
-/** MikroORM gives an index's callback the table as `public.name`, and authors write it so too. */
+/** Takes `public.` off the table's name in an index's SQL. MikroORM's callbacks put it there. */
 export function withoutPublicSchema(sql: string, table: string): string {
   let kept = '';
   let from = 0;
@@ -39,7 +39,7 @@ export function withoutPublicSchema(sql: string, table: string): string {
   return kept + sql.slice(from);
 }
 
-/** A function's body names tables, and so does the text for `nextval` and the like. */
+/** Changes only a function's body, or a string that is just a name, as given to `nextval`. */
 const withoutPublicInString = (literal: string): string =>
   literal.startsWith('$')
     ? literal.replaceAll('"public".', '')

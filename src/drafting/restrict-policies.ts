@@ -22,8 +22,9 @@ export function restrictPolicies(table: DatabaseTable): void {
 }
 
 /**
- * Whether a table with no permissive policy for everyone is meant to show no rows. It is not if it
- * has only restrictive ones, which narrow the tenant policy, or has none and lets its owner pass.
+ * For a table without a permissive policy for everyone: whether requests should get no rows. That
+ * is so if only named roles are let in, or if row-level security is forced and there is no policy.
+ * Restrictive policies alone are taken to narrow the tenant policy.
  */
 function deniesAll(table: DatabaseTable): boolean {
   const policies = table.getPolicies();

@@ -60,12 +60,12 @@ export function bindingFor(
   readOnly: boolean,
   checksServer = false,
 ): Statement {
+  const statement = (variants: typeof BIND, values: (string | null)[]): Statement => {
+    const texts = checksServer ? variants.checked : variants.unchecked;
+    return { text: readOnly ? texts.readOnly : texts.readWrite, values, prepare: true };
+  };
   const timeout = String(timeoutMs);
-  const [variants, values] = managed
-    ? [BIND, [tenantKey, schema, timeout]]
-    : schema
-      ? [BIND_UNMANAGED_SCHEMA, [timeout, pg.escapeIdentifier(schema)]]
-      : [BIND_UNMANAGED_DATABASE, [timeout]];
-  const texts = checksServer ? variants.checked : variants.unchecked;
-  return { text: readOnly ? texts.readOnly : texts.readWrite, values, prepare: true };
+  if (managed) return statement(BIND, [tenantKey, schema, timeout]);
+  if (schema) return statement(BIND_UNMANAGED_SCHEMA, [timeout, pg.escapeIdentifier(schema)]);
+  return statement(BIND_UNMANAGED_DATABASE, [timeout]);
 }

@@ -70,7 +70,7 @@ export function isRead(text: string): boolean {
   return true;
 }
 
-/** Whether the statement, or a part of its `with`, changes rows. A cursor cannot run such a one. */
+/** Whether the statement, or a part of its `with`, changes rows. `for update` does not count. */
 export function changesRows(text: string): boolean {
   const [word = ''] = firstWords(text, 1);
   if (word !== 'with') return CHANGES.has(word);

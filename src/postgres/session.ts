@@ -153,8 +153,8 @@ export class Session implements SendingSession {
   }
 
   /**
-   * Reads through a cursor, in the open transaction or else in one of the stream's own. The rows
-   * that a write returns come all at once.
+   * Reads through a cursor, in the open transaction or else in one of the stream's own. A cursor
+   * cannot run a write, so a write's rows come all at once.
    */
   async *stream(
     statement: Statement,

@@ -14,16 +14,16 @@ export interface OwnerRules {
 }
 
 /**
- * The key of the session that last loaded, tracked or stored an entity. MikroORM's `__em` cannot
- * tell that: a streamed or inserted entity has none.
+ * Under this key, an entity's state holds the session that last loaded or stored it. MikroORM's
+ * `__em` cannot serve for that, because a streamed or inserted entity has none.
  */
 const OWNER = Symbol('owner');
 
 const stateOf = (entity: object): { __meta: EntityMetadata; [OWNER]?: Session | undefined } =>
   wrap(entity, true);
 
-/** Makes the entity the lease's tenant's, unless it is another tenant's already. */
-export function claim(entity: object, rules: OwnerRules): void {
+/** Marks the entity as belonging to the lease's tenant. Another tenant's mark is left on it. */
+export function markOwner(entity: object, rules: OwnerRules): void {
   if (!isForeign(entity, rules)) stateOf(entity)[OWNER] = rules.session;
 }
 

@@ -21,7 +21,7 @@ export class LeaseEntityManager extends SingleTenantEntityManager {
   #populating = 0;
 
   override getContext(validate?: boolean): this {
-    this.driver.connection.lease?.session.assertLive();
+    this.driver.session?.assertLive();
     return super.getContext(validate);
   }
 
@@ -149,7 +149,7 @@ export class LeaseEntityManager extends SingleTenantEntityManager {
 
   /** Notes the lease that an error came from. A fork has no proxy to do that. */
   private withOrigin(error: unknown): unknown {
-    this.driver.connection.lease?.session.noteOrigin(error);
+    this.driver.session?.noteOrigin(error);
     return error;
   }
 

@@ -25,8 +25,8 @@ const textOf = (field: unknown): string =>
     .join(' ');
 
 /**
- * Drops plain brackets, and the arguments of calls. The columns of a `rollup(…)` are not grouped by
- * in every row.
+ * Removes the arguments of calls, and all brackets: `rollup(a, b), (c)` gives `rollup,c`. Only `c`
+ * counts as grouped there, because a rollup also has rows that are not grouped by `a` and `b`.
  */
 function withoutArguments(sql: string): string {
   let kept = '';
@@ -97,8 +97,9 @@ export class LeaseQueryBuilder<T extends object> extends QueryBuilder<T> {
   override async execute<Result>(...args: Parameters<QueryBuilder['execute']>): Promise<Result> {
     const result = await super.execute<Result>(...args);
     if (this.leavesRowsUnchanged()) return result;
-    const hasRows = this.type !== QueryType.SELECT || args[0] === 'run';
-    const { rows = [] } = ((hasRows && result) || {}) as { rows?: [] };
+    // A write, or `execute('run')`, gives its rows inside an object with the number affected.
+    const isWrapped = this.type !== QueryType.SELECT || args[0] === 'run';
+    const rows = isWrapped ? (result as { rows?: [] } | undefined)?.rows : [];
     for (const row of [result, rows].flat()) this.hideTenantColumn(row);
     return result;
   }

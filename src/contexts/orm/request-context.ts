@@ -68,7 +68,7 @@ function isKept(enclosing: Map<string, EntityManager>, source: ContextSource): b
   const em = enclosing.get(source.name);
   if (!em) return false;
   if (em instanceof TransactionalEntityManager) {
-    return em.driver.connection.lease?.session === source.session;
+    return em.driver.session === source.session;
   }
   const theirs = em.getMetadata();
   return ![...source.metadata].some((meta) => !meta.embeddable && theirs.has(meta.class));

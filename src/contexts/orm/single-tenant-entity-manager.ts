@@ -8,9 +8,9 @@ import {
 } from '@mikro-orm/core';
 import { EntityManager } from '@mikro-orm/postgresql';
 import {
-  claim,
   entitiesIn,
   isForeign,
+  markOwner,
   refuseForeign,
   refuseForeignInWrite,
   refuseForeignTarget,
@@ -29,7 +29,7 @@ export class SingleTenantEntityManager extends TransactionalEntityManager {
   constructor(...args: ConstructorParameters<typeof EntityManager>) {
     super(...args);
     this.watchUnitOfWork(this.getUnitOfWork(false));
-    // Called on `this`, these could return the parts of the current transaction's fork.
+    // Both getters ask `getContext()`, which could answer with the current transaction's fork.
     const self = { getContext: () => this };
     this.watchFactory(EntityManager.prototype.getEntityFactory.call(self));
     this.watchLoader(EntityManager.prototype.getEntityLoader.call(self));
@@ -95,11 +95,11 @@ export class SingleTenantEntityManager extends TransactionalEntityManager {
     return super.populate(entities as never, hints, options) as never;
   }
 
-  /** Makes the entities this tenant's, or refuses them. */
+  /** Refuses another tenant's entities, and marks the others as this tenant's. */
   private admit(given: unknown, refuse = refuseForeign): void {
     for (const entity of entitiesIn(given)) {
       refuse(entity, this.driver);
-      claim(entity, this.driver);
+      markOwner(entity, this.driver);
     }
   }
 
@@ -112,7 +112,7 @@ export class SingleTenantEntityManager extends TransactionalEntityManager {
       const entity = Utils.isEntity<object>(row) ? row : undefined;
       if (entity && isForeign(entity, this.driver) && !wrap(entity, true).__em) continue;
       refuseForeignInWrite(row, this.driver);
-      if (entity && !wrap(entity, true).hasPrimaryKey()) claim(entity, this.driver);
+      if (entity && !wrap(entity, true).hasPrimaryKey()) markOwner(entity, this.driver);
     }
   }
 
@@ -124,7 +124,8 @@ export class SingleTenantEntityManager extends TransactionalEntityManager {
         return original(entity, ...rest);
       });
     }
-    // A flush persists whatever a relation points at, which may be a constant that tenants share.
+    // `persist` marks nothing. A flush calls it for the target of each relation, and that may be a
+    // constant from `rel()` which all tenants use.
     const persist = unitOfWork.persist.bind(unitOfWork);
     unitOfWork.persist = (entity, visited, options) => {
       refuseForeignTarget(entity, this.driver);
@@ -140,14 +141,17 @@ export class SingleTenantEntityManager extends TransactionalEntityManager {
     };
   }
 
-  /** The factory builds every loaded entity, and is given each entity among a new one's values. */
+  /**
+   * Marks each entity that the factory builds from a row. An entity among the values of `create`
+   * or `merge` also passes through the factory, unchanged, and is checked here.
+   */
   private watchFactory(factory: EntityFactory): void {
     const create = factory.create.bind(factory);
     factory.create = (name, data, options) => {
       const entity = create(name, data, options) as never;
       if (!Utils.isEntity<object>(entity)) return entity;
       if (entity === Reference.unwrapReference(data)) refuseForeignTarget(entity, this.driver);
-      else if (!options?.newEntity) claim(entity, this.driver);
+      else if (!options?.newEntity) markOwner(entity, this.driver);
       return entity;
     };
   }
