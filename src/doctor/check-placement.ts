@@ -11,6 +11,7 @@ import { RESTRICTIVE_POLICIES } from '../storage/migrate/exempt-policies.ts';
 import { checkCastableTypes } from './check-castable-types.ts';
 import { checkExtensionAccess } from './check-extensions.ts';
 import { checkFunctions } from './check-functions.ts';
+import { checkIndexes } from './check-indexes.ts';
 import { checkSequences } from './check-sequences.ts';
 import type { Finding, Report } from './report.ts';
 import {
@@ -92,6 +93,14 @@ export async function checkPlacement(
     await checkAccess(inspection, inspected, where);
     await checkContent(inspection, inspected, where);
     for (const note of await checkSequences(query, schema ?? ''))
+      report.addNote({ check: 'storage', where, tenants: tenantIdsOf([inspected]), ...note });
+    const hasOldInstances = (): Promise<boolean> => inspection.runtime.registry.hasOldInstances();
+    for (const note of await checkIndexes(
+      query,
+      inspected.placement,
+      inspection.login,
+      hasOldInstances,
+    ))
       report.addNote({ check: 'storage', where, tenants: tenantIdsOf([inspected]), ...note });
   } else {
     for (const finding of schema ? await checkCastableTypes(query, schema, inspection.login) : [])

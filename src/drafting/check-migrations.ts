@@ -6,6 +6,7 @@ import { loadModules } from '../modules/load-modules.ts';
 import { isManaged, ModuleSet, storeOf } from '../modules/module-set.ts';
 import { checkUpgrades } from './check-upgrades.ts';
 import { diffModule } from './diff-module.ts';
+import { findUnusableIndexes } from './find-unusable-indexes.ts';
 import { replayMigrations, type ReplayResult } from './replay-migrations.ts';
 import { withScratchDatabase, withScratchServer, type ScratchOptions } from './scratch-database.ts';
 
@@ -27,6 +28,8 @@ export interface CheckMigrationsOptions extends ScratchOptions {
   baseDir?: string | undefined;
   /** The application's `orm` setting, whose naming strategy decides the tables' names. */
   orm?: OrmOptions | undefined;
+  /** Called for each table with an index that requests cannot use. That is not drift. */
+  onWarning?: ((message: string) => void) | undefined;
 }
 
 /**
@@ -68,7 +71,9 @@ export async function checkMigrations(
 ): Promise<Drift[]> {
   const modules = await loadModuleSet(list, options);
   return withScratchServer(options, async (url) => {
-    const { drifts, replays } = await findDrift(url, modules, modules.all.filter(isManaged));
+    const managed = modules.all.filter(isManaged);
+    const { drifts, replays, warnings } = await findDrift(url, modules, managed);
+    for (const warning of warnings) options.onWarning?.(warning);
     // Drift is reported first, because the migration that fixes it may also fix the refused tables.
     if (drifts.length > 0) return drifts;
     const refusals = [...replays.values()].flatMap(({ refusal }) => refusal ?? []);
@@ -90,25 +95,27 @@ export async function loadModuleSet(
 }
 
 /**
- * Replays the migrations on the server of `url`, and returns the drift of the `chosen` modules and
- * the result of each store's replay.
+ * Replays the migrations on the server of `url`, and returns the drift of the `chosen` modules,
+ * the result of each store's replay, and warnings about indexes.
  */
 export async function findDrift(
   url: string,
   modules: ModuleSet,
   chosen: readonly Module[],
-): Promise<{ drifts: Drift[]; replays: Map<string, ReplayResult> }> {
+): Promise<{ drifts: Drift[]; replays: Map<string, ReplayResult>; warnings: string[] }> {
+  const warnings: string[] = [];
   const drifts: Drift[] = [];
   const replays = new Map<string, ReplayResult>();
   for (const store of new Set(chosen.map(storeOf))) {
     await withScratchDatabase(url, async (scratch) => {
       const replay = await replayMigrations(scratch, modules, store);
       replays.set(store, replay);
+      warnings.push(...(await findUnusableIndexes(scratch.client)));
       for (const module of chosen.filter((module) => storeOf(module) === store)) {
         const sql = await diffModule(scratch.client, modules, module, replay);
         if (sql) drifts.push({ module: module.name, sql });
       }
     });
   }
-  return { drifts, replays };
+  return { drifts, replays, warnings };
 }

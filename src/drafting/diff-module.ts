@@ -10,6 +10,8 @@ import { LeaseEntityManager } from '../contexts/orm/lease-entity-manager.ts';
 import { TENANT_COLUMN } from '../contexts/tenant-column.ts';
 import type { Module } from '../modules/define-module.ts';
 import type { ModuleSet } from '../modules/module-set.ts';
+import { quoteIfNeeded } from '../storage/search/describe-unusable-indexes.ts';
+import { withSearchAllowed } from './find-unusable-indexes.ts';
 import { finishSql, withoutPublicSchema } from './finish-sql.ts';
 import { indexForeignKeys } from './index-foreign-keys.ts';
 import { leadWithTenant } from './lead-with-tenant.ts';
@@ -98,8 +100,6 @@ export async function diffModule(
   const protections = Object.values(diff.newTables)
     .filter(({ name }) => tenantTables.has(name))
     .map(({ name }) => `call leasehold_catalog.protect(${pg.escapeLiteral(quoteIfNeeded(name))});`);
-  return [finishSql(sql), '', ...protections].join('\n').trim();
+  const draft = [finishSql(sql), '', ...protections].join('\n').trim();
+  return draft && withSearchAllowed(client, draft);
 }
-
-const quoteIfNeeded = (name: string): string =>
-  /^[a-z_][a-z0-9_]*$/.test(name) ? name : pg.escapeIdentifier(name);

@@ -3,8 +3,8 @@ import { TENANT_COLUMN } from '../contexts/tenant-column.ts';
 import { codeOf } from '../postgres/sql-lexer.ts';
 import { splitStatements } from '../postgres/split-statements.ts';
 
-/** Matches the words before the first bracket of a statement that creates a unique key. */
-const UNIQUE_KEY = /^(create unique index|alter table .* unique)\b/;
+/** Matches the words before the first bracket of a statement that creates a unique key or a B-tree. */
+const KEY_OR_BTREE = /^(create (unique )?index(?!.* using (?!btree$))|alter table .* unique)\b/;
 
 /** Adds the tenant column to the ORM's definition of a table, as the first column of every key. */
 export function leadWithTenant(
@@ -18,7 +18,7 @@ export function leadWithTenant(
 
   const indexes = table.getIndexes().map((index) => {
     if (index.expression) {
-      const expression = splitStatements(index.expression).map(uniqueWithinTenant).join(';\n');
+      const expression = splitStatements(index.expression).map(withTenantFirst).join(';\n');
       return { ...index, expression };
     }
     // Only a B-tree can be relied on to index a uuid.
@@ -42,13 +42,13 @@ export function leadWithTenant(
   }
 }
 
-/** An index that is written as SQL is left unchanged, unless it would be unique across tenants. */
-function uniqueWithinTenant(sql: string): string {
+/** For an index that is written as SQL. One that names the tenant column is left unchanged. */
+function withTenantFirst(sql: string): string {
   const tokens = [...codeOf(sql)];
   const texts = tokens.map(({ text }) => text);
   if (texts.includes(TENANT_COLUMN) || texts.includes(`"${TENANT_COLUMN}"`)) return sql;
   const bracketAt = texts.indexOf('(');
   const bracket = tokens[bracketAt];
-  if (!bracket || !UNIQUE_KEY.test(texts.slice(0, bracketAt).join(' '))) return sql;
+  if (!bracket || !KEY_OR_BTREE.test(texts.slice(0, bracketAt).join(' '))) return sql;
   return `${sql.slice(0, bracket.end)}"${TENANT_COLUMN}", ${sql.slice(bracket.end)}`;
 }

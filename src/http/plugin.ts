@@ -6,6 +6,7 @@ import { createListedTenants } from '../fleet/admin/create-listed-tenants.ts';
 import { recoverRegistrations } from '../fleet/tenants/recovery/recover-registration.ts';
 import { Counters } from '../observability/counters.ts';
 import { observeLeases } from '../observability/observe-leases.ts';
+import { followUpgrade } from '../fleet/migrations/follow-upgrade.ts';
 import { startRuntime, type Runtime } from '../runtime.ts';
 import { addCors } from './cors.ts';
 import { setErrorStyle } from './errors/error-style.ts';
@@ -86,6 +87,9 @@ export const leasehold = fastifyPlugin<LeaseholdOptions>(
       );
       await runtime.servers.whileStarting(() => createListedTenants(runtime, listedTenants));
       runtime.operations.serve();
+      const closed = new AbortController();
+      runtime.onClose(() => closed.abort());
+      void followUpgrade(runtime, closed.signal);
     } catch (error) {
       await runtime.close();
       throw error;

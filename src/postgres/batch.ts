@@ -16,6 +16,9 @@ const SYNC = serialize.sync();
 /** The errors that say a type guard no longer fits the tables, or never did. */
 const GUARD_REFUSED = /^(?:0A000|26000|3F000|42|54)/;
 
+const MAY_HAVE_PARAMETER = /\$\d/;
+const TEXT_TYPE = 25;
+
 const close = (name: string): Buffer => serialize.close({ type: 'S', name });
 
 /**
@@ -38,6 +41,7 @@ export class Batch implements pg.Submittable, Instrumented {
   guardFailure: 'changed' | 'unusable' | undefined;
   #awaitsGuard = false;
   readonly #mainIndex: number;
+  readonly #statements: readonly Statement[];
   readonly #main: Statement | undefined;
   readonly #prepared: (PreparedStatement | undefined)[];
   readonly #message: Buffer;
@@ -51,24 +55,26 @@ export class Batch implements pg.Submittable, Instrumented {
     settle: (error?: Error) => void,
   ) {
     this.#mainIndex = mainIndex;
+    this.#statements = statements;
     this.#main = statements[mainIndex];
     this.#onSettled = settle;
     // The values are converted first, so that one that throws leaves the cache unchanged.
     const values = statements.map((statement) => statement.values?.map((v) => prepareValue(v)));
     const parts: Buffer[] = [];
-    this.#prepared = statements.map(({ text, prepare }, index) => {
+    this.#prepared = statements.map(({ text, prepare, replannable }, index) => {
       const cached = prepare ? cache?.get(text) : undefined;
       const prepared = cached?.unguardable ? undefined : cached;
       const name = prepared?.name ?? '';
       if (prepared && index === mainIndex && values[index]?.length)
         parts.push(...this.#checkTypes(prepared, text));
+      const getsSpare = replannable && !values[index]?.length && !MAY_HAVE_PARAMETER.test(text);
       if (!prepared?.ready) {
         // The name may exist already, if an earlier batch failed after its Parse. Closing a name
         // that does not exist is harmless.
         if (prepared) parts.push(close(name));
-        parts.push(serialize.parse({ name, text }));
+        parts.push(serialize.parse({ name, text, types: getsSpare ? [TEXT_TYPE] : [] }));
       }
-      parts.push(serialize.bind({ statement: name, values: values[index] }));
+      parts.push(serialize.bind({ statement: name, values: getsSpare ? [null] : values[index] }));
       if (index === mainIndex) {
         const known = prepared?.ready && cache?.keepsColumns && prepared.columns;
         if (known) this.#columns = known;
@@ -111,7 +117,8 @@ export class Batch implements pg.Submittable, Instrumented {
   }
 
   handleDataRow({ fields }: { fields: TextRow }): void {
-    if (this.completed !== this.#mainIndex) return;
+    if (this.completed !== this.#mainIndex)
+      return this.#statements[this.completed]?.onRow?.(fields);
     const { rows, unparsed } = this.result;
     if (unparsed) unparsed.rows.push(fields);
     else rows.push(parseRow(this.#columns, fields));

@@ -5,6 +5,8 @@ import { LeaseholdError, messageOf } from '../errors.ts';
 export const NOT_RESIDENT = 'LH001';
 /** Raised by the binding when the login may not use the schema that holds the extensions. */
 export const EXTENSIONS_CLOSED = 'LH002';
+/** A search view does not fit its table any more. */
+export const STALE_SEARCH_VIEW = 'LH003';
 export const NO_SUCH_STATEMENT = '26000';
 const NO_SUCH_DATABASE = '3D000';
 const PROTOCOL_VIOLATION = '08P01';

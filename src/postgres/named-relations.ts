@@ -1,4 +1,4 @@
-import { codeOf } from './sql-lexer.ts';
+import { codeOf, type Code } from './sql-lexer.ts';
 
 /** Words after which a comma no longer starts another relation. */
 const ENDS_FROM_LIST = new Set(
@@ -37,17 +37,34 @@ const newLevel = (outer?: Level): Level => ({
 
 const unquoted = (name: string): string => name.replace(/^"|"$/g, '');
 
+/** One place where a statement names a table or a view. */
+export interface RelationUse {
+  /** The positions of the name's first and last token. They differ if it has a schema. */
+  first: number;
+  last: number;
+  /** Whether it follows `into`, so that the statement adds rows to it. */
+  receivesRows: boolean;
+}
+
 /**
  * The tables and views that a query or a write names, as they are written in it. PostgreSQL offers
  * no way to ask this of a prepared statement. A caller must allow for a name that is no relation.
  */
 export function namedRelations(sql: string): string[] {
   const tokens = [...codeOf(sql)];
+  const names = relationUses(tokens).map(({ first, last }) =>
+    sql.slice(tokens[first]?.start, tokens[last]?.end),
+  );
+  return [...new Set(names)];
+}
+
+/** As `namedRelations`, but gives each place among the statement's tokens. */
+export function relationUses(tokens: readonly Code[]): RelationUse[] {
   const textAt = (index: number): string => tokens[index]?.text ?? '';
-  const relations = new Set<string>();
+  const uses: RelationUse[] = [];
   const outerLevels: Level[] = [];
   let level = newLevel();
-  for (const [index, { kind, text, start }] of tokens.entries()) {
+  for (const [index, { kind, text }] of tokens.entries()) {
     const previous = textAt(index - 1);
     if (previous === '.') continue;
     if (text === '(' || text === '[') {
@@ -71,10 +88,10 @@ export function namedRelations(sql: string): string[] {
       const isCall = textAt(last + 1) === '(';
       const isCommonTable = last === index && level.commonTables.has(unquoted(text));
       if (expects === 'target' || !(isCall || isCommonTable))
-        relations.add(sql.slice(start, tokens[last]?.end));
+        uses.push({ first: index, last, receivesRows: previous === 'into' });
     }
   }
-  return [...relations];
+  return uses;
 }
 
 /** Updates the level for a keyword or a comma. Returns false for any other token. */

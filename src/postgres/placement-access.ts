@@ -1,6 +1,8 @@
 import type { Requester } from '../scheduling/fair-queue.ts';
 import type { Endpoint } from './endpoint.ts';
+import type { PlanReuse } from './plan-reuse.ts';
 import type { Replicas } from './replica-watch.ts';
+import type { SearchViews } from './search-views.ts';
 
 /** Everything that a session needs to reach one placement. All of its tenants share one. */
 export interface PlacementAccess {
@@ -14,6 +16,10 @@ export interface PlacementAccess {
    * changes with their tables, so that the same SQL is prepared separately for each.
    */
   statementSuffix: string;
+  /** Without it, PostgreSQL alone decides when a prepared statement reuses its plan. */
+  readonly plans?: PlanReuse;
+  /** Undefined if the placement has no search view. `admit` may replace it. */
+  readonly searchViews?: SearchViews | undefined;
   /**
    * Throws or rejects if the placement must not serve that tenant. Returns a promise only if the
    * caller has to wait for a check.

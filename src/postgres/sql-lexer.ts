@@ -5,6 +5,10 @@ export interface Token {
   readonly end: number;
 }
 
+export interface Code extends Token {
+  readonly text: string;
+}
+
 const SPACE = /[ \t\n\r\f\v]*/y;
 const LINE_COMMENT = /--[^\n\r]*/y;
 const COMMENT_MARK = /\/\*|\*\//g;
@@ -32,7 +36,7 @@ export function* tokensOf(text: string): Generator<Token> {
 /**
  * The tokens without the comments. Words are in lower case, and the text of every string is `'`.
  */
-export function* codeOf(text: string): Generator<Token & { text: string }> {
+export function* codeOf(text: string): Generator<Code> {
   for (const { kind, start, end } of tokensOf(text)) {
     if (kind === 'comment') continue;
     const written = kind === 'string' ? "'" : text.slice(start, end);
@@ -48,6 +52,12 @@ export function firstWords(text: string, count: number): string[] {
     if (words.length === count) break;
   }
   return words;
+}
+
+/** The name that a word or a quoted name stands for. Undefined for any other token. */
+export function nameOf(token: Code | undefined): string | undefined {
+  if (token?.kind === 'quoted') return token.text.slice(1, -1).replaceAll('""', '"');
+  return token?.kind === 'word' ? token.text : undefined;
 }
 
 function tokenAt(text: string, start: number): Token {

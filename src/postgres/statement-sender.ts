@@ -23,9 +23,11 @@ import {
 } from './database-errors.ts';
 import { borrow } from './endpoint.ts';
 import { statementSuffixFor, type PlacementAccess } from './placement-access.ts';
+import { isRefusedEstimate } from './plan-reuse.ts';
 import { PrimarySearch } from './primary-search.ts';
 import { isReadOnlyRefusal, serverIsReadOnly } from './read-only-server.ts';
 import { scrubFor } from './scrub.ts';
+import { mayBlameSearchView } from './search-views.ts';
 import type { SessionTenant } from './session-tenant.ts';
 import type { Result, Statement } from './statement.ts';
 import { changeVariables } from './variables.ts';
@@ -72,6 +74,9 @@ const NONE: readonly Statement[] = [];
 const BEGIN: Statement = { text: 'begin', prepare: true };
 const COMMIT: Statement = { text: 'commit', prepare: true };
 const CHECK_CONSTRAINTS: Statement = { text: 'set constraints all immediate' };
+const BEFORE_SEARCH: Statement = { text: 'savepoint leasehold_search' };
+const AFTER_SEARCH: Statement = { text: 'release savepoint leasehold_search' };
+const UNDO_SEARCH = [{ text: 'rollback to savepoint leasehold_search' }, AFTER_SEARCH];
 const ROLLBACK: Statement = { text: 'rollback' };
 /** Gives a row if the transaction has written. */
 const HAS_WRITTEN: Statement = {
@@ -145,6 +150,7 @@ export class StatementSender {
     // write twice.
     let lostError: Error | undefined;
     let prepare = true;
+    let triesSearchViews = true;
     let planWasStale = false;
     let moveDeadline: number | undefined;
     let retries = 0;
@@ -159,10 +165,12 @@ export class StatementSender {
           !bound.checksServer && !bound.readOnly && !begin?.text.endsWith('read only');
       }
       const { head, tail } = this.#surround(bound, begin, step, !!lostError);
+      const views = triesSearchViews ? bound.placement.searchViews : undefined;
+      const rerouted = views?.reroute(statement);
       let outcome: BatchOutcome;
       try {
         const sending = prepare ? 'repeatable' : 'unnamed';
-        outcome = await this.#send(bound, head, statement, tail, sending, plainRead);
+        outcome = await this.#send(bound, head, statement, tail, sending, plainRead, rerouted);
       } catch (error) {
         bound.loan.release(connection.reusable);
         throw error;
@@ -192,6 +200,12 @@ export class StatementSender {
       const extensionsClosed = bindingFailed && code === EXTENSIONS_CLOSED;
       const wrongType = !!outcome.guardFailure || (!!statement.prepare && WRONG_TYPE.test(code));
       const stale: boolean = prepare && (isStalePlan(error) || wrongType);
+      if (rerouted && !stale && !bindingFailed && !connection.lost && mayBlameSearchView(error)) {
+        views?.noteFailure(statement, error);
+        triesSearchViews = false;
+        await this.rollBackAndRelease(bound);
+        continue;
+      }
       const repeatable = begin !== undefined || bound.readOnly || plainRead;
       const lost = connection.lost && repeatable && !connection.timedOut;
       const countsAsRetry = !moved && !stale && (extensionsClosed || lost);
@@ -220,8 +234,7 @@ export class StatementSender {
 
   /** Runs a later step of a transaction. */
   async runNext(bound: BoundConnection, step: TransactionStep): Promise<Result> {
-    const { before, statement, after } = step;
-    const { result, error } = await this.#send(bound, before, statement, after, 'once');
+    const { result, error } = await this.#sendInTransaction(bound, step);
     if (error) throw this.#translateError(error, bound, step);
     if (!bound.loan.connection.inTransaction) {
       bound.loan.connection.preventReuse();
@@ -279,6 +292,24 @@ export class StatementSender {
         if (this.#running.get(connection) === statement) connection.cancel();
       }, CANCEL_AFTER_MS);
     }
+  }
+
+  /** A statement on search views gets a savepoint, so that it can be sent again on the tables. */
+  async #sendInTransaction(
+    bound: BoundConnection,
+    { before, statement, after }: TransactionStep,
+  ): Promise<BatchOutcome> {
+    const views = bound.placement.searchViews;
+    const rerouted = views?.reroute(statement);
+    if (!rerouted) return this.#send(bound, before, statement, after, 'once');
+    const head = [...before, BEFORE_SEARCH];
+    const tail = [AFTER_SEARCH, ...after];
+    const outcome = await this.#send(bound, head, statement, tail, 'once', false, rerouted);
+    const { error, completed } = outcome;
+    if (!error || completed !== head.length) return outcome;
+    if (bound.loan.connection.lost || !mayBlameSearchView(error)) return outcome;
+    views?.noteFailure(statement, error);
+    return this.#send(bound, UNDO_SEARCH, statement, after, 'once');
   }
 
   /** The statements that are sent before and after the first statement on a borrowed connection. */
@@ -388,13 +419,18 @@ export class StatementSender {
     tail: readonly Statement[],
     sending: 'once' | 'repeatable' | 'unnamed',
     plainRead = false,
+    text = statement.text,
   ): Promise<BatchOutcome> {
     const { connection } = bound.loan;
+    const { plans, statementSuffix } = bound.placement;
     this.#session.assertMaySend(statement);
-    const { text, values, prepare, parts } = statement;
+    const { values, prepare, parts } = statement;
     const single = prepare
-      ? { text: text + bound.placement.statementSuffix, values, prepare }
-      : statement;
+      ? { text: text + statementSuffix, values, prepare, replannable: true }
+      : { ...statement, text };
+    const { key } = this.#session.tenantInfo;
+    const mayKeepPlan = prepare && sending === 'repeatable';
+    const ahead = mayKeepPlan && plans ? [...head, ...plans.before(statement, key)] : head;
     const main = parts?.map((part): Statement => ({ text: part })) ?? [single];
     // After a write, reads must stay off the replicas. A statement that looks like a read may still
     // write, so PostgreSQL is asked whether it did. Any other statement counts as a write.
@@ -402,15 +438,17 @@ export class StatementSender {
     const asksIfWritten = mayWrite && plainRead;
     if (mayWrite && !asksIfWritten) this.wroteTo ??= bound.placement;
     let statements = asksIfWritten
-      ? [...head, ...main, HAS_WRITTEN, ...tail]
-      : [...head, ...main, ...tail];
+      ? [...ahead, ...main, HAS_WRITTEN, ...tail]
+      : [...ahead, ...main, ...tail];
     if (sending === 'unnamed') statements = statements.map((each) => ({ ...each, prepare: false }));
     const started = performance.now();
     this.#running.set(connection, statement);
     try {
       const mayRepeat = sending === 'repeatable';
       const timeoutMs = bound.timeoutMs * main.length;
-      const outcome = await connection.run(statements, head.length, timeoutMs, mayRepeat);
+      const outcome = await connection.run(statements, ahead.length, timeoutMs, mayRepeat);
+      const inPlanning = outcome.completed >= head.length && outcome.completed < ahead.length;
+      if (inPlanning && isRefusedEstimate(outcome.error)) outcome.guardFailure = 'unusable';
       if (parts) outcome.result = { rows: [], command: '', rowCount: 0 };
       if (asksIfWritten && (outcome.nextTag === 'SELECT 1' || connection.lost))
         this.wroteTo ??= bound.placement;

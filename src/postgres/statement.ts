@@ -5,6 +5,13 @@ export type Row = Record<string, unknown>;
 /** Settings for the application's own policies, by name. See `assertSettable`. */
 export type Variables = Readonly<Record<string, string>>;
 
+export interface TableKeys {
+  /** The columns of each unique key, without the tenant column. */
+  readonly keys: readonly (readonly string[])[];
+  /** Whether the table has the tenant column in a managed placement. */
+  readonly perTenant: boolean;
+}
+
 export interface Statement {
   readonly text: string;
   readonly values?: readonly unknown[];
@@ -19,6 +26,15 @@ export interface Statement {
   readonly signal?: AbortSignal | undefined;
   /** Whether a connection may keep it prepared. */
   readonly prepare?: boolean;
+  /**
+   * Makes `plan_cache_mode` apply to it even if it has no values. PostgreSQL plans a statement
+   * without parameters only once, so it is given one that it does not use.
+   */
+  readonly replannable?: boolean;
+  /** For a prepared statement: the tables of its model, which tell whether it reads by key. */
+  readonly tables?: ReadonlyMap<string, TableKeys>;
+  /** For a statement that is sent beside the main one: gets each of its rows, as text. */
+  readonly onRow?: (row: TextRow) => void;
   /** The text without inlined values, for logs. */
   readonly label?: string;
   /**

@@ -9,7 +9,8 @@ const KEY = `hashtextextended('leasehold ' || $1, 0)`;
 const EXPIRED =
   'expired as (delete from leasehold.instances where expires_at < now() returning id)';
 
-const TAKE_ADVISORY = `select pg_try_advisory_lock(${KEY}) as done`;
+// The quotes tell it from the statement of release 0.1.0. See `OLD_INSTANCES`.
+const TAKE_ADVISORY = `select pg_try_advisory_lock(${KEY}) as "done"`;
 const RELEASE_ADVISORY = `select pg_advisory_unlock(${KEY})`;
 const HAS_NO_ROW = `with ${EXPIRED}
   select not exists (select from leasehold.locks where name = $1 and instance not in (table expired)) as done`;

@@ -17,6 +17,17 @@ export class PlacementStore {
     return this.#database.query(text);
   }
 
+  /** The managed placements in use whose `views` has that value. */
+  withViews(views: true | null): Promise<Placement[]> {
+    return this.#database.query(
+      `select * from leasehold.placements p
+       where managed and login is not null and views is not distinct from $1 and (mode = 'shared' or exists (
+         select from leasehold.tenancies x join leasehold.tenants t on t.key = x.tenant
+         where x.placement = p.id and status in ('active', 'suspended')))`,
+      [views],
+    );
+  }
+
   async isUsedBy(tenantKey: string, id: string): Promise<boolean> {
     const text = 'select from leasehold.tenancies where tenant = $1 and placement = $2';
     return (await this.#database.query(text, [tenantKey, id])).length > 0;
@@ -87,8 +98,8 @@ export async function updatePlacement(
   change: Partial<Placement>,
 ): Promise<void> {
   await db.query(
-    `update leasehold.placements p set (database, connection, trusted, login, location, migrations) =
-       (select database, connection, trusted, login, location, migrations from jsonb_populate_record(p, $2))
+    `update leasehold.placements p set (database, connection, trusted, login, location, migrations, views) =
+       (select database, connection, trusted, login, location, migrations, views from jsonb_populate_record(p, $2))
      where id = $1`,
     [id, change],
   );

@@ -36,6 +36,8 @@ export interface Placement {
   location: string | null;
   /** A copy of the migration history that the placement itself keeps. */
   migrations: History;
+  /** Whether it has search views. Null or missing while they still have to be made. */
+  views?: boolean | null;
 }
 
 /** Requests for a `provisioning` or `deleted` tenant get `TENANT_UNKNOWN`. */

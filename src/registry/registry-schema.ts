@@ -175,4 +175,6 @@ export const REGISTRY_FORMATS = [
   `,
   // Safe to repeat. The default is for the tenants that instances of earlier formats register.
   `alter table leasehold.tenants add if not exists metadata jsonb not null default '{}';`,
+  // Safe to repeat. It is null in the placements that instances of earlier formats make.
+  `alter table leasehold.placements add if not exists views boolean;`,
 ];

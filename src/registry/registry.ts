@@ -17,6 +17,16 @@ import { Secrets } from './secrets.ts';
 import { TenantStore } from './tenant-store.ts';
 import { waitForRegistry } from './wait-for-registry.ts';
 
+/**
+ * Finds the listeners of release 0.1.0, by the text of their last statement. A session whose text is
+ * hidden, because it has another role or `track_activities` is off, may be one too.
+ */
+const OLD_INSTANCES = `
+  select from pg_stat_activity
+  where datname = current_database() and application_name = 'leasehold-registry'
+    and (state = 'disabled' or query = '<insufficient privilege>'
+      or query ~ '^select 1$|^set idle_session_timeout = |^select pg_(try_)?advisory_(un)?lock\\(.* as done$')`;
+
 /** Everything that instances share through the registry's database. */
 export class Registry {
   readonly database: RegistryDatabase;
@@ -85,6 +95,11 @@ export class Registry {
   async now(): Promise<string> {
     const [row] = await this.database.query<{ now: string }>('select to_json(now()) as now');
     return row?.now ?? '';
+  }
+
+  /** Whether an instance or a command of release 0.1.0 may be running. */
+  async hasOldInstances(): Promise<boolean> {
+    return (await this.database.query(OLD_INSTANCES)).length > 0;
   }
 
   async close(): Promise<void> {

@@ -6,6 +6,7 @@ import type { Log } from '../log.ts';
 import type { ModuleSet } from '../modules/module-set.ts';
 import { statementSuffixFor, type PlacementAccess } from '../postgres/placement-access.ts';
 import type { Endpoint } from '../postgres/endpoint.ts';
+import { PlanReuse, RowEstimates } from '../postgres/plan-reuse.ts';
 import { ReplicaWatch, type Replicas } from '../postgres/replica-watch.ts';
 import { replicaName, type Servers } from '../postgres/servers.ts';
 import type { Placement } from '../registry/records.ts';
@@ -34,6 +35,7 @@ export class PlacementAccessFactory {
   readonly #services: PlacementAccessServices;
   /** Keyed by a digest of the placement's id and migrations. */
   readonly #shared = new LRUCache<string, PlacementAccess>({ max: MAX_SHARED_PLACEMENTS });
+  readonly #estimates = new RowEstimates();
   /** Keyed by server name. */
   readonly #watches = new Map<string, ReplicaWatch>();
 
@@ -72,7 +74,7 @@ export class PlacementAccessFactory {
 
   #build(placement: Placement, statementSuffix: string): PlacementAccess {
     const { addresses, catalog, log } = this.#services;
-    const { schema, managed } = placement;
+    const { id, schema, managed, mode } = placement;
     const endpoint = addresses.requestEndpoint(placement);
     const check = managed ? new IsolationCheck(endpoint, placement, catalog, log) : undefined;
     const replicas = this.#replicasOf(placement);
@@ -82,6 +84,10 @@ export class PlacementAccessFactory {
       schema,
       managed,
       statementSuffix,
+      plans: new PlanReuse(this.#estimates, id, mode === 'shared'),
+      get searchViews() {
+        return check?.searchViews;
+      },
       admit: (requester, key) => check?.admit(requester, key),
       recheck: () => check?.expire(),
     };

@@ -57,7 +57,9 @@ async function draft(
 
 async function check(options: MigrationCommandOptions): Promise<void> {
   const { checkMigrations } = await import('../../drafting/check-migrations.ts');
-  const drifts = await checkMigrations(...(await modulesOf(options)));
+  const [modules, settings] = await modulesOf(options);
+  const onWarning = (message: string): void => printError(`Warning: ${message}`);
+  const drifts = await checkMigrations(modules, { ...settings, onWarning });
   if (drifts.length > 0) process.exitCode = 1;
   if (options.json) return printJson(drifts);
   if (drifts.length === 0) printLine('Entities and migrations agree.');

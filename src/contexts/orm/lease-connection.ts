@@ -14,6 +14,7 @@ import type { Result, Row, Statement } from '../../postgres/statement.ts';
 import { untilAborted } from '../../scheduling/until-aborted.ts';
 import { affectedRowsOf, transactionOf, type Destination } from './create-kysely.ts';
 import { neverPrepare, preparedRead } from './prepared-reads.ts';
+import { tableKeysOf } from './table-keys.ts';
 import { TransactionalConnection } from './transactional-connection.ts';
 
 export type { AttachedLease } from './attached-connection.ts';
@@ -64,7 +65,7 @@ export class LeaseConnection extends TransactionalConnection {
         : this.destinationFor(undefined);
       // A statement that was prepared before a migration can fail. Inside a transaction it could
       // not be retried, so there the statement is not prepared.
-      const sent = { ...statement, variables, prepare: !within };
+      const sent = { ...statement, variables, prepare: !within, tables: this.tableKeys };
       return (await session.query(sent, access, within)).rows;
     };
     try {
@@ -133,6 +134,10 @@ export class LeaseConnection extends TransactionalConnection {
     return this.convertRoutineOutbound(row?.value, routine.returnCustomType);
   }
 
+  private get tableKeys(): Statement['tables'] {
+    return tableKeysOf(this.config.getDriver() as never);
+  }
+
   private async destinationOf(ctx: unknown): Promise<Destination> {
     return this.destinationFor(await transactionOf(ctx));
   }
@@ -149,7 +154,7 @@ export class LeaseConnection extends TransactionalConnection {
     const prepared = !destination.within && preparedRead(this.platform, query.sql, query.params);
     if (!prepared) return this.query(asScript(this.inlined(query)), destination, options);
     try {
-      return await this.query(prepared, destination, options);
+      return await this.query({ ...prepared, tables: this.tableKeys }, destination, options);
     } catch (error) {
       if (!MAY_NEED_INLINING.test(sqlStateOf(error) ?? '')) throw error;
       const result = await this.query(this.inlined(query), destination, options);

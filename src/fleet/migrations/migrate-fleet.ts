@@ -6,6 +6,7 @@ import { inParallel } from '../../scheduling/in-parallel.ts';
 import { performance, sleep } from '../../timers.ts';
 import type { FleetServices } from '../services.ts';
 import { closeReplaced } from '../tenants/recovery/close-replaced.ts';
+import { catchUpSearchViews } from './follow-upgrade.ts';
 import { migrateUnit } from './migrate-unit.ts';
 import type { MigrationOptions } from './migration-options.ts';
 import { planMigration, type MigrationUnit } from './plan-migration.ts';
@@ -70,6 +71,7 @@ export async function migrateFleet(
   await run.migrateAll();
   // Release 0.1.0 did not close a deleted tenant's storage when its id was reused.
   if (options.repair) await closeReplaced(services);
+  await catchUpSearchViews(services);
 
   const report = run.report();
   const [first, ...others] = report.failures;

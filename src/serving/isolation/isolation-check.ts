@@ -5,12 +5,14 @@ import { attachRemedy } from '../../postgres/database-errors.ts';
 import type { Endpoint } from '../../postgres/endpoint.ts';
 import { readingSettings, runOwnStatement } from '../../postgres/own-work.ts';
 import type { Query } from '../../postgres/query.ts';
+import type { SearchViews } from '../../postgres/search-views.ts';
 import type { Placement } from '../../registry/records.ts';
 import type { Requester } from '../../scheduling/fair-queue.ts';
 import { performance } from '../../timers.ts';
 import { confirmFaults } from './confirm-faults.ts';
 import { describeFault, ISOLATION_FAULTS, type IsolationFault } from './isolation-faults.ts';
 import type { PlacementCatalog } from './placement-catalog.ts';
+import { readSearchViews } from './read-search-views.ts';
 
 const RECHECK_AFTER_PASS_MS = 10 * 60_000;
 const RECHECK_AFTER_FAILURE_MS = 1000;
@@ -26,6 +28,8 @@ const QUERY_LIMITS = {
  * backup, and lists a tenant under an id that the tenant no longer has.
  */
 export class IsolationCheck {
+  /** The search views that the last check found. */
+  searchViews: SearchViews | undefined;
   readonly #endpoint: Endpoint;
   readonly #placement: Placement;
   readonly #catalog: PlacementCatalog;
@@ -112,6 +116,7 @@ export class IsolationCheck {
     // connection string.
     const rows = await confirmFaults(() => query<IsolationFault>(ISOLATION_FAULTS, [schema, null]));
     const faults = rows.map(describeFault);
+    this.searchViews = await readSearchViews(query, schema ?? '');
     this.#passed = faults.length === 0;
     if (!this.#passed)
       this.#log.error({ placement: id, schema, faults }, 'placement is not served');

@@ -1,4 +1,5 @@
 import { IS_BEING_MIGRATED } from '../../postgres/migration-lock-key.ts';
+import { allowsSearch, isIntactSearchView, PRINTED_TENANT } from './search-view-sql.ts';
 
 /** Something in a placement through which one tenant could reach another's rows. */
 export interface IsolationFault {
@@ -12,7 +13,7 @@ export interface IsolationFault {
 }
 
 /** The tenant policy's USING and WITH CHECK conditions, as `pg_get_expr` prints them. */
-const OWN_ROWS = `(tenant_id = (NULLIF(current_setting('leasehold.tenant'::text, true), ''::text))::uuid)`;
+const OWN_ROWS = `(tenant_id = ${PRINTED_TENANT})`;
 const OWN_WRITES = `(${OWN_ROWS} AND (current_setting('leasehold.schema'::text, true) = '%s'::text))`;
 
 const inExtension = (catalog: string, oid: string): string =>
@@ -86,10 +87,11 @@ const COMMON_TABLES = `
     union select oid, relkind <> 'v' or not ${isInvoker('relations')} from relations
       where relkind in ('v', 'm') or relkind = 'f' and tenant_column is not null
     union select v.oid, leaks or v.relkind = 'm' or not ${isInvoker('v')} and ${canBypassPolicy('v.relowner')}
+      and not ${isIntactSearchView('v')}
     from row_sources, lateral (
       select (select ev_class from pg_rewrite where oid = objid and ev_type = '1') as reader from pg_depend
       where refclassid = 'pg_class'::regclass and refobjid = row_sources.oid and classid = 'pg_rewrite'::regclass offset 0
-    ) d, lateral (select oid, relkind, relowner, reloptions from pg_class where oid = reader offset 0) v
+    ) d, lateral (select oid, relnamespace, relkind, relowner, reloptions from pg_class where oid = reader offset 0) v
   ),
   source_relations as (
     select c.*, ${nameOf('c')} as name, c.oid in (select oid from row_sources where leaks) as leaks
@@ -149,7 +151,7 @@ const POLICIES = `
     'Restore the table''s policies, as the owner.',
     format('call leasehold_catalog.protect(%L)', name)
   from tenant_tables t
-  where not (relrowsecurity and relforcerowsecurity and t.oid in (
+  where not (relrowsecurity and (relforcerowsecurity or ${allowsSearch('t.oid')}) and t.oid in (
     select polrelid from policies where polname = 'leasehold_tenant' and polcmd = '*'
       and pg_get_expr(polqual, polrelid) = $q$${OWN_ROWS}$q$
       and pg_get_expr(polwithcheck, polrelid) = format($q$${OWN_WRITES}$q$, replace($1::text, '''', ''''''))))

@@ -26,7 +26,7 @@ export async function claimSchema(
        exists (
          select from pg_class c join pg_namespace n on n.oid = relnamespace
          where relkind in ('r', 'p', 'm', 'f', 'v') and (nspname = $1 or
-             $3 and nspname !~ '^(pg_|information_schema$|leasehold_catalog$)')
+             $3 and nspname !~ '^(pg_|information_schema$|leasehold_(catalog|search)$)')
            and not exists (select from pg_depend where classid = 'pg_class'::regclass and objid = c.oid and deptype = 'e')
        ) as "hasTables",
        exists (select from leasehold_catalog.extension_schemas where name = $1 and name <> 'public') as "hasExtensions"`,

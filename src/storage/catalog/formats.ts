@@ -2,6 +2,7 @@ import { CURRENT_TENANT } from '../../postgres/binding.ts';
 import { NOT_RESIDENT } from '../../postgres/database-errors.ts';
 import { SCRUB_BODY } from '../../postgres/scrub.ts';
 import { CATALOG_FORMAT_2 } from './format-2.ts';
+import { CATALOG_FORMAT_3 } from './format-3.ts';
 import { residentLock } from './resident-sql.ts';
 
 /**
@@ -141,4 +142,5 @@ export const CATALOG_FORMATS = [
   end $$;
   `,
   CATALOG_FORMAT_2,
+  CATALOG_FORMAT_3,
 ];

@@ -24,8 +24,8 @@ interface SchemaObject {
   root: string | null;
 }
 
-/** SQL for a pattern that matches PostgreSQL's schemas, the catalog and the schemas of shadows. */
-export const OWN_SCHEMAS = `'^(pg_|information_schema$|leasehold_(catalog|shadows|table_shadows)$)'`;
+/** SQL for a pattern that matches PostgreSQL's schemas and Leasehold's beside the placements. */
+export const OWN_SCHEMAS = `'^(pg_|information_schema$|leasehold_(catalog|search|shadows|table_shadows)$)'`;
 
 const IS_PART = `exists (select from pg_depend own
   where (own.classid, own.objid) = (d.classid, d.objid) and own.deptype in ('i', 'e', 'P') and own.objsubid = 0 offset 0)`;

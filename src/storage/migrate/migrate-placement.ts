@@ -1,9 +1,9 @@
 import { isDeepStrictEqual } from 'node:util';
-import type { History } from '../../modules/module-set.ts';
 import type { Placement } from '../../registry/records.ts';
 import { readHistory } from '../catalog/placement-history.ts';
 import { cancelOnDisconnect } from '../../postgres/cancel-on-disconnect.ts';
 import { ensureLogin, renewPassword } from '../ensure-login.ts';
+import { searchViewScope, viewsAfter } from '../search/refresh-search-views.ts';
 import type { StorageServices } from '../services.ts';
 import { migrateSchema, type MigrateSchemaOptions } from './migrate-schema.ts';
 import { acquireMigrationLock, migrationLockWaitMs } from './migration-lock.ts';
@@ -30,33 +30,34 @@ export function isOutdated(
   );
 }
 
-/**
- * Runs the migrations that a prepared placement lacks, copies its history to the registry, and
- * returns their names.
- */
+/** Runs the migrations that a prepared placement lacks, and copies its history to the registry. */
 export async function migratePlacement(
   services: Pick<StorageServices, 'owner' | 'registry' | 'modules'>,
   placement: Placement,
   { repair = false, waitMs, ...options }: MigratePlacementOptions = {},
-): Promise<string[]> {
+): Promise<void> {
   const { modules } = services;
   const { addresses } = services.owner;
   const schema = placement.schema ?? '';
   const lockWaitMs = waitMs ?? migrationLockWaitMs(!!services.owner.signal);
-  const { applied, history } = await services.owner.withDatabase(placement, async (client) => {
+  const searchViews = await searchViewScope(services.registry, placement);
+  const { hasViews, history } = await services.owner.withDatabase(placement, async (client) => {
     await acquireMigrationLock(client, schema, lockWaitMs);
     await cancelOnDisconnect(client);
     const login = await addresses.resolveLogin(placement);
     await ensureLogin(client, login);
     if (repair) await renewPassword(client, login);
     const target = { ...options, schema, store: placement.store, login: login.user };
-    const applied = await migrateSchema(client, modules, target);
-    return { applied, history: await readHistory(client, schema) };
+    const hasViews = await migrateSchema(client, modules, { ...target, searchViews });
+    return { hasViews, history: await readHistory(client, schema) };
   });
-  await copyToRegistry(services, placement, history, addresses.login(placement).user);
+  await copyToRegistry(services, placement, {
+    migrations: history,
+    login: addresses.login(placement).user,
+    views: viewsAfter(searchViews, hasViews),
+  });
   const endpoint = addresses.requestEndpoint(placement);
   endpoint.budget().resetBackoff(endpoint);
-  return applied;
 }
 
 /**
@@ -67,12 +68,12 @@ export async function migratePlacement(
 async function copyToRegistry(
   services: Pick<StorageServices, 'owner' | 'registry'>,
   placement: Placement,
-  migrations: History,
-  login: string,
+  change: Pick<Placement, 'migrations' | 'login' | 'views'>,
 ): Promise<void> {
-  await services.registry.placements.update(placement.id, { migrations, login });
+  await services.registry.placements.update(placement.id, change);
   const now = await services.owner.withDatabase(placement, (client) =>
     readHistory(client, placement.schema ?? ''),
   );
-  if (!isDeepStrictEqual(now, migrations)) await copyToRegistry(services, placement, now, login);
+  if (!isDeepStrictEqual(now, change.migrations))
+    await copyToRegistry(services, placement, { ...change, migrations: now });
 }

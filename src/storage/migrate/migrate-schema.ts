@@ -9,6 +9,8 @@ import { readHistory } from '../catalog/placement-history.ts';
 import { lockCatalog } from '../catalog/upgrade-catalog.ts';
 import { grantAccess } from '../maintain-placement.ts';
 import { readShape } from '../placement-shape.ts';
+import { migrateBesideViews } from '../search/migrate-beside-views.ts';
+import type { SearchViewScope } from '../search/update-search-views.ts';
 import { updateShadows } from '../update-shadows.ts';
 import { withCallableFunctions } from './callable-functions.ts';
 import { exemptPolicies } from './exempt-policies.ts';
@@ -34,6 +36,8 @@ export interface MigrateSchemaOptions {
   upTo?: History | undefined;
   /** Keeps tables that could break isolation, so that the caller can examine them. */
   allowFaults?: boolean;
+  /** Which tables get a search view. Default: none. */
+  searchViews?: SearchViewScope;
   /** Called after each migration, in its transaction. */
   afterStep?: (step: MigrationStep) => Promise<void>;
 }
@@ -45,15 +49,15 @@ export const nameOfStep = ({ module, migration }: MigrationStep): string =>
   `${module.name}/${migration.name}`;
 
 /**
- * Runs the migrations that a schema lacks, protects its tables, and returns the migrations' names.
- * They run in one transaction, unless a migration sets `transaction: false`. Both the fleet and
+ * Runs the migrations that a schema lacks, protects its tables, and updates its search views.
+ * It returns what `migrateBesideViews` says of those. The migrations run in one transaction, unless a migration sets `transaction: false`. Both the fleet and
  * `migration check` migrate through this function, so that they cannot disagree.
  */
 export async function migrateSchema(
   client: OwnerSession,
   modules: ModuleSet,
   options: MigrateSchemaOptions,
-): Promise<string[]> {
+): Promise<boolean | null> {
   const { schema, store, login, upTo, lockTimeoutMs = DEFAULT_LOCK_TIMEOUT_MS } = options;
   await client.query(`set leasehold.maintenance = 'on'`);
   const extensions = extensionsOf(modules, store);
@@ -94,14 +98,7 @@ export async function migrateSchema(
       if (isLast && recordShape)
         await recordAsMigrated(client, schema, await readShape(client, schema));
     });
-  let batch: MigrationStep[] = [];
-  for (const step of pending) {
-    if (step.migration.transaction !== false) {
-      batch.push(step);
-      continue;
-    }
-    await commitBatch(batch, false);
-    batch = [];
+  const runAlone = async (step: MigrationStep): Promise<void> => {
     try {
       await run(step);
     } catch (error) {
@@ -113,10 +110,32 @@ export async function migrateSchema(
         .catch(() => {});
       throw error;
     }
+  };
+  const target = { schema, login, scope: options.searchViews ?? 'none' };
+  const besideViews = (
+    steps: MigrationStep[],
+    work: () => Promise<void>,
+  ): Promise<boolean | null> =>
+    migrateBesideViews(
+      client,
+      target,
+      steps.map(({ migration }) => migration),
+      work,
+    );
+
+  let batch: MigrationStep[] = [];
+  for (const step of pending) {
+    if (step.migration.transaction !== false) {
+      batch.push(step);
+      continue;
+    }
+    await besideViews(batch, () => commitBatch(batch, false));
+    batch = [];
+    await besideViews([step], () => runAlone(step));
   }
-  await commitBatch(batch, true);
+  const hasViews = await besideViews(batch, () => commitBatch(batch, true));
   await updateShadows(client, schema);
-  return pending.map(nameOfStep);
+  return hasViews;
 }
 
 async function runStep(

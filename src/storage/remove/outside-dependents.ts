@@ -1,12 +1,16 @@
 import { LeaseholdError } from '../../errors.ts';
 import type { OwnerSession } from '../../postgres/owner-session.ts';
 import { objectsIn } from '../../postgres/search-path.ts';
+import { SEARCH_SCHEMA } from '../../postgres/search-views.ts';
 import type { Placement } from '../../registry/records.ts';
 import { findAttachedRows } from './attached-rows.ts';
 import { formatList } from '../../format-list.ts';
 import { isAsMigrated } from '../catalog/migrated-shape.ts';
 
-/** Selects the objects outside the schema `$1` that `drop schema … cascade` would also drop. */
+/**
+ * Selects the objects outside the schema `$1` that `drop schema … cascade` would also drop, but for
+ * the search views.
+ */
 const DEPENDENTS = `
   with recursive place as (select oid from pg_namespace where nspname = $1::text),
   inside (classid, objid) as (
@@ -25,7 +29,7 @@ const DEPENDENTS = `
     pg_identify_object(case when view is null then d.classid else 'pg_class'::regclass end, coalesce(view, d.objid), d.objsubid) o
   where (d.classid, d.objid) not in (table inside)
     -- An object that is dropped while this runs has no identity.
-    and o.identity is not null
+    and o.identity is not null and o.schema is distinct from '${SEARCH_SCHEMA}'
   order by 1`;
 
 const OTHER_PLACEMENTS = `

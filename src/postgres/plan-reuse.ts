@@ -1,0 +1,120 @@
+import { LRUCache } from 'lru-cache';
+import { performance } from '../timers.ts';
+import { sqlStateOf } from './database-errors.ts';
+import { shapeOf, type Source } from './statement-shape.ts';
+import type { Statement } from './statement.ts';
+
+/** Below this many rows, the worst plan reads few pages. */
+const LARGE_ROWS = 1000;
+/**
+ * If the planner expects fewer rows of a tenant, any index that starts with the tenant column looks
+ * as good to it as the key that a statement gives.
+ */
+const TELLS_KEYS_APART_ROWS = 5;
+/** Autovacuum renews statistics no more often, by default. */
+const ESTIMATE_LIFE_MS = 60_000;
+/** One statement a second asks whether a shared table has grown, so that all tenants need not. */
+const TOTAL_LIFE_MS = 1000;
+const MAX_ESTIMATES = 50_000;
+
+const NO_TENANT = `'00000000-0000-0000-0000-000000000000'`;
+const TOTAL_ROWS = `select reltuples from pg_catalog.pg_class
+  where oid operator(pg_catalog.=) pg_catalog.to_regclass($1)::pg_catalog.oid`;
+const PLAN_ANEW: Statement = {
+  text: `select pg_catalog.set_config('plan_cache_mode', 'force_custom_plan', true)`,
+  prepare: true,
+};
+
+interface Estimate {
+  rows: number;
+  expiresAt: number;
+}
+
+/** An instance's cache of what PostgreSQL's planner expects of tables and tenants. */
+export class RowEstimates extends LRUCache<string, Estimate> {
+  constructor() {
+    super({ maxSize: MAX_ESTIMATES, sizeCalculation: () => 1 });
+  }
+}
+
+/** Whether a statement from `PlanReuse` failed for a name or a right, and can be left out. */
+export const isRefusedEstimate = (error: Error | undefined): boolean =>
+  /^(?:42|3F|0A)/.test(sqlStateOf(error) ?? '');
+
+/**
+ * Decides whether a prepared statement may use the plan that its connection has kept. That plan was
+ * made for another tenant or for other values, so it is used only where no plan is much worse than
+ * another: if the tenant has few rows in the statement's tables, or the statement gives a key.
+ *
+ * The numbers of rows are the planner's own. An `explain` that travels with the statement asks for
+ * them, because row-level security hides the statistics from every login.
+ */
+export class PlanReuse {
+  readonly #estimates: RowEstimates;
+  readonly #placementId: string;
+  readonly #isShared: boolean;
+
+  constructor(estimates: RowEstimates, placementId: string, isShared: boolean) {
+    this.#estimates = estimates;
+    this.#placementId = placementId;
+    this.#isShared = isShared;
+  }
+
+  /** What to send before the statement, in its transaction. Nothing if the kept plan will do. */
+  before(statement: Statement, tenantKey: string): Statement[] {
+    const { sources, fixedColumns } = shapeOf(statement);
+    const questions: Statement[] = [];
+    let reuses = true;
+    for (const source of sources) {
+      const table = statement.tables?.get(source.name ?? '');
+      const byKey = table?.keys.some((key) => key.every((name) => fixedColumns.includes(name)));
+      if (byKey && !(this.#isShared && table?.perTenant)) continue;
+      const rowsOf = this.#estimator(source, questions);
+      if (byKey) {
+        const usualRows = rowsOf('usual', ` where tenant_id = ${NO_TENANT}`) ?? 0;
+        if (usualRows >= TELLS_KEYS_APART_ROWS) continue;
+      }
+      if ((rowsOf(tenantKey, '') ?? Infinity) >= LARGE_ROWS) reuses = false;
+    }
+    return reuses && questions.length === 0 ? [] : [...questions, PLAN_ANEW];
+  }
+
+  /**
+   * Returns a function that gives the rows which the planner expects of the source, under a
+   * condition. If it does not know them, it adds a statement that asks to `questions`.
+   */
+  #estimator(
+    { written }: Source,
+    questions: Statement[],
+  ): (whose: string, condition: string) => number | undefined {
+    const estimates = this.#estimates;
+    const now = performance.now();
+    const table = `${this.#placementId} ${written}`;
+    // The table's size is part of each key, so that estimates expire when the table has doubled.
+    let total = this.#isShared ? estimates.get(table) : undefined;
+    const keyFor = (whose: string): string =>
+      `${table} ${Math.floor(Math.log2(Math.max(1, total?.rows ?? 1)))} ${whose}`;
+    if (this.#isShared && !(total && total.expiresAt > now)) {
+      const onRow: Statement['onRow'] = ([rows]) => {
+        total = { rows: Number(rows), expiresAt: now + TOTAL_LIFE_MS };
+        estimates.set(table, total);
+      };
+      questions.push({ text: TOTAL_ROWS, values: [written], onRow });
+    }
+    return (whose, condition) => {
+      const known = estimates.get(keyFor(whose));
+      if (known && known.expiresAt > now) return known.rows;
+      const expiresAt = now + ESTIMATE_LIFE_MS;
+      // This stays if the question fails. Until the answer comes, others need not ask again.
+      estimates.set(keyFor(whose), { rows: condition ? 0 : Infinity, expiresAt });
+      // The largest step counts, because a view may make few rows of many.
+      let rows = 0;
+      const onRow: Statement['onRow'] = ([line]) => {
+        rows = Math.max(rows, Number(/ rows=(\d+) width=\d+\)$/.exec(line ?? '')?.[1] ?? 0));
+        estimates.set(keyFor(whose), { rows, expiresAt });
+      };
+      questions.push({ text: `explain select from ${written}${condition}`, onRow });
+      return undefined;
+    };
+  }
+}

@@ -1,0 +1,32 @@
+import pg from 'pg';
+import { formatList } from '../../format-list.ts';
+import type { SearchedTable } from './searched-tables.ts';
+
+/** The statement for a migration that gives a table its search view in every mode. */
+export const allowSearchSql = ({ name }: Pick<SearchedTable, 'name'>): string =>
+  `call leasehold_catalog.allow_search(${pg.escapeLiteral(quoteIfNeeded(name))})`;
+
+export const quoteIfNeeded = (name: string): string =>
+  /^[a-z_][a-z0-9_]*$/.test(name) ? name : pg.escapeIdentifier(name);
+
+export const nameIndexes = ({ name, blockedIndexes }: SearchedTable): string =>
+  `the ${blockedIndexes.length === 1 ? 'index' : 'indexes'} ${formatList(blockedIndexes)} on ${name}`;
+
+/** Says why the migrations leave a table's indexes unusable in shared tables, if they do. */
+export function describeUnusableIndexes(
+  table: SearchedTable,
+): { problem: string; remedy: string } | undefined {
+  if (table.blockedIndexes.length === 0) return undefined;
+  if (table.restricted) {
+    return {
+      problem: `Requests cannot search with ${nameIndexes(table)}, because the table has a policy of your own.`,
+      remedy:
+        'Under a policy PostgreSQL uses an index only for plain comparisons, so index a generated column and compare that. See docs/indexes.md.',
+    };
+  }
+  if (table.allowed) return undefined;
+  return {
+    problem: `Requests of shared tenants cannot search with ${nameIndexes(table)}, and read all of the tenant's rows.`,
+    remedy: `Add a migration with: ${allowSearchSql(table)}; docs/indexes.md says what that gives up.`,
+  };
+}

@@ -1,0 +1,52 @@
+import type { Query } from '../../postgres/query.ts';
+import { objectsIn } from '../../postgres/search-path.ts';
+import { allowsSearch, searchViewsOf } from '../../serving/isolation/search-view-sql.ts';
+
+/** A tenant table that has a search view, should have one, or has an index that needs one. */
+export interface SearchedTable {
+  oid: number;
+  name: string;
+  /** Its name as SQL, with the schema. */
+  sql: string;
+  /** The indexes that no condition can use under row-level security, or not as they are meant. */
+  blockedIndexes: string[];
+  /** Whether `allow_search` has been called for it. */
+  allowed: boolean;
+  forced: boolean;
+  /** Whether it has a restrictive policy, which a search view would bypass. */
+  restricted: boolean;
+  /** The names of its search views as SQL. More than one is left over from a change by hand. */
+  views: string[];
+}
+
+/**
+ * Whether the index `x` has an expression, is made for `like`, or has an operator that is not
+ * leakproof. A B-tree or the like is not blocked by its operators for two different types alone.
+ */
+const IS_BLOCKED = `indexprs is not null or exists (
+  select from unnest(indclass::oid[], indcollation::oid[]) k (class, collated)
+  join pg_opclass o on o.oid = class join pg_am m on m.oid = opcmethod
+  where opcname ~ '_pattern_ops$'
+    or opcname = 'text_ops' and amname = 'btree'
+      and collated in ('pg_catalog."C"'::regcollation, 'pg_catalog."POSIX"'::regcollation)
+    or exists (select from pg_amop
+      where amopfamily = opcfamily and amoplefttype = opcintype and amoppurpose = 's'
+        and (amoprighttype = opcintype or amname not in ('btree', 'hash', 'brin'))
+        and not (select proleakproof from pg_operator p join pg_proc f on f.oid = oprcode where p.oid = amopopr)))`;
+
+const SEARCHED_TABLES = `
+  select * from (
+    select t.oid, t.relname as name, format('%I.%I', $1::text, t.relname) as sql,
+      array(select (select relname::text from pg_class where oid = indexrelid) from pg_index x
+        where indrelid = t.oid and not t.relispartition and (${IS_BLOCKED}) order by 1) as "blockedIndexes",
+      ${allowsSearch('t.oid')} as allowed, relforcerowsecurity as forced,
+      exists (select from pg_policy where polrelid = t.oid and not polpermissive offset 0) as restricted,
+      array(select format('%s.%I', relnamespace::regnamespace, relname) from (${searchViewsOf('t.oid')}) v) as views
+    from (${objectsIn('$1::text')}) o, lateral (select * from pg_class where oid = objid offset 0) t
+    where classid = 'pg_class'::regclass
+      and exists (select from pg_policy where polrelid = t.oid and polname = 'leasehold_tenant' offset 0)
+    offset 0) tables
+  where allowed or views <> '{}' or "blockedIndexes" <> '{}' order by oid`;
+
+export const readSearchedTables = (query: Query, schema: string): Promise<SearchedTable[]> =>
+  query<SearchedTable>(SEARCHED_TABLES, [schema]);
