@@ -14,6 +14,7 @@ import { quoteIfNeeded } from '../storage/search/describe-unusable-indexes.ts';
 import { withSearchAllowed } from './find-unusable-indexes.ts';
 import { finishSql, withoutPublicSchema } from './finish-sql.ts';
 import { indexForeignKeys } from './index-foreign-keys.ts';
+import { ignoreTenantInGin, leadGinWithTenant } from './lead-gin-with-tenant.ts';
 import { leadWithTenant } from './lead-with-tenant.ts';
 import { readPlainIndexes } from './read-plain-indexes.ts';
 import { markedByHand, reconcile, reconcileViews } from './reconcile.ts';
@@ -89,6 +90,7 @@ export async function diffModule(
     }
     if (table.hasColumn(TENANT_COLUMN)) table.addColumn(tenantColumn());
     const wantedTable = wanted.getTable(table.name);
+    if (wantedTable) ignoreTenantInGin(table, wantedTable);
     if (wantedTable) reconcile(table, wantedTable, comparator, byHand);
     else table.setTriggers([]);
   }
@@ -100,6 +102,8 @@ export async function diffModule(
   const protections = Object.values(diff.newTables)
     .filter(({ name }) => tenantTables.has(name))
     .map(({ name }) => `call leasehold_catalog.protect(${pg.escapeLiteral(quoteIfNeeded(name))});`);
-  const draft = [finishSql(sql), '', ...protections].join('\n').trim();
+  const draft = [finishSql(leadGinWithTenant(sql, tenantTables)), '', ...protections]
+    .join('\n')
+    .trim();
   return draft && withSearchAllowed(client, draft);
 }

@@ -21,7 +21,7 @@ export function leadWithTenant(
       const expression = splitStatements(index.expression).map(withTenantFirst).join(';\n');
       return { ...index, expression };
     }
-    // Only a B-tree can be relied on to index a uuid.
+    // Only a B-tree can index a uuid without an extension. See `leadGinWithTenant`.
     if (index.type && index.type !== 'btree') return index;
     const columnNames = [...new Set([TENANT_COLUMN, ...index.columnNames])];
     const columns =

@@ -53,11 +53,14 @@ export class PlanReuse {
   readonly #estimates: RowEstimates;
   readonly #placementId: string;
   readonly #isShared: boolean;
+  /** Leasehold asks nothing of an unmanaged database, whose tables therefore count as large. */
+  readonly #mayAsk: boolean;
 
-  constructor(estimates: RowEstimates, placementId: string, isShared: boolean) {
+  constructor(estimates: RowEstimates, placement: { id: string; mode: string; managed: boolean }) {
     this.#estimates = estimates;
-    this.#placementId = placementId;
-    this.#isShared = isShared;
+    this.#placementId = placement.id;
+    this.#isShared = placement.mode === 'shared';
+    this.#mayAsk = placement.managed;
   }
 
   /** What to send before the statement, in its transaction. Nothing if the kept plan will do. */
@@ -69,6 +72,7 @@ export class PlanReuse {
       const table = statement.tables?.get(source.name ?? '');
       const byKey = table?.keys.some((key) => key.every((name) => fixedColumns.includes(name)));
       if (byKey && !(this.#isShared && table?.perTenant)) continue;
+      if (!this.#mayAsk) return [PLAN_ANEW];
       const rowsOf = this.#estimator(source, questions);
       if (byKey) {
         const usualRows = rowsOf('usual', ` where tenant_id = ${NO_TENANT}`) ?? 0;

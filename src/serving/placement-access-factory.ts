@@ -74,7 +74,7 @@ export class PlacementAccessFactory {
 
   #build(placement: Placement, statementSuffix: string): PlacementAccess {
     const { addresses, catalog, log } = this.#services;
-    const { id, schema, managed, mode } = placement;
+    const { schema, managed } = placement;
     const endpoint = addresses.requestEndpoint(placement);
     const check = managed ? new IsolationCheck(endpoint, placement, catalog, log) : undefined;
     const replicas = this.#replicasOf(placement);
@@ -84,7 +84,7 @@ export class PlacementAccessFactory {
       schema,
       managed,
       statementSuffix,
-      plans: new PlanReuse(this.#estimates, id, mode === 'shared'),
+      plans: new PlanReuse(this.#estimates, placement),
       get searchViews() {
         return check?.searchViews;
       },

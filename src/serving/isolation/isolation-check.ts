@@ -1,7 +1,7 @@
 import { hash } from 'node:crypto';
 import { LeaseholdError, messageOf } from '../../errors.ts';
 import type { Log } from '../../log.ts';
-import { attachRemedy } from '../../postgres/database-errors.ts';
+import { attachRemedy, sqlStateOf } from '../../postgres/database-errors.ts';
 import type { Endpoint } from '../../postgres/endpoint.ts';
 import { readingSettings, runOwnStatement } from '../../postgres/own-work.ts';
 import type { Query } from '../../postgres/query.ts';
@@ -16,6 +16,7 @@ import { readSearchViews } from './read-search-views.ts';
 
 const RECHECK_AFTER_PASS_MS = 10 * 60_000;
 const RECHECK_AFTER_FAILURE_MS = 1000;
+const INTERNAL_ERROR = 'XX000';
 const QUERY_TIMEOUT_MS = 30_000;
 const QUERY_LIMITS = {
   settings: readingSettings('transaction', { statement_timeout: QUERY_TIMEOUT_MS }),
@@ -114,7 +115,14 @@ export class IsolationCheck {
     await this.#readRevivedIds(tenant);
     // Null checks the session's own login. Behind a pooler, that may differ from the user in the
     // connection string.
-    const rows = await confirmFaults(() => query<IsolationFault>(ISOLATION_FAULTS, [schema, null]));
+    const find = (): Promise<IsolationFault[]> => query(ISOLATION_FAULTS, [schema, null]);
+    const rows = await confirmFaults(() =>
+      find().catch((error: unknown) => {
+        // PostgreSQL fails to print a search view that is dropped while it waits for the view's lock.
+        if (sqlStateOf(error) !== INTERNAL_ERROR) throw error;
+        return find();
+      }),
+    );
     const faults = rows.map(describeFault);
     this.searchViews = await readSearchViews(query, schema ?? '');
     this.#passed = faults.length === 0;

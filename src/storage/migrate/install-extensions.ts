@@ -23,9 +23,18 @@ const RECORD = `
         select btrim(entry, ' "') from pg_settings, string_to_table(reset_val, ',') entry where name = 'search_path')))
   on conflict do nothing`;
 
-/** The extensions that the modules of a store list. */
+/** What a draft starts with if it puts the tenant column into a GIN index. */
+export const CREATE_BTREE_GIN = 'create extension if not exists btree_gin schema public;';
+
+/**
+ * The extensions that the modules of a store list, and the one that their drafts create. That one
+ * is installed ahead too, because two placements that created it at once would conflict.
+ */
 export const extensionsOf = (modules: ModuleSet, store: string): string[] =>
-  modules.managedIn(store).flatMap((module) => module.extensions ?? []);
+  modules.managedIn(store).flatMap(({ extensions = [], migrations = [] }) => {
+    const drafted = migrations.some(({ up }) => String(up).includes(CREATE_BTREE_GIN));
+    return drafted ? [...extensions, 'btree_gin'] : extensions;
+  });
 
 /** Installs those of the extensions that the database lacks, in `public`. */
 export async function installExtensions(client: OwnerSession, names: string[]): Promise<void> {

@@ -27,6 +27,7 @@ const IS_BLOCKED = `indexprs is not null or exists (
   select from unnest(indclass::oid[], indcollation::oid[]) k (class, collated)
   join pg_opclass o on o.oid = class join pg_am m on m.oid = opcmethod
   where opcname ~ '_pattern_ops$'
+    or opcname = 'text_ops' and amname = 'spgist'
     or opcname = 'text_ops' and amname = 'btree'
       and collated in ('pg_catalog."C"'::regcollation, 'pg_catalog."POSIX"'::regcollation)
     or exists (select from pg_amop

@@ -111,3 +111,32 @@ await t.test("a prepared read outlives a change of its column's type", async (t)
   );
   t.equal(await count('7'), 1);
 });
+
+await t.test('a number means the same as a parameter as it does in the text', (t) =>
+  withTenant('a', async ({ em }) => {
+    const pairs = '(values (1, 9), (2, 8)) v (a, b)';
+    const reads = [
+      'select 7 / ? as value',
+      'select 1 + ?, 2 - ?::int4',
+      'select 3 * ? > 2 as value',
+      'select ?',
+      `select a from ${pairs} where a in (?, 5) or b between ? and 8 order by a`,
+      `select a from ${pairs} order by ?`,
+      `select a, b from ${pairs} order by -?`,
+      `select a, b from ${pairs} order by (?)`,
+      `select a + ? as sum from ${pairs} group by a + ? order by 1`,
+      `select a from ${pairs} order by a limit ?`,
+    ];
+    const outcome = (read) => read.catch(({ code }) => code);
+    for (const number of [2, -2, 0, 1.5, 1e-7, 2 ** 31 - 1, 2 ** 31, -(2 ** 31), 2 ** 53, 1e21]) {
+      const prepared = [];
+      const inlined = [];
+      for (const read of reads) {
+        const values = read.match(/\?/g).map(() => number);
+        prepared.push(await outcome(em.execute(read, values)));
+        inlined.push(await outcome(em.transactional((em) => em.execute(read, values))));
+      }
+      t.strictSame(prepared, inlined, String(number));
+    }
+  }),
+);

@@ -1,0 +1,174 @@
+import t from 'tap';
+import { doctor } from '../../doctor/setup.ts';
+import { eventually, MODES } from '../../support/app.ts';
+import { byHand, exportArchive, importArchive, migrate, sqlIn } from '../../support/notes.ts';
+import { connectTo } from '../../support/postgres.ts';
+import { ALLOW, SEARCH, startContacts } from './setup.ts';
+
+/** Starts a deployment with a tenant of each mode, then an instance with the later migrations. */
+async function upgrade(t, first, later) {
+  const before = await startContacts(t, first);
+  for (const mode of MODES) await before.add(mode, mode);
+  const after = await startContacts(t, [...first, ...later], { like: before });
+  await before.app.close();
+  return after;
+}
+
+const indexNotes = async ({ config }) => {
+  const { findings, notes } = await doctor(config);
+  return [...findings, ...notes].filter(({ check }) => check !== 'budget' && check !== 'server');
+};
+
+const isForced = async (app, id) =>
+  (
+    await sqlIn(
+      app,
+      id,
+      `select relforcerowsecurity from pg_class where oid = 'contacts'::regclass`,
+    )
+  )[0].relforcerowsecurity;
+
+await t.test('only shared tables need allow_search, and doctor says so', async (t) => {
+  const app = await upgrade(t, [], []);
+  t.same(await Promise.all(MODES.map((mode) => app.usesIndex(mode))), [false, true, true]);
+  t.ok(await isForced(app, 'shared'));
+  const notes = await indexNotes(app);
+  t.equal(notes.length, 1);
+  t.match(notes[0], {
+    problem: 'the index contacts_email on contacts',
+    remedy: ALLOW,
+    tenants: ['shared'],
+  });
+
+  const allowed = await startContacts(t, [ALLOW], { like: app });
+  t.match(await migrate(allowed), { status: 'succeeded' });
+  t.ok(await allowed.usesIndex('shared'));
+  t.same(await indexNotes(allowed), []);
+
+  const withdrawn = await startContacts(t, [ALLOW, ALLOW.replace(')', ', false)')], { like: app });
+  t.match(await migrate(withdrawn), { status: 'succeeded' });
+  t.same(await Promise.all(MODES.map((mode) => withdrawn.usesIndex(mode))), [false, true, true]);
+  t.ok(await isForced(app, 'shared'));
+});
+
+let runs = 0;
+const CHANGES = {
+  'adds a column': 'alter table contacts add note text',
+  'drops a column': 'alter table contacts drop rank',
+  'changes a type': 'alter table contacts alter secret type varchar(20)',
+  'renames a column': 'alter table contacts rename secret to known',
+  'swaps two tables': `
+    alter table contacts rename to former;
+    create table contacts (like former including all);
+    insert into contacts table former; ${ALLOW}`,
+  'names its table indirectly': `do $$ begin execute format('alter table %s drop rank', 'cont' || 'acts'); end $$`,
+  'visits every table with a column': `do $$ declare name text; begin
+    for name in select table_name from information_schema.columns where column_name = 'secret' and table_schema = current_schema()
+    loop execute format('alter table %I add note text', name); end loop; end $$`,
+  'runs outside a transaction': {
+    transaction: false,
+    up: ({ query }) => query(['alter table cont', 'acts dr', 'op rank'].join('')),
+  },
+  'is a function, which runs once': async ({ query }) => {
+    runs++;
+    await query('alter table contacts drop rank');
+  },
+};
+
+for (const [name, change] of Object.entries(CHANGES)) {
+  await t.test(`searches keep their index after a migration that ${name}`, async (t) => {
+    const app = await upgrade(t, [ALLOW], [change]);
+    t.match(await migrate(app), { status: 'succeeded' });
+    for (const mode of MODES) {
+      t.ok(await app.usesIndex(mode), mode);
+      t.same(
+        await app.run(mode, `select * from contacts where email <> ''`),
+        await app.run(mode, 'table contacts'),
+      );
+    }
+    t.same(await indexNotes(app), []);
+  });
+}
+t.equal(runs, MODES.length);
+
+await t.test('a migration that fails leaves the views in place', async (t) => {
+  const app = await upgrade(t, [ALLOW], ['alter table contacts drop rank; select 1 / 0']);
+  t.match(await migrate(app), { status: 'failed' });
+  const earlier = await startContacts(t, [ALLOW], { like: app });
+  for (const mode of MODES) t.ok(await earlier.usesIndex(mode), mode);
+});
+
+await t.test('a search that waits for a migration neither deadlocks nor fails', async (t) => {
+  const change =
+    'alter table contacts add note text; select pg_advisory_xact_lock(1); alter table contacts drop rank';
+  const before = await startContacts(t);
+  await before.add('acme');
+  const holder = await connectTo(t, before.db.url);
+  await holder.query('select pg_advisory_lock(1)');
+  const waiting = (event) =>
+    eventually(
+      async () =>
+        (
+          await before.db.sql(
+            'select from pg_stat_activity where datname = current_database() and wait_event = $1',
+            [event],
+          )
+        ).length > 0,
+    );
+  const migrating = migrate(await startContacts(t, [ALLOW, change], { like: before }));
+  await waiting('advisory');
+  const searching = before.run('acme', SEARCH);
+  await waiting('relation');
+  await holder.query('select pg_advisory_unlock(1)');
+  t.same(await searching, [{ id: 1 }]);
+  t.match(await migrating, { status: 'succeeded' });
+});
+
+await t.test(
+  'a table with a policy of its own gets no view, and doctor names its index',
+  async (t) => {
+    const app = await upgrade(
+      t,
+      [ALLOW],
+      [`create policy mine on contacts as restrictive using (rank > 7)`],
+    );
+    t.match(await migrate(app), { status: 'succeeded' });
+    for (const mode of MODES) {
+      t.same(
+        [await app.run(mode, SEARCH), await app.views(mode), await isForced(app, mode)],
+        [[], [], true],
+      );
+    }
+    t.match(await indexNotes(app), [
+      { problem: /contacts_email on contacts, because the table has a policy/ },
+    ]);
+  },
+);
+
+await t.test('migrate --repair restores a view that was dropped by hand', async (t) => {
+  const app = await startContacts(t);
+  await app.add('acme', 'database');
+  await byHand(app, 'acme', `drop view ${await app.views('acme')}`);
+  t.same(await app.run('acme', SEARCH), [{ id: 1 }]);
+  t.match(await indexNotes(app), [{ problem: 'missing or out of date', remedy: '--repair' }]);
+  t.match(await migrate(app, { repair: true }), { status: 'succeeded' });
+  t.ok(await app.usesIndex('acme'));
+});
+
+await t.test('an archive brings the view along, and a purge removes it', async (t) => {
+  const app = await startContacts(t);
+  await app.add('acme', 'database');
+  const { rawPayload } = await exportArchive(app, 'acme');
+  t.match(await importArchive(app, rawPayload, 'id=copy&mode=schema'), { status: 'succeeded' });
+  t.same(await app.run('copy', SEARCH), [{ id: 1 }]);
+  t.ok(await app.usesIndex('copy'));
+  const views = () => app.db.sql(`select from pg_views where schemaname = 'leasehold_search'`);
+  t.equal((await views()).length, 1);
+  await app.admin('DELETE', '/admin/tenants/copy?purge=true');
+  await t.resolves(eventually(async () => (await views()).length === 0));
+});
+
+await t.test('allow_search refuses a table without tenants', async (t) => {
+  const app = await startContacts(t, [`call leasehold_catalog.allow_search('pg_class')`]);
+  await t.rejects(app.add('acme'), /for tables with a tenant_id column, and pg_class is none/);
+});
