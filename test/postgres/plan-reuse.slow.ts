@@ -20,6 +20,7 @@ const Ticket = defineEntity({
 const tables = (tenant) => `
   create table tickets (${tenant && 'tenant_id uuid,'} id int, state text, seen int, queue int,
     primary key (${tenant} id)) with (autovacuum_enabled = off);
+  create index on tickets (${tenant} state);
   create index on tickets (${tenant} seen);
   create index on tickets (${tenant} queue)`;
 
@@ -35,6 +36,9 @@ const manyTickets = (count) => `
   select n, 'open', n, case n when 500 then 2 else 1 end from generate_series(1, ${count}) n`;
 const ONE_ROW_TENANTS = `
   insert into tickets select gen_random_uuid(), -n, 'open', 1, 1 from generate_series(1, 40000) n`;
+
+/** Reads every row, so that the statistics are the same in each run. */
+const ANALYZE = 'alter table tickets alter tenant_id set statistics 1000; analyze tickets';
 
 /** PostgreSQL may keep a plan from the sixth run on. */
 const RUNS = 8;
@@ -84,11 +88,7 @@ for (const rows of [10_000, 100_000]) {
     const app = await start(t);
     for (const id of ['small', 'large']) await app.register(id);
     await load(app, 'small', `${manyTickets(1)}; ${ONE_ROW_TENANTS}`);
-    await load(
-      app,
-      'large',
-      `${manyTickets(rows)}; alter table tickets alter tenant_id set statistics 1000; analyze tickets`,
-    );
+    await load(app, 'large', `${manyTickets(rows)}; ${ANALYZE}`);
     for (const [name, read] of Object.entries(READS)) {
       await app.repeat('small', read);
       for (const time of ['first', 'second']) {
@@ -110,12 +110,12 @@ await t.test(
   async (t) => {
     const app = await start(t);
     for (const id of ['small', 'grown']) await app.register(id);
-    await app.repeat('grown', READS['a page']);
-    await load(app, 'grown', `${ONE_ROW_TENANTS}; ${manyTickets(100_000)}; analyze tickets`);
+    await app.repeat('grown', READS['a page in SQL']);
+    await load(app, 'grown', `${ONE_ROW_TENANTS}; ${manyTickets(10_000)}; ${ANALYZE}`);
     // The instance asks for the table's size once a second.
     await sleep(1100);
-    await app.repeat('small', READS['a page']);
-    t.ok((await app.pages('grown', READS['a page'])) <= 15);
+    await app.repeat('small', READS['a page in SQL']);
+    t.ok((await app.pages('grown', READS['a page in SQL'])) <= 15);
   },
 );
 

@@ -114,7 +114,7 @@ await t.test("a prepared read outlives a change of its column's type", async (t)
 
 await t.test('a number means the same as a parameter as it does in the text', (t) =>
   withTenant('a', async ({ em }) => {
-    const pairs = '(values (1, 9), (2, 8)) v (a, b)';
+    const pairs = '(select 1 as a, 9 as b union all select 2, 8) v';
     const reads = [
       'select 7 / ? as value',
       'select 1 + ?, 2 - ?::int4',
