@@ -18,10 +18,7 @@ export async function checkIndexes(
   const notes: Advice[] = [];
   for (const table of await readSearchedTables(query, schema ?? '')) {
     if (table.blockedIndexes.length === 0) continue;
-    const byDesign = describeUnusableIndexes({
-      ...table,
-      allowed: table.allowed || mode !== 'shared',
-    });
+    const byDesign = describeUnusableIndexes(table, mode === 'shared');
     if (byDesign) notes.push(byDesign);
     else if (!(await hasCurrentSearchView(query, table, login))) {
       notes.push({

@@ -8,6 +8,7 @@ import { inspectPlacement } from '../storage/catalog/inspect-catalog.ts';
 import { admitResidentSql } from '../storage/catalog/repair-sql.ts';
 import { extensionsOf } from '../storage/migrate/install-extensions.ts';
 import { RESTRICTIVE_POLICIES } from '../storage/migrate/exempt-policies.ts';
+import { checkCascadeTriggers } from './check-cascade-triggers.ts';
 import { checkCastableTypes } from './check-castable-types.ts';
 import { checkExtensionAccess } from './check-extensions.ts';
 import { checkFunctions } from './check-functions.ts';
@@ -138,6 +139,10 @@ async function checkIsolation(
       tenants,
       ...(sql && { sql }),
     });
+  }
+  if (inspected.placement.mode === 'shared') {
+    for (const note of await checkCascadeTriggers(query, schema ?? ''))
+      report.addNote({ check: 'isolation', where, tenants, ...note });
   }
   // Makes the running instances recheck the placement, so that they stop serving it. An error is
   // ignored: if the registry has gone down, the later checks report that.

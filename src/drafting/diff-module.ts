@@ -10,7 +10,7 @@ import { LeaseEntityManager } from '../contexts/orm/lease-entity-manager.ts';
 import { TENANT_COLUMN } from '../contexts/tenant-column.ts';
 import type { Module } from '../modules/define-module.ts';
 import type { ModuleSet } from '../modules/module-set.ts';
-import { quoteIfNeeded } from '../storage/search/describe-unusable-indexes.ts';
+import { quoteIfNeeded } from '../postgres/quote-if-needed.ts';
 import { withSearchAllowed } from './find-unusable-indexes.ts';
 import { finishSql, withoutPublicSchema } from './finish-sql.ts';
 import { indexForeignKeys } from './index-foreign-keys.ts';

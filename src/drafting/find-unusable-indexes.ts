@@ -15,7 +15,7 @@ const searchedTables = (client: pg.Client): Promise<SearchedTable[]> =>
 /** Describes each replayed table with indexes that requests cannot use. */
 export async function findUnusableIndexes(client: pg.Client): Promise<string[]> {
   const found = (await searchedTables(client)).flatMap(
-    (table) => describeUnusableIndexes(table) ?? [],
+    (table) => describeUnusableIndexes(table, true) ?? [],
   );
   return found.map(({ problem, remedy }) => `${problem} ${remedy}`);
 }
@@ -29,7 +29,7 @@ export async function withSearchAllowed(client: pg.Client, draft: string): Promi
   let tables: SearchedTable[] = [];
   await client.query('begin');
   try {
-    await client.query(draft);
+    await client.query(draft.replace(/\bindex\s+concurrently\b/gi, 'index'));
     tables = await searchedTables(client);
   } catch {
     // The draft needs its author's help, such as an extension. `migration check` then names the index.

@@ -6,7 +6,7 @@ import { createListedTenants } from '../fleet/admin/create-listed-tenants.ts';
 import { recoverRegistrations } from '../fleet/tenants/recovery/recover-registration.ts';
 import { Counters } from '../observability/counters.ts';
 import { observeLeases } from '../observability/observe-leases.ts';
-import { followUpgrade } from '../fleet/migrations/follow-upgrade.ts';
+import { keepSearchViewsCaughtUp } from '../fleet/migrations/catch-up-search-views.ts';
 import { startRuntime, type Runtime } from '../runtime.ts';
 import { addCors } from './cors.ts';
 import { setErrorStyle } from './errors/error-style.ts';
@@ -89,7 +89,7 @@ export const leasehold = fastifyPlugin<LeaseholdOptions>(
       runtime.operations.serve();
       const closed = new AbortController();
       runtime.onClose(() => closed.abort());
-      void followUpgrade(runtime, closed.signal);
+      void keepSearchViewsCaughtUp(runtime, closed.signal);
     } catch (error) {
       await runtime.close();
       throw error;

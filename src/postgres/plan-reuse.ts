@@ -10,10 +10,10 @@ const LARGE_ROWS = 1000;
  * If the planner expects fewer rows of a tenant, any index that starts with the tenant column looks
  * as good to it as the key that a statement gives.
  */
-const TELLS_KEYS_APART_ROWS = 5;
+const MIN_ROWS_TO_PREFER_KEY = 5;
 /** Autovacuum renews statistics no more often, by default. */
 const ESTIMATE_LIFE_MS = 60_000;
-/** One statement a second asks whether a shared table has grown, so that all tenants need not. */
+/** A shared table's size is read this often. That is cheaper than renewing each tenant's estimate. */
 const TOTAL_LIFE_MS = 1000;
 const MAX_ESTIMATES = 50_000;
 
@@ -53,7 +53,7 @@ export class PlanReuse {
   readonly #estimates: RowEstimates;
   readonly #placementId: string;
   readonly #isShared: boolean;
-  /** Leasehold asks nothing of an unmanaged database, whose tables therefore count as large. */
+  /** Leasehold asks nothing of an unmanaged database, tenant tables therefore count as large. */
   readonly #mayAsk: boolean;
 
   constructor(estimates: RowEstimates, placement: { id: string; mode: string; managed: boolean }) {
@@ -66,58 +66,58 @@ export class PlanReuse {
   /** What to send before the statement, in its transaction. Nothing if the kept plan will do. */
   before(statement: Statement, tenantKey: string): Statement[] {
     const { sources, fixedColumns } = shapeOf(statement);
-    const questions: Statement[] = [];
+    const probes: Statement[] = [];
     let reuses = true;
     for (const source of sources) {
       const table = statement.tables?.get(source.name ?? '');
       const byKey = table?.keys.some((key) => key.every((name) => fixedColumns.includes(name)));
       if (byKey && !(this.#isShared && table?.perTenant)) continue;
       if (!this.#mayAsk) return [PLAN_ANEW];
-      const rowsOf = this.#estimator(source, questions);
+      const rowsOf = this.#estimator(source, probes);
       if (byKey) {
-        const usualRows = rowsOf('usual', ` where tenant_id = ${NO_TENANT}`) ?? 0;
-        if (usualRows >= TELLS_KEYS_APART_ROWS) continue;
+        const averageRows = rowsOf('average tenant', ` where tenant_id = ${NO_TENANT}`) ?? 0;
+        if (averageRows >= MIN_ROWS_TO_PREFER_KEY) continue;
       }
       if ((rowsOf(tenantKey, '') ?? Infinity) >= LARGE_ROWS) reuses = false;
     }
-    return reuses && questions.length === 0 ? [] : [...questions, PLAN_ANEW];
+    return reuses && probes.length === 0 ? [] : [...probes, PLAN_ANEW];
   }
 
   /**
    * Returns a function that gives the rows which the planner expects of the source, under a
-   * condition. If it does not know them, it adds a statement that asks to `questions`.
+   * condition. If it does not know them, it adds a statement that asks to `probes`.
    */
   #estimator(
     { written }: Source,
-    questions: Statement[],
-  ): (whose: string, condition: string) => number | undefined {
+    probes: Statement[],
+  ): (tenant: string, condition: string) => number | undefined {
     const estimates = this.#estimates;
     const now = performance.now();
     const table = `${this.#placementId} ${written}`;
     // The table's size is part of each key, so that estimates expire when the table has doubled.
     let total = this.#isShared ? estimates.get(table) : undefined;
-    const keyFor = (whose: string): string =>
-      `${table} ${Math.floor(Math.log2(Math.max(1, total?.rows ?? 1)))} ${whose}`;
+    const keyFor = (tenant: string): string =>
+      `${table} ${Math.floor(Math.log2(Math.max(1, total?.rows ?? 1)))} ${tenant}`;
     if (this.#isShared && !(total && total.expiresAt > now)) {
       const onRow: Statement['onRow'] = ([rows]) => {
         total = { rows: Number(rows), expiresAt: now + TOTAL_LIFE_MS };
         estimates.set(table, total);
       };
-      questions.push({ text: TOTAL_ROWS, values: [written], onRow });
+      probes.push({ text: TOTAL_ROWS, values: [written], onRow });
     }
-    return (whose, condition) => {
-      const known = estimates.get(keyFor(whose));
+    return (tenant, condition) => {
+      const known = estimates.get(keyFor(tenant));
       if (known && known.expiresAt > now) return known.rows;
       const expiresAt = now + ESTIMATE_LIFE_MS;
-      // This stays if the question fails. Until the answer comes, others need not ask again.
-      estimates.set(keyFor(whose), { rows: condition ? 0 : Infinity, expiresAt });
+      // This stays if the probe fails. Until the answer comes, others need not ask again.
+      estimates.set(keyFor(tenant), { rows: condition ? 0 : Infinity, expiresAt });
       // The largest step counts, because a view may make few rows of many.
       let rows = 0;
       const onRow: Statement['onRow'] = ([line]) => {
         rows = Math.max(rows, Number(/ rows=(\d+) width=\d+\)$/.exec(line ?? '')?.[1] ?? 0));
-        estimates.set(keyFor(whose), { rows, expiresAt });
+        estimates.set(keyFor(tenant), { rows, expiresAt });
       };
-      questions.push({ text: `explain select from ${written}${condition}`, onRow });
+      probes.push({ text: `explain select from ${written}${condition}`, onRow });
       return undefined;
     };
   }

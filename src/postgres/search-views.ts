@@ -14,7 +14,7 @@ import type { Statement } from './statement.ts';
 
 /** The schema of a database's search views. */
 export const SEARCH_SCHEMA = 'leasehold_search';
-/** The policy that marks a table which should have a search view. It lets only the owner in. */
+/** The policy that marks a table which should have a search view. It allows nothing. */
 export const SEARCH_POLICY = 'leasehold_search';
 
 export interface SearchView {
@@ -66,7 +66,10 @@ export class SearchViews {
     return rerouted ? rerouted + text.slice(copiedTo) : undefined;
   }
 
-  /** Remembers a statement that will always fail on the views, so that it is not tried again. */
+  /**
+   * Called for a statement that has failed on the views and succeeded on the tables. If it always
+   * will, it is not tried on the views again.
+   */
   noteFailure({ text, label }: Statement, error: Error): void {
     const code = sqlStateOf(error) ?? '';
     // A migration may have dropped the view for a moment.

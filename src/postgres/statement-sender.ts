@@ -150,7 +150,7 @@ export class StatementSender {
     // write twice.
     let lostError: Error | undefined;
     let prepare = true;
-    let triesSearchViews = true;
+    let searchViewError: Error | undefined;
     let planWasStale = false;
     let moveDeadline: number | undefined;
     let retries = 0;
@@ -165,8 +165,8 @@ export class StatementSender {
           !bound.checksServer && !bound.readOnly && !begin?.text.endsWith('read only');
       }
       const { head, tail } = this.#surround(bound, begin, step, !!lostError);
-      const views = triesSearchViews ? bound.placement.searchViews : undefined;
-      const rerouted = views?.reroute(statement);
+      const { searchViews } = bound.placement;
+      const rerouted = searchViewError ? undefined : searchViews?.reroute(statement);
       let outcome: BatchOutcome;
       try {
         const sending = prepare ? 'repeatable' : 'unnamed';
@@ -178,6 +178,7 @@ export class StatementSender {
       const { error } = outcome;
       if (!error) {
         connection.wasWritable ||= bound.checksServer;
+        if (searchViewError) searchViews?.noteFailure(statement, searchViewError);
         // A new suffix changes the texts, so every connection and pooler prepares them again.
         if (planWasStale) bound.placement.statementSuffix = statementSuffixFor(randomUUID());
         if (keep) keep(bound);
@@ -201,8 +202,7 @@ export class StatementSender {
       const wrongType = !!outcome.guardFailure || (!!statement.prepare && WRONG_TYPE.test(code));
       const stale: boolean = prepare && (isStalePlan(error) || wrongType);
       if (rerouted && !stale && !bindingFailed && !connection.lost && mayBlameSearchView(error)) {
-        views?.noteFailure(statement, error);
-        triesSearchViews = false;
+        searchViewError = error;
         await this.rollBackAndRelease(bound);
         continue;
       }
@@ -308,8 +308,9 @@ export class StatementSender {
     const { error, completed } = outcome;
     if (!error || completed !== head.length) return outcome;
     if (bound.loan.connection.lost || !mayBlameSearchView(error)) return outcome;
-    views?.noteFailure(statement, error);
-    return this.#send(bound, UNDO_SEARCH, statement, after, 'once');
+    const onTables = await this.#send(bound, UNDO_SEARCH, statement, after, 'once');
+    if (!onTables.error) views?.noteFailure(statement, error);
+    return onTables;
   }
 
   /** The statements that are sent before and after the first statement on a borrowed connection. */
@@ -448,6 +449,7 @@ export class StatementSender {
       const timeoutMs = bound.timeoutMs * main.length;
       const outcome = await connection.run(statements, ahead.length, timeoutMs, mayRepeat);
       const inPlanning = outcome.completed >= head.length && outcome.completed < ahead.length;
+      // As when a type guard is refused, the statement is then sent again, unprepared and alone.
       if (inPlanning && isRefusedEstimate(outcome.error)) outcome.guardFailure = 'unusable';
       if (parts) outcome.result = { rows: [], command: '', rowCount: 0 };
       if (asksIfWritten && (outcome.nextTag === 'SELECT 1' || connection.lost))

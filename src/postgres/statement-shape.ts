@@ -79,10 +79,10 @@ function readShape(sql: string): StatementShape {
     fixedColumns: sources.length === 1 ? fixedColumns(conditions) : [],
     needsTables: tokens.some((token, at) => {
       const name = nameOf(token) ?? '';
-      // In `with recursive`, a common table can be used before it is defined.
+      // A common table of a source's name is in force in some parts of a statement and not in others.
       const mayDefineCommonTable =
-        [',', 'recursive'].includes(tokens[at - 1]?.text ?? '') &&
-        sources.some((source) => source.name === name && source.start < token.start) &&
+        [',', 'with', 'recursive'].includes(tokens[at - 1]?.text ?? '') &&
+        sources.some((source) => source.name === name) &&
         (tokens[at + 1]?.text === '(' ||
           (tokens[at + 1]?.text === 'as' && opensQuery(tokens[at + 2])));
       return NEEDS_TABLE.has(name) || mayDefineCommonTable;

@@ -36,7 +36,7 @@ export interface Placement {
   location: string | null;
   /** A copy of the migration history that the placement itself keeps. */
   migrations: History;
-  /** Whether it has search views. Null or missing while they still have to be made. */
+  /** True if it may have search views, and false if it needs none. Unset until they are made. */
   views?: boolean | null;
 }
 

@@ -36,12 +36,13 @@ export async function alterWithShortLock(
   client: OwnerSession,
   tables: readonly string[],
   sql: string,
+  waitLimitMs = WAIT_LIMIT_MS,
 ): Promise<void> {
-  const deadline = performance.now() + WAIT_LIMIT_MS;
+  const deadline = performance.now() + waitLimitMs;
   const { inTransaction } = client;
   const { rows } = await client.query<{ lock_timeout: string }>('show lock_timeout');
   if (inTransaction) await client.query('savepoint leasehold_alter');
-  await retry({ forMs: WAIT_LIMIT_MS, when: isLockTimeout }, () => {
+  await retry({ forMs: waitLimitMs, when: isLockTimeout }, () => {
     const leftMs = Math.max(1, Math.round(deadline - performance.now()));
     return client.query(`
       ${inTransaction ? 'rollback to leasehold_alter;' : ''}

@@ -45,6 +45,8 @@ const TABLE = `create table "Posts" (tenant_id uuid, id uuid, title text not nul
 await t.test('a draft allows search only for an index that needs it', async (t) => {
   const withIndexes = (...indexes) => migrated({ name: 'm', entities: [Post(indexes)] }, TABLE);
   t.notMatch(await draft(withIndexes({ properties: ['title', 'at'] })), /allow_search|btree_gin/);
+  const expression = 'create index concurrently lowered on "Posts" (lower(title))';
+  t.match(await draft(withIndexes({ name: 'lowered', expression })), 'allow_search');
   t.match(
     await draft(withIndexes({ properties: ['tags'], type: 'gin' })),
     `allow_search('"Posts"')`,

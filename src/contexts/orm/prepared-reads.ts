@@ -82,7 +82,10 @@ function numbersAreValues(tokens: readonly Code[]): boolean {
   const isInList: boolean[] = [];
   return tokens.every(({ kind, text }, at) => {
     const previous = tokens[at - 1]?.text ?? '';
-    if (text === '(') isInList.push(previous === 'in' && tokens[at + 1]?.text !== 'select');
+    // What follows `in (` is a list of values, unless a query shows by a bracket or a keyword.
+    const isKeyword = kind === 'word' && previous !== ':' && previous !== '.';
+    if (isInList.length > 0 && (text === '(' || isKeyword)) isInList[isInList.length - 1] = false;
+    if (text === '(') isInList.push(previous === 'in');
     if (text === ')') isInList.pop();
     const isNumber = kind === 'parameter' && tokens[at + 3]?.text === 'pg_catalog';
     if (!isNumber) return true;

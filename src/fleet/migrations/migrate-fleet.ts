@@ -6,7 +6,7 @@ import { inParallel } from '../../scheduling/in-parallel.ts';
 import { performance, sleep } from '../../timers.ts';
 import type { FleetServices } from '../services.ts';
 import { closeReplaced } from '../tenants/recovery/close-replaced.ts';
-import { catchUpSearchViews } from './follow-upgrade.ts';
+import { catchUpSearchViews } from './catch-up-search-views.ts';
 import { migrateUnit } from './migrate-unit.ts';
 import type { MigrationOptions } from './migration-options.ts';
 import { planMigration, type MigrationUnit } from './plan-migration.ts';

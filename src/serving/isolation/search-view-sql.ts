@@ -23,7 +23,8 @@ export const searchViewQuery = (table: string, signature: string): string => `
     and tenant_id = ${CURRENT_TENANT}`;
 
 const NAME = '(?:\\w+|"[^"]*")+';
-const COLUMN = `(?:t\\.)?${NAME}`;
+/** It has an alias if the table's column was renamed. */
+const COLUMN = `(?:t\\.)?${NAME}(?: AS ${NAME})?`;
 const literally = (text: string): string => text.replace(/[()[\].]/g, '\\$&');
 
 /** That query as PostgreSQL prints it, on one line. Before version 16 each column has its `t.`. */
@@ -42,13 +43,16 @@ export const isIntactSearchView = (view: string): string => `
   case when ${view}.relnamespace = to_regnamespace('${SEARCH_SCHEMA}') and 'check_option=cascaded' = any (${view}.reloptions)
     then regexp_replace(pg_get_viewdef(${view}.oid), '\\s+', ' ', 'g') ~ $re$${PRINTED_QUERY}$re$ else false end`;
 
+/** The pattern of a search view's name: a part of its table's name, and a digest. */
+export const VIEW_NAME = 't_\\w*_[0-9a-f]{16}';
+
 /** Selects the rows of `pg_class` for the search views of the table with that OID. */
 export const searchViewsOf = (table: string): string => `
   select v.* from (
     select distinct (select ev_class from pg_rewrite where oid = objid) as reader from pg_depend
     where refclassid = 'pg_class'::regclass and refobjid = ${table} and classid = 'pg_rewrite'::regclass
   ) d, lateral (select * from pg_class where oid = reader offset 0) v
-  where v.relnamespace = to_regnamespace('${SEARCH_SCHEMA}')`;
+  where v.relnamespace = to_regnamespace('${SEARCH_SCHEMA}') and v.relname ~ '^${VIEW_NAME}$'`;
 
 /** Whether the table with that OID should have a search view. */
 export const allowsSearch = (table: string): string =>

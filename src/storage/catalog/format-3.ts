@@ -1,6 +1,7 @@
 /** What search views need. See `postgres/search-views.ts`. */
 export const CATALOG_FORMAT_3 = `
-  -- For migrations. It only marks the table: the view is made once the migration is committed.
+  -- For migrations. It only marks the table, with a policy that allows nothing: the view
+  -- is made once the migration is committed.
   create procedure leasehold_catalog.allow_search(target regclass, allowed boolean default true)
   language plpgsql set search_path = pg_catalog, pg_temp as $$
   declare
@@ -10,7 +11,7 @@ export const CATALOG_FORMAT_3 = `
       where attrelid = target and attname = 'tenant_id' and relkind in ('r', 'p')) then
       raise 'allow_search is for tables with a tenant_id column, and % is none', target;
     elsif allowed and not marked then
-      execute format('create policy leasehold_search on %s to %s using (true)',
+      execute format('create policy leasehold_search on %s to %s using (false)',
         target, (select relowner::regrole from pg_class where oid = target));
     elsif marked and not allowed then
       execute format('drop policy leasehold_search on %1$s; alter table %1$s force row level security', target);
@@ -29,12 +30,14 @@ export const CATALOG_FORMAT_3 = `
   end $$;
 
   -- Fails if the table has changed since its search view was made, or is not the one that its name
-  -- means in this transaction. It is called immutable so that it runs once, when a statement is
+  -- means in this transaction, or if operators cost nothing, which would undo the order of the
+  -- view's conditions. It is called immutable so that it runs once, when a statement is
   -- planned. PostgreSQL plans again after any change to the table or to the search path.
   create function leasehold_catalog.assert_signature(target regclass, expected text) returns boolean
   language plpgsql immutable parallel safe as $$
   begin
     if pg_catalog.pg_table_is_visible(target)
+      and pg_catalog.current_setting('cpu_operator_cost') operator(pg_catalog.<>) '0'
       and leasehold_catalog.signature(target, current_user) operator(pg_catalog.=) expected then
       return true;
     end if;

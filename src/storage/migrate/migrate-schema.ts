@@ -50,7 +50,9 @@ export const nameOfStep = ({ module, migration }: MigrationStep): string =>
 
 /**
  * Runs the migrations that a schema lacks, protects its tables, and updates its search views.
- * It returns what `migrateBesideViews` says of those. The migrations run in one transaction, unless a migration sets `transaction: false`. Both the fleet and
+ * Returns whether it has any, or null if they could not be updated.
+ *
+ * The migrations run in one transaction, unless one sets `transaction: false`. Both the fleet and
  * `migration check` migrate through this function, so that they cannot disagree.
  */
 export async function migrateSchema(
@@ -111,7 +113,7 @@ export async function migrateSchema(
       throw error;
     }
   };
-  const target = { schema, login, scope: options.searchViews ?? 'none' };
+  const target = { schema, login, scope: options.searchViews ?? 'none', lockTimeoutMs };
   const besideViews = (
     steps: MigrationStep[],
     work: () => Promise<void>,

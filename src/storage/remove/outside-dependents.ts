@@ -1,8 +1,8 @@
 import { LeaseholdError } from '../../errors.ts';
 import type { OwnerSession } from '../../postgres/owner-session.ts';
 import { objectsIn } from '../../postgres/search-path.ts';
-import { SEARCH_SCHEMA } from '../../postgres/search-views.ts';
 import type { Placement } from '../../registry/records.ts';
+import { searchViewsOf } from '../../serving/isolation/search-view-sql.ts';
 import { findAttachedRows } from './attached-rows.ts';
 import { formatList } from '../../format-list.ts';
 import { isAsMigrated } from '../catalog/migrated-shape.ts';
@@ -15,6 +15,8 @@ const DEPENDENTS = `
   with recursive place as (select oid from pg_namespace where nspname = $1::text),
   inside (classid, objid) as (
     select classid, objid from pg_depend where refclassid = 'pg_namespace'::regclass and refobjid = (table place)
+    union select t.classid, v.oid from (${objectsIn('$1::text')}) t, lateral (${searchViewsOf('t.objid')}) v
+      where t.classid = 'pg_class'::regclass
     union select d.classid, d.objid from inside i, lateral (
       select * from pg_depend where (refclassid, refobjid) = (i.classid, i.objid) offset 0) d
     where (d.deptype <> 'n' or d.classid = 'pg_cast'::regclass) and not exists (
@@ -29,7 +31,7 @@ const DEPENDENTS = `
     pg_identify_object(case when view is null then d.classid else 'pg_class'::regclass end, coalesce(view, d.objid), d.objsubid) o
   where (d.classid, d.objid) not in (table inside)
     -- An object that is dropped while this runs has no identity.
-    and o.identity is not null and o.schema is distinct from '${SEARCH_SCHEMA}'
+    and o.identity is not null
   order by 1`;
 
 const OTHER_PLACEMENTS = `

@@ -1,20 +1,19 @@
 import pg from 'pg';
 import { formatList } from '../../format-list.ts';
+import { quoteIfNeeded } from '../../postgres/quote-if-needed.ts';
 import type { SearchedTable } from './searched-tables.ts';
 
 /** The statement for a migration that gives a table its search view in every mode. */
 export const allowSearchSql = ({ name }: Pick<SearchedTable, 'name'>): string =>
   `call leasehold_catalog.allow_search(${pg.escapeLiteral(quoteIfNeeded(name))})`;
 
-export const quoteIfNeeded = (name: string): string =>
-  /^[a-z_][a-z0-9_]*$/.test(name) ? name : pg.escapeIdentifier(name);
-
 export const nameIndexes = ({ name, blockedIndexes }: SearchedTable): string =>
   `the ${blockedIndexes.length === 1 ? 'index' : 'indexes'} ${formatList(blockedIndexes)} on ${name}`;
 
-/** Says why the migrations leave a table's indexes unusable in shared tables, if they do. */
+/** Says why the migrations leave a table's indexes unusable, if they do. */
 export function describeUnusableIndexes(
   table: SearchedTable,
+  isShared: boolean,
 ): { problem: string; remedy: string } | undefined {
   if (table.blockedIndexes.length === 0) return undefined;
   if (table.restricted) {
@@ -22,6 +21,14 @@ export function describeUnusableIndexes(
       problem: `Requests cannot search with ${nameIndexes(table)}, because the table has a policy of your own.`,
       remedy:
         'Under a policy PostgreSQL uses an index only for plain comparisons, so index a generated column and compare that. See docs/indexes.md.',
+    };
+  }
+  if (!isShared) return undefined;
+  if (table.cascadeTriggers.length > 0) {
+    return {
+      problem: `Requests of shared tenants cannot search with ${nameIndexes(table)}. With a search view, a foreign key's cascade could show other tenants' rows to the trigger ${formatList(table.cascadeTriggers)}.`,
+      remedy:
+        "Limit the statements of the trigger's functions to the row's tenant_id. See docs/indexes.md.",
     };
   }
   if (table.allowed) return undefined;

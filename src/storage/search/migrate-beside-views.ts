@@ -2,19 +2,27 @@ import type pg from 'pg';
 import { messageOf } from '../../errors.ts';
 import type { Migration } from '../../modules/define-module.ts';
 import type { OwnerSession } from '../../postgres/owner-session.ts';
-import { SEARCH_SCHEMA } from '../../postgres/search-views.ts';
+import { VIEW_NAME } from '../../serving/isolation/search-view-sql.ts';
 import {
   dropSearchViews,
   updateSearchViews,
   type SearchViewTarget,
 } from './update-search-views.ts';
 
-/** SQL that a view on the table may stand in the way of: it drops or retypes a column, say. */
-const NEEDS_NO_VIEW =
-  /\bdrop\s+(?!index|policy|trigger|constraint|default|not\s)|\balter\s+table\b[^;]*\btype\b/i;
+/**
+ * Matches SQL that a view would stand in the way of, and captures the table: it is dropped, or one
+ * of its columns is dropped or changes type. The text may be that of a function, so no lexer fits.
+ */
+const CHANGES_TABLE = new RegExp(
+  [
+    String.raw`\bdrop\s+table\s+(?:if\s+exists\s+)?([^;]+)`,
+    String.raw`\balter\s+table\s+(?:if\s+exists\s+)?(?:only\s+)?("[^"]+"|\S+)\s[^;]*?` +
+      String.raw`\b(?:drop\s+(?!constraint|default|not\s)|alter\s+(?:column\s+)?\S+\s+(?:set\s+data\s+)?type\b)`,
+  ].join('|'),
+  'gi',
+);
 
-/** Matches the name of a search view, with or without its schema. */
-const NAMES_A_VIEW = new RegExp(`\\b${SEARCH_SCHEMA}\\b|\\bt_\\w*_[0-9a-f]{16}\\b`);
+const NAMES_A_VIEW = new RegExp(`\\b${VIEW_NAME}\\b`);
 
 /**
  * Runs migrations, which must not notice search views, and then brings the views up to date.
@@ -24,7 +32,8 @@ const NAMES_A_VIEW = new RegExp(`\\b${SEARCH_SCHEMA}\\b|\\bt_\\w*_[0-9a-f]{16}\\
  * `migrate` is called once more without any views.
  *
  * Returns whether the placement has search views, or null if they could not be updated. That is no
- * error, because the migrations are committed and requests work without the views.
+ * error, because the migrations are committed and requests work without the views. An instance
+ * then tries again, and logs the cause if it fails too.
  */
 export async function migrateBesideViews(
   client: OwnerSession,
@@ -33,14 +42,15 @@ export async function migrateBesideViews(
   migrate: () => Promise<void>,
 ): Promise<boolean | null> {
   const update = (): Promise<boolean | null> => updateSearchViews(client, target).catch(() => null);
-  const texts = migrations.map(({ up }) => String(up)).filter((text) => NEEDS_NO_VIEW.test(text));
-  const words = new Set(texts.flatMap((text) => text.toLowerCase().split(/\W+/)));
+  const changed = migrations
+    .flatMap(({ up }) => [...String(up).matchAll(CHANGES_TABLE)])
+    .flatMap(([, dropped, altered]) => (dropped ?? altered ?? '').toLowerCase().split(/[\s,"'`]+/));
   try {
-    if (texts.length > 0)
-      await dropSearchViews(client, target.schema, (table) => words.has(table.toLowerCase()));
+    if (changed.length > 0)
+      await dropSearchViews(client, target, (table) => changed.includes(table.toLowerCase()));
     await migrate().catch(async (error: unknown) => {
       if (!isCausedByView(error)) throw error;
-      await dropSearchViews(client, target.schema, () => true);
+      await dropSearchViews(client, target, () => true);
       await migrate();
     });
   } catch (error) {

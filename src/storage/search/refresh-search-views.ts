@@ -1,6 +1,7 @@
 import type { Placement } from '../../registry/records.ts';
 import type { Registry } from '../../registry/registry.ts';
 import { maintainPlacement } from '../maintain-placement.ts';
+import { DEFAULT_LOCK_TIMEOUT_MS } from '../migrate/lock-timeout.ts';
 import { acquireMigrationLock } from '../migrate/migration-lock.ts';
 import type { StorageServices } from '../services.ts';
 import { updateSearchViews, type SearchViewScope } from './update-search-views.ts';
@@ -17,8 +18,8 @@ export async function searchViewScope(
 }
 
 /**
- * What to record as a placement's `views` after an update. If that has failed, `hasViews` is null,
- * and the result makes the instances try again.
+ * What to record as a placement's `views`. `hasViews` is null if the update has failed. The views
+ * then count as still to be made, or as still there if they were to be removed.
  */
 export function viewsAfter(scope: SearchViewScope, hasViews: boolean | null): boolean | null {
   if (scope !== 'none') return hasViews;
@@ -41,7 +42,12 @@ export async function refreshSearchViews(
     ]);
     if (!rowCount) return false;
     await maintainPlacement(client, schema, login, []);
-    return updateSearchViews(client, { schema, login, scope });
+    return updateSearchViews(client, {
+      schema,
+      login,
+      scope,
+      lockTimeoutMs: DEFAULT_LOCK_TIMEOUT_MS,
+    });
   });
   await registry.placements.update(placement.id, { views: viewsAfter(scope, !!hasViews) });
 }

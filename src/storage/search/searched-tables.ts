@@ -1,6 +1,7 @@
 import type { Query } from '../../postgres/query.ts';
 import { objectsIn } from '../../postgres/search-path.ts';
 import { allowsSearch, searchViewsOf } from '../../serving/isolation/search-view-sql.ts';
+import { readCascadeTriggers } from './cascade-triggers.ts';
 
 /** A tenant table that has a search view, should have one, or has an index that needs one. */
 export interface SearchedTable {
@@ -8,13 +9,15 @@ export interface SearchedTable {
   name: string;
   /** Its name as SQL, with the schema. */
   sql: string;
-  /** The indexes that no condition can use under row-level security, or not as they are meant. */
+  /** The indexes that row-level security keeps from serving the searches that they are made for. */
   blockedIndexes: string[];
   /** Whether `allow_search` has been called for it. */
   allowed: boolean;
   forced: boolean;
   /** Whether it has a restrictive policy, which a search view would bypass. */
   restricted: boolean;
+  /** The triggers that could see all of its rows, if its policy were not forced. */
+  cascadeTriggers: string[];
   /** The names of its search views as SQL. More than one is left over from a change by hand. */
   views: string[];
 }
@@ -49,5 +52,13 @@ const SEARCHED_TABLES = `
     offset 0) tables
   where allowed or views <> '{}' or "blockedIndexes" <> '{}' order by oid`;
 
-export const readSearchedTables = (query: Query, schema: string): Promise<SearchedTable[]> =>
-  query<SearchedTable>(SEARCHED_TABLES, [schema]);
+export async function readSearchedTables(query: Query, schema: string): Promise<SearchedTable[]> {
+  const tables = await query<Omit<SearchedTable, 'cascadeTriggers'>>(SEARCHED_TABLES, [schema]);
+  const triggers = tables.length > 0 ? await readCascadeTriggers(query, schema) : [];
+  return tables.map((table) => ({
+    ...table,
+    cascadeTriggers: triggers
+      .filter(({ reaches }) => reaches.includes(table.name))
+      .map(({ name }) => name),
+  }));
+}

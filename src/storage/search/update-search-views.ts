@@ -1,5 +1,6 @@
 import { hash } from 'node:crypto';
 import pg from 'pg';
+import { messageOf } from '../../errors.ts';
 import { inTransaction } from '../../postgres/in-transaction.ts';
 import type { OwnerSession } from '../../postgres/owner-session.ts';
 import { queryOn, type Query } from '../../postgres/query.ts';
@@ -10,8 +11,8 @@ import { lockCatalog } from '../catalog/upgrade-catalog.ts';
 import { readSearchedTables, type SearchedTable } from './searched-tables.ts';
 
 /**
- * Which tables get a search view: those for which a migration has called `allow_search`, also all
- * others that need one, or none.
+ * Which tables get a search view. `allowed` is for shared tables: those for which a migration has
+ * called `allow_search`. `needed` is for one tenant's tables, and adds all others that need a view.
  */
 export type SearchViewScope = 'allowed' | 'needed' | 'none';
 
@@ -20,6 +21,8 @@ export interface SearchViewTarget {
   /** The role of requests. */
   login: string;
   scope: SearchViewScope;
+  /** How long to go on trying for the locks of one table and its view. */
+  lockTimeoutMs: number;
 }
 
 interface ViewState {
@@ -49,10 +52,11 @@ const viewNameFor = ({ name, sql }: SearchedTable): string =>
 const dropViews = ({ views }: SearchedTable): string[] =>
   views.map((view) => `drop view if exists ${view}`);
 
-const wantsSearchView = (table: SearchedTable, scope: SearchViewScope): boolean =>
-  scope !== 'none' &&
-  !table.restricted &&
-  (table.allowed || (scope === 'needed' && table.blockedIndexes.length > 0));
+function wantsSearchView(table: SearchedTable, scope: SearchViewScope): boolean {
+  if (scope === 'none' || table.restricted) return false;
+  if (scope === 'allowed') return table.allowed && table.cascadeTriggers.length === 0;
+  return table.allowed || table.blockedIndexes.length > 0;
+}
 
 /** Whether the table has its search view, as `updateSearchViews` would make it now. */
 export async function hasCurrentSearchView(
@@ -71,7 +75,7 @@ export async function hasCurrentSearchView(
  */
 export async function updateSearchViews(
   client: OwnerSession,
-  { schema, login, scope }: SearchViewTarget,
+  { schema, login, scope, lockTimeoutMs }: SearchViewTarget,
 ): Promise<boolean> {
   const query = queryOn(client);
   let hasViews = false;
@@ -86,7 +90,7 @@ export async function updateSearchViews(
     } else if (table.allowed && !table.forced) {
       steps.push(`alter table ${table.sql} force row level security`);
     }
-    if (steps.length > 0) await alterWithShortLock(client, [table.sql], steps.join(';'));
+    if (steps.length > 0) await alter(client, table, steps, lockTimeoutMs);
   }
   return hasViews;
 }
@@ -94,13 +98,26 @@ export async function updateSearchViews(
 /** Drops the views of the tables that are `chosen`. Their searches are slow until the next update. */
 export async function dropSearchViews(
   client: OwnerSession,
-  schema: string,
+  { schema, lockTimeoutMs }: SearchViewTarget,
   chosen: (table: string) => boolean,
 ): Promise<void> {
   for (const table of await readSearchedTables(queryOn(client), schema)) {
     if (table.views.length > 0 && chosen(table.name))
-      await alterWithShortLock(client, [table.sql], dropViews(table).join(';'));
+      await alter(client, table, dropViews(table), lockTimeoutMs);
   }
+}
+
+async function alter(
+  client: OwnerSession,
+  { sql }: SearchedTable,
+  steps: string[],
+  lockTimeoutMs: number,
+): Promise<void> {
+  await alterWithShortLock(client, [sql], steps.join(';'), lockTimeoutMs).catch(
+    (cause: unknown) => {
+      throw new Error(`Could not change the search view of ${sql}: ${messageOf(cause)}`, { cause });
+    },
+  );
 }
 
 async function openSchema(client: OwnerSession, login: string): Promise<void> {

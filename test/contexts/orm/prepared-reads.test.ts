@@ -126,9 +126,22 @@ await t.test('a number means the same as a parameter as it does in the text', (t
       `select a, b from ${pairs} order by (?)`,
       `select a + ? as sum from ${pairs} group by a + ? order by 1`,
       `select a from ${pairs} order by a limit ?`,
+      `select a from ${pairs} where a in ((select 1 union select 2) order by ? desc limit 1)`,
     ];
     const outcome = (read) => read.catch(({ code }) => code);
-    for (const number of [2, -2, 0, 1.5, 1e-7, 2 ** 31 - 1, 2 ** 31, -(2 ** 31), 2 ** 53, 1e21]) {
+    for (const number of [
+      1,
+      2,
+      -2,
+      0,
+      1.5,
+      1e-7,
+      2 ** 31 - 1,
+      2 ** 31,
+      -(2 ** 31),
+      2 ** 53,
+      1e21,
+    ]) {
       const prepared = [];
       const inlined = [];
       for (const read of reads) {

@@ -132,6 +132,35 @@ await t.test('a statement that a view would change runs on the table', async (t)
   t.same({ ...loaded }, { id: 1, email: 'Ann@example.com', secret: '1', rank: 7 });
 });
 
+await t.test('a common table after insert into keeps its meaning', async (t) => {
+  const insert = `insert into others (id) with contacts as (select * from contacts where secret = 'none')
+    select id + 10 from contacts where email <> '' returning id`;
+  t.same(await run('database', insert), []);
+});
+
+await t.test("one tenant's bad search text does not cost the others their index", async (t) => {
+  const search = (id, words) =>
+    run(
+      id,
+      `explain select from contacts where lower(email) = 'x' and secret @@ to_tsquery('simple', ?)`,
+      [words],
+    );
+  await t.rejects(search('rival', 'two words'), { code: '42601' });
+  t.match(JSON.stringify(await search('shared', 'word')), 'InitPlan');
+});
+
+await t.test(
+  'no view is used if operators cost nothing, which would reorder its conditions',
+  async (t) => {
+    const [{ seen }] = await scanning(async (em) => {
+      await em.execute('set local cpu_operator_cost = 0');
+      await em.execute(`update contacts set rank = rank where spy(secret) and email <> ''`);
+      return em.execute(`select current_setting('app.seen') as seen`);
+    });
+    t.equal(seen, '1;');
+  },
+);
+
 await t.test('a search finds its view however the table is written', async (t) => {
   for (const source of [
     'contacts',
@@ -159,6 +188,10 @@ await t.test('a change by hand to the table takes effect at once', async (t) => 
   await run('changed', all);
   await byHand(app, 'changed', 'alter table contacts add note text');
   t.hasProp((await run('changed', all))[0], 'note', 'a new column');
+
+  await byHand(app, 'changed', 'alter table contacts rename secret to known');
+  const other = await startContacts(t, [ALLOW, SPIES], { like: app });
+  t.hasProp((await other.run('changed', all))[0], 'known', 'a new name');
 
   await app.add('narrowed', 'schema');
   t.equal((await run('narrowed', SEARCH)).length, 1);

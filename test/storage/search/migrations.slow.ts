@@ -55,7 +55,7 @@ let runs = 0;
 const CHANGES = {
   'adds a column': 'alter table contacts add note text',
   'drops a column': 'alter table contacts drop rank',
-  'changes a type': 'alter table contacts alter secret type varchar(20)',
+  'changes a type': 'alter table contacts alter secret type varchar',
   'renames a column': 'alter table contacts rename secret to known',
   'swaps two tables': `
     alter table contacts rename to former;
@@ -166,6 +166,84 @@ await t.test('an archive brings the view along, and a purge removes it', async (
   t.equal((await views()).length, 1);
   await app.admin('DELETE', '/admin/tenants/copy?purge=true');
   await t.resolves(eventually(async () => (await views()).length === 0));
+});
+
+await t.test('a migration that only reads the table leaves its view alone', async (t) => {
+  const app = await upgrade(
+    t,
+    [ALLOW],
+    ['create temp table copy as table contacts; drop table copy'],
+  );
+  const reader = await connectTo(t, app.db.url);
+  for (const view of await app.views('shared'))
+    await reader.query(`begin; lock ${view} in access share mode`);
+  t.match(await migrate(app), { status: 'succeeded' });
+  const dropping = await startContacts(t, [ALLOW, 'select', 'alter table contacts drop rank'], {
+    like: app,
+  });
+  t.match(await migrate(dropping, { lockTimeoutMs: 100 }), {
+    error: { message: /Could not change the search view of \S+contacts: .*lock timeout/ },
+  });
+});
+
+await t.test('a purge is refused while a view of somebody else reads a search view', async (t) => {
+  const app = await startContacts(t);
+  await app.add('acme', 'schema');
+  await byHand(
+    app,
+    'acme',
+    `create schema reports; create view reports.mine as table ${await app.views('acme')}`,
+  );
+  t.match(await app.admin('DELETE', '/admin/tenants/acme?purge=true'), {
+    status: 409,
+    body: { detail: 'view reports.mine' },
+  });
+});
+
+const cascading = (timing, condition) => `
+  create table lists (tenant_id uuid, id int, primary key (tenant_id, id));
+  create table members (tenant_id uuid, list int, contact int,
+    foreign key (tenant_id, list) references lists on delete cascade);
+  create function demote(member members) returns void language plpgsql as $$ begin
+    update contacts set rank = rank - 1 where ${condition}; end $$;
+  create function on_leave() returns trigger language plpgsql as $$ begin perform demote(old); return old; end $$;
+  create trigger leaving ${timing} delete on members for each row execute function on_leave()`;
+
+for (const [condition, careful] of [
+  ['id = member.contact', false],
+  ['(tenant_id, id) = (member.tenant_id, member.contact)', true],
+]) {
+  await t.test(`a cascade's trigger with ${condition} keeps to its tenant`, async (t) => {
+    const app = await upgrade(t, [ALLOW], [cascading('after', condition)]);
+    t.match(await migrate(app), { status: 'succeeded' });
+    await app.add('rival');
+    await app.run(
+      'shared',
+      'insert into lists (id) values (1); insert into members (list, contact) values (1, 1)',
+    );
+    await app.run('shared', 'delete from lists');
+    t.same(await sqlIn(app, 'shared', 'select rank from contacts order by 1'), [
+      { rank: 6 },
+      { rank: 7 },
+    ]);
+    t.same(await Promise.all(MODES.map((mode) => app.usesIndex(mode))), [careful, true, true]);
+    t.equal(await isForced(app, 'shared'), !careful);
+    t.same(
+      (await indexNotes(app)).map(({ problem }) => /trigger leaving on members/.test(problem)),
+      careful ? [] : [true],
+    );
+  });
+}
+
+await t.test('doctor names a BEFORE trigger of a cascade, which no policy binds', async (t) => {
+  const app = await upgrade(
+    t,
+    ['drop index contacts_email', cascading('before', 'id = member.contact')],
+    [],
+  );
+  t.match(await indexNotes(app), [
+    { check: 'isolation', problem: /leaving on members.* in contacts/, tenants: ['shared'] },
+  ]);
 });
 
 await t.test('allow_search refuses a table without tenants', async (t) => {

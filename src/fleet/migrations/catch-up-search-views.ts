@@ -17,7 +17,7 @@ type Services = Pick<FleetServices, 'owner' | 'registry' | 'modules' | 'log'>;
 /**
  * Gives their search views to the placements that still lack them, or takes all views away if an
  * instance of release 0.1.0 is running. A placement that fails is logged, and its id is added to
- * `failed`. Those that are there already are skipped.
+ * `failed`. A placement that is in `failed` already is skipped.
  */
 export async function catchUpSearchViews(
   services: Services,
@@ -39,16 +39,17 @@ export async function catchUpSearchViews(
 }
 
 /** Repeats `catchUpSearchViews` on one instance at a time, until the signal aborts. */
-export async function followUpgrade(services: Services, signal: AbortSignal): Promise<void> {
+export async function keepSearchViewsCaughtUp(
+  services: Services,
+  signal: AbortSignal,
+): Promise<void> {
   const { registry } = services;
   const owner = services.owner.until(signal);
   const failed = new Set<string>();
   let retryAt = 0;
   while (!signal.aborted) {
-    if (performance.now() >= retryAt) {
-      failed.clear();
-      retryAt = performance.now() + RETRY_AFTER_FAILURE_MS;
-    }
+    if (performance.now() >= retryAt) failed.clear();
+    const failedBefore = failed.size;
     try {
       const due = await registry.placements.withViews((await registry.hasOldInstances()) || null);
       if (due.some(({ id }) => !failed.has(id)))
@@ -58,6 +59,7 @@ export async function followUpgrade(services: Services, signal: AbortSignal): Pr
     } catch {
       // Ignored: the registry is away or another instance has the lock. The next round tries again.
     }
+    if (failed.size > failedBefore) retryAt = performance.now() + RETRY_AFTER_FAILURE_MS;
     await sleep(POLL_MS, { signal, ref: false }).catch(() => {});
   }
 }

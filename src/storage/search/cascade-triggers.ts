@@ -1,0 +1,88 @@
+import type { Query } from '../../postgres/query.ts';
+import { objectsIn } from '../../postgres/search-path.ts';
+
+/*
+ * PostgreSQL carries out `on delete cascade` and its like as the table's owner, and so runs the
+ * triggers that they fire. In a BEFORE trigger no policy binds the owner then. From version 18 on an
+ * AFTER trigger runs as the owner too, who is bound only by a policy that is forced.
+ */
+
+/** A trigger that a foreign key's action can fire, and that may use tenant tables as the owner. */
+export interface CascadeTrigger {
+  /** For messages: the trigger and its table. */
+  name: string;
+  before: boolean;
+  /** The tenant tables that it may use without a condition on the tenant. */
+  reaches: string[];
+}
+
+interface SchemaObject {
+  name: string;
+  kind: 'table' | 'view' | 'function';
+  source: string | null;
+}
+
+interface Trigger {
+  name: string;
+  table: string;
+  source: string;
+  before: boolean;
+  cascaded: boolean;
+}
+
+const SOURCE = 'coalesce(pg_get_function_sqlbody(f.oid), prosrc)';
+/** The bits of `pg_trigger.tgtype`. */
+const [BEFORE, ON_DELETE, ON_UPDATE] = [2, 8, 16];
+
+/** The triggers on the tables of the schema `$1`, but for PostgreSQL's and Leasehold's. */
+const TRIGGERS = `
+  select format('%I on %I', tgname, relname) as name, relname as table, ${SOURCE} as source,
+    tgtype & ${BEFORE} > 0 as before, exists (
+      select from pg_constraint where conrelid = c.oid and contype = 'f' and (
+        tgtype & ${ON_DELETE} > 0 and confdeltype = 'c'
+        or tgtype & ${ON_UPDATE} > 0 and (confdeltype in ('n', 'd') or confupdtype in ('c', 'n', 'd')))) as cascaded
+  from (${objectsIn('$1::text')}) o, lateral (select oid, relname from pg_class where oid = objid offset 0) c,
+    lateral (select * from pg_trigger where tgrelid = c.oid and not tgisinternal and tgname <> 'leasehold_capture' offset 0) g,
+    lateral (select * from pg_proc where oid = tgfoid offset 0) f
+  where classid = 'pg_class'::regclass order by 1`;
+
+const OBJECTS = `
+  select n.* from (${objectsIn('$1::text')}) o, lateral (
+    select relname::text, case relkind when 'v' then 'view' else 'table' end, null from pg_class c
+    where classid = 'pg_class'::regclass and oid = objid
+      and (relkind = 'v' or exists (select from pg_policy where polrelid = c.oid and polname = 'leasehold_tenant'))
+    union all select proname::text, 'function', ${SOURCE} from pg_proc f
+    where classid = 'pg_proc'::regclass and oid = objid offset 0) n (name, kind, source)
+  where not in_extension order by 1`;
+
+const mentions = (source: string, name: string): boolean =>
+  new RegExp(`(?<!\\w)${name.replace(/\W/g, '\\$&')}(?!\\w)`, 'i').test(source);
+
+/**
+ * PostgreSQL does not record what a function uses, so its text is searched for names. The search
+ * goes on into the functions that it names, and the triggers of the tables that it names. A function
+ * that names `tenant_id` is taken to keep to one tenant by itself.
+ */
+export async function readCascadeTriggers(query: Query, schema: string): Promise<CascadeTrigger[]> {
+  const triggers = await query<Trigger>(TRIGGERS, [schema]);
+  const cascaded = triggers.filter((trigger) => trigger.cascaded);
+  if (cascaded.length === 0) return [];
+  const objects = await query<SchemaObject>(OBJECTS, [schema]);
+  const tables = objects.filter(({ kind }) => kind === 'table').map(({ name }) => name);
+  const reachedFrom = (start: string): string[] => {
+    const reached = new Set<string>();
+    const sources = new Set([start]);
+    for (const source of sources) {
+      const named = objects.filter(({ name }) => mentions(source, name));
+      for (const object of named) if (object.source) sources.add(object.source);
+      for (const next of triggers) if (mentions(source, next.table)) sources.add(next.source);
+      if (mentions(source, 'tenant_id')) continue;
+      const mayUseAny = mentions(source, 'execute') || named.some(({ kind }) => kind === 'view');
+      for (const table of tables) if (mayUseAny || mentions(source, table)) reached.add(table);
+    }
+    return [...reached];
+  };
+  return cascaded
+    .map(({ name, before, source }) => ({ name, before, reaches: reachedFrom(source) }))
+    .filter(({ reaches }) => reaches.length > 0);
+}
