@@ -24,7 +24,7 @@ export async function checkIndexes(
       notes.push({
         problem: `Requests cannot search with ${nameIndexes(table)}, because its search view is missing or out of date.`,
         remedy: (await hasOldInstances())
-          ? 'Stop the instances of release 0.1.0, which would refuse to serve the table. The view is then made within seconds.'
+          ? 'Stop the instances of release 0.1.0, which would refuse to serve the table. The view is then made within half a minute.'
           : 'Run `leasehold migrate --repair`.',
       });
     }

@@ -24,6 +24,11 @@ const PLAN_ANEW: Statement = {
   text: `select pg_catalog.set_config('plan_cache_mode', 'force_custom_plan', true)`,
   prepare: true,
 };
+/** If most tenants have a row with some key, the planner expects many of one large tenant too. */
+const PLAN_ANEW_BY_KEY: Statement = {
+  text: `${PLAN_ANEW.text}, pg_catalog.set_config('enable_seqscan', 'off', true)`,
+  prepare: true,
+};
 
 interface Estimate {
   rows: number;
@@ -63,24 +68,29 @@ export class PlanReuse {
     this.#mayAsk = placement.managed;
   }
 
-  /** What to send before the statement, in its transaction. Nothing if the kept plan will do. */
-  before(statement: Statement, tenantKey: string): Statement[] {
+  /**
+   * What to send before the statement, in its transaction. Nothing if the kept plan will do. On a
+   * search view a bad plan reads other tenants' pages too, so there a small tenant is not safe.
+   */
+  before(statement: Statement, tenantKey: string, usesSearchView: boolean): Statement[] {
     const { sources, fixedColumns } = shapeOf(statement);
     const probes: Statement[] = [];
     let reuses = true;
+    let planAnew = PLAN_ANEW;
     for (const source of sources) {
       const table = statement.tables?.get(source.name ?? '');
       const byKey = table?.keys.some((key) => key.every((name) => fixedColumns.includes(name)));
       if (byKey && !(this.#isShared && table?.perTenant)) continue;
-      if (!this.#mayAsk) return [PLAN_ANEW];
+      if (!this.#mayAsk || (usesSearchView && !byKey)) return [PLAN_ANEW];
       const rowsOf = this.#estimator(source, probes);
       if (byKey) {
         const averageRows = rowsOf('average tenant', ` where tenant_id = ${NO_TENANT}`) ?? 0;
         if (averageRows >= MIN_ROWS_TO_PREFER_KEY) continue;
+        if (statement.plainRead) planAnew = PLAN_ANEW_BY_KEY;
       }
       if ((rowsOf(tenantKey, '') ?? Infinity) >= LARGE_ROWS) reuses = false;
     }
-    return reuses && probes.length === 0 ? [] : [...probes, PLAN_ANEW];
+    return reuses && probes.length === 0 ? [] : [...probes, planAnew];
   }
 
   /**

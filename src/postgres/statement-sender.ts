@@ -431,7 +431,10 @@ export class StatementSender {
       : { ...statement, text };
     const { key } = this.#session.tenantInfo;
     const mayKeepPlan = prepare && sending === 'repeatable';
-    const ahead = mayKeepPlan && plans ? [...head, ...plans.before(statement, key)] : head;
+    const ahead =
+      mayKeepPlan && plans
+        ? [...head, ...plans.before(statement, key, text !== statement.text)]
+        : head;
     const main = parts?.map((part): Statement => ({ text: part })) ?? [single];
     // After a write, reads must stay off the replicas. A statement that looks like a read may still
     // write, so PostgreSQL is asked whether it did. Any other statement counts as a write.

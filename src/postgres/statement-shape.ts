@@ -19,7 +19,7 @@ export interface Source {
  */
 export interface StatementShape {
   readonly sources: readonly Source[];
-  /** All names from the first condition on. */
+  /** The names from the first condition on, or all names if a subquery may rename a column. */
   readonly namesInConditions: ReadonlySet<string>;
   /** If the statement has one source and no `or`: the columns that must equal a value. */
   readonly fixedColumns: readonly string[];
@@ -39,11 +39,8 @@ const AFTER_SOURCE = words(
 );
 /** With any of these, `a = 1` in a condition may not hold for every row that is found. */
 const LOOSENS_CONDITION = words('or not case between union except');
-/**
- * A view has no system columns, so an outer table's would be taken. It ignores `only`, and
- * `set column = default` stores null through it.
- */
-const NEEDS_TABLE = words('ctid tableoid xmin xmax cmin cmax only default');
+/** A view has none of these, so an outer table's would be taken. */
+const SYSTEM_COLUMNS = words('ctid tableoid xmin xmax cmin cmax');
 /** A column that equals a value, with each token as its kind. The value may have a cast. */
 const EQUALITY = /^(name \. )?name = (parameter|string|number)( : : name( \. name)?)?$/;
 
@@ -73,21 +70,32 @@ function readShape(sql: string): StatementShape {
     };
   });
   const conditions = from(tokens, STARTS_CONDITION);
+  const hasSubquery = tokens.some(
+    ({ text }, at) =>
+      at > 0 && (text === 'select' || (text === 'as' && opensQuery(tokens[at + 1]))),
+  );
   return {
     sources,
-    namesInConditions: new Set(conditions.flatMap((token) => nameOf(token) ?? [])),
+    namesInConditions: new Set(
+      (hasSubquery ? tokens : beforeReturning(conditions)).flatMap((token) => nameOf(token) ?? []),
+    ),
     fixedColumns: sources.length === 1 ? fixedColumns(conditions) : [],
-    needsTables: tokens.some((token, at) => {
-      const name = nameOf(token) ?? '';
-      // A common table of a source's name is in force in some parts of a statement and not in others.
-      const mayDefineCommonTable =
-        [',', 'with', 'recursive'].includes(tokens[at - 1]?.text ?? '') &&
-        sources.some((source) => source.name === name) &&
-        (tokens[at + 1]?.text === '(' ||
-          (tokens[at + 1]?.text === 'as' && opensQuery(tokens[at + 2])));
-      return NEEDS_TABLE.has(name) || mayDefineCommonTable;
-    }),
+    needsTables: tokens.some((_, at) => needsTables(tokens, at, sources)),
   };
+}
+
+function needsTables(tokens: readonly Code[], at: number, sources: readonly Source[]): boolean {
+  const [previous = '', text, next] = [at - 1, at, at + 1].map((index) => tokens[index]?.text);
+  // Through a view, `set column = default` stores null, and `from only` reads child tables too.
+  if (text === 'default') return true;
+  if (text === 'only') return previous !== 'row' && previous !== 'rows';
+  const name = nameOf(tokens[at]) ?? '';
+  // A common table of a source's name is in force in some parts of a statement and not in others.
+  const mayDefineCommonTable =
+    [',', 'with', 'recursive'].includes(previous) &&
+    (next === '(' || (next === 'as' && opensQuery(tokens[at + 2]))) &&
+    sources.some((source) => source.name === name);
+  return SYSTEM_COLUMNS.has(name) || mayDefineCommonTable;
 }
 
 const opensQuery = (token: Code | undefined): boolean =>
@@ -97,6 +105,11 @@ const opensQuery = (token: Code | undefined): boolean =>
 function from(tokens: readonly Code[], keywords: ReadonlySet<string>): readonly Code[] {
   const index = tokens.findIndex(({ text }) => keywords.has(text));
   return index < 0 ? [] : tokens.slice(index);
+}
+
+function beforeReturning(tokens: readonly Code[]): readonly Code[] {
+  const index = tokens.findIndex(({ text }) => text === 'returning');
+  return index < 0 ? tokens : tokens.slice(0, index);
 }
 
 /** The query or write itself, without an `explain` or a cursor. Empty for any other statement. */

@@ -19,13 +19,15 @@ import { waitForRegistry } from './wait-for-registry.ts';
 
 /**
  * Finds the listeners of release 0.1.0, by the text of their last statement. A session whose text is
- * hidden, because it has another role or `track_activities` is off, may be one too.
+ * hidden, because it has another role or `track_activities` is off, may be one too. `select 1` is also
+ * how PgBouncer checks a connection, so it does not count while an instance is behind a pooler.
  */
 const OLD_INSTANCES = `
   select from pg_stat_activity
   where datname = current_database() and application_name = 'leasehold-registry'
     and (state = 'disabled' or query = '<insufficient privilege>'
-      or query ~ '^select 1$|^set idle_session_timeout = |^select pg_(try_)?advisory_(un)?lock\\(.* as done$')`;
+      or query = 'select 1' and not exists (select from leasehold.instances where expires_at > now())
+      or query ~ '^set idle_session_timeout = |^select pg_(try_)?advisory_(un)?lock\\(.* as done$')`;
 
 /** Everything that instances share through the registry's database. */
 export class Registry {

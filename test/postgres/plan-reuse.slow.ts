@@ -119,6 +119,20 @@ await t.test(
   },
 );
 
+await t.test(
+  "a large tenant's read by key uses the key, though every tenant has that id",
+  async (t) => {
+    const app = await start(t);
+    await app.register('large');
+    await load(
+      app,
+      'large',
+      `${ONE_ROW_TENANTS.replace('-n', '1')}; ${manyTickets(100_000)}; ${ANALYZE}`,
+    );
+    t.ok((await app.pages('large', READS['a key'])) <= 15);
+  },
+);
+
 const inQueue = (queue) => (em) => em.count(Ticket, { queue });
 
 await t.test('a plan for a common value is not reused for a rare one', async (t) => {

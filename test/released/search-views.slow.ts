@@ -23,7 +23,7 @@ const moduleWith = (later) => `
     },
   };`;
 const ALLOW = `{ name: '002', up: "call leasehold_catalog.allow_search('people')" }`;
-const WAIT_MS = 30_000;
+const WAIT_MS = 60_000;
 
 const [release] = RELEASES;
 

@@ -9,6 +9,8 @@ import type { FleetServices } from '../services.ts';
  */
 
 const POLL_MS = 5000;
+/** How long the last old instance must stay away, since it may only be restarting. */
+const RESTART_MS = 15_000;
 const RETRY_AFTER_FAILURE_MS = 60_000;
 const LOCK = 'search views';
 
@@ -47,11 +49,15 @@ export async function keepSearchViewsCaughtUp(
   const owner = services.owner.until(signal);
   const failed = new Set<string>();
   let retryAt = 0;
+  let oldSeenAt = -Infinity;
   while (!signal.aborted) {
     if (performance.now() >= retryAt) failed.clear();
     const failedBefore = failed.size;
     try {
-      const due = await registry.placements.withViews((await registry.hasOldInstances()) || null);
+      const withheld = await registry.hasOldInstances();
+      if (withheld) oldSeenAt = performance.now();
+      const waits = !withheld && performance.now() < oldSeenAt + RESTART_MS;
+      const due = waits ? [] : await registry.placements.withViews(withheld ? true : null);
       if (due.some(({ id }) => !failed.has(id)))
         await registry.locks.hold(LOCK, 0, () =>
           catchUpSearchViews({ ...services, owner }, failed),

@@ -8,6 +8,18 @@ import { SEARCH_POLICY, SEARCH_SCHEMA } from '../../postgres/search-views.ts';
 export const PRINTED_TENANT = `(NULLIF(current_setting('leasehold.tenant'::text, true), ''::text))::uuid`;
 
 /**
+ * The bound tenant, by an expression that differs from the policy's. If PostgreSQL could tell that
+ * the view's tenant column equals that of a joined table, it would treat the view's condition as
+ * part of that table's policy, and keep the view from its indexes again.
+ */
+const disguisedTenant = (trim: 'ltrim' | 'rtrim'): string =>
+  `(NULLIF(${trim}(current_setting('leasehold.tenant'::text, true)), ''::text))::uuid`;
+
+const TENANT_IN_CONDITION = disguisedTenant('ltrim');
+/** Stands for the tenant column, so that no condition of a statement can join the column itself. */
+const TENANT_IN_RESULT = `${disguisedTenant('rtrim')} AS tenant_id`;
+
+/**
  * The query of a table's search view. Its conditions are these:
  *
  * 1. The table is still as `signature` describes it. This is checked when a statement is planned.
@@ -16,16 +28,25 @@ export const PRINTED_TENANT = `(NULLIF(current_setting('leasehold.tenant'::text,
  *    The `case` makes it expect nearly all rows to pass, so that the tenant is not counted twice.
  * 3. The same, in the form that indexes and statistics can serve.
  */
-export const searchViewQuery = (table: string, signature: string): string => `
-  select * from ${table} t
-  where leasehold_catalog.assert_signature(${pg.escapeLiteral(table)}, '${signature}')
-    and case when tenant_id = any (array[(select ${CURRENT_TENANT} as bound)]) then true end is not null
-    and tenant_id = ${CURRENT_TENANT}`;
+export function searchViewQuery(
+  table: string,
+  columns: readonly string[],
+  signature: string,
+): string {
+  const selected = columns.map((name) =>
+    name === 'tenant_id' ? TENANT_IN_RESULT : pg.escapeIdentifier(name),
+  );
+  return `
+    select ${selected.join(', ')} from ${table} t
+    where leasehold_catalog.assert_signature(${pg.escapeLiteral(table)}, '${signature}')
+      and case when tenant_id = any (array[(select ${CURRENT_TENANT} as bound)]) then true end is not null
+      and tenant_id = ${TENANT_IN_CONDITION}`;
+}
 
+const literally = (text: string): string => text.replace(/[()[\].]/g, '\\$&');
 const NAME = '(?:\\w+|"[^"]*")+';
 /** It has an alias if the table's column was renamed. */
-const COLUMN = `(?:t\\.)?${NAME}(?: AS ${NAME})?`;
-const literally = (text: string): string => text.replace(/[()[\].]/g, '\\$&');
+const COLUMN = `(?:(?:t\\.)?${NAME}(?: AS ${NAME})?|${literally(TENANT_IN_RESULT)})`;
 
 /** That query as PostgreSQL prints it, on one line. Before version 16 each column has its `t.`. */
 const PRINTED_QUERY = [
@@ -33,7 +54,7 @@ const PRINTED_QUERY = [
   `\\(leasehold_catalog\\.assert_signature\\('(?:[^']|'')*'::regclass, '\\w+'::text\\) AND `,
   literally(
     `( CASE WHEN (tenant_id = ANY (ARRAY[( SELECT ${PRINTED_TENANT} AS bound)])) THEN true ` +
-      `ELSE NULL::boolean END IS NOT NULL) AND (tenant_id = ${PRINTED_TENANT}));`,
+      `ELSE NULL::boolean END IS NOT NULL) AND (tenant_id = ${TENANT_IN_CONDITION}));`,
   ).replaceAll('tenant_id', '(?:t\\.)?tenant_id'),
   '$',
 ].join('');

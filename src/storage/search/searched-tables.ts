@@ -11,6 +11,8 @@ export interface SearchedTable {
   sql: string;
   /** The indexes that row-level security keeps from serving the searches that they are made for. */
   blockedIndexes: string[];
+  /** Whether it has a plain index that serves most conditions, but not all that it commonly gets. */
+  hasPartlyBlockedIndex: boolean;
   /** Whether `allow_search` has been called for it. */
   allowed: boolean;
   forced: boolean;
@@ -38,11 +40,25 @@ const IS_BLOCKED = `indexprs is not null or exists (
         and (amoprighttype = opcintype or amname not in ('btree', 'hash', 'brin'))
         and not (select proleakproof from pg_operator p join pg_proc f on f.oid = oprcode where p.oid = amopopr)))`;
 
+/**
+ * Whether the index `x` is on one column beside the tenant's, which is a date or a time without a
+ * zone, and so is compared with `now()`, or is text that serves `like` because it sorts by bytes.
+ */
+const IS_PARTLY_BLOCKED = `not indisunique and (
+  select count(*) = 1 and bool_and(atttypid in ('date'::regtype, 'timestamp'::regtype)
+    or atttypid in ('text'::regtype, 'varchar'::regtype) and attcollation = 'pg_catalog.default'::regcollation
+      and (select datlocprovider = 'b' or datlocprovider = 'c' and datcollate in ('C', 'POSIX')
+        from pg_database where datname = current_database()))
+  from pg_attribute
+  where attrelid = indrelid and attnum = any ((indkey::int2[])[0:indnkeyatts - 1]) and attname <> 'tenant_id')`;
+
 const SEARCHED_TABLES = `
   select * from (
     select t.oid, t.relname as name, format('%I.%I', $1::text, t.relname) as sql,
       array(select (select relname::text from pg_class where oid = indexrelid) from pg_index x
         where indrelid = t.oid and not t.relispartition and (${IS_BLOCKED}) order by 1) as "blockedIndexes",
+      exists (select from pg_index x where indrelid = t.oid and not t.relispartition
+        and ${IS_PARTLY_BLOCKED}) as "hasPartlyBlockedIndex",
       ${allowsSearch('t.oid')} as allowed, relforcerowsecurity as forced,
       exists (select from pg_policy where polrelid = t.oid and not polpermissive offset 0) as restricted,
       array(select format('%s.%I', relnamespace::regnamespace, relname) from (${searchViewsOf('t.oid')}) v) as views
@@ -50,7 +66,7 @@ const SEARCHED_TABLES = `
     where classid = 'pg_class'::regclass
       and exists (select from pg_policy where polrelid = t.oid and polname = 'leasehold_tenant' offset 0)
     offset 0) tables
-  where allowed or views <> '{}' or "blockedIndexes" <> '{}' order by oid`;
+  where allowed or views <> '{}' or "blockedIndexes" <> '{}' or "hasPartlyBlockedIndex" order by oid`;
 
 export async function readSearchedTables(query: Query, schema: string): Promise<SearchedTable[]> {
   const tables = await query<Omit<SearchedTable, 'cascadeTriggers'>>(SEARCHED_TABLES, [schema]);

@@ -27,6 +27,7 @@ export interface SearchViewTarget {
 
 interface ViewState {
   signature: string;
+  columns: string[];
   /** What the login may do to the table's rows, and so to the view's. */
   rights: string[];
   /** Whether the view exists, and needs no change. */
@@ -35,7 +36,8 @@ interface ViewState {
 
 /** For the table `$1`, the login `$2` and the view `$3`. */
 const VIEW_STATE = `
-  select signature, rights, exists (
+  select signature, rights, array(select attname::text from pg_attribute
+    where attrelid = $1::oid and attnum > 0 and not attisdropped order by attnum) as columns, exists (
     select from pg_class v where oid = to_regclass($3) and ${isIntactSearchView('v')}
       and cardinality(reloptions) = 1 and strpos(pg_get_viewdef(oid), signature) > 0
       and has_table_privilege($2, oid, 'select')) as current
@@ -55,7 +57,7 @@ const dropViews = ({ views }: SearchedTable): string[] =>
 function wantsSearchView(table: SearchedTable, scope: SearchViewScope): boolean {
   if (scope === 'none' || table.restricted) return false;
   if (scope === 'allowed') return table.allowed && table.cascadeTriggers.length === 0;
-  return table.allowed || table.blockedIndexes.length > 0;
+  return table.allowed || table.blockedIndexes.length > 0 || table.hasPartlyBlockedIndex;
 }
 
 /** Whether the table has its search view, as `updateSearchViews` would make it now. */
@@ -134,13 +136,13 @@ async function openSchema(client: OwnerSession, login: string): Promise<void> {
 async function createView(query: Query, table: SearchedTable, login: string): Promise<string[]> {
   const view = viewNameFor(table);
   const [state] = await query<ViewState>(VIEW_STATE, [table.oid, login, view]);
-  const { signature, rights } = state as ViewState;
+  const { signature, columns, rights } = state as ViewState;
   return [
     // A table that had this name before may have kept the view.
     `drop view if exists ${view}`,
     `call leasehold_catalog.allow_search(${pg.escapeLiteral(table.sql)})`,
     ...(table.forced ? [`alter table ${table.sql} no force row level security`] : []),
-    `create view ${view} as ${searchViewQuery(table.sql, signature)} with check option`,
+    `create view ${view} as ${searchViewQuery(table.sql, columns, signature)} with check option`,
     ...rights.map((right) => `grant ${right} on ${view} to ${pg.escapeIdentifier(login)}`),
   ];
 }

@@ -51,6 +51,33 @@ await t.test('only shared tables need allow_search, and doctor says so', async (
   t.ok(await isForced(app, 'shared'));
 });
 
+await t.test('a plain index serves like and now() where a tenant has its own tables', async (t) => {
+  const app = await startContacts(t, [
+    `
+    create table words (tenant_id uuid, word text); create index on words (tenant_id, word);
+    create table days (tenant_id uuid, day date); create index on days (tenant_id, day)`,
+  ]);
+  await app.add('acme', 'schema');
+  for (const search of [`words where word like 'x%'`, 'days where day between now() and now()']) {
+    const plan = await app.withTenant('acme', ({ em }) =>
+      em.transactional(async (em) => {
+        await em.execute('set local enable_seqscan = off');
+        return em.execute(`explain select from ${search}`);
+      }),
+    );
+    t.match(JSON.stringify(plan), /Index Cond: [^"]*(word|day) >=/, search);
+  }
+});
+
+await t.test("a pooler's check of a connection is not taken for an old instance", async (t) => {
+  const { db, runtime } = await startContacts(t);
+  const session = await connectTo(t, `${db.url}?application_name=leasehold-registry`);
+  await session.query('select 1');
+  t.ok(await runtime.registry.hasOldInstances());
+  await db.sql(`insert into leasehold.instances values (gen_random_uuid(), 'infinity')`);
+  t.notOk(await runtime.registry.hasOldInstances());
+});
+
 let runs = 0;
 const CHANGES = {
   'adds a column': 'alter table contacts add note text',

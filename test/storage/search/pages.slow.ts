@@ -4,16 +4,7 @@ import { MODES } from '../../support/app.ts';
 import { move } from '../../support/notes.ts';
 import { testDatabase } from '../../support/postgres.ts';
 import { startDrafted } from '../../support/start-drafted.ts';
-import {
-  compiledLookUp,
-  load,
-  LOOK_UPS,
-  manyPeople,
-  pagesRead,
-  people,
-  Person,
-  SETTLE,
-} from './people.ts';
+import { compiledLookUp, load, LOOK_UPS, manyPeople, pagesRead, people, SETTLE } from './people.ts';
 
 // PAGES_ROWS=100000 gives the figures of docs/indexes.md.
 const ROWS = Number(process.env.PAGES_ROWS ?? 20_000);
@@ -47,7 +38,7 @@ await t.test('plain MikroORM', async (t) => {
   const db = await testDatabase(t);
   const orm = await MikroORM.init({
     clientUrl: db.url,
-    entities: [Person],
+    entities: people.entities,
     pool: { min: 1, max: 1 },
   });
   t.teardown(() => orm.close());
@@ -88,6 +79,17 @@ for (const mode of MODES) {
     figures[mode] = await assertFewPages(t, mode);
   });
 }
+
+await t.test("a small tenant's search does not read a large neighbour's index", async (t) => {
+  await app.register('small');
+  await load(app, 'small', `${manyPeople(600)}; ${SETTLE}`);
+  const twoLetters = (em) =>
+    em.execute('select 500 as id, count(*) from people where name ilike ?', ['%ab%']);
+  const pages = await measure(t, (work) => app.withTenant('small', ({ em }) => work(em)), {
+    twoLetters,
+  });
+  t.ok(pages.twoLetters < 60, `it reads ${pages.twoLetters} pages`);
+});
 
 for (const [id, mode] of [
   ['database', 'schema'],

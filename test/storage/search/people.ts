@@ -7,6 +7,11 @@ const index = (name, definition) => ({
   expression: `create index ${name} on people ${definition}`,
 });
 
+const Team = defineEntity({
+  name: 'Team',
+  properties: { id: p.integer().primary().autoincrement(false), title: p.text() },
+});
+
 /** A plain entity with an index of each kind that row-level security keeps from being used. */
 export const Person = defineEntity({
   name: 'Person',
@@ -24,6 +29,8 @@ export const Person = defineEntity({
     state: p.enum(['open', 'closed', 'flagged']).nativeEnumName('person_state').index(),
     seen: p.datetime().index(),
     host: p.text().columnType('inet'),
+    default: p.boolean().default(true),
+    team: () => p.manyToOne(Team),
   },
   indexes: [
     index('people_code', '(code text_pattern_ops)'),
@@ -36,12 +43,17 @@ export const Person = defineEntity({
   ],
 });
 
-export const people = { name: 'people', extensions: ['pg_trgm', 'citext'], entities: [Person] };
+export const people = {
+  name: 'people',
+  extensions: ['pg_trgm', 'citext'],
+  entities: [Person, Team],
+};
 
 /** The columns of `count` people. Each tenant gets the same ones. */
 export const manyPeople = (count) => `
-  insert into people (id, code, name, email, handle, tags, data, bio, balance, state, seen, host)
-  select n, 'c' || n || '-', md5('name' || n), 'User' || n || '@Example.com', 'Handle' || n, array['t' || n, 'all'],
+  insert into team (id, title) values (1, 'red'), (2, 'blue');
+  insert into people (team_id, id, code, name, email, handle, tags, data, bio, balance, state, seen, host)
+  select 1 + n % 2, n, 'c' || n || '-', md5('name' || n), 'User' || n || '@Example.com', 'Handle' || n, array['t' || n, 'all'],
     jsonb_build_object('k', n), 'likes w' || n, n * 1.25,
     (case when n % 10000 = 500 then 'flagged' when n % 2 = 0 then 'open' else 'closed' end)::person_state,
     '2020-01-01'::timestamptz + n * interval '1 day', '10.0.0.0'::inet + n
@@ -77,6 +89,18 @@ export const LOOK_UPS = {
      select people.id from found join people using (id) where people.balance = 625`,
     [EMAIL],
   ),
+  'a populated relation': (em) =>
+    em.find(Person, { name: { $ilike: PART } }, { populate: ['team'] }),
+  'a condition on a relation': find({ handle: 'handle500', team: { title: 'red' } }),
+  'a subquery on another table': execute(
+    `select id from people where lower(email) = ? and team_id in (select id from team)`,
+    [EMAIL],
+  ),
+  'a renamed column': execute(
+    `with s as (select id, name as label from people) select id from s where label like ? fetch first 5 rows only`,
+    [PART],
+  ),
+  'a column named default': find({ handle: 'handle500', default: true }),
   'a later statement of a transaction': (em) =>
     em.transactional(async (em) => {
       await em.execute('select 1');
@@ -129,4 +153,4 @@ export const SETTLE = `
   alter table people set (autovacuum_enabled = off);
   select gin_clean_pending_list(indexrelid) from pg_index join pg_class c on c.oid = indexrelid
     where indrelid = 'people'::regclass and relam = (select oid from pg_am where amname = 'gin');
-  alter table people alter state set statistics 1000; analyze people`;
+  alter table people alter state set statistics 1000; analyze people, team`;
