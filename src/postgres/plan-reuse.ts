@@ -24,9 +24,12 @@ const PLAN_ANEW: Statement = {
   text: `select pg_catalog.set_config('plan_cache_mode', 'force_custom_plan', true)`,
   prepare: true,
 };
-/** If most tenants have a row with some key, the planner expects many of one large tenant too. */
+/**
+ * If most tenants have a row with some key, the planner expects many of one large tenant too, and
+ * scans the table. A scan that cannot be avoided now looks so costly that JIT must be off as well.
+ */
 const PLAN_ANEW_BY_KEY: Statement = {
-  text: `${PLAN_ANEW.text}, pg_catalog.set_config('enable_seqscan', 'off', true)`,
+  text: `${PLAN_ANEW.text}, pg_catalog.set_config('enable_seqscan', 'off', true), pg_catalog.set_config('jit', 'off', true)`,
   prepare: true,
 };
 
@@ -58,7 +61,7 @@ export class PlanReuse {
   readonly #estimates: RowEstimates;
   readonly #placementId: string;
   readonly #isShared: boolean;
-  /** Leasehold asks nothing of an unmanaged database, tenant tables therefore count as large. */
+  /** Leasehold asks nothing of an unmanaged database, whose tables therefore count as large. */
   readonly #mayAsk: boolean;
 
   constructor(estimates: RowEstimates, placement: { id: string; mode: string; managed: boolean }) {

@@ -10,7 +10,7 @@ import { lockCatalog } from '../catalog/upgrade-catalog.ts';
 import { grantAccess } from '../maintain-placement.ts';
 import { readShape } from '../placement-shape.ts';
 import { migrateBesideViews } from '../search/migrate-beside-views.ts';
-import type { SearchViewScope } from '../search/update-search-views.ts';
+import { forcePoliciesForTriggers, type SearchViewScope } from '../search/update-search-views.ts';
 import { updateShadows } from '../update-shadows.ts';
 import { withCallableFunctions } from './callable-functions.ts';
 import { exemptPolicies } from './exempt-policies.ts';
@@ -84,6 +84,7 @@ export async function migrateSchema(
     pending.length > 0 &&
     (Object.keys(before).length === 0 || (await isAsMigrated(client, schema)));
 
+  const target = { schema, login, scope: options.searchViews ?? 'none', lockTimeoutMs };
   const runner = new MigrationRunner(client, schema);
   const migrations = modules.pending(store, {}).map(({ migration }) => migration);
   const callable = await withCallableFunctions(client, schema, migrations);
@@ -97,6 +98,7 @@ export async function migrateSchema(
       for (const step of steps) await run(step);
       const final = isLast && !options.allowFaults;
       await protectTables(client, { schema, login, globalTables, final });
+      if (pending.length > 0) await forcePoliciesForTriggers(client, target);
       if (isLast && recordShape)
         await recordAsMigrated(client, schema, await readShape(client, schema));
     });
@@ -113,7 +115,6 @@ export async function migrateSchema(
       throw error;
     }
   };
-  const target = { schema, login, scope: options.searchViews ?? 'none', lockTimeoutMs };
   const besideViews = (
     steps: MigrationStep[],
     work: () => Promise<void>,

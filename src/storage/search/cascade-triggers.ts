@@ -1,5 +1,6 @@
 import type { Query } from '../../postgres/query.ts';
 import { objectsIn } from '../../postgres/search-path.ts';
+import { tokensOf } from '../../postgres/sql-lexer.ts';
 
 /*
  * PostgreSQL carries out `on delete cascade` and its like as the table's owner, and so runs the
@@ -7,18 +8,25 @@ import { objectsIn } from '../../postgres/search-path.ts';
  * AFTER trigger runs as the owner too, who is bound only by a policy that is forced.
  */
 
+/** The comment by which a trigger's author says that its SQL has conditions on the tenant. */
+const VOUCHED = 'leasehold: keeps to its tenant';
+
+export const VOUCH_REMEDY = `Limit every statement of the trigger to the row's tenant_id. Then say so in a migration: comment on trigger … is '${VOUCHED}';`;
+
 /** A trigger that a foreign key's action can fire, and that may use tenant tables as the owner. */
 export interface CascadeTrigger {
   /** For messages: the trigger and its table. */
   name: string;
+  /** Whether it runs under no policy at all: it is a BEFORE trigger, or has a WHEN condition. */
   before: boolean;
-  /** The tenant tables that it may use without a condition on the tenant. */
+  /** The tenant tables that it may use. */
   reaches: string[];
 }
 
 interface SchemaObject {
   name: string;
   kind: 'table' | 'view' | 'function';
+  /** A function's body, or a table's defaults and checks. */
   source: string | null;
 }
 
@@ -36,8 +44,10 @@ const [BEFORE, ON_DELETE, ON_UPDATE] = [2, 8, 16];
 
 /** The triggers on the tables of the schema `$1`, but for PostgreSQL's and Leasehold's. */
 const TRIGGERS = `
-  select format('%I on %I', tgname, relname) as name, relname as table, ${SOURCE} as source,
-    tgtype & ${BEFORE} > 0 as before, exists (
+  select format('%I on %I', tgname, relname) as name, relname as table,
+    concat_ws(' ', substring(pg_get_triggerdef(g.oid) from ' WHEN (.*) EXECUTE FUNCTION '), ${SOURCE}) as source,
+    tgtype & ${BEFORE} > 0 or tgqual is not null as before,
+    obj_description(g.oid, 'pg_trigger') is distinct from '${VOUCHED}' and exists (
       select from pg_constraint where conrelid = c.oid and contype = 'f' and (
         tgtype & ${ON_DELETE} > 0 and confdeltype = 'c'
         or tgtype & ${ON_UPDATE} > 0 and (confdeltype in ('n', 'd') or confupdtype in ('c', 'n', 'd')))) as cascaded
@@ -48,20 +58,28 @@ const TRIGGERS = `
 
 const OBJECTS = `
   select n.* from (${objectsIn('$1::text')}) o, lateral (
-    select relname::text, case relkind when 'v' then 'view' else 'table' end, null from pg_class c
+    select relname::text, case relkind when 'v' then 'view' else 'table' end, array_to_string(array(
+      select pg_get_expr(adbin, adrelid) from pg_attrdef where adrelid = c.oid
+      union all select pg_get_expr(conbin, conrelid) from pg_constraint where conrelid = c.oid and contype = 'c'), ' ')
+    from pg_class c
     where classid = 'pg_class'::regclass and oid = objid
       and (relkind = 'v' or exists (select from pg_policy where polrelid = c.oid and polname = 'leasehold_tenant'))
     union all select proname::text, 'function', ${SOURCE} from pg_proc f
     where classid = 'pg_proc'::regclass and oid = objid offset 0) n (name, kind, source)
   where not in_extension order by 1`;
 
+const withoutComments = (source: string): string =>
+  [...tokensOf(source)]
+    .map(({ kind, start, end }) => (kind === 'comment' ? '' : source.slice(start, end)))
+    .join(' ');
+
 const mentions = (source: string, name: string): boolean =>
   new RegExp(`(?<!\\w)${name.replace(/\W/g, '\\$&')}(?!\\w)`, 'i').test(source);
 
 /**
  * PostgreSQL does not record what a function uses, so its text is searched for names. The search
- * goes on into the functions that it names, and the triggers of the tables that it names. A function
- * that names `tenant_id` is taken to keep to one tenant by itself.
+ * goes on into the functions that it names, and the triggers, defaults and checks of the tables that
+ * it names. `execute` or a view can lead to any table.
  */
 export async function readCascadeTriggers(query: Query, schema: string): Promise<CascadeTrigger[]> {
   const triggers = await query<Trigger>(TRIGGERS, [schema]);
@@ -72,11 +90,11 @@ export async function readCascadeTriggers(query: Query, schema: string): Promise
   const reachedFrom = (start: string): string[] => {
     const reached = new Set<string>();
     const sources = new Set([start]);
-    for (const source of sources) {
+    for (const written of sources) {
+      const source = withoutComments(written);
       const named = objects.filter(({ name }) => mentions(source, name));
       for (const object of named) if (object.source) sources.add(object.source);
       for (const next of triggers) if (mentions(source, next.table)) sources.add(next.source);
-      if (mentions(source, 'tenant_id')) continue;
       const mayUseAny = mentions(source, 'execute') || named.some(({ kind }) => kind === 'view');
       for (const table of tables) if (mayUseAny || mentions(source, table)) reached.add(table);
     }

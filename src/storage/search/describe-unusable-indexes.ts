@@ -1,6 +1,7 @@
 import pg from 'pg';
 import { formatList } from '../../format-list.ts';
 import { quoteIfNeeded } from '../../postgres/quote-if-needed.ts';
+import { VOUCH_REMEDY } from './cascade-triggers.ts';
 import type { SearchedTable } from './searched-tables.ts';
 
 /** The statement for a migration that gives a table its search view in every mode. */
@@ -27,8 +28,7 @@ export function describeUnusableIndexes(
   if (table.cascadeTriggers.length > 0) {
     return {
       problem: `Requests of shared tenants cannot search with ${nameIndexes(table)}. With a search view, a foreign key's cascade could show other tenants' rows to the trigger ${formatList(table.cascadeTriggers)}.`,
-      remedy:
-        "Limit the statements of the trigger's functions to the row's tenant_id. See docs/indexes.md.",
+      remedy: VOUCH_REMEDY,
     };
   }
   if (table.allowed) return undefined;

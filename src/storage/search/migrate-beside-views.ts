@@ -22,6 +22,9 @@ const CHANGES_TABLE = new RegExp(
   'gi',
 );
 
+/** Matches SQL that may take a column of any table with it. */
+const CASCADES = /\bdrop\s+(?:type|domain|function|collation|extension)\b[^;]*\bcascade\b/i;
+
 const NAMES_A_VIEW = new RegExp(`\\b${VIEW_NAME}\\b`);
 
 /**
@@ -45,9 +48,14 @@ export async function migrateBesideViews(
   const changed = migrations
     .flatMap(({ up }) => [...String(up).matchAll(CHANGES_TABLE)])
     .flatMap(([, dropped, altered]) => (dropped ?? altered ?? '').toLowerCase().split(/[\s,"'`]+/));
+  const changesAny = migrations.some(({ up }) => CASCADES.test(String(up)));
   try {
-    if (changed.length > 0)
-      await dropSearchViews(client, target, (table) => changed.includes(table.toLowerCase()));
+    if (changesAny || changed.length > 0)
+      await dropSearchViews(
+        client,
+        target,
+        (table) => changesAny || changed.includes(table.toLowerCase()),
+      );
     await migrate().catch(async (error: unknown) => {
       if (!isCausedByView(error)) throw error;
       await dropSearchViews(client, target, () => true);

@@ -54,6 +54,9 @@ const viewNameFor = ({ name, sql }: SearchedTable): string =>
 const dropViews = ({ views }: SearchedTable): string[] =>
   views.map((view) => `drop view if exists ${view}`);
 
+const forcePolicy = ({ sql }: SearchedTable): string =>
+  `alter table ${sql} force row level security`;
+
 function wantsSearchView(table: SearchedTable, scope: SearchViewScope): boolean {
   if (scope === 'none' || table.restricted) return false;
   if (scope === 'allowed') return table.allowed && table.cascadeTriggers.length === 0;
@@ -90,11 +93,25 @@ export async function updateSearchViews(
       if (await hasCurrentSearchView(query, table, login)) continue;
       steps.push(...(await createView(query, table, login)));
     } else if (table.allowed && !table.forced) {
-      steps.push(`alter table ${table.sql} force row level security`);
+      steps.push(forcePolicy(table));
     }
     if (steps.length > 0) await alter(client, table, steps, lockTimeoutMs);
   }
   return hasViews;
+}
+
+/**
+ * Forces the policy of each shared table that a cascade's trigger may use. It runs in a migration's
+ * transaction, so that a new trigger never fires while the owner sees all of the table's rows.
+ */
+export async function forcePoliciesForTriggers(
+  client: OwnerSession,
+  { schema, scope }: SearchViewTarget,
+): Promise<void> {
+  if (scope === 'needed') return;
+  for (const table of await readSearchedTables(queryOn(client), schema)) {
+    if (!table.forced && table.cascadeTriggers.length > 0) await client.query(forcePolicy(table));
+  }
 }
 
 /** Drops the views of the tables that are `chosen`. Their searches are slow until the next update. */

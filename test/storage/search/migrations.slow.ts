@@ -236,31 +236,64 @@ const cascading = (timing, condition) => `
   create function on_leave() returns trigger language plpgsql as $$ begin perform demote(old); return old; end $$;
   create trigger leaving ${timing} delete on members for each row execute function on_leave()`;
 
-for (const [condition, careful] of [
-  ['id = member.contact', false],
-  ['(tenant_id, id) = (member.tenant_id, member.contact)', true],
-]) {
-  await t.test(`a cascade's trigger with ${condition} keeps to its tenant`, async (t) => {
-    const app = await upgrade(t, [ALLOW], [cascading('after', condition)]);
-    t.match(await migrate(app), { status: 'succeeded' });
-    await app.add('rival');
-    await app.run(
-      'shared',
-      'insert into lists (id) values (1); insert into members (list, contact) values (1, 1)',
-    );
-    await app.run('shared', 'delete from lists');
-    t.same(await sqlIn(app, 'shared', 'select rank from contacts order by 1'), [
-      { rank: 6 },
-      { rank: 7 },
-    ]);
-    t.same(await Promise.all(MODES.map((mode) => app.usesIndex(mode))), [careful, true, true]);
-    t.equal(await isForced(app, 'shared'), !careful);
-    t.same(
-      (await indexNotes(app)).map(({ problem }) => /trigger leaving on members/.test(problem)),
-      careful ? [] : [true],
-    );
-  });
+const VOUCH = `comment on trigger leaving on members is 'leasehold: keeps to its tenant'`;
+const CARELESS = cascading('after', 'id = member.contact and member.tenant_id is not null');
+const CAREFUL = `${cascading('after', '(tenant_id, id) = (member.tenant_id, member.contact)')}; ${VOUCH}`;
+
+for (const careful of [false, true]) {
+  await t.test(
+    `a cascade's ${careful ? 'vouched' : 'careless'} trigger keeps to its tenant`,
+    async (t) => {
+      const app = await upgrade(t, [ALLOW], [careful ? CAREFUL : CARELESS]);
+      t.match(await migrate(app), { status: 'succeeded' });
+      await app.add('rival');
+      await app.run(
+        'shared',
+        'insert into lists (id) values (1); insert into members (list, contact) values (1, 1)',
+      );
+      await app.run('shared', 'delete from lists');
+      t.same(await sqlIn(app, 'shared', 'select rank from contacts order by 1'), [
+        { rank: 6 },
+        { rank: 7 },
+      ]);
+      t.same(await Promise.all(MODES.map((mode) => app.usesIndex(mode))), [careful, true, true]);
+      t.equal(await isForced(app, 'shared'), !careful);
+      t.same(
+        (await indexNotes(app)).map(({ problem }) => /trigger leaving on members/.test(problem)),
+        careful ? [] : [true],
+      );
+    },
+  );
 }
+
+await t.test(
+  "a migration that adds a cascade's trigger forces the policy before it commits",
+  async (t) => {
+    const app = await upgrade(t, [ALLOW], [CARELESS]);
+    const reader = await connectTo(t, app.db.url);
+    // Unlike `lock`, this holds the view and not its table.
+    await reader.query('begin');
+    for (const view of await app.views('shared'))
+      await reader.query(`comment on view ${view} is 'held'`);
+    t.match(await migrate(app, { lockTimeoutMs: 100 }), { status: 'succeeded' });
+    t.ok(await isForced(app, 'shared'), 'though the view could not be dropped');
+  },
+);
+
+await t.test("a cascade's trigger is followed into defaults, and not into comments", async (t) => {
+  const withBody = (body) => `${cascading('after', 'false')};
+    create function newest() returns text language sql as 'select max(secret) from contacts';
+    create table log (tenant_id uuid, line text default newest());
+    create or replace function on_leave() returns trigger language plpgsql as $$ begin ${body}; return old; end $$`;
+  for (const [body, usesIndex] of [
+    ['insert into log default values', false],
+    ['null /* execute on contacts */', true],
+  ]) {
+    const app = await startContacts(t, [ALLOW, withBody(body)]);
+    await app.add('acme');
+    t.equal(await app.usesIndex('acme'), usesIndex, body);
+  }
+});
 
 await t.test('doctor names a BEFORE trigger of a cascade, which no policy binds', async (t) => {
   const app = await upgrade(
