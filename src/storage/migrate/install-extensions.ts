@@ -24,11 +24,11 @@ const RECORD = `
   on conflict do nothing`;
 
 /** What a draft starts with if it puts the tenant column into a GIN index. */
-export const CREATE_BTREE_GIN = 'create extension if not exists btree_gin schema public;';
+export const CREATE_BTREE_GIN = 'create extension if not exists btree_gin;';
 
 /**
  * The extensions that the modules of a store list, and the one that their drafts create. That one
- * is installed ahead too, because two placements that created it at once would conflict.
+ * is installed ahead too, so that it goes into `public` and the statement of the draft does nothing.
  */
 export const extensionsOf = (modules: ModuleSet, store: string): string[] =>
   modules.managedIn(store).flatMap(({ extensions = [], migrations = [] }) => {

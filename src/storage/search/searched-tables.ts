@@ -42,13 +42,10 @@ const IS_BLOCKED = `indexprs is not null or exists (
 
 /**
  * Whether the index `x` is on one column beside the tenant's, which is a date or a time without a
- * zone, and so is compared with `now()`, or is text that serves `like` because it sorts by bytes.
+ * zone. Comparing that with `now()` is not leakproof, because the types differ.
  */
 const IS_PARTLY_BLOCKED = `not indisunique and (
-  select count(*) = 1 and bool_and(atttypid in ('date'::regtype, 'timestamp'::regtype)
-    or atttypid in ('text'::regtype, 'varchar'::regtype) and attcollation = 'pg_catalog.default'::regcollation
-      and (select datlocprovider = 'b' or datlocprovider = 'c' and datcollate in ('C', 'POSIX')
-        from pg_database where datname = current_database()))
+  select count(*) = 1 and bool_and(atttypid in ('date'::regtype, 'timestamp'::regtype))
   from pg_attribute
   where attrelid = indrelid and attnum = any ((indkey::int2[])[0:indnkeyatts - 1]) and attname <> 'tenant_id')`;
 

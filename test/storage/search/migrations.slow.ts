@@ -51,10 +51,11 @@ await t.test('only shared tables need allow_search, and doctor says so', async (
   t.ok(await isForced(app, 'shared'));
 });
 
-await t.test('a plain index serves like and now() where a tenant has its own tables', async (t) => {
+await t.test('a plain index serves now(), and with allow_search it serves like', async (t) => {
   const app = await startContacts(t, [
     `
     create table words (tenant_id uuid, word text); create index on words (tenant_id, word);
+    call leasehold_catalog.allow_search('words');
     create table days (tenant_id uuid, day date); create index on days (tenant_id, day)`,
   ]);
   await app.add('acme', 'schema');
