@@ -61,8 +61,10 @@ async function assertFewPages(t, id) {
   const measured = await measure(t, (work) => app.withTenant(id, ({ em }) => work(em)), lookUps);
   for (const [name, pages] of Object.entries(measured)) {
     const plain = figures.plain[name];
+    // A GiST index is built with random choices, and in shared tables has the neighbours' rows too.
+    const factor = name === 'a network' ? 10 : 3;
     t.ok(
-      pages > 0 && pages <= 3 * plain,
+      pages > 0 && pages <= factor * plain,
       `${name} reads ${pages} pages, and ${plain} without Leasehold`,
     );
   }
