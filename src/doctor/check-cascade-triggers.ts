@@ -7,9 +7,9 @@ import type { Advice } from './report.ts';
 export async function checkCascadeTriggers(query: Query, schema: string): Promise<Advice[]> {
   const triggers = await readCascadeTriggers(query, schema);
   return triggers
-    .filter(({ before }) => before)
-    .map(({ name, reaches }) => ({
-      problem: `When a foreign key's cascade fires the trigger ${name}, no policy applies, so it may reach other tenants' rows in ${formatList(reaches)}.`,
+    .filter(({ reachesUnguarded }) => reachesUnguarded.length > 0)
+    .map(({ name, reachesUnguarded }) => ({
+      problem: `When a foreign key's cascade fires the trigger ${name}, no policy applies, so it may reach other tenants' rows in ${formatList(reachesUnguarded)}.`,
       remedy: VOUCH_REMEDY,
     }));
 }

@@ -10,7 +10,8 @@ const COPYING = 'leasehold_catalog.copying()';
  */
 const TRIGGERS = `
   select pg_get_triggerdef(g.oid) as definition, quote_ident(tgname) as name,
-    tgrelid::regclass::text as table, tgenabled = 'A' as always
+    tgrelid::regclass::text as table, tgenabled = 'A' as always,
+    quote_nullable(obj_description(g.oid, 'pg_trigger')) as comment
   from (${objectsIn('$1::text')}) o, lateral (
     select oid from pg_class c
     where classid = 'pg_class'::regclass and oid = objid and relkind in ('r', 'p') and pg_has_role(relowner, 'usage')
@@ -27,6 +28,8 @@ interface Trigger {
   name: string;
   table: string;
   always: boolean;
+  /** As SQL. */
+  comment: string;
 }
 
 /**
@@ -38,9 +41,10 @@ export async function exemptTriggers(client: OwnerSession, schema: string): Prom
   for (const trigger of rows) await alterWithShortLock(client, [trigger.table], rewrite(trigger));
 }
 
-function rewrite({ definition, name, table, always }: Trigger): string {
+function rewrite({ definition, name, table, always, comment }: Trigger): string {
   const [, head, condition = 'true', action] = DEFINITION.exec(definition) ?? [];
   return `drop trigger ${name} on ${table};
     create ${head} when (not ${COPYING} and ${condition}) ${action};
+    comment on trigger ${name} on ${table} is ${comment};
     ${always ? `alter table ${table} enable always trigger ${name}` : ''}`;
 }

@@ -17,10 +17,10 @@ export const VOUCH_REMEDY = `Limit every statement of the trigger to the row's t
 export interface CascadeTrigger {
   /** For messages: the trigger and its table. */
   name: string;
-  /** Whether it runs under no policy at all: it is a BEFORE trigger, or has a WHEN condition. */
-  before: boolean;
   /** The tenant tables that it may use. */
   reaches: string[];
+  /** Those that it may use under no policy at all: before the row's change, or in its condition. */
+  reachesUnguarded: string[];
 }
 
 interface SchemaObject {
@@ -33,6 +33,8 @@ interface SchemaObject {
 interface Trigger {
   name: string;
   table: string;
+  /** Its WHEN condition, if it has one. */
+  condition: string;
   source: string;
   before: boolean;
   cascaded: boolean;
@@ -45,8 +47,8 @@ const [BEFORE, ON_DELETE, ON_UPDATE] = [2, 8, 16];
 /** The triggers on the tables of the schema `$1`, but for PostgreSQL's and Leasehold's. */
 const TRIGGERS = `
   select format('%I on %I', tgname, relname) as name, relname as table,
-    concat_ws(' ', substring(pg_get_triggerdef(g.oid) from ' WHEN (.*) EXECUTE FUNCTION '), ${SOURCE}) as source,
-    tgtype & ${BEFORE} > 0 or tgqual is not null as before,
+    coalesce(substring(pg_get_triggerdef(g.oid) from ' WHEN (.*) EXECUTE FUNCTION '), '') as condition,
+    ${SOURCE} as source, tgtype & ${BEFORE} > 0 as before,
     obj_description(g.oid, 'pg_trigger') is distinct from '${VOUCHED}' and exists (
       select from pg_constraint where conrelid = c.oid and contype = 'f' and (
         tgtype & ${ON_DELETE} > 0 and confdeltype = 'c'
@@ -87,20 +89,24 @@ export async function readCascadeTriggers(query: Query, schema: string): Promise
   if (cascaded.length === 0) return [];
   const objects = await query<SchemaObject>(OBJECTS, [schema]);
   const tables = objects.filter(({ kind }) => kind === 'table').map(({ name }) => name);
-  const reachedFrom = (start: string): string[] => {
+  const reachedFrom = (...starts: string[]): string[] => {
     const reached = new Set<string>();
-    const sources = new Set([start]);
+    const sources = new Set(starts);
     for (const written of sources) {
       const source = withoutComments(written);
       const named = objects.filter(({ name }) => mentions(source, name));
       for (const object of named) if (object.source) sources.add(object.source);
-      for (const next of triggers) if (mentions(source, next.table)) sources.add(next.source);
+      for (const next of triggers)
+        if (mentions(source, next.table)) sources.add(next.condition).add(next.source);
       const mayUseAny = mentions(source, 'execute') || named.some(({ kind }) => kind === 'view');
       for (const table of tables) if (mayUseAny || mentions(source, table)) reached.add(table);
     }
     return [...reached];
   };
   return cascaded
-    .map(({ name, before, source }) => ({ name, before, reaches: reachedFrom(source) }))
+    .map(({ name, before, condition, source }) => {
+      const reaches = reachedFrom(condition, source);
+      return { name, reaches, reachesUnguarded: before ? reaches : reachedFrom(condition) };
+    })
     .filter(({ reaches }) => reaches.length > 0);
 }

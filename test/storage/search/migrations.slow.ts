@@ -1,7 +1,7 @@
 import t from 'tap';
 import { doctor } from '../../doctor/setup.ts';
 import { eventually, MODES } from '../../support/app.ts';
-import { byHand, exportArchive, importArchive, migrate, sqlIn } from '../../support/notes.ts';
+import { byHand, exportArchive, importArchive, migrate, move, sqlIn } from '../../support/notes.ts';
 import { connectTo } from '../../support/postgres.ts';
 import { ALLOW, SEARCH, startContacts } from './setup.ts';
 
@@ -305,6 +305,26 @@ await t.test('doctor names a BEFORE trigger of a cascade, which no policy binds'
   t.match(await indexNotes(app), [
     { check: 'isolation', problem: /leaving on members.* in contacts/, tenants: ['shared'] },
   ]);
+});
+
+await t.test("doctor names a trigger's condition only if that may read a table", async (t) => {
+  const known = `create function known(int) returns boolean language sql as 'select exists (table contacts)'`;
+  for (const [condition, notes] of [
+    ['known(old.contact)', 1],
+    ['old.contact > 0', 0],
+  ]) {
+    const trigger = cascading('after', 'false').replace('each row', `each row when (${condition})`);
+    const app = await startContacts(t, ['drop index contacts_email', known, trigger]);
+    await app.add('acme');
+    t.equal((await indexNotes(app)).length, notes, condition);
+  }
+});
+
+await t.test('a trigger stays vouched for after a move into its tables', async (t) => {
+  const app = await upgrade(t, [ALLOW, CAREFUL], []);
+  t.match(await move(app, 'schema', { mode: 'shared' }), { status: 'succeeded' });
+  t.match(await migrate(app, { repair: true }), { status: 'succeeded' });
+  t.same([await isForced(app, 'shared'), await indexNotes(app)], [false, []]);
 });
 
 await t.test('allow_search refuses a table without tenants', async (t) => {
