@@ -9,6 +9,12 @@ import { copiedColumns, copiedValues, inDependencyOrder, type Table } from './ta
 /** Fewer rows than this do not mislead the planner enough to be worth an ANALYZE. */
 const ANALYZE_FROM_ROWS = 500;
 
+/** A GIN index keeps new rows in a list, all of which each search reads. `$1` is the tables' OIDs. */
+const CLEAN_GIN_INDEXES = `
+  select gin_clean_pending_list(indexrelid) from pg_index join pg_class c on c.oid = indexrelid
+  where indrelid = any ($1::oid[]) and indisvalid and pg_has_role(relowner, 'usage')
+    and relam = (select oid from pg_am where amname = 'gin')`;
+
 export interface LoadRowsOptions {
   tables: readonly Table[];
   /** The id of the move attempt that the resident must belong to, if this is part of a move. */
@@ -36,7 +42,7 @@ export async function loadRows(
     await beginWithResidentLock(session, move);
     const restoreDomains = await suspendDomainChecks(session);
     const inserts: string[] = [];
-    const large: string[] = [];
+    const large: Table[] = [];
     for (const [n, table] of group.entries()) {
       const stage = `pg_temp.leasehold_load_${n}`;
       await client.query(`create temp table ${stage} on commit drop as
@@ -45,11 +51,19 @@ export async function loadRows(
       const columns = ['tenant_id', ...copiedColumns(table).map(({ sql }) => sql)];
       inserts.push(`insert into ${table.sql} (${columns.join()}) overriding system value
         select ${[tenant, ...copiedValues(table)].join()} from ${stage} t`);
-      if (rows >= ANALYZE_FROM_ROWS) large.push(table.sql);
+      if (rows >= ANALYZE_FROM_ROWS) large.push(table);
     }
     await admitOldRows(session, () => runAsOneStatement(session, inserts));
     await restoreDomains();
     await client.query('commit');
-    if (large.length > 0) await client.query(`analyze (skip_locked) ${large.join()}`);
+    if (large.length > 0) await prepareForQueries(session, large);
   }
+}
+
+/** Does at once what autovacuum would do later, so that the first requests get good plans. */
+async function prepareForQueries({ client }: CopySession, tables: readonly Table[]): Promise<void> {
+  await client.query(CLEAN_GIN_INDEXES, [
+    tables.flatMap(({ leaves }) => leaves.map(({ oid }) => oid)),
+  ]);
+  await client.query(`analyze (skip_locked) ${tables.map(({ sql }) => sql).join()}`);
 }

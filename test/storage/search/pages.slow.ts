@@ -4,7 +4,16 @@ import { MODES } from '../../support/app.ts';
 import { move } from '../../support/notes.ts';
 import { testDatabase } from '../../support/postgres.ts';
 import { startDrafted } from '../../support/start-drafted.ts';
-import { compiledLookUp, load, LOOK_UPS, manyPeople, pagesRead, people, SETTLE } from './people.ts';
+import {
+  ANALYZE,
+  compiledLookUp,
+  load,
+  LOOK_UPS,
+  manyPeople,
+  pagesRead,
+  people,
+  SETTLE,
+} from './people.ts';
 
 // PAGES_ROWS=100000 gives the figures of docs/indexes.md.
 const ROWS = Number(process.env.PAGES_ROWS ?? 20_000);
@@ -100,7 +109,7 @@ for (const [id, mode] of [
 ]) {
   await t.test(`and after a move from ${id} to ${mode} mode`, async (t) => {
     t.match(await move(app, id, { mode }), { status: 'succeeded' });
-    await load(app, id, SETTLE);
+    await load(app, id, ANALYZE);
     await assertFewPages(t, id);
   });
 }

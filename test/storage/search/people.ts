@@ -148,9 +148,13 @@ export async function load({ runtime, db }, id, text) {
   });
 }
 
-/** Leaves the statistics exact, and nothing for autovacuum to do while pages are counted. */
-export const SETTLE = `
+/** Leaves the statistics exact, and keeps autovacuum away while pages are counted. */
+export const ANALYZE = `
   alter table people set (autovacuum_enabled = off);
+  alter table people alter state set statistics 1000; analyze people, team`;
+
+/** Also does what autovacuum would do for the GIN indexes after rows were inserted. */
+export const SETTLE = `
   select gin_clean_pending_list(indexrelid) from pg_index join pg_class c on c.oid = indexrelid
     where indrelid = 'people'::regclass and relam = (select oid from pg_am where amname = 'gin');
-  alter table people alter state set statistics 1000; analyze people, team`;
+  ${ANALYZE}`;
