@@ -1,6 +1,6 @@
 import { formatList } from '../format-list.ts';
 import type { Query } from '../postgres/query.ts';
-import { readCascadeTriggers, VOUCH_REMEDY } from '../storage/search/cascade-triggers.ts';
+import { readCascadeTriggers, vouchRemedy } from '../storage/search/cascade-triggers.ts';
 import type { Advice } from './report.ts';
 
 /** For shared tables: names the triggers that PostgreSQL may run without any policy. */
@@ -10,6 +10,6 @@ export async function checkCascadeTriggers(query: Query, schema: string): Promis
     .filter(({ reachesUnguarded }) => reachesUnguarded.length > 0)
     .map(({ name, reachesUnguarded }) => ({
       problem: `When a foreign key's cascade fires the trigger ${name}, no policy applies, so it may reach other tenants' rows in ${formatList(reachesUnguarded)}.`,
-      remedy: VOUCH_REMEDY,
+      remedy: vouchRemedy([name]),
     }));
 }

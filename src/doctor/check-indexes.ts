@@ -2,6 +2,7 @@ import type { Query } from '../postgres/query.ts';
 import type { Placement } from '../registry/records.ts';
 import {
   describeUnusableIndexes,
+  isMeantForSearch,
   nameIndexes,
 } from '../storage/search/describe-unusable-indexes.ts';
 import { readSearchedTables } from '../storage/search/searched-tables.ts';
@@ -17,7 +18,7 @@ export async function checkIndexes(
 ): Promise<Advice[]> {
   const notes: Advice[] = [];
   for (const table of await readSearchedTables(query, schema ?? '')) {
-    if (table.blockedIndexes.length === 0) continue;
+    if (!isMeantForSearch(table)) continue;
     const byDesign = describeUnusableIndexes(table, mode === 'shared');
     if (byDesign) notes.push(byDesign);
     else if (!(await hasCurrentSearchView(query, table, login))) {

@@ -25,6 +25,9 @@ const RECORD = `
 
 /** What a draft starts with if it puts the tenant column into a GIN index. */
 export const CREATE_BTREE_GIN = 'create extension if not exists btree_gin;';
+/** Matches that statement however it was formatted since, unless it was given a schema. */
+const CREATES_BTREE_GIN =
+  /\bcreate\s+extension\s+if\s+not\s+exists[\s\\"]+btree_gin\b(?![\s\\"]+(?:with\s+)?schema\b)/i;
 
 /**
  * The extensions that the modules of a store list, and the one that their drafts create. That one
@@ -32,7 +35,7 @@ export const CREATE_BTREE_GIN = 'create extension if not exists btree_gin;';
  */
 export const extensionsOf = (modules: ModuleSet, store: string): string[] =>
   modules.managedIn(store).flatMap(({ extensions = [], migrations = [] }) => {
-    const drafted = migrations.some(({ up }) => String(up).includes(CREATE_BTREE_GIN));
+    const drafted = migrations.some(({ up }) => CREATES_BTREE_GIN.test(String(up)));
     return drafted ? [...extensions, 'btree_gin'] : extensions;
   });
 

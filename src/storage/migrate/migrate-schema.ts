@@ -85,7 +85,8 @@ export async function migrateSchema(
     (Object.keys(before).length === 0 || (await isAsMigrated(client, schema)));
 
   const target = { schema, login, scope: options.searchViews ?? 'none', lockTimeoutMs };
-  const runner = new MigrationRunner(client, schema);
+  const forcePolicies = (): Promise<void> => forcePoliciesForTriggers(client, target);
+  const runner = new MigrationRunner(client, schema, forcePolicies);
   const migrations = modules.pending(store, {}).map(({ migration }) => migration);
   const callable = await withCallableFunctions(client, schema, migrations);
   const globalTables = modules.globalTables(store);
@@ -98,7 +99,7 @@ export async function migrateSchema(
       for (const step of steps) await run(step);
       const final = isLast && !options.allowFaults;
       await protectTables(client, { schema, login, globalTables, final });
-      if (pending.length > 0) await forcePoliciesForTriggers(client, target);
+      if (pending.length > 0) await forcePolicies();
       if (isLast && recordShape)
         await recordAsMigrated(client, schema, await readShape(client, schema));
     });

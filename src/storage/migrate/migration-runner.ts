@@ -20,6 +20,8 @@ import { ExtensionGuard } from './extension-guard.ts';
 const SESSION_COMMANDS = new Set(['set', 'reset', 'savepoint', 'release', 'rollback']);
 /** These can run any number of other statements. */
 const PROCEDURAL = new Set(['do', 'call', 'select', 'with', 'values']);
+/** These and the procedural ones can change what a trigger does, or when it fires. */
+const DEFINING = /^(create (?!(unique )?index\b)|alter |comment )/;
 
 const STATE = `
   select ${otherExtensionSchemas('$1::text', '$2')} as others, current_setting('search_path') as path,
@@ -51,15 +53,24 @@ export class MigrationRunner {
   #defaultPath: string | undefined;
   /** The last query queued. A migration's queries run in turn, even if it does not await them. */
   #tail: Promise<unknown> = Promise.resolve();
+  readonly #afterDefinition: () => Promise<void>;
+  /** Whether the current migration commits its statements itself. */
+  #commitsItself = false;
 
-  constructor(client: OwnerSession, schema: string) {
+  /**
+   * A migration with `transaction: false` commits as it goes. So `afterDefinition` is called after
+   * each of its statements that may define something, in that statement's transaction.
+   */
+  constructor(client: OwnerSession, schema: string, afterDefinition: () => Promise<void>) {
+    this.#afterDefinition = afterDefinition;
     this.#client = client;
     this.#schema = schema;
     this.#ownPaths = new Set([ownerSearchPath(schema, [])]);
     this.#extensionGuard = new ExtensionGuard(client, schema);
   }
 
-  async run({ up }: Migration): Promise<void> {
+  async run({ up, transaction }: Migration): Promise<void> {
+    this.#commitsItself = transaction === false;
     // Discards any search path that the previous migration has set.
     await this.#client.query('reset search_path');
     const { rows } = await this.#client.query<{ search_path: string }>('show search_path');
@@ -92,16 +103,21 @@ export class MigrationRunner {
 
   async #statement(sql: string, values: unknown[] | undefined): Promise<Row[]> {
     const send = async (): Promise<Row[]> => (await this.#client.query(sql, values)).rows;
-    const [word = ''] = firstWords(sql, 1);
+    const words = firstWords(sql, 3);
+    const [word = ''] = words;
     if (transactionCommand(sql) || SESSION_COMMANDS.has(word)) return send();
     const client = this.#client;
     const procedural = PROCEDURAL.has(word);
     const others = await this.#prepare(procedural && /\bcreate\s+extension\b/i.test(sql));
-    if (others.length === 0 && !procedural) return send();
+    const defines = this.#commitsItself && (procedural || DEFINING.test(words.join(' ')));
+    if (others.length === 0 && !procedural && !defines) return send();
     const run = (): Promise<Row[]> =>
       others.length > 0 ? this.#extensionGuard.run({ text: sql, values }, send, others) : send();
-    const guarded = (): Promise<Row[]> =>
-      procedural ? withPolicyGuard(client, this.#schema, run) : run();
+    const guarded = async (): Promise<Row[]> => {
+      const rows = await (procedural ? withPolicyGuard(client, this.#schema, run) : run());
+      if (defines) await this.#afterDefinition();
+      return rows;
+    };
     if (client.inTransaction) return guarded();
     // The guards need a transaction to undo a statement, so we open one unless PostgreSQL forbids
     // it.

@@ -11,15 +11,19 @@ import { tokensOf } from '../../postgres/sql-lexer.ts';
 /** The comment by which a trigger's author says that its SQL has conditions on the tenant. */
 const VOUCHED = 'leasehold: keeps to its tenant';
 
-export const VOUCH_REMEDY = `Limit every statement of the trigger to the row's tenant_id. Then say so in a migration: comment on trigger … is '${VOUCHED}';`;
+export const vouchRemedy = (triggers: readonly string[]): string =>
+  `Limit every statement of the trigger, and of the functions that it calls, to the row's tenant_id. Then say so in a migration: ${triggers.map((name) => `comment on trigger ${name} is '${VOUCHED}';`).join(' ')}`;
 
-/** A trigger that a foreign key's action can fire, and that may use tenant tables as the owner. */
+/**
+ * A trigger that a foreign key's action can fire, directly or through other triggers, and that may
+ * use tenant tables as the owner.
+ */
 export interface CascadeTrigger {
-  /** For messages: the trigger and its table. */
+  /** The trigger and its table, as SQL. */
   name: string;
   /** The tenant tables that it may use. */
   reaches: string[];
-  /** Those that it may use under no policy at all: before the row's change, or in its condition. */
+  /** Those that it may use under no policy at all. */
   reachesUnguarded: string[];
 }
 
@@ -32,29 +36,38 @@ interface SchemaObject {
 
 interface Trigger {
   name: string;
-  table: string;
+  /** The tables whose writes can fire it: its own, and that one's parents and partitions. */
+  tables: string[];
   /** Its WHEN condition, if it has one. */
   condition: string;
   source: string;
   before: boolean;
   cascaded: boolean;
+  vouched: boolean;
 }
 
 const SOURCE = 'coalesce(pg_get_function_sqlbody(f.oid), prosrc)';
 /** The bits of `pg_trigger.tgtype`. */
 const [BEFORE, ON_DELETE, ON_UPDATE] = [2, 8, 16];
 
-/** The triggers on the tables of the schema `$1`, but for PostgreSQL's and Leasehold's. */
+/**
+ * The triggers on the tables of the schema `$1`, but for PostgreSQL's and Leasehold's. That of a
+ * partitioned table stands for its copies on the partitions.
+ */
 const TRIGGERS = `
-  select format('%I on %I', tgname, relname) as name, relname as table,
+  select format('%I on %I', tgname, relname) as name,
+    array(with recursive line (member) as (
+        select unnest(family) union select inhparent from line join pg_inherits on inhrelid = member)
+      select (select relname::text from pg_class where oid = member) from line) as tables,
     coalesce(substring(pg_get_triggerdef(g.oid) from ' WHEN (.*) EXECUTE FUNCTION '), '') as condition,
     ${SOURCE} as source, tgtype & ${BEFORE} > 0 as before,
-    obj_description(g.oid, 'pg_trigger') is distinct from '${VOUCHED}' and exists (
-      select from pg_constraint where conrelid = c.oid and contype = 'f' and (
+    obj_description(g.oid, 'pg_trigger') is not distinct from '${VOUCHED}' as vouched, exists (
+      select from pg_constraint where conrelid = any (family) and contype = 'f' and (
         tgtype & ${ON_DELETE} > 0 and confdeltype = 'c'
         or tgtype & ${ON_UPDATE} > 0 and (confdeltype in ('n', 'd') or confupdtype in ('c', 'n', 'd')))) as cascaded
   from (${objectsIn('$1::text')}) o, lateral (select oid, relname from pg_class where oid = objid offset 0) c,
-    lateral (select * from pg_trigger where tgrelid = c.oid and not tgisinternal and tgname <> 'leasehold_capture' offset 0) g,
+    lateral (select *, tgrelid || array(select relid::oid from pg_partition_tree(tgrelid)) as family from pg_trigger
+      where tgrelid = c.oid and not tgisinternal and tgparentid = 0 and tgname <> 'leasehold_capture' offset 0) g,
     lateral (select * from pg_proc where oid = tgfoid offset 0) f
   where classid = 'pg_class'::regclass order by 1`;
 
@@ -80,33 +93,52 @@ const mentions = (source: string, name: string): boolean =>
 
 /**
  * PostgreSQL does not record what a function uses, so its text is searched for names. The search
- * goes on into the functions that it names, and the triggers, defaults and checks of the tables that
- * it names. `execute` or a view can lead to any table.
+ * goes on into the functions that it names, and the defaults and checks of the tables that it
+ * names. Returns a test of whether a table may be used. `execute` or a view can lead to any.
  */
+function usesOf(objects: readonly SchemaObject[], start: string): (table: string) => boolean {
+  const sources = new Set([start]);
+  let text = '';
+  for (const written of sources) {
+    const source = withoutComments(written);
+    const named = objects.filter(({ name }) => mentions(source, name));
+    if (mentions(source, 'execute') || named.some(({ kind }) => kind === 'view')) return () => true;
+    for (const object of named) if (object.source) sources.add(object.source);
+    text += `${source} `;
+  }
+  return (table) => mentions(text, table);
+}
+
+/** The triggers that nobody has vouched for. Each is judged by itself, whichever trigger fires it. */
 export async function readCascadeTriggers(query: Query, schema: string): Promise<CascadeTrigger[]> {
-  const triggers = await query<Trigger>(TRIGGERS, [schema]);
-  const cascaded = triggers.filter((trigger) => trigger.cascaded);
-  if (cascaded.length === 0) return [];
+  const found = await query<Trigger>(TRIGGERS, [schema]);
+  if (!found.some(({ cascaded }) => cascaded)) return [];
   const objects = await query<SchemaObject>(OBJECTS, [schema]);
   const tables = objects.filter(({ kind }) => kind === 'table').map(({ name }) => name);
-  const reachedFrom = (...starts: string[]): string[] => {
-    const reached = new Set<string>();
-    const sources = new Set(starts);
-    for (const written of sources) {
-      const source = withoutComments(written);
-      const named = objects.filter(({ name }) => mentions(source, name));
-      for (const object of named) if (object.source) sources.add(object.source);
-      for (const next of triggers)
-        if (mentions(source, next.table)) sources.add(next.condition).add(next.source);
-      const mayUseAny = mentions(source, 'execute') || named.some(({ kind }) => kind === 'view');
-      for (const table of tables) if (mayUseAny || mentions(source, table)) reached.add(table);
-    }
-    return [...reached];
+  const triggers = found.map((trigger) => ({
+    ...trigger,
+    conditionUses: usesOf(objects, trigger.condition),
+    uses: usesOf(objects, `${trigger.condition} ${trigger.source}`),
+  }));
+  type Traced = (typeof triggers)[number];
+  const firedBy = (uses: Traced['uses']): Traced[] =>
+    triggers.filter((trigger) => trigger.tables.some(uses));
+  const withAllFired = (starts: Traced[]): Set<Traced> => {
+    const all = new Set(starts);
+    for (const { uses } of all) for (const next of firedBy(uses)) all.add(next);
+    return all;
   };
-  return cascaded
-    .map(({ name, before, condition, source }) => {
-      const reaches = reachedFrom(condition, source);
-      return { name, reaches, reachesUnguarded: before ? reaches : reachedFrom(condition) };
+  const cascaded = triggers.filter((trigger) => trigger.cascaded);
+  const unguarded = withAllFired(
+    cascaded.flatMap((trigger) => (trigger.before ? trigger : firedBy(trigger.conditionUses))),
+  );
+  return [...withAllFired(cascaded)]
+    .filter(({ vouched }) => !vouched)
+    .map((trigger) => {
+      const reaches = tables.filter(trigger.uses);
+      const inCondition = trigger.cascaded ? tables.filter(trigger.conditionUses) : [];
+      const reachesUnguarded = unguarded.has(trigger) ? reaches : inCondition;
+      return { name: trigger.name, reaches, reachesUnguarded };
     })
     .filter(({ reaches }) => reaches.length > 0);
 }

@@ -1,22 +1,28 @@
 import pg from 'pg';
 import { formatList } from '../../format-list.ts';
 import { quoteIfNeeded } from '../../postgres/quote-if-needed.ts';
-import { VOUCH_REMEDY } from './cascade-triggers.ts';
+import { vouchRemedy } from './cascade-triggers.ts';
 import type { SearchedTable } from './searched-tables.ts';
 
 /** The statement for a migration that gives a table its search view in every mode. */
 export const allowSearchSql = ({ name }: Pick<SearchedTable, 'name'>): string =>
   `call leasehold_catalog.allow_search(${pg.escapeLiteral(quoteIfNeeded(name))})`;
 
-export const nameIndexes = ({ name, blockedIndexes }: SearchedTable): string =>
-  `the ${blockedIndexes.length === 1 ? 'index' : 'indexes'} ${formatList(blockedIndexes)} on ${name}`;
+export function nameIndexes({ name, blockedIndexes }: SearchedTable): string {
+  if (blockedIndexes.length === 0) return `the indexes on ${name}`;
+  return `the ${blockedIndexes.length === 1 ? 'index' : 'indexes'} ${formatList(blockedIndexes)} on ${name}`;
+}
+
+/** Whether an index or a call of `allow_search` shows that the table is meant to be searched. */
+export const isMeantForSearch = ({ allowed, blockedIndexes }: SearchedTable): boolean =>
+  allowed || blockedIndexes.length > 0;
 
 /** Says why the migrations leave a table's indexes unusable, if they do. */
 export function describeUnusableIndexes(
   table: SearchedTable,
   isShared: boolean,
 ): { problem: string; remedy: string } | undefined {
-  if (table.blockedIndexes.length === 0) return undefined;
+  if (!isMeantForSearch(table)) return undefined;
   if (table.restricted) {
     return {
       problem: `Requests cannot search with ${nameIndexes(table)}, because the table has a policy of your own.`,
@@ -28,7 +34,7 @@ export function describeUnusableIndexes(
   if (table.cascadeTriggers.length > 0) {
     return {
       problem: `Requests of shared tenants cannot search with ${nameIndexes(table)}. With a search view, a foreign key's cascade could show other tenants' rows to the trigger ${formatList(table.cascadeTriggers)}.`,
-      remedy: VOUCH_REMEDY,
+      remedy: vouchRemedy(table.cascadeTriggers),
     };
   }
   if (table.allowed) return undefined;

@@ -1,6 +1,7 @@
 import { hash } from 'node:crypto';
 import pg from 'pg';
 import { messageOf } from '../../errors.ts';
+import { formatList } from '../../format-list.ts';
 import { inTransaction } from '../../postgres/in-transaction.ts';
 import type { OwnerSession } from '../../postgres/owner-session.ts';
 import { queryOn, type Query } from '../../postgres/query.ts';
@@ -110,7 +111,11 @@ export async function forcePoliciesForTriggers(
 ): Promise<void> {
   if (scope === 'needed') return;
   for (const table of await readSearchedTables(queryOn(client), schema)) {
-    if (!table.forced && table.cascadeTriggers.length > 0) await client.query(forcePolicy(table));
+    if (table.forced || table.cascadeTriggers.length === 0) continue;
+    await client.query(forcePolicy(table)).catch((cause: unknown) => {
+      const message = `Could not force the policy of ${table.sql} for the trigger ${formatList(table.cascadeTriggers)}: ${messageOf(cause)}`;
+      throw new Error(message, { cause });
+    });
   }
 }
 

@@ -281,6 +281,119 @@ await t.test(
   },
 );
 
+for (const [shape, steps] of Object.entries({
+  'one statement at a time': CARELESS.split(/;\n(?= {2}create)/),
+  'as a script': [CARELESS],
+  'in a transaction of its own': ['begin', CARELESS, 'commit'],
+  'in a block': [`do $block$ begin ${CARELESS}; end $block$`],
+})) {
+  await t.test(`so does one without a transaction, which adds it ${shape}`, async (t) => {
+    const forced = [];
+    const up = async ({ query }) => {
+      for (const step of steps) await query(step);
+      forced.push(await isForced(before, 'acme'));
+      await query('create index concurrently on members (contact)');
+    };
+    const before = await startContacts(t);
+    await before.add('acme');
+    const after = await startContacts(t, [ALLOW, { transaction: false, up }], { like: before });
+    t.match(await migrate(after), { status: 'succeeded' });
+    t.same(forced, [true]);
+  });
+}
+
+await t.test('a migration that cannot force a policy names the table', async (t) => {
+  const app = await upgrade(t, [ALLOW], [CARELESS]);
+  const reader = await connectTo(t, app.db.url);
+  await reader.query('begin; lock leasehold_shared.contacts in access share mode');
+  t.match(await migrate(app, { lockTimeoutMs: 100 }), {
+    error: { message: /policy of \S+contacts .* leaving on members.*lock timeout/ },
+  });
+});
+
+const chained = (timing) => `${cascading(timing, 'false')}; ${VOUCH};
+  create table log (tenant_id uuid, contact int);
+  create or replace function on_leave() returns trigger language plpgsql as $$ begin
+    insert into log values (old.tenant_id, old.contact); return old; end $$;
+  create function on_log() returns trigger language plpgsql as $$ begin
+    update contacts set rank = rank - 1 where id = new.contact; return new; end $$;
+  create trigger logged after insert on log for each row execute function on_log()`;
+
+await t.test('vouching for a trigger does not cover the triggers that it fires', async (t) => {
+  const app = await upgrade(t, [ALLOW, chained('after')], []);
+  await app.add('rival');
+  await app.run(
+    'shared',
+    'insert into lists (id) values (1); insert into members (list, contact) values (1, 1)',
+  );
+  await app.run('shared', 'delete from lists');
+  t.same(await app.run('rival', 'select rank from contacts'), [{ rank: 7 }]);
+  t.ok(await isForced(app, 'shared'));
+  const vouch = VOUCH.replace('leaving on members', 'logged on log');
+  t.match(await indexNotes(app), [{ check: 'storage', problem: 'logged on log', remedy: vouch }]);
+
+  const vouched = await startContacts(t, [ALLOW, chained('after'), vouch], { like: app });
+  t.match(await migrate(vouched), { status: 'succeeded' });
+  t.same([await vouched.usesIndex('shared'), await indexNotes(vouched)], [true, []]);
+});
+
+await t.test('no policy binds a trigger that a BEFORE trigger fires', async (t) => {
+  const app = await startContacts(t, ['drop index contacts_email', chained('before')]);
+  await app.add('acme');
+  t.match(await indexNotes(app), [{ check: 'isolation', problem: /logged on log.* in contacts/ }]);
+});
+
+await t.test('a trigger of a partitioned table is vouched for once', async (t) => {
+  const partitioned = cascading('after', 'false').replace(
+    'on delete cascade);',
+    `on delete cascade) partition by hash (list);
+     create table members_0 partition of members for values with (modulus 1, remainder 0);`,
+  );
+  const app = await startContacts(t, [ALLOW, partitioned]);
+  await app.add('acme');
+  t.match(await indexNotes(app), [{ problem: /trigger leaving on members\.$/ }]);
+  const vouched = await startContacts(t, [ALLOW, partitioned, VOUCH], { like: app });
+  t.match(await migrate(vouched), { status: 'succeeded' });
+  await exportArchive(vouched, 'acme');
+  t.same([await vouched.usesIndex('acme'), await indexNotes(vouched)], [true, []]);
+});
+
+await t.test("a partition's own trigger is fired through its parent", async (t) => {
+  const partitioned = chained('after')
+    .replace(
+      'log (tenant_id uuid, contact int);',
+      `log (tenant_id uuid, contact int) partition by hash (contact);
+       create table log_0 partition of log for values with (modulus 1, remainder 0);`,
+    )
+    .replace('insert on log', 'insert on log_0');
+  const app = await startContacts(t, [ALLOW, partitioned]);
+  await app.add('acme');
+  t.match(await indexNotes(app), [{ problem: 'trigger logged on log_0' }]);
+});
+
+await t.test('doctor says why allow_search has no effect, whatever the indexes', async (t) => {
+  const app = await startContacts(t, ['drop index contacts_email', ALLOW, CARELESS]);
+  await app.add('acme');
+  t.match(await indexNotes(app), [{ problem: /the indexes on contacts.* leaving on members/ }]);
+});
+
+await t.test("a draft's extension is shared by all tenants, however it is written", async (t) => {
+  for (const line of [
+    'CREATE EXTENSION IF NOT EXISTS btree_gin;',
+    'create  extension\n if not exists "btree_gin"',
+    ({ query }) => query('create extension if not exists btree_gin'),
+  ]) {
+    const app = await startContacts(t, [line]);
+    await app.add('acme', 'schema');
+    t.same(
+      await app.db.sql(
+        `select extnamespace::regnamespace::text as home from pg_extension where extname = 'btree_gin'`,
+      ),
+      [{ home: 'public' }],
+    );
+  }
+});
+
 await t.test("a cascade's trigger is followed into defaults, and not into comments", async (t) => {
   const withBody = (body) => `${cascading('after', 'false')};
     create function newest() returns text language sql as 'select max(secret) from contacts';
