@@ -2,7 +2,6 @@ import type { Query } from '../postgres/query.ts';
 import type { Placement } from '../registry/records.ts';
 import {
   describeUnusableIndexes,
-  isMeantForSearch,
   nameIndexes,
 } from '../storage/search/describe-unusable-indexes.ts';
 import { readSearchedTables } from '../storage/search/searched-tables.ts';
@@ -18,10 +17,12 @@ export async function checkIndexes(
 ): Promise<Advice[]> {
   const notes: Advice[] = [];
   for (const table of await readSearchedTables(query, schema ?? '')) {
-    if (!isMeantForSearch(table)) continue;
     const byDesign = describeUnusableIndexes(table, mode === 'shared');
     if (byDesign) notes.push(byDesign);
-    else if (!(await hasCurrentSearchView(query, table, login))) {
+    else if (
+      table.blockedIndexes.length > 0 &&
+      !(await hasCurrentSearchView(query, table, login))
+    ) {
       notes.push({
         problem: `Requests cannot search with ${nameIndexes(table)}, because its search view is missing or out of date.`,
         remedy: (await hasOldInstances())

@@ -25,9 +25,9 @@ const RECORD = `
 
 /** What a draft starts with if it puts the tenant column into a GIN index. */
 export const CREATE_BTREE_GIN = 'create extension if not exists btree_gin;';
-/** Matches that statement however it was formatted since, unless it was given a schema. */
+/** Matches that statement in any case and spacing, in SQL or in a function's text, but for a comment. */
 const CREATES_BTREE_GIN =
-  /\bcreate\s+extension\s+if\s+not\s+exists[\s\\"]+btree_gin\b(?![\s\\"]+(?:with\s+)?schema\b)/i;
+  /\bcreate(?<!--.*)\s+extension\s+if\s+not\s+exists\s+(?:btree_gin|"btree_gin")\s*(?:[;'"`]|$)/i;
 
 /**
  * The extensions that the modules of a store list, and the one that their drafts create. That one

@@ -1,6 +1,6 @@
 import type { Migration } from '../../modules/define-module.ts';
 import { transactionCommand } from '../../postgres/classify-statement.ts';
-import { needsNoTransaction } from '../../postgres/database-errors.ts';
+import { needsNoTransaction, sqlStateOf } from '../../postgres/database-errors.ts';
 import { inTransaction } from '../../postgres/in-transaction.ts';
 import type { OwnerSession } from '../../postgres/owner-session.ts';
 import { otherExtensionSchemas } from '../catalog/extension-schemas.ts';
@@ -22,6 +22,7 @@ const SESSION_COMMANDS = new Set(['set', 'reset', 'savepoint', 'release', 'rollb
 const PROCEDURAL = new Set(['do', 'call', 'select', 'with', 'values']);
 /** These and the procedural ones can change what a trigger does, or when it fires. */
 const DEFINING = /^(create (?!(unique )?index\b)|alter |comment )/;
+const IN_FAILED_TRANSACTION = '25P02';
 
 const STATE = `
   select ${otherExtensionSchemas('$1::text', '$2')} as others, current_setting('search_path') as path,
@@ -53,24 +54,21 @@ export class MigrationRunner {
   #defaultPath: string | undefined;
   /** The last query queued. A migration's queries run in turn, even if it does not await them. */
   #tail: Promise<unknown> = Promise.resolve();
-  readonly #afterDefinition: () => Promise<void>;
-  /** Whether the current migration commits its statements itself. */
-  #commitsItself = false;
+  readonly #beforeCommit: () => Promise<void>;
 
   /**
-   * A migration with `transaction: false` commits as it goes. So `afterDefinition` is called after
-   * each of its statements that may define something, in that statement's transaction.
+   * A migration with `transaction: false` commits as it goes. `beforeCommit` is called at the end of
+   * each of its transactions that may have defined something.
    */
-  constructor(client: OwnerSession, schema: string, afterDefinition: () => Promise<void>) {
-    this.#afterDefinition = afterDefinition;
+  constructor(client: OwnerSession, schema: string, beforeCommit: () => Promise<void>) {
+    this.#beforeCommit = beforeCommit;
     this.#client = client;
     this.#schema = schema;
     this.#ownPaths = new Set([ownerSearchPath(schema, [])]);
     this.#extensionGuard = new ExtensionGuard(client, schema);
   }
 
-  async run({ up, transaction }: Migration): Promise<void> {
-    this.#commitsItself = transaction === false;
+  async run({ up }: Migration): Promise<void> {
     // Discards any search path that the previous migration has set.
     await this.#client.query('reset search_path');
     const { rows } = await this.#client.query<{ search_path: string }>('show search_path');
@@ -98,32 +96,45 @@ export class MigrationRunner {
     // PostgreSQL runs the statements of one query string in one transaction, so we do the same.
     const implicit =
       statements.length > 1 && !this.#client.inTransaction && !statements.some(transactionCommand);
-    return implicit ? inTransaction(this.#client, runAll) : runAll();
+    return implicit ? inTransaction(this.#client, () => this.#thenPrepareCommit(runAll)) : runAll();
+  }
+
+  async #thenPrepareCommit(work: () => Promise<Row[]>): Promise<Row[]> {
+    const rows = await work();
+    await this.#beforeCommit();
+    return rows;
   }
 
   async #statement(sql: string, values: unknown[] | undefined): Promise<Row[]> {
     const send = async (): Promise<Row[]> => (await this.#client.query(sql, values)).rows;
     const words = firstWords(sql, 3);
     const [word = ''] = words;
-    if (transactionCommand(sql) || SESSION_COMMANDS.has(word)) return send();
     const client = this.#client;
+    const command = transactionCommand(sql);
+    if (command === 'commit') {
+      await this.#beforeCommit().catch((error: unknown) => {
+        if (sqlStateOf(error) !== IN_FAILED_TRANSACTION) throw error;
+      });
+    }
+    if (command || SESSION_COMMANDS.has(word)) return send();
     const procedural = PROCEDURAL.has(word);
     const others = await this.#prepare(procedural && /\bcreate\s+extension\b/i.test(sql));
-    const defines = this.#commitsItself && (procedural || DEFINING.test(words.join(' ')));
-    if (others.length === 0 && !procedural && !defines) return send();
+    const commitsDefinition =
+      !client.inTransaction && (procedural || DEFINING.test(words.join(' ')));
+    if (others.length === 0 && !procedural && !commitsDefinition) return send();
     const run = (): Promise<Row[]> =>
       others.length > 0 ? this.#extensionGuard.run({ text: sql, values }, send, others) : send();
-    const guarded = async (): Promise<Row[]> => {
-      const rows = await (procedural ? withPolicyGuard(client, this.#schema, run) : run());
-      if (defines) await this.#afterDefinition();
-      return rows;
-    };
+    const guarded = (): Promise<Row[]> =>
+      procedural ? withPolicyGuard(client, this.#schema, run) : run();
     if (client.inTransaction) return guarded();
+    const alone = commitsDefinition
+      ? (): Promise<Row[]> => this.#thenPrepareCommit(guarded)
+      : guarded;
     // The guards need a transaction to undo a statement, so we open one unless PostgreSQL forbids
     // it.
-    return inTransaction(client, guarded).catch((error: unknown) => {
+    return inTransaction(client, alone).catch((error: unknown) => {
       if (!needsNoTransaction(error)) throw error;
-      return guarded();
+      return alone();
     });
   }
 

@@ -29,7 +29,8 @@ export interface CascadeTrigger {
 
 interface SchemaObject {
   name: string;
-  kind: 'table' | 'view' | 'function';
+  /** A table is `other` if it is global, or has no policy yet. */
+  kind: 'table' | 'view' | 'function' | 'other';
   /** A function's body, or a table's defaults and checks. */
   source: string | null;
 }
@@ -73,12 +74,13 @@ const TRIGGERS = `
 
 const OBJECTS = `
   select n.* from (${objectsIn('$1::text')}) o, lateral (
-    select relname::text, case relkind when 'v' then 'view' else 'table' end, array_to_string(array(
+    select relname::text, case when relkind = 'v' then 'view'
+      when exists (select from pg_policy where polrelid = c.oid and polname = 'leasehold_tenant') then 'table'
+      else 'other' end, array_to_string(array(
       select pg_get_expr(adbin, adrelid) from pg_attrdef where adrelid = c.oid
       union all select pg_get_expr(conbin, conrelid) from pg_constraint where conrelid = c.oid and contype = 'c'), ' ')
     from pg_class c
-    where classid = 'pg_class'::regclass and oid = objid
-      and (relkind = 'v' or exists (select from pg_policy where polrelid = c.oid and polname = 'leasehold_tenant'))
+    where classid = 'pg_class'::regclass and oid = objid and relkind in ('r', 'p', 'v')
     union all select proname::text, 'function', ${SOURCE} from pg_proc f
     where classid = 'pg_proc'::regclass and oid = objid offset 0) n (name, kind, source)
   where not in_extension order by 1`;

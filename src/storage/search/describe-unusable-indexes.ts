@@ -13,24 +13,20 @@ export function nameIndexes({ name, blockedIndexes }: SearchedTable): string {
   return `the ${blockedIndexes.length === 1 ? 'index' : 'indexes'} ${formatList(blockedIndexes)} on ${name}`;
 }
 
-/** Whether an index or a call of `allow_search` shows that the table is meant to be searched. */
-export const isMeantForSearch = ({ allowed, blockedIndexes }: SearchedTable): boolean =>
-  allowed || blockedIndexes.length > 0;
-
 /** Says why the migrations leave a table's indexes unusable, if they do. */
 export function describeUnusableIndexes(
   table: SearchedTable,
   isShared: boolean,
 ): { problem: string; remedy: string } | undefined {
-  if (!isMeantForSearch(table)) return undefined;
-  if (table.restricted) {
+  const hasBlockedIndex = table.blockedIndexes.length > 0;
+  if (table.restricted && hasBlockedIndex) {
     return {
       problem: `Requests cannot search with ${nameIndexes(table)}, because the table has a policy of your own.`,
       remedy:
         'Under a policy PostgreSQL uses an index only for plain comparisons, so index a generated column and compare that. See docs/indexes.md.',
     };
   }
-  if (!isShared) return undefined;
+  if (!isShared || table.restricted || !(hasBlockedIndex || table.allowed)) return undefined;
   if (table.cascadeTriggers.length > 0) {
     return {
       problem: `Requests of shared tenants cannot search with ${nameIndexes(table)}. With a search view, a foreign key's cascade could show other tenants' rows to the trigger ${formatList(table.cascadeTriggers)}.`,

@@ -102,8 +102,8 @@ export async function updateSearchViews(
 }
 
 /**
- * Forces the policy of each shared table that a cascade's trigger may use. It runs in a migration's
- * transaction, so that a new trigger never fires while the owner sees all of the table's rows.
+ * Forces the policy of each shared table that a cascade's trigger may use. It runs just before a
+ * migration commits, so that a new trigger never fires while the owner sees all of the table's rows.
  */
 export async function forcePoliciesForTriggers(
   client: OwnerSession,
@@ -112,10 +112,13 @@ export async function forcePoliciesForTriggers(
   if (scope === 'needed') return;
   for (const table of await readSearchedTables(queryOn(client), schema)) {
     if (table.forced || table.cascadeTriggers.length === 0) continue;
-    await client.query(forcePolicy(table)).catch((cause: unknown) => {
-      const message = `Could not force the policy of ${table.sql} for the trigger ${formatList(table.cascadeTriggers)}: ${messageOf(cause)}`;
-      throw new Error(message, { cause });
-    });
+    // A table cannot be altered while checks of its rows are deferred.
+    await client
+      .query(`set constraints all immediate; ${forcePolicy(table)}`)
+      .catch((cause: unknown) => {
+        const message = `Could not force the policy of ${table.sql} for the trigger ${formatList(table.cascadeTriggers)}: ${messageOf(cause)}`;
+        throw new Error(message, { cause });
+      });
   }
 }
 

@@ -285,6 +285,16 @@ for (const [shape, steps] of Object.entries({
   'one statement at a time': CARELESS.split(/;\n(?= {2}create)/),
   'as a script': [CARELESS],
   'in a transaction of its own': ['begin', CARELESS, 'commit'],
+  'with a new table, whose default it uses': [
+    cascading('after', 'false').replace('perform demote(old)', 'insert into log default values'),
+    `create function newest() returns text language sql as 'select max(secret) from contacts'`,
+    'create table log (tenant_id uuid, line text default newest())',
+  ],
+  'after a write whose check is deferred': [
+    `alter table contacts add friend int, add foreign key (tenant_id, friend) references contacts
+       deferrable initially deferred`,
+    `update contacts set friend = id; ${CARELESS}`,
+  ],
   'in a block': [`do $block$ begin ${CARELESS}; end $block$`],
 })) {
   await t.test(`so does one without a transaction, which adds it ${shape}`, async (t) => {
@@ -301,6 +311,36 @@ for (const [shape, steps] of Object.entries({
     t.same(forced, [true]);
   });
 }
+
+await t.test('a script that vouches for its trigger does not lock the table', async (t) => {
+  const failedCommit = async ({ query }) => {
+    await query('begin; select 1 / 0').catch(() => query('commit'));
+  };
+  const later = [CAREFUL, failedCommit].map((up) => ({ transaction: false, up }));
+  const app = await upgrade(t, [ALLOW], later);
+  const reader = await connectTo(t, app.db.url);
+  await reader.query('begin; lock leasehold_shared.contacts in access share mode');
+  t.match(await migrate(app, { lockTimeoutMs: 100 }), { status: 'succeeded' });
+});
+
+await t.test('doctor names a trigger that was added by hand beside a view', async (t) => {
+  const [tables, trigger] = CARELESS.split(/(?=create trigger)/);
+  const app = await startContacts(t, [ALLOW, tables]);
+  await app.add('acme');
+  await byHand(app, 'acme', trigger);
+  const isolation = async () =>
+    (await indexNotes(app)).filter(({ check }) => check === 'isolation');
+  t.match(await isolation(), [{ problem: /contacts .*leaving on members/, remedy: '--repair' }]);
+  t.match(await migrate(app, { repair: true }), { status: 'succeeded' });
+  t.same([await isForced(app, 'acme'), await isolation()], [true, []]);
+});
+
+await t.test('doctor is silent once a table with a policy has only plain indexes', async (t) => {
+  const policy = 'create policy mine on contacts as restrictive using (true)';
+  const app = await upgrade(t, [ALLOW], [policy, 'drop index contacts_email']);
+  t.match(await migrate(app), { status: 'succeeded' });
+  t.same(await indexNotes(app), []);
+});
 
 await t.test('a migration that cannot force a policy names the table', async (t) => {
   const app = await upgrade(t, [ALLOW], [CARELESS]);
@@ -378,19 +418,19 @@ await t.test('doctor says why allow_search has no effect, whatever the indexes',
 });
 
 await t.test("a draft's extension is shared by all tenants, however it is written", async (t) => {
-  for (const line of [
-    'CREATE EXTENSION IF NOT EXISTS btree_gin;',
-    'create  extension\n if not exists "btree_gin"',
-    ({ query }) => query('create extension if not exists btree_gin'),
+  for (const [line, home] of [
+    ['CREATE EXTENSION IF NOT EXISTS btree_gin;', 'public'],
+    ['create  extension\n if not exists "btree_gin"', 'public'],
+    [({ query }) => query('create extension if not exists btree_gin'), 'public'],
+    ['create schema own; create extension if not exists "btree_gin" cascade schema own', 'own'],
+    ['select; -- create extension if not exists btree_gin;', undefined],
   ]) {
     const app = await startContacts(t, [line]);
     await app.add('acme', 'schema');
-    t.same(
-      await app.db.sql(
-        `select extnamespace::regnamespace::text as home from pg_extension where extname = 'btree_gin'`,
-      ),
-      [{ home: 'public' }],
+    const [extension] = await app.db.sql(
+      `select extnamespace::regnamespace::text as home from pg_extension where extname = 'btree_gin'`,
     );
+    t.equal(extension?.home, home, String(line));
   }
 });
 
