@@ -149,8 +149,16 @@ await t.test('what an old primary says of a tenant is not cached for good', asyn
 
   // As when some name servers still give the old address.
   pair.address.leadTo(pair.old.url);
-  app.runtime.registry.database.replaceConnections();
-  t.notOk(await codeOf(acme));
+  // A connect that is under way still reaches the new primary. It has ended once a later one has.
+  const { database } = app.runtime.registry;
+  await eventually(async () => {
+    database.replaceConnections();
+    await database.query('select 1');
+    return database.readOnly;
+  });
+  database.replaceConnections();
+  database.expectWritable();
+  t.equal(await codeOf(acme), undefined);
   pair.switchAddress();
   await eventually(async () => (await codeOf(acme)) === 'TENANT_SUSPENDED');
 });
