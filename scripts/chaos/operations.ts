@@ -34,21 +34,28 @@ export async function cancelMove({ admin, random }, id) {
  * source is being fenced. Throws unless the move fails and leaves the tenant where it was.
  */
 export async function hangTarget({ db, admin, link }, id) {
-  // The fence takes a millisecond. This makes it last long enough to be seen.
-  await db.sql(`create function slow_fence() returns trigger language plpgsql
-      as 'begin perform pg_sleep(0.5); return new; end';
+  // The fence takes a millisecond. This holds it, for up to ten seconds, until it has been seen.
+  await db.sql(`create sequence public.fence_seen; grant select on public.fence_seen to public;
+    create function slow_fence() returns trigger language plpgsql as 'begin
+      for try in 1..200 loop exit when is_called from public.fence_seen; perform pg_sleep(0.05); end loop;
+      return new; end';
     create trigger slow_fence before update on leasehold_catalog.residents for each row
       when (old.state = 'active' and new.state = 'fenced') execute function slow_fence()`);
   const to = { mode: 'schema', server: 'far' };
-  const { body } = await admin('POST', `/admin/tenants/${id}/move`, to);
+  const { status, body } = await admin('POST', `/admin/tenants/${id}/move`, to);
+  if (status !== 202) throw new Error(`The move of ${id} gave ${status}: ${body?.detail}`);
   const fencing = `select from pg_stat_activity where wait_event = 'PgSleep' and query like '%fenced%'`;
-  await eventually(async () => (await db.sql(fencing)).length > 0, WAIT_MS);
+  await eventually(async () => (await db.sql(fencing)).length > 0, WAIT_MS).catch(async (cause) => {
+    const operation = await admin('GET', `/admin/operations/${body.id}`);
+    throw new Error(`The move never fenced ${id}: ${JSON.stringify(operation.body)}`, { cause });
+  });
   link.blackHole();
+  await db.sql(`select nextval('public.fence_seen')`);
   const { error } = await ended(admin, body.id);
   const { server } = (await admin('GET', `/admin/tenants/${id}`)).body;
   link.cut();
   link.restore();
-  await db.sql('drop function slow_fence cascade');
+  await db.sql('drop function slow_fence cascade; drop sequence public.fence_seen');
   if (error?.code !== 'TENANT_UNAVAILABLE' || server !== 'main')
     throw new Error(`A move to a hung target left ${id} on ${server}: ${error?.message}`);
 }
