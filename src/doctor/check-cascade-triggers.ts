@@ -1,7 +1,7 @@
 import { formatList } from '../format-list.ts';
 import type { Query } from '../postgres/query.ts';
 import { readCascadeTriggers, vouchRemedy } from '../storage/search/cascade-triggers.ts';
-import { readSearchedTables } from '../storage/search/searched-tables.ts';
+import { isExposedToTriggers, readSearchedTables } from '../storage/search/searched-tables.ts';
 import type { Advice } from './report.ts';
 
 /** For shared tables: names the triggers that PostgreSQL may run without any policy. */
@@ -15,7 +15,7 @@ export async function checkCascadeTriggers(query: Query, schema: string): Promis
       remedy: vouchRemedy([name]),
     }));
   const unforced = (await readSearchedTables(query, schema))
-    .filter(({ forced, cascadeTriggers }) => !forced && cascadeTriggers.length > 0)
+    .filter(isExposedToTriggers)
     .map(({ name, cascadeTriggers }) => ({
       problem: `The policy of ${name} does not bind its owner. So from PostgreSQL 18 on, a foreign key's cascade may show other tenants' rows to the trigger ${formatList(cascadeTriggers)}.`,
       remedy: 'Run `leasehold migrate --repair`, which forces the policy.',

@@ -149,7 +149,8 @@ await t.test('what an old primary says of a tenant is not cached for good', asyn
 
   // As when some name servers still give the old address.
   pair.address.leadTo(pair.old.url);
-  // A connect that is under way still reaches the new primary. It has ended once a later one has.
+  // A connection that is still opening leads to the new primary, and escapes `replaceConnections`.
+  // The pool opens one at a time, so none is left once a connection has reached the old primary.
   const { database } = app.runtime.registry;
   await eventually(async () => {
     database.replaceConnections();

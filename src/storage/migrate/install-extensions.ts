@@ -25,7 +25,7 @@ const RECORD = `
 
 /** What a draft starts with if it puts the tenant column into a GIN index. */
 export const CREATE_BTREE_GIN = 'create extension if not exists btree_gin;';
-/** Matches that statement in any case and spacing, in SQL or in a function's text, but for a comment. */
+/** Matches that statement in any case and spacing, unless `--` comes before it on its line. */
 const CREATES_BTREE_GIN =
   /\bcreate(?<!--.*)\s+extension\s+if\s+not\s+exists\s+(?:btree_gin|"btree_gin")\s*(?:[;'"`]|$)/i;
 

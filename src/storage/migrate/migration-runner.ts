@@ -1,6 +1,10 @@
 import type { Migration } from '../../modules/define-module.ts';
 import { transactionCommand } from '../../postgres/classify-statement.ts';
-import { needsNoTransaction, sqlStateOf } from '../../postgres/database-errors.ts';
+import {
+  IN_FAILED_TRANSACTION,
+  needsNoTransaction,
+  sqlStateOf,
+} from '../../postgres/database-errors.ts';
 import { inTransaction } from '../../postgres/in-transaction.ts';
 import type { OwnerSession } from '../../postgres/owner-session.ts';
 import { otherExtensionSchemas } from '../catalog/extension-schemas.ts';
@@ -20,9 +24,8 @@ import { ExtensionGuard } from './extension-guard.ts';
 const SESSION_COMMANDS = new Set(['set', 'reset', 'savepoint', 'release', 'rollback']);
 /** These can run any number of other statements. */
 const PROCEDURAL = new Set(['do', 'call', 'select', 'with', 'values']);
-/** These and the procedural ones can change what a trigger does, or when it fires. */
+/** Matches the other statements that can change what a trigger does, or when it fires. */
 const DEFINING = /^(create (?!(unique )?index\b)|alter |comment )/;
-const IN_FAILED_TRANSACTION = '25P02';
 
 const STATE = `
   select ${otherExtensionSchemas('$1::text', '$2')} as others, current_setting('search_path') as path,
@@ -112,6 +115,7 @@ export class MigrationRunner {
     const client = this.#client;
     const command = transactionCommand(sql);
     if (command === 'commit') {
+      // Ignored in a failed transaction, whose COMMIT only rolls it back.
       await this.#beforeCommit().catch((error: unknown) => {
         if (sqlStateOf(error) !== IN_FAILED_TRANSACTION) throw error;
       });
@@ -127,14 +131,13 @@ export class MigrationRunner {
     const guarded = (): Promise<Row[]> =>
       procedural ? withPolicyGuard(client, this.#schema, run) : run();
     if (client.inTransaction) return guarded();
-    const alone = commitsDefinition
-      ? (): Promise<Row[]> => this.#thenPrepareCommit(guarded)
-      : guarded;
+    const wholeTransaction = (): Promise<Row[]> =>
+      commitsDefinition ? this.#thenPrepareCommit(guarded) : guarded();
     // The guards need a transaction to undo a statement, so we open one unless PostgreSQL forbids
     // it.
-    return inTransaction(client, alone).catch((error: unknown) => {
+    return inTransaction(client, wholeTransaction).catch((error: unknown) => {
       if (!needsNoTransaction(error)) throw error;
-      return alone();
+      return wholeTransaction();
     });
   }
 

@@ -37,12 +37,13 @@ interface SchemaObject {
 
 interface Trigger {
   name: string;
-  /** The tables whose writes can fire it: its own, and that one's parents and partitions. */
+  /** The tables whose writes can fire it: its own table, with all parents and partitions. */
   tables: string[];
   /** Its WHEN condition, if it has one. */
   condition: string;
   source: string;
   before: boolean;
+  /** Whether a foreign key's action fires it directly. */
   cascaded: boolean;
   vouched: boolean;
 }
@@ -52,8 +53,8 @@ const SOURCE = 'coalesce(pg_get_function_sqlbody(f.oid), prosrc)';
 const [BEFORE, ON_DELETE, ON_UPDATE] = [2, 8, 16];
 
 /**
- * The triggers on the tables of the schema `$1`, but for PostgreSQL's and Leasehold's. That of a
- * partitioned table stands for its copies on the partitions.
+ * The triggers on the tables of the schema `$1`, but for PostgreSQL's and Leasehold's. PostgreSQL
+ * copies a partitioned table's trigger to each partition, and those copies are left out too.
  */
 const TRIGGERS = `
   select format('%I on %I', tgname, relname) as name,
@@ -96,7 +97,9 @@ const mentions = (source: string, name: string): boolean =>
 /**
  * PostgreSQL does not record what a function uses, so its text is searched for names. The search
  * goes on into the functions that it names, and the defaults and checks of the tables that it
- * names. Returns a test of whether a table may be used. `execute` or a view can lead to any.
+ * names. `execute` or a view can lead to any table.
+ *
+ * Returns a function that says whether the SQL `start` may use a table.
  */
 function usesOf(objects: readonly SchemaObject[], start: string): (table: string) => boolean {
   const sources = new Set([start]);
@@ -111,7 +114,7 @@ function usesOf(objects: readonly SchemaObject[], start: string): (table: string
   return (table) => mentions(text, table);
 }
 
-/** The triggers that nobody has vouched for. Each is judged by itself, whichever trigger fires it. */
+/** Leaves out each trigger that has the `VOUCHED` comment, but not the triggers that it fires. */
 export async function readCascadeTriggers(query: Query, schema: string): Promise<CascadeTrigger[]> {
   const found = await query<Trigger>(TRIGGERS, [schema]);
   if (!found.some(({ cascaded }) => cascaded)) return [];
@@ -131,6 +134,7 @@ export async function readCascadeTriggers(query: Query, schema: string): Promise
     return all;
   };
   const cascaded = triggers.filter((trigger) => trigger.cascaded);
+  // No policy applies in a BEFORE trigger or in a condition, nor in the triggers that those fire.
   const unguarded = withAllFired(
     cascaded.flatMap((trigger) => (trigger.before ? trigger : firedBy(trigger.conditionUses))),
   );

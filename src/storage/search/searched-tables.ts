@@ -24,6 +24,10 @@ export interface SearchedTable {
   views: string[];
 }
 
+/** Whether the table's policy must be forced, to keep a cascade's trigger from other tenants' rows. */
+export const isExposedToTriggers = ({ forced, cascadeTriggers }: SearchedTable): boolean =>
+  !forced && cascadeTriggers.length > 0;
+
 /**
  * Whether the index `x` has an expression, is made for `like`, or has an operator that is not
  * leakproof. A B-tree or the like is not blocked by its operators for two different types alone.

@@ -9,7 +9,7 @@ import { SEARCH_SCHEMA } from '../../postgres/search-views.ts';
 import { isIntactSearchView, searchViewQuery } from '../../serving/isolation/search-view-sql.ts';
 import { alterWithShortLock } from '../alter-with-short-lock.ts';
 import { lockCatalog } from '../catalog/upgrade-catalog.ts';
-import { readSearchedTables, type SearchedTable } from './searched-tables.ts';
+import { isExposedToTriggers, readSearchedTables, type SearchedTable } from './searched-tables.ts';
 
 /**
  * Which tables get a search view. `allowed` is for shared tables: those for which a migration has
@@ -111,7 +111,7 @@ export async function forcePoliciesForTriggers(
 ): Promise<void> {
   if (scope === 'needed') return;
   for (const table of await readSearchedTables(queryOn(client), schema)) {
-    if (table.forced || table.cascadeTriggers.length === 0) continue;
+    if (!isExposedToTriggers(table)) continue;
     // A table cannot be altered while checks of its rows are deferred.
     await client
       .query(`set constraints all immediate; ${forcePolicy(table)}`)

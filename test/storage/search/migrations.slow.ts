@@ -297,19 +297,22 @@ for (const [shape, steps] of Object.entries({
   ],
   'in a block': [`do $block$ begin ${CARELESS}; end $block$`],
 })) {
-  await t.test(`so does one without a transaction, which adds it ${shape}`, async (t) => {
-    const forced = [];
-    const up = async ({ query }) => {
-      for (const step of steps) await query(step);
-      forced.push(await isForced(before, 'acme'));
-      await query('create index concurrently on members (contact)');
-    };
-    const before = await startContacts(t);
-    await before.add('acme');
-    const after = await startContacts(t, [ALLOW, { transaction: false, up }], { like: before });
-    t.match(await migrate(after), { status: 'succeeded' });
-    t.same(forced, [true]);
-  });
+  await t.test(
+    `a trigger that is added ${shape} forces the policy under transaction: false`,
+    async (t) => {
+      const forced = [];
+      const up = async ({ query }) => {
+        for (const step of steps) await query(step);
+        forced.push(await isForced(before, 'acme'));
+        await query('create index concurrently on members (contact)');
+      };
+      const before = await startContacts(t);
+      await before.add('acme');
+      const after = await startContacts(t, [ALLOW, { transaction: false, up }], { like: before });
+      t.match(await migrate(after), { status: 'succeeded' });
+      t.same(forced, [true]);
+    },
+  );
 }
 
 await t.test('a script that vouches for its trigger does not lock the table', async (t) => {
