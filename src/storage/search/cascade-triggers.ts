@@ -37,7 +37,10 @@ interface SchemaObject {
 
 interface Trigger {
   name: string;
-  /** The tables whose writes can fire it: its own table, with all parents and partitions. */
+  /**
+   * The tables whose writes can fire it: its own table, with all parents and partitions, and the
+   * tables that a cascade to it can start from.
+   */
   tables: string[];
   /** Its WHEN condition, if it has one. */
   condition: string;
@@ -59,18 +62,21 @@ const [BEFORE, ON_DELETE, ON_UPDATE] = [2, 8, 16];
 const TRIGGERS = `
   select format('%I on %I', tgname, relname) as name,
     array(with recursive line (member) as (
-        select unnest(family) union select inhparent from line join pg_inherits on inhrelid = member)
+        select unnest(family) union select parent from line, lateral (
+          select inhparent from pg_inherits where inhrelid = member
+          union all select confrelid from pg_constraint where cascaded and conrelid = member and contype = 'f'
+            and (confdeltype in ('c', 'n', 'd') or confupdtype in ('c', 'n', 'd'))) p (parent))
       select (select relname::text from pg_class where oid = member) from line) as tables,
     coalesce(substring(pg_get_triggerdef(g.oid) from ' WHEN (.*) EXECUTE FUNCTION '), '') as condition,
     ${SOURCE} as source, tgtype & ${BEFORE} > 0 as before,
-    obj_description(g.oid, 'pg_trigger') is not distinct from '${VOUCHED}' as vouched, exists (
-      select from pg_constraint where conrelid = any (family) and contype = 'f' and (
-        tgtype & ${ON_DELETE} > 0 and confdeltype = 'c'
-        or tgtype & ${ON_UPDATE} > 0 and (confdeltype in ('n', 'd') or confupdtype in ('c', 'n', 'd')))) as cascaded
+    obj_description(g.oid, 'pg_trigger') is not distinct from '${VOUCHED}' as vouched, cascaded
   from (${objectsIn('$1::text')}) o, lateral (select oid, relname from pg_class where oid = objid offset 0) c,
     lateral (select *, tgrelid || array(select relid::oid from pg_partition_tree(tgrelid)) as family from pg_trigger
       where tgrelid = c.oid and not tgisinternal and tgparentid = 0 and tgname <> 'leasehold_capture' offset 0) g,
-    lateral (select * from pg_proc where oid = tgfoid offset 0) f
+    lateral (select * from pg_proc where oid = tgfoid offset 0) f,
+    lateral (select exists (select from pg_constraint where conrelid = any (family) and contype = 'f' and (
+      tgtype & ${ON_DELETE} > 0 and confdeltype = 'c'
+      or tgtype & ${ON_UPDATE} > 0 and (confdeltype in ('n', 'd') or confupdtype in ('c', 'n', 'd')))) as cascaded offset 0) k
   where classid = 'pg_class'::regclass order by 1`;
 
 const OBJECTS = `

@@ -386,6 +386,24 @@ await t.test('no policy binds a trigger that a BEFORE trigger fires', async (t) 
   t.match(await indexNotes(app), [{ check: 'isolation', problem: /logged on log.* in contacts/ }]);
 });
 
+await t.test(
+  'no policy binds the triggers of a cascade that a BEFORE trigger starts',
+  async (t) => {
+    const secondCascade = `
+    create table orgs (tenant_id uuid, id int, primary key (tenant_id, id));
+    create table teams (tenant_id uuid, org int, foreign key (tenant_id, org) references orgs on delete cascade);
+    create function wipe() returns trigger language plpgsql as $$ begin
+      delete from lists where tenant_id = old.tenant_id; return old; end $$;
+    create trigger wiping before delete on teams for each row execute function wipe();
+    ${VOUCH.replace('leaving on members', 'wiping on teams')}`;
+    const app = await startContacts(t, ['drop index contacts_email', CARELESS, secondCascade]);
+    await app.add('acme');
+    t.match(await indexNotes(app), [
+      { check: 'isolation', problem: /leaving on members.* in contacts/ },
+    ]);
+  },
+);
+
 await t.test('a trigger of a partitioned table is vouched for once', async (t) => {
   const partitioned = cascading('after', 'false').replace(
     'on delete cascade);',
