@@ -14,13 +14,14 @@ const inText = (pattern, message) => ({
 });
 
 const registryTables = inText(
-  '\\bleasehold(_moves|_archives|_jobs)\\b|\\bleasehold\\.(deployment|tenants|names|placements|tenancies|operations|audit|notices|notify|instances|locks|formats)\\b',
+  '\\bleasehold(_moves|_archives|_jobs)\\b|\\bleasehold\\.(deployment|tenants|names|placements|tenancies|operations|audit|notices|notify|instances|locks|passed_checks|formats)\\b',
   "Only registry/ knows the registry's tables.",
 );
 
 // The catalog's functions, such as `leasehold_catalog.bind()`, may be called from anywhere.
+// The view `light_binding` stands in for one of them.
 const catalogTables = inText(
-  '\\bleasehold_catalog\\.\\w+\\b(?!\\()',
+  '\\bleasehold_catalog\\.(?!light_binding)\\w+\\b(?!\\()',
   "Only storage/ knows a placement's own tables.",
 );
 

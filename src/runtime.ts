@@ -77,6 +77,7 @@ export async function startRuntime(
       modules,
       log,
       catalog,
+      passedChecks: registry.passedChecks,
     });
     registry.listener.on('change', (subject) => access.invalidate(subject));
     registry.listener.on('connected', () => access.invalidate('placement:'));

@@ -2,13 +2,15 @@ import { connect } from 'node:net';
 import type pg from 'pg';
 import { serialize } from 'pg-protocol';
 import { MAX_TIMER_MS } from '../scheduling/timer-limit.ts';
-import { clearTimeout, setTimeout } from '../timers.ts';
-import { Batch } from './batch.ts';
+import { clearTimeout, performance, setTimeout, type Timer } from '../timers.ts';
+import { AnswerRouter } from './answer-router.ts';
+import { Batch, type BatchOutcome } from './batch.ts';
 import { IDLE_SESSION_TIMEOUT, NO_SUCH_STATEMENT, sqlStateOf } from './database-errors.ts';
 import { isProxied } from './detect-proxy.ts';
 import { whileOpening, type ClientOptions } from './open-client.ts';
+import { NO_SPAN } from './pg-instrumentation.ts';
 import { StatementCache } from './statement-cache.ts';
-import type { Result, Statement } from './statement.ts';
+import type { Statement } from './statement.ts';
 
 export interface ConnectionOptions extends ClientOptions {
   /** How many prepared statements the connection keeps. With 0 it uses only unnamed ones. */
@@ -19,31 +21,34 @@ export interface ConnectionOptions extends ClientOptions {
   proxy: { readonly losesStatements: boolean; reportLostStatement(): void };
 }
 
-/** How a batch ended. `error` is set unless every statement and the final Sync succeeded. */
-export interface BatchOutcome {
-  result: Result;
-  completed: number;
-  nextTag: string | undefined;
-  guardFailure: Batch['guardFailure'];
-  error: Error | undefined;
-}
+/**
+ * A connection is new for this many batches. If there are more databases than connections, most are
+ * closed by then.
+ */
+const NEW_FOR_BATCHES = 4;
 
 /** How often a statement is sent again after `expiredIdle`. */
 export const MAX_IDLE_RETRIES = 5;
 
 type Client = pg.Client & { processID: number; secretKey: number };
 
-/** One physical connection. It runs one batch at a time. */
+/** One physical connection. It runs one batch at a time, or else one `Pipeline`. */
 export class Connection {
   readonly client: Client;
   /** Whether it goes through a proxy, which may give each transaction another server connection. */
   readonly proxied: boolean;
   /** Whether its server has been seen to accept writes. */
   wasWritable = false;
+  /** The shortest time in which it has answered a batch. */
+  roundTripMs = Infinity;
   readonly #options: ConnectionOptions;
   readonly #statements: StatementCache | undefined;
   readonly #ended: Promise<void>;
+  #router: AnswerRouter | undefined;
   #running = false;
+  #isTraced = false;
+  #batchesRun = 0;
+  #writesNextAtOnce = false;
   #lost = false;
   #reusePrevented = false;
   #timedOut = false;
@@ -104,6 +109,19 @@ export class Connection {
     return this.client.getTransactionStatus() === 'E';
   }
 
+  /** Whether the server's caches for it are still cold, so that its timings say nothing. */
+  get isNew(): boolean {
+    return this.#batchesRun < NEW_FOR_BATCHES;
+  }
+
+  /**
+   * Behind a proxy a failed read leaves its transaction open, and the next would run inside it. And
+   * the `pg` instrumentation would make no spans for pipelined reads.
+   */
+  get mayPipeline(): boolean {
+    return !this.proxied && !this.isNew && !this.#isTraced;
+  }
+
   get reusable(): boolean {
     return !this.#lost && !this.#reusePrevented && !this.#running && !this.inTransaction;
   }
@@ -129,28 +147,58 @@ export class Connection {
     timeoutMs: number,
     mayRepeat = false,
   ): Promise<BatchOutcome> {
-    const { proxy } = this.#options;
-    const named = !this.proxied || (mayRepeat && !proxy.losesStatements);
+    const atOnce = this.#writesNextAtOnce;
+    this.#writesNextAtOnce = false;
     return new Promise((resolve) => {
-      const batch = new Batch(
-        statements,
-        mainIndex,
-        named ? this.#statements : undefined,
-        (error) => {
-          if (named && this.proxied && sqlStateOf(error) === NO_SUCH_STATEMENT)
-            proxy.reportLostStatement();
-          clearTimeout(timer);
-          this.#running = false;
-          const { result, completed, nextTag, guardFailure } = batch;
-          resolve({ result, completed, nextTag, guardFailure, error });
-        },
-      );
-      const limitMs = Math.min(timeoutMs + this.#options.connectTimeoutMs, MAX_TIMER_MS);
-      const timer =
-        timeoutMs > 0 ? setTimeout(() => this.#abortAfterTimeout(), limitMs) : undefined;
+      const batch = this.createBatch(statements, mainIndex, mayRepeat, (outcome) => {
+        clearTimeout(timer);
+        this.#running = false;
+        this.#batchesRun++;
+        this.roundTripMs = Math.min(this.roundTripMs, performance.now() - startedAt);
+        resolve(outcome);
+      });
+      const timer = this.destroyAfter(timeoutMs);
+      const startedAt = performance.now();
       this.#running = true;
+      batch.writesAtOnce = atOnce;
       this.client.query(batch);
+      this.#isTraced = batch.callback !== NO_SPAN;
     });
+  }
+
+  /** See `run`. The caller must send the batch, because the cache of statements counts on that. */
+  createBatch(
+    statements: readonly Statement[],
+    mainIndex: number,
+    mayRepeat: boolean,
+    onSettled: (outcome: BatchOutcome) => void,
+  ): Batch {
+    if (!this.proxied) return new Batch(statements, mainIndex, this.#statements, onSettled);
+    const { proxy } = this.#options;
+    if (!mayRepeat || proxy.losesStatements)
+      return new Batch(statements, mainIndex, undefined, onSettled);
+    return new Batch(statements, mainIndex, this.#statements, (outcome) => {
+      if (sqlStateOf(outcome.error) === NO_SUCH_STATEMENT) proxy.reportLostStatement();
+      onSettled(outcome);
+    });
+  }
+
+  /** Sends the batches now, behind any that it has sent before. Not once the connection is lost. */
+  sendAhead(batches: readonly Batch[]): void {
+    this.#router ??= new AnswerRouter(this.client.connection);
+    this.#router.send(batches);
+  }
+
+  /** For a caller who has already waited for the end of the event loop's turn. */
+  writeNextAtOnce(): void {
+    this.#writesNextAtOnce = true;
+  }
+
+  /** Starts the timer that gives up on a silent server. `timeoutMs` is as for `run`. */
+  destroyAfter(timeoutMs: number): Timer | undefined {
+    if (timeoutMs <= 0) return undefined;
+    const limitMs = Math.min(timeoutMs + this.#options.connectTimeoutMs, MAX_TIMER_MS);
+    return setTimeout(() => this.#abortAfterTimeout(), limitMs);
   }
 
   /**
@@ -171,7 +219,7 @@ export class Connection {
    */
   async close(): Promise<void> {
     const { connection, readyForQuery } = this.client as Client & { readyForQuery: boolean };
-    if (!readyForQuery && !this.#lost) this.cancel();
+    if ((!readyForQuery || this.#router?.busy) && !this.#lost) this.cancel();
     const timer = setTimeout(() => connection.stream.destroy(), this.#options.connectTimeoutMs);
     connection.end();
     await this.#ended;

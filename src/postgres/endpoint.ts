@@ -16,13 +16,15 @@ export interface Endpoint extends Connector<Connection> {
 
 /**
  * Borrows a connection. One that has been idle for `checkAfterIdleMs` is pinged first, and replaced
- * if it does not answer. Returns a promise only if the caller has to wait.
+ * if it does not answer. Returns a promise only if the caller has to wait. For `part`, see
+ * `Budget.acquire`.
  */
 export function borrow(
   endpoint: Endpoint,
   requester: BudgetRequester,
+  part?: number,
 ): Loan<Connection> | Promise<Loan<Connection>> {
-  const loan = endpoint.budget().acquire(endpoint, requester);
+  const loan = endpoint.budget().acquire(endpoint, requester, part);
   if (!(loan instanceof Promise) && loan.idleMs < endpoint.checkAfterIdleMs) return loan;
   return borrowChecked(endpoint, requester, loan);
 }

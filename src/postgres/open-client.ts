@@ -3,6 +3,7 @@ import type { Address } from '../config/settings.ts';
 import { clearTimeout, setTimeout } from '../timers.ts';
 import { lacksTls, sqlStateOf } from './database-errors.ts';
 import { guardLogin } from './guard-login.ts';
+import { reuseScramKeys } from './reuse-scram-keys.ts';
 
 const KEEP_ALIVE_DELAY_MS = 30_000;
 /** The SQLSTATEs of a syntax error and of a protocol violation. */
@@ -47,6 +48,7 @@ function createClient(address: Address, options: ClientOptions): pg.Client {
     query_timeout: undefined,
   });
   guardLogin(client.connection, address);
+  reuseScramKeys(client);
   return client;
 }
 

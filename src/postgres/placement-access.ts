@@ -1,6 +1,7 @@
 import type { Requester } from '../scheduling/fair-queue.ts';
 import type { Endpoint } from './endpoint.ts';
 import type { PlanReuse } from './plan-reuse.ts';
+import type { ReadTimes } from './read-times.ts';
 import type { Replicas } from './replica-watch.ts';
 import type { SearchViews } from './search-views.ts';
 
@@ -18,8 +19,12 @@ export interface PlacementAccess {
   statementSuffix: string;
   /** Without it, PostgreSQL alone decides when a prepared statement reuses its plan. */
   readonly plans?: PlanReuse;
+  /** Whether `lightBindingFor` is worth a try. A failure clears it until the next check. */
+  triesLightBinding?: boolean;
+  /** Without it, no read is pipelined. */
+  readonly readTimes?: ReadTimes;
   /** Undefined if the placement has no search view. `admit` may replace it. */
-  readonly searchViews?: SearchViews | undefined;
+  searchViews?: SearchViews | undefined;
   /**
    * Throws or rejects if the placement must not serve that tenant. Returns a promise only if the
    * caller has to wait for a check.

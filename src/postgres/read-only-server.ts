@@ -1,8 +1,8 @@
-import { LeaseholdError, messageOf } from '../errors.ts';
+import { LeaseholdError } from '../errors.ts';
 import { performance } from '../timers.ts';
 import { causesOf, READ_ONLY_TRANSACTION, sqlStateOf } from './database-errors.ts';
+import { failIf, hasFailedWith } from './fail-if.ts';
 
-const UNDEFINED_OBJECT = '42704';
 const NO_SUCH_SETTING = 'leasehold: this server is read-only or replaced';
 
 /** The least and the most time for which an address counts as read-only without a new check. */
@@ -15,19 +15,14 @@ const RECHECK_SHARE = 0.1;
 export const SERVER_IS_READ_ONLY = `(pg_catalog.pg_is_in_recovery()
   or pg_catalog.current_setting('default_transaction_read_only')::pg_catalog.bool)`;
 
-/**
- * An SQL expression that fails if the condition holds. Plain SQL cannot raise an error, so it asks
- * for a setting that does not exist.
- */
-export const refuseServerIf = (condition: string): string =>
-  `case when ${condition} then pg_catalog.current_setting('${NO_SUCH_SETTING}') end`;
+/** An SQL expression that fails if the condition holds. */
+export const refuseServerIf = (condition: string): string => failIf(condition, NO_SUCH_SETTING);
 
 /** Sent ahead of a transaction's first statement, so that nothing runs on a demoted primary. */
 export const REFUSE_READ_ONLY_SERVER = refuseServerIf(SERVER_IS_READ_ONLY);
 
 /** Whether `refuseServerIf` raised this error. */
-export const isReadOnlyRefusal = (error: unknown): boolean =>
-  sqlStateOf(error) === UNDEFINED_OBJECT && messageOf(error).includes(NO_SUCH_SETTING);
+export const isReadOnlyRefusal = (error: unknown): boolean => hasFailedWith(error, NO_SUCH_SETTING);
 
 /** Whether the error or one of its causes is that refusal, or a write that was refused. */
 export const isCausedByReadOnly = (error: unknown): boolean =>

@@ -1,3 +1,4 @@
+import { failIf, hasFailedWith } from './fail-if.ts';
 import type { PlacementAccess } from './placement-access.ts';
 import type { Statement } from './statement.ts';
 
@@ -37,3 +38,53 @@ const SCRUB_UNMANAGED: Statement = {
 
 export const scrubFor = (placement: PlacementAccess): Statement =>
   placement.managed ? SCRUB : SCRUB_UNMANAGED;
+
+/**
+ * The scrub without PL/pgSQL, which a new connection would have to load first. It must be sent
+ * between `begin` and `commit`.
+ */
+export const LIGHT_SCRUB: readonly Statement[] = [
+  'set constraints all immediate',
+  'close all',
+  'discard temp',
+  'discard sequences',
+  'unlisten *',
+  'reset role',
+  'reset all',
+  `select pg_catalog.pg_advisory_unlock_all(), ${KEEP_ENCODING}`,
+].map((text) => ({ text }));
+
+const HAS_WRITTEN = 'pg_catalog.pg_current_xact_id_if_assigned() is not null';
+const SECONDS_TAKEN = `pg_catalog.date_part('epoch', pg_catalog.clock_timestamp() operator(pg_catalog.-) pg_catalog.now())`;
+const WRITE_REFUSED = 'leasehold: a pipelined read has written, and is run again alone';
+const REFUSE_WRITE = failIf(HAS_WRITTEN, WRITE_REFUSED);
+
+/** Fails if the transaction has written. */
+export const ASSERT_UNWRITTEN: Statement = { text: `select ${REFUSE_WRITE}` };
+
+export const isRefusedWrite = (error: Error): boolean => hasFailedWith(error, WRITE_REFUSED);
+
+const timingTexts = (writeCheck: string): Record<'managed' | 'unmanaged', string> => ({
+  managed: `select ${SECONDS_TAKEN}, ${writeCheck}, leasehold_catalog.scrub(), ${KEEP_ENCODING}`,
+  unmanaged: `select ${SECONDS_TAKEN}, ${writeCheck}`,
+});
+
+const TIMING_TEXTS = { reported: timingTexts(HAS_WRITTEN), refused: timingTexts(REFUSE_WRITE) };
+
+/**
+ * A scrub that also tells how long the transaction has taken on the server, and whether it has
+ * written. If `writes` are refused, it fails instead, and so undoes them.
+ */
+export function timingScrubFor(
+  { managed }: PlacementAccess,
+  writes: 'reported' | 'refused',
+  onTimed: (ms: number, hasWritten: boolean) => void,
+): Statement[] {
+  const texts = TIMING_TEXTS[writes];
+  const timing: Statement = {
+    text: managed ? texts.managed : texts.unmanaged,
+    prepare: true,
+    onRow: (row) => onTimed(Number(row[0]) * 1000, row[1] === 't'),
+  };
+  return managed ? [timing] : [timing, SCRUB_UNMANAGED];
+}

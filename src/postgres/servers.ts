@@ -117,6 +117,9 @@ export class Servers {
       address,
       budget: () => this.#budget(name),
       checkAfterIdleMs: connections.checkAfterIdleMs,
+      // One that `borrow` is about to ping is not shared.
+      mayShare: (connection, idleMs) =>
+        connection.mayPipeline && idleMs < connections.checkAfterIdleMs,
       readOnly: this.#readOnlyAddress(key, name, address),
       open: (onLost) =>
         outsideTraces(() => open(onLost)).catch((error: unknown) => {

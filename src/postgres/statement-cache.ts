@@ -11,6 +11,9 @@ export interface PreparedStatement {
   guard?: string | undefined;
   /** Set if PostgreSQL has refused the type guard. The statement is then sent unnamed. */
   unguardable?: boolean;
+  /** The messages that are the same each time: a Bind without values, and the guard's Describe. */
+  bindMessage?: Buffer;
+  guardMessage?: Buffer;
 }
 
 /**
@@ -46,6 +49,7 @@ export class StatementCache {
    * uses are held back for a later batch.
    */
   takeEvicted(inUse: readonly (PreparedStatement | undefined)[]): PreparedStatement[] {
+    if (this.#evicted.length === 0) return [];
     const isInUse = ({ name }: PreparedStatement): boolean =>
       inUse.some((used) => used?.name === name);
     const evicted = this.#evicted;

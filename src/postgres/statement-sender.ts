@@ -1,18 +1,16 @@
 import { randomUUID } from 'node:crypto';
 import { LeaseholdError } from '../errors.ts';
-import type { BudgetRequester, Loan } from '../scheduling/budget.ts';
-import { settlesWithin } from '../scheduling/settles-within.ts';
-import { performance, setTimeout, sleep } from '../timers.ts';
-import { bindingFor, SET_READ_ONLY } from './binding.ts';
+import { performance, setTimeout } from '../timers.ts';
+import type { BatchOutcome } from './batch.ts';
+import { SET_READ_ONLY } from './binding.ts';
+import { awaitMove, borrowFor, type BoundConnection } from './bound-connection.ts';
 import { looksLikePlainRead, onlyReads } from './classify-statement.ts';
-import { MAX_IDLE_RETRIES, type BatchOutcome, type Connection } from './connection.ts';
+import { MAX_IDLE_RETRIES } from './connection.ts';
 import type { ContextAccess } from './context-access.ts';
 import {
-  attachRemedy,
   connectionLost,
   EXTENSIONS_CLOSED,
   INSUFFICIENT_PRIVILEGE,
-  isMissingDatabase,
   isStalePlan,
   NO_SUCH_STATEMENT,
   NOT_RESIDENT,
@@ -21,63 +19,36 @@ import {
   readOnly,
   sqlStateOf,
 } from './database-errors.ts';
-import { borrow } from './endpoint.ts';
+import { Pipeline } from './pipeline.ts';
 import { statementSuffixFor, type PlacementAccess } from './placement-access.ts';
 import { isRefusedEstimate } from './plan-reuse.ts';
 import { PrimarySearch } from './primary-search.ts';
 import { isReadOnlyRefusal, serverIsReadOnly } from './read-only-server.ts';
-import { scrubFor } from './scrub.ts';
+import { isRefusedWrite, scrubFor } from './scrub.ts';
 import { mayBlameSearchView } from './search-views.ts';
-import type { SessionTenant } from './session-tenant.ts';
+import type { SendingSession } from './sending-session.ts';
 import type { Result, Statement } from './statement.ts';
+import {
+  asSentTo,
+  COMMIT,
+  isPreparedRead,
+  ROLLBACK,
+  surround,
+  type TransactionStep,
+} from './surround.ts';
 import { changeVariables } from './variables.ts';
 
-/** The session that a `StatementSender` sends for. */
-export interface SendingSession extends BudgetRequester {
-  tenantInfo: SessionTenant;
-  /** A replica may serve the session only once it has replayed this WAL position. */
-  readonly minPosition: bigint;
-  /** How long a statement waits for a tenant that is being moved. */
-  readonly waitLimitMs: number;
-  /** Throws if the lease has ended, or if the statement is a read and its caller has gone. */
-  assertMaySend(statement: Statement): void;
-  /** Reads the tenant from the registry again, to learn where it lives now. */
-  reloadTenant(): Promise<SessionTenant>;
-  /** Reports how long a statement waited for a connection. Called only if it had to wait. */
-  recordWait(ms: number): void;
-  /** Reports how long a statement took, whether it succeeded or not. */
-  recordStatement(statement: Statement, ms: number): void;
-}
-
-/** A borrowed connection, and what it is bound to. */
-export interface BoundConnection {
-  readonly loan: Loan<Connection>;
-  readonly placement: PlacementAccess;
-  readonly timeoutMs: number;
-  readonly readOnly: boolean;
-  /** The index of the replica, or undefined on the primary. */
-  readonly replica: number | undefined;
-  /** Whether the binding fails on a read-only server. */
-  checksServer: boolean;
-  /** Whether the caller's transaction may write, but its address leads to a read-only server. */
-  blockedByServer: boolean;
-}
-
-/** A statement, with the savepoint commands and variables that are sent before and after it. */
-export interface TransactionStep {
-  readonly before: readonly Statement[];
+/** A statement that has been sent, or is about to be. */
+interface Running {
   readonly statement: Statement;
-  readonly after: readonly Statement[];
+  cancel(): void;
 }
 
 const NONE: readonly Statement[] = [];
-const BEGIN: Statement = { text: 'begin', prepare: true };
-const COMMIT: Statement = { text: 'commit', prepare: true };
 const CHECK_CONSTRAINTS: Statement = { text: 'set constraints all immediate' };
 const BEFORE_SEARCH: Statement = { text: 'savepoint leasehold_search' };
 const AFTER_SEARCH: Statement = { text: 'release savepoint leasehold_search' };
 const UNDO_SEARCH = [{ text: 'rollback to savepoint leasehold_search' }, AFTER_SEARCH];
-const ROLLBACK: Statement = { text: 'rollback' };
 /** Gives a row if the transaction has written. */
 const HAS_WRITTEN: Statement = {
   text: 'select where pg_catalog.pg_current_xact_id_if_assigned() is not null',
@@ -98,9 +69,6 @@ const MAX_RETRIES = 2;
  * yet applied the migration that adds a table or column.
  */
 const REPLICA_CONFLICTS = new Set(['40001', '42P01', '42809', '42703']);
-const MOVE_POLL_MS = 25;
-/** How long a paused request waits for the registry before it tries its placement again. */
-const RELOAD_WAIT_MS = 500;
 /**
  * When its caller has gone, a read gets this long to finish before it is cancelled. Most reads do
  * finish, which saves a cancel request and a new connection.
@@ -118,7 +86,7 @@ export class StatementSender {
    */
   wroteTo: PlacementAccess | undefined;
   readonly #session: SendingSession;
-  readonly #running = new Map<Connection, Statement>();
+  readonly #running = new Set<Running>();
 
   constructor(session: SendingSession) {
     this.#session = session;
@@ -149,6 +117,8 @@ export class StatementSender {
     // tries run read-only and are rolled back, so a statement that only looked like a read cannot
     // write twice.
     let lostError: Error | undefined;
+    // Set when a pipeline may still run the read. It can write nothing there, but it can notify.
+    let abandoned = false;
     let prepare = true;
     let searchViewError: Error | undefined;
     let planWasStale = false;
@@ -156,17 +126,28 @@ export class StatementSender {
     let retries = 0;
     let idleRetries = 0;
     let search: PrimarySearch | undefined;
+    let shared = !begin && isPreparedRead(statement);
     while (true) {
-      const bound = await this.#borrow(access, statement, replica, access.readOnly || !!lostError);
+      const wanted = { replica, readOnly: access.readOnly || !!lostError, shared };
+      const bound = await borrowFor(this.#session, access, statement, wanted);
+      shared = false;
       const { connection } = bound.loan;
       if (bound.replica === undefined) {
         bound.checksServer = !search?.ended && !bound.placement.endpoint.readOnly.confirmed;
         bound.blockedByServer =
           !bound.checksServer && !bound.readOnly && !begin?.text.endsWith('read only');
       }
-      const { head, tail } = this.#surround(bound, begin, step, !!lostError);
-      const { searchViews } = bound.placement;
+      const { searchViews, readTimes } = bound.placement;
       const rerouted = searchViewError ? undefined : searchViews?.reroute(statement);
+      if (bound.loan.sharing) {
+        const answer = await this.#sendInPipeline(bound, step, rerouted);
+        if (typeof answer === 'object') return answer;
+        abandoned = answer === 'abandoned';
+        if (answer !== 'alone') continue;
+      }
+      const manner = begin ?? (lostError || abandoned ? 'undone' : 'alone');
+      const { key } = this.#session.tenantInfo;
+      const { head, tail, isLight } = surround(bound, key, step, manner);
       let outcome: BatchOutcome;
       try {
         const sending = prepare ? 'repeatable' : 'unnamed';
@@ -195,6 +176,17 @@ export class StatementSender {
       if (bindingFailed && isReadOnlyRefusal(error)) {
         search ??= new PrimarySearch();
         await search.leave(bound.placement.endpoint, bound.loan);
+        continue;
+      }
+      if (bindingFailed && isLight && !connection.lost) {
+        bound.placement.triesLightBinding = false;
+        await this.rollBackAndRelease(bound);
+        continue;
+      }
+      if (isPreparedRead(statement)) readTimes?.recordUnfit(statement.text, key);
+      if (abandoned && !lostError && isRefusedWrite(error)) {
+        abandoned = false;
+        await this.rollBackAndRelease(bound);
         continue;
       }
       const moved = bindingFailed && code === NOT_RESIDENT;
@@ -227,7 +219,7 @@ export class StatementSender {
         planWasStale = code !== NO_SUCH_STATEMENT && outcome.guardFailure !== 'unusable';
       } else if (moved) {
         moveDeadline ??= performance.now() + this.#session.waitLimitMs;
-        await this.#awaitMove(moveDeadline);
+        await awaitMove(this.#session, moveDeadline);
       }
     }
   }
@@ -280,18 +272,60 @@ export class StatementSender {
 
   /** Cancels the reads that are running. Writes are left to finish. */
   cancelReads(): void {
-    for (const statement of this.#running.values())
-      if (onlyReads(statement)) this.cancel(statement);
+    for (const { statement } of this.#running) if (onlyReads(statement)) this.cancel(statement);
   }
 
   /** Cancels the statement if it is running, and does not finish within a moment. */
   cancel(statement: Statement): void {
-    for (const [connection, running] of this.#running) {
-      if (running !== statement) continue;
+    for (const running of this.#running) {
+      if (running.statement !== statement) continue;
       setTimeout(() => {
-        if (this.#running.get(connection) === statement) connection.cancel();
+        if (this.#running.has(running)) running.cancel();
       }, CANCEL_AFTER_MS);
     }
+  }
+
+  /**
+   * Sends a read on a shared connection, and releases that unless the verdict is `alone`. A read that
+   * fails there has changed nothing, so it is sent again by itself, where each kind of failure is
+   * handled. Only one that has used up its time is not.
+   */
+  async #sendInPipeline(
+    bound: BoundConnection,
+    step: TransactionStep,
+    rerouted: string | undefined,
+  ): Promise<Result | 'alone' | 'unsent' | 'abandoned' | 'failed'> {
+    const { loan, placement, timeoutMs } = bound;
+    const { statement } = step;
+    const session = this.#session;
+    const { key } = session.tenantInfo;
+    const noteUnfit = (): void => placement.readTimes?.recordUnfit(statement.text, key);
+    const started = performance.now();
+    const ticket = Pipeline.join(loan, scrubFor(placement), {
+      timeoutMs,
+      onStall: noteUnfit,
+      compose: () => {
+        const { head, tail } = surround(bound, key, step, 'pipelined');
+        const planning = placement.plans?.before(statement, key, !!rerouted) ?? NONE;
+        const main = asSentTo(placement, statement, rerouted ?? statement.text);
+        const statements = [...head, ...planning, main, ...tail];
+        return { statements, mainIndex: head.length + planning.length };
+      },
+    });
+    const running = { statement, cancel: ticket.cancel };
+    this.#running.add(running);
+    const verdict = await ticket.verdict;
+    this.#running.delete(running);
+    if (verdict === 'alone') return verdict;
+    loan.release(true);
+    if (typeof verdict === 'string') return verdict;
+    const { result, error } = verdict;
+    if (error) noteUnfit();
+    if (error && sqlStateOf(error) !== QUERY_CANCELED && !loan.connection.timedOut)
+      return loan.connection.lost ? 'abandoned' : 'failed';
+    session.recordStatement(statement, performance.now() - started);
+    if (error) throw this.#translateError(error, bound, step);
+    return result;
   }
 
   /** A statement on search views gets a savepoint, so that it can be sent again on the tables. */
@@ -313,106 +347,6 @@ export class StatementSender {
     return onTables;
   }
 
-  /** The statements that are sent before and after the first statement on a borrowed connection. */
-  #surround(
-    { loan, placement, timeoutMs, readOnly, checksServer }: BoundConnection,
-    begin: Statement | undefined,
-    { before, statement, after }: TransactionStep,
-    rollsBack: boolean,
-  ): { head: readonly Statement[]; tail: readonly Statement[] } {
-    const { key } = this.#session.tenantInfo;
-    const binding = bindingFor(placement, key, timeoutMs, readOnly, checksServer);
-    if (begin) return { head: [begin, binding, ...before], tail: after };
-    const scrub = scrubFor(placement);
-    if (rollsBack) return { head: [BEGIN, binding, ...before], tail: [ROLLBACK, scrub] };
-    // An error skips the scrub, which is then sent separately. An explicit transaction keeps the
-    // pooler from passing the server connection on in between. It also keeps a procedure in a
-    // script from committing, after which the rest of the script would run unbound.
-    if (loan.connection.proxied || statement.parts)
-      return { head: [BEGIN, binding, ...before], tail: [scrub, COMMIT] };
-    return { head: [binding, ...before], tail: [scrub] };
-  }
-
-  async #borrow(
-    access: ContextAccess,
-    statement: Statement,
-    wantsReplica: boolean,
-    readOnly: boolean,
-  ): Promise<BoundConnection> {
-    const session = this.#session;
-    const placement = session.tenantInfo.placementAccess(access.store);
-    const timeoutMs = access.timeoutMs ?? session.tenantInfo.limits.statementTimeoutMs;
-    const replicas = wantsReplica ? placement.replicas : undefined;
-    let replica: number | undefined;
-    try {
-      const admitted = placement.admit(session, session.tenantInfo.key);
-      if (admitted) await admitted;
-      if (replicas) replica = await replicas.watch.choose(session.minPosition);
-      session.assertMaySend(statement);
-      const endpoint =
-        (replica !== undefined && replicas?.endpoints[replica]) || placement.endpoint;
-      let loan = borrow(endpoint, session);
-      if (!('release' in loan)) {
-        const waitStarted = performance.now();
-        try {
-          loan = await loan;
-        } finally {
-          session.recordWait(performance.now() - waitStarted);
-        }
-      }
-      return {
-        loan,
-        placement,
-        timeoutMs,
-        readOnly,
-        replica,
-        checksServer: false,
-        blockedByServer: false,
-      };
-    } catch (error) {
-      if (sqlStateOf(error) !== 'TENANT_UNAVAILABLE') throw error;
-      if (replica !== undefined) replicas?.watch.markDown(replica);
-      else if (isMissingDatabase(error))
-        await this.#followMovedTenant(placement, access, error as Error);
-      else throw error;
-      return this.#borrow(access, statement, false, readOnly);
-    }
-  }
-
-  /**
-   * Called when a database does not exist, which may be because the tenant has moved. Reloads the
-   * tenant, and throws if the registry still names that database.
-   */
-  async #followMovedTenant(
-    placement: PlacementAccess,
-    access: ContextAccess,
-    { cause }: Error,
-  ): Promise<void> {
-    const session = this.#session;
-    session.tenantInfo = await session.reloadTenant();
-    if (session.tenantInfo.placementAccess(access.store).endpoint.key !== placement.endpoint.key)
-      return;
-    const remedy = placement.managed ? ` ${attachRemedy(session.tenant)}` : '';
-    const message = `The database cannot be reached: it does not exist.${remedy}`;
-    throw new LeaseholdError('TENANT_UNAVAILABLE', message, { cause });
-  }
-
-  async #awaitMove(deadline: number): Promise<void> {
-    const session = this.#session;
-    if (performance.now() >= deadline) {
-      const message = `Tenant ${session.tenant} is being moved, or does not live where the registry says. ${attachRemedy(session.tenant)}`;
-      throw new LeaseholdError('TENANT_UNAVAILABLE', message);
-    }
-    await sleep(MOVE_POLL_MS);
-    // The tenant may serve again where it was, so a registry that is away must not hold this up.
-    const lookup = session.reloadTenant();
-    if (!(await settlesWithin(RELOAD_WAIT_MS, lookup))) return;
-    session.tenantInfo = await lookup.catch((error: unknown) => {
-      if (sqlStateOf(error) !== 'REGISTRY_UNAVAILABLE') throw error;
-      return session.tenantInfo;
-    });
-  }
-
   async #send(
     bound: BoundConnection,
     head: readonly Statement[],
@@ -423,19 +357,18 @@ export class StatementSender {
     text = statement.text,
   ): Promise<BatchOutcome> {
     const { connection } = bound.loan;
-    const { plans, statementSuffix } = bound.placement;
+    const { plans } = bound.placement;
     this.#session.assertMaySend(statement);
-    const { values, prepare, parts } = statement;
-    const single = prepare
-      ? { text: text + statementSuffix, values, prepare, replannable: true }
-      : { ...statement, text };
+    const { prepare, parts } = statement;
     const { key } = this.#session.tenantInfo;
     const mayKeepPlan = prepare && sending === 'repeatable';
     const ahead =
       mayKeepPlan && plans
         ? [...head, ...plans.before(statement, key, text !== statement.text)]
         : head;
-    const main = parts?.map((part): Statement => ({ text: part })) ?? [single];
+    const main = parts?.map((part): Statement => ({ text: part })) ?? [
+      asSentTo(bound.placement, statement, text),
+    ];
     // After a write, reads must stay off the replicas. A statement that looks like a read may still
     // write, so PostgreSQL is asked whether it did. Any other statement counts as a write.
     const mayWrite = !!bound.placement.replicas && !bound.readOnly;
@@ -446,7 +379,8 @@ export class StatementSender {
       : [...ahead, ...main, ...tail];
     if (sending === 'unnamed') statements = statements.map((each) => ({ ...each, prepare: false }));
     const started = performance.now();
-    this.#running.set(connection, statement);
+    const running = { statement, cancel: () => connection.cancel() };
+    this.#running.add(running);
     try {
       const mayRepeat = sending === 'repeatable';
       const timeoutMs = bound.timeoutMs * main.length;
@@ -459,7 +393,7 @@ export class StatementSender {
         this.wroteTo ??= bound.placement;
       return outcome;
     } finally {
-      this.#running.delete(connection);
+      this.#running.delete(running);
       this.#session.recordStatement(statement, performance.now() - started);
     }
   }

@@ -1,9 +1,10 @@
 import { LeaseholdError } from '../errors.ts';
 import { SET_READ_ONLY } from './binding.ts';
 import { looksLikePlainRead, transactionModes } from './classify-statement.ts';
+import type { BoundConnection } from './bound-connection.ts';
 import type { ContextAccess } from './context-access.ts';
 import { IdleTimer } from './idle-timer.ts';
-import type { BoundConnection, StatementSender } from './statement-sender.ts';
+import type { StatementSender } from './statement-sender.ts';
 import type { Result, Statement, Variables } from './statement.ts';
 import { changeVariables } from './variables.ts';
 

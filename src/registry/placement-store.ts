@@ -71,8 +71,9 @@ export class PlacementStore {
     this.#changes.emit('change', `placement:${id}`);
   }
 
-  /** Makes every instance check the placement's isolation again before its next use. */
+  /** Makes every instance check the placement's isolation again, in full, before its next use. */
   async requestRecheck(id: string): Promise<void> {
+    await this.#database.query('delete from leasehold.passed_checks where placement = $1', [id]);
     await this.#database.query('select leasehold.notify($1)', [`placement:${id}`]);
   }
 }

@@ -1,5 +1,5 @@
 import type pg from 'pg';
-import { Batch } from '../postgres/batch.ts';
+import { Batch, type BatchOutcome } from '../postgres/batch.ts';
 import { OWN_STATEMENT_INDEX, ownTransaction } from '../postgres/own-work.ts';
 import { isReadOnlyRefusal, refuseServerIf } from '../postgres/read-only-server.ts';
 import { SERVER_IDENTITY } from '../postgres/server-identity.ts';
@@ -37,8 +37,8 @@ export async function queryThroughPooler(
 
 function runBatch(client: pg.Client, statements: Statement[]): Promise<Row[]> {
   return new Promise((resolve, reject) => {
-    const settle = (error?: Error): void => (error ? reject(error) : resolve(batch.result.rows));
-    const batch = new Batch(statements, OWN_STATEMENT_INDEX, undefined, settle);
-    client.query(batch);
+    const settle = ({ error, result }: BatchOutcome): void =>
+      error ? reject(error) : resolve(result.rows);
+    client.query(new Batch(statements, OWN_STATEMENT_INDEX, undefined, settle));
   });
 }

@@ -177,4 +177,10 @@ export const REGISTRY_FORMATS = [
   `alter table leasehold.tenants add if not exists metadata jsonb not null default '{}';`,
   // Safe to repeat. It is null in the placements that instances of earlier formats make.
   `alter table leasehold.placements add if not exists views boolean;`,
+  // Safe to repeat. It is only a cache: without its row, a placement is checked again.
+  `create table if not exists leasehold.passed_checks (
+    placement uuid primary key references leasehold.placements on delete cascade,
+    digest text not null,
+    findings jsonb not null
+  );`,
 ];

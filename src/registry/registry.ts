@@ -11,6 +11,7 @@ import { Locks } from './locks.ts';
 import { MoveAttemptStore } from './move-attempt-store.ts';
 import { JobQueue } from './operations/job-queue.ts';
 import { OperationStore } from './operations/operation-store.ts';
+import { PassedCheckStore } from './passed-check-store.ts';
 import { PlacementStore } from './placement-store.ts';
 import { RegistryDatabase } from './registry-database.ts';
 import { Secrets } from './secrets.ts';
@@ -39,6 +40,7 @@ export class Registry {
   readonly locks: Locks;
   readonly tenants: TenantStore;
   readonly placements: PlacementStore;
+  readonly passedChecks: PassedCheckStore;
   readonly operations: OperationStore;
   readonly moves: MoveAttemptStore;
   readonly archives: ArchiveStore;
@@ -84,6 +86,7 @@ export class Registry {
     this.locks = new Locks(listener);
     this.tenants = new TenantStore(database, this.localChanges);
     this.placements = new PlacementStore(database, this.localChanges);
+    this.passedChecks = new PassedCheckStore(database);
     this.operations = new OperationStore(database, new JobQueue(database, this.locks, log));
     this.moves = new MoveAttemptStore(database, this.localChanges);
     this.archives = new ArchiveStore(database);

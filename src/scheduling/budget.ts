@@ -12,17 +12,31 @@ export interface Connector<C> {
   readonly key: string;
   /** Must settle within a bounded time. It calls `onLost` if the connection dies later. */
   open(onLost: () => void): Promise<C>;
+  /** Whether several callers may borrow this connection together. By default they may not. */
+  mayShare?(connection: C, idleMs: number): boolean;
+}
+
+/** One use of a connection by several callers, who each have a loan of it. */
+export interface Sharing {
+  /** Lets no more callers join. */
+  close(): void;
+  /** The same, but only if the connection is wanted back: by a waiter, or for its age. */
+  closeIfWanted(): void;
+  /** Keeps the connection in use, on no tenant's account, until the result is called. */
+  hold(): Loan<never>['release'];
 }
 
 export interface Loan<C> {
   readonly connection: C;
   /** How long the connection was idle before it was borrowed. */
   readonly idleMs: number;
+  /** Set if other callers may have a loan of the same connection. */
+  readonly sharing: Sharing | undefined;
   /**
-   * Returns the connection to the budget, or closes it if not `reusable`. A second call does
-   * nothing.
+   * Once its last borrower has called this, the connection returns to the budget. It is closed
+   * instead if any of them found it not `reusable`. A second call does nothing.
    */
-  release(reusable: boolean): void;
+  readonly release: (reusable: boolean) => void;
 }
 
 export interface BudgetRequester extends Requester {
@@ -72,10 +86,12 @@ const MIN_RECENT_USES = 0.25;
 /** Outweighs any use count, so that a connection whose borrower will be back is evicted last. */
 const BETWEEN_STATEMENTS_WORTH = 1e9;
 /**
- * While another connection is opening, an idle one is not evicted if its `worth` is more than this
- * many times the recent uses of the waiter's database.
+ * While this many connections are opening or serving their first caller, a waiter evicts none that
+ * is worth more than its own would be. It waits for one of those, and busy databases keep theirs.
  */
-const MAX_EVICTION_RATIO = 2;
+const ENOUGH_TURNOVER = 4;
+/** In a smaller budget, a place that is kept free would be missed too much. */
+const MIN_SIZE_TO_CLOSE_AHEAD = 8;
 /** The share of the budget that may be spent on connects to databases whose last connect failed. */
 const MAX_PROBING_SHARE = 0.25;
 /** A connection's lifetime is cut by up to this share, so that they do not all retire together. */
@@ -90,6 +106,8 @@ interface Group<C> {
   opening: boolean;
   /** How many connections were asked for lately. The count decays by `USE_DECAY`. */
   recentUses: number;
+  /** The shared connection that more callers may join. */
+  offer: Offer<C> | undefined;
   failure: { error: Error; backoffMs: number; retryAt: number } | undefined;
 }
 
@@ -101,7 +119,37 @@ interface Slot<C> {
   retireAt: number;
   idleSince: number;
   lastRequester: BudgetRequester | undefined;
+  borrowers: number;
 }
+
+interface Offer<C> extends Sharing {
+  readonly slot: Slot<C>;
+  /** The part of the connection that nobody has borrowed. */
+  room: number;
+}
+
+/** What a caller asks for. */
+interface Need<C> {
+  readonly group: Group<C>;
+  /** The part of a connection that it needs. With 1 it shares with nobody. */
+  readonly part: number;
+}
+
+const isBetweenStatements = <C>({ lastRequester, idleSince }: Slot<C>, now: number): boolean =>
+  !!lastRequester?.active && now - idleSince < CONNECT_COST_MS;
+
+/**
+ * What keeping an idle connection saves. A database's second connection saves far fewer connects
+ * than its first, so the uses are divided by the square of its number of connections.
+ */
+const worthOf = <C>(slot: Slot<C>, now: number): number =>
+  slot.group.recentUses / slot.group.open ** 2 +
+  (isBetweenStatements(slot, now) ? BETWEEN_STATEMENTS_WORTH : 0);
+
+const fits = (part: number, { room }: { room: number }): boolean => part < 1 && part <= room;
+
+const canLend = <C>({ group, part }: Need<C>): boolean =>
+  group.idle.length > 0 || (!!group.offer && fits(part, group.offer));
 
 /**
  * A hard cap on the connections to one server, shared by all of its databases.
@@ -110,16 +158,21 @@ interface Slot<C> {
  * `max`. Each database opens one connection at a time. So a burst opens no more than it turns out
  * to need, and a database that never answers takes up only one place. Waiters stay in the queue
  * until they are served.
+ *
+ * Callers who need only a part of a connection share one. Each counts against its tenant's cap as
+ * if it had the whole, so that sharing gives no tenant more than it would otherwise get.
  */
 export class Budget<C extends Closable> {
   readonly #options: BudgetOptions;
   readonly #clock: Clock;
-  readonly #queue: FairQueue<Group<C>, Loan<C>>;
+  readonly #queue: FairQueue<Need<C>, Loan<C>>;
   readonly #groups = new Map<string, Group<C>>();
   readonly #idle = new Set<Slot<C>>();
   readonly #inUse = new Set<Slot<C>>();
   #size = 0;
   #opening = 0;
+  #discarding = 0;
+  #offers = 0;
   #probing = 0;
   #opened = 0;
   #evicted = 0;
@@ -135,7 +188,7 @@ export class Budget<C extends Closable> {
     this.#queue = new FairQueue({
       ...options,
       resource: 'connections',
-      explain: (group) => this.#explainTimeout(group),
+      explain: ({ group }) => this.#explainTimeout(group),
     });
   }
 
@@ -160,16 +213,23 @@ export class Budget<C extends Closable> {
     return this.#idle.size + this.#inUse.size > 0 ? 0 : this.#clock.now() - this.#lastContactAt;
   }
 
-  /** Returns a promise only if the caller has to wait. */
-  acquire(connector: Connector<C>, requester: BudgetRequester): Loan<C> | Promise<Loan<C>> {
+  /**
+   * Returns a promise only if the caller has to wait. A caller who gives a `part` below 1 may get a
+   * connection together with others, whose parts add up to 1 at most.
+   */
+  acquire(
+    connector: Connector<C>,
+    requester: BudgetRequester,
+    part = 1,
+  ): Loan<C> | Promise<Loan<C>> {
     const group = this.#groups.get(connector.key) ?? this.#addGroup(connector);
     group.recentUses++;
-    const slot = group.idle.at(-1);
-    if (slot && this.#queue.tryHold(requester)) return this.#checkOut(slot, requester);
+    const need = { group, part };
+    if (canLend(need) && this.#queue.tryHold(requester)) return this.#lend(need, requester);
     if (group.failure && group.open === 0 && !this.#mayOpen(group)) {
       return Promise.reject(group.failure.error);
     }
-    const turn = this.#queue.wait(requester, group);
+    const turn = this.#queue.wait(requester, need);
     this.#dispatch();
     this.#queue.trim(requester);
     return turn;
@@ -185,8 +245,7 @@ export class Budget<C extends Closable> {
   retire(connector?: Connector<C>): void {
     for (const slot of [...this.#idle, ...this.#inUse]) {
       if (connector && slot.group.connector.key !== connector.key) continue;
-      slot.retireAt = -Infinity;
-      if (this.#idle.has(slot)) this.#discard(slot);
+      this.#retire(slot);
     }
   }
 
@@ -210,6 +269,7 @@ export class Budget<C extends Closable> {
       open: 0,
       opening: false,
       recentUses: 0,
+      offer: undefined,
       failure: undefined,
     };
     this.#groups.set(connector.key, group);
@@ -219,17 +279,17 @@ export class Budget<C extends Closable> {
 
   #dispatch(): void {
     if (this.#closed && this.#size === 0) this.#closed.resolve();
-    if (this.#queue.waiting === 0) return;
+    if (this.#queue.waiting === 0) return this.#closeAhead();
     const now = this.#clock.now();
     const hasRoom = (): boolean => this.#size < this.#options.max && now >= this.#serverFullUntil;
     // The first pass gives idle connections to waiters for the same database, and evicts only for
     // overdue waiters. The second pass may evict whichever idle connections are left over.
     for (const mayTakeLeftovers of [false, true]) {
       for (const waiter of this.#queue.turns()) {
-        if (this.#idle.size === 0 && !hasRoom()) break;
-        const group = waiter.need;
-        const slot = group.idle.at(-1);
-        if (slot) this.#queue.serve(waiter, this.#checkOut(slot, waiter.requester));
+        if (this.#idle.size + this.#offers === 0 && !hasRoom()) break;
+        const { need, requester } = waiter;
+        const { group } = need;
+        if (canLend(need)) this.#queue.serve(waiter, this.#lend(need, requester));
         else if (!this.#mayOpen(group)) continue;
         else if (hasRoom()) void this.#open(group);
         else {
@@ -258,54 +318,124 @@ export class Budget<C extends Closable> {
    * Chooses an idle connection to close, to make room for a connection to the waiter's database.
    */
   #victimFor(
-    { need: group, since }: Waiter<Group<C>, Loan<C>>,
+    { need: { group }, since }: Waiter<Need<C>, Loan<C>>,
     mayTakeLeftovers: boolean,
     now: number,
   ): Slot<C> | undefined {
     const overdue = now - since >= OVERDUE_MS;
     if (!overdue && (!mayTakeLeftovers || (group.open > 0 && now - since < CONNECT_COST_MS)))
       return;
-    let victim: Slot<C> | undefined;
-    let lowest = Infinity;
-    for (const slot of this.#idle) {
-      const betweenStatements =
-        slot.lastRequester?.active && now - slot.idleSince < CONNECT_COST_MS;
-      const mustYield = overdue && now - slot.openedAt >= MIN_TENURE_MS;
-      if (!mustYield && (!mayTakeLeftovers || betweenStatements)) continue;
-      // What keeping this connection saves. A database's second connection saves far fewer connects
-      // than its first, so the uses are divided by the square of its number of connections.
-      const worth =
-        slot.group.recentUses / slot.group.open ** 2 +
-        (betweenStatements ? BETWEEN_STATEMENTS_WORTH : 0);
-      if (worth < lowest) {
-        victim = slot;
-        lowest = worth;
-      }
-    }
-    // Rather than evict a busy database's connection, wait for the one that is opening now.
-    const notWorthEvicting =
-      !overdue && this.#opening > 0 && lowest > MAX_EVICTION_RATIO * group.recentUses;
-    return notWorthEvicting ? undefined : victim;
+    const mustYield = (slot: Slot<C>): boolean => overdue && now - slot.openedAt >= MIN_TENURE_MS;
+    const victim = this.#cheapestIdle(
+      now,
+      (slot) => mustYield(slot) || (mayTakeLeftovers && !isBetweenStatements(slot, now)),
+    );
+    if (!victim || overdue || worthOf(victim, now) <= group.recentUses) return victim;
+    const serving = [...this.#inUse].filter(
+      (slot) => !slot.lastRequester && now - slot.openedAt < MIN_TENURE_MS,
+    );
+    const turningOver = this.#opening + serving.length;
+    return turningOver < Math.min(ENOUGH_TURNOVER, this.#options.max / 2) ? victim : undefined;
   }
 
-  #checkOut(slot: Slot<C>, requester: BudgetRequester): Loan<C> {
+  #cheapestIdle(now: number, mayClose: (slot: Slot<C>) => boolean): Slot<C> | undefined {
+    let cheapest: Slot<C> | undefined;
+    let lowest = Infinity;
+    for (const slot of this.#idle) {
+      const worth = worthOf(slot, now);
+      if (worth >= lowest || !mayClose(slot)) continue;
+      cheapest = slot;
+      lowest = worth;
+    }
+    return cheapest;
+  }
+
+  /**
+   * While more databases are in use than the budget has places, keeps one place free. The next
+   * connect then need not wait for another connection to close.
+   */
+  #closeAhead(): void {
+    const { max } = this.#options;
+    const isCrowded = max >= MIN_SIZE_TO_CLOSE_AHEAD && this.#groups.size > max;
+    if (!isCrowded || this.#size - this.#discarding < max) return;
+    const now = this.#clock.now();
+    const victim = this.#cheapestIdle(now, (slot) => !isBetweenStatements(slot, now));
+    if (!victim) return;
+    this.#evicted++;
+    this.#discard(victim);
+  }
+
+  /** Only after `canLend`. */
+  #lend({ group, part }: Need<C>, requester: BudgetRequester): Loan<C> {
+    const { offer } = group;
+    if (offer && fits(part, offer)) return this.#loanOf(offer.slot, requester, 0, offer, part);
+    const slot = group.idle.at(-1) as Slot<C>;
     this.#untrack(slot);
     this.#inUse.add(slot);
-    let released = false;
-    return {
-      connection: slot.connection,
-      idleMs: this.#clock.now() - slot.idleSince,
-      release: (reusable) => {
-        if (released) return;
-        released = true;
-        this.#queue.release(requester);
-        if (!this.#inUse.has(slot)) return;
-        slot.lastRequester = requester;
-        if (reusable && this.#clock.now() < slot.retireAt) this.#makeIdle(slot);
-        else this.#discard(slot);
-        this.#dispatch();
+    const idleMs = this.#clock.now() - slot.idleSince;
+    const shares = part < 1 && group.connector.mayShare?.(slot.connection, idleMs);
+    return this.#loanOf(slot, requester, idleMs, shares ? this.#offer(slot) : undefined, part);
+  }
+
+  #offer(slot: Slot<C>): Offer<C> {
+    const { group } = slot;
+    const offer: Offer<C> = {
+      slot,
+      room: 1,
+      close: () => {
+        if (group.offer === offer) this.#withdrawOffer(slot);
       },
+      closeIfWanted: () => {
+        const isAwaited = this.#queue.waiting > 0 && !this.#queue.turns().next().done;
+        if (isAwaited || this.#clock.now() >= slot.retireAt) offer.close();
+      },
+      hold: () => this.#loanOf(slot, undefined, 0, offer, 0).release,
     };
+    if (!group.offer) this.#offers++;
+    group.offer = offer;
+    return offer;
+  }
+
+  #withdrawOffer(slot: Slot<C>): void {
+    if (slot.group.offer?.slot !== slot) return;
+    slot.group.offer = undefined;
+    this.#offers--;
+  }
+
+  #loanOf(
+    slot: Slot<C>,
+    requester: BudgetRequester | undefined,
+    idleMs: number,
+    sharing: Offer<C> | undefined,
+    part: number,
+  ): Loan<C> {
+    if (sharing) sharing.room -= part;
+    slot.borrowers++;
+    let released = false;
+    const release = (reusable: boolean): void => {
+      if (released) return;
+      released = true;
+      if (sharing) sharing.room += part;
+      if (requester) this.#queue.release(requester);
+      if (!this.#inUse.has(slot)) return;
+      slot.lastRequester = requester ?? slot.lastRequester;
+      if (!reusable) this.#retire(slot);
+      slot.borrowers--;
+      if (slot.borrowers === 0) {
+        this.#withdrawOffer(slot);
+        if (this.#clock.now() < slot.retireAt) this.#makeIdle(slot);
+        else this.#discard(slot);
+      }
+      this.#dispatch();
+    };
+    return { connection: slot.connection, idleMs, sharing, release };
+  }
+
+  /** Closes the connection, or has it closed once it is released. */
+  #retire(slot: Slot<C>): void {
+    slot.retireAt = -Infinity;
+    this.#withdrawOffer(slot);
+    if (this.#idle.has(slot)) this.#discard(slot);
   }
 
   #makeIdle(slot: Slot<C>): void {
@@ -332,7 +462,9 @@ export class Budget<C extends Closable> {
   }
 
   #discard(slot: Slot<C>): void {
+    this.#discarding++;
     void this.#closeSlot(slot).then(() => {
+      this.#discarding--;
       this.#size--;
       this.#dispatch();
     });
@@ -371,11 +503,9 @@ export class Budget<C extends Closable> {
       retireAt,
       idleSince: now,
       lastRequester: undefined,
+      borrowers: 0,
     };
-    onLost = () => {
-      slot.retireAt = -Infinity;
-      if (this.#idle.has(slot)) this.#discard(slot);
-    };
+    onLost = () => this.#retire(slot);
     group.open++;
     group.failure = undefined;
     this.#opened++;
@@ -394,7 +524,7 @@ export class Budget<C extends Closable> {
     const backoffMs = Math.min(MAX_BACKOFF_MS, (group.failure?.backoffMs ?? FIRST_BACKOFF_MS) * 2);
     group.failure = { error, backoffMs, retryAt: now + backoffMs / 2 };
     // If the database has open connections, they will serve its waiters.
-    if (group.open === 0) this.#queue.rejectWhere((needed) => needed === group, error);
+    if (group.open === 0) this.#queue.rejectWhere((need) => need.group === group, error);
   }
 
   #explainTimeout(group: Group<C>): Error | undefined {
@@ -412,7 +542,7 @@ export class Budget<C extends Closable> {
       const expired = now >= slot.retireAt || now - slot.idleSince >= this.#options.idleTimeoutMs;
       if (expired) this.#discard(slot);
     }
-    const awaited = this.#queue.needs();
+    const awaited = new Set(this.#queue.needs().map(({ group }) => group));
     for (const [key, group] of this.#groups) {
       group.recentUses *= USE_DECAY;
       const inUse = group.open > 0 || group.opening || awaited.has(group);

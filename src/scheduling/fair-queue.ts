@@ -179,8 +179,8 @@ export class FairQueue<Need, Grant> {
     this.#lines.set(key, line);
   }
 
-  needs(): Set<Need> {
-    return new Set([...this.#lines.values()].flat().map((waiter) => waiter.need));
+  needs(): Need[] {
+    return [...this.#lines.values()].flat().map((waiter) => waiter.need);
   }
 
   rejectWhere(matches: (need: Need) => boolean, error: Error): void {

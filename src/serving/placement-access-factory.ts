@@ -2,29 +2,28 @@ import { createHash } from 'node:crypto';
 import { LRUCache } from 'lru-cache';
 import type { Settings } from '../config/settings.ts';
 import { LeaseholdError } from '../errors.ts';
-import type { Log } from '../log.ts';
 import type { ModuleSet } from '../modules/module-set.ts';
 import { statementSuffixFor, type PlacementAccess } from '../postgres/placement-access.ts';
 import type { Endpoint } from '../postgres/endpoint.ts';
 import { PlanReuse, RowEstimates } from '../postgres/plan-reuse.ts';
+import { ReadTimes } from '../postgres/read-times.ts';
 import { ReplicaWatch, type Replicas } from '../postgres/replica-watch.ts';
+import { SearchViews } from '../postgres/search-views.ts';
 import { replicaName, type Servers } from '../postgres/servers.ts';
+import type { CheckFindings } from '../registry/passed-check-store.ts';
 import type { Placement } from '../registry/records.ts';
 import type { Addresses } from './addresses.ts';
-import { IsolationCheck } from './isolation/isolation-check.ts';
-import type { PlacementCatalog } from './isolation/placement-catalog.ts';
+import { IsolationCheck, type CheckServices } from './isolation/isolation-check.ts';
 
 const MAX_SHARED_PLACEMENTS = 256;
 /** How many characters of a placement's digest go into its statements' suffix. */
 const SUFFIX_LENGTH = 16;
 
-interface PlacementAccessServices {
+interface PlacementAccessServices extends CheckServices {
   settings: Settings;
   servers: Servers;
   addresses: Addresses;
   modules: ModuleSet;
-  log: Log;
-  catalog: PlacementCatalog;
 }
 
 /**
@@ -36,6 +35,7 @@ export class PlacementAccessFactory {
   /** Keyed by a digest of the placement's id and migrations. */
   readonly #shared = new LRUCache<string, PlacementAccess>({ max: MAX_SHARED_PLACEMENTS });
   readonly #estimates = new RowEstimates();
+  readonly #readTimes = new ReadTimes();
   /** Keyed by server name. */
   readonly #watches = new Map<string, ReplicaWatch>();
 
@@ -73,24 +73,30 @@ export class PlacementAccessFactory {
   }
 
   #build(placement: Placement, statementSuffix: string): PlacementAccess {
-    const { addresses, catalog, log } = this.#services;
+    const { addresses } = this.#services;
     const { schema, managed } = placement;
     const endpoint = addresses.requestEndpoint(placement);
-    const check = managed ? new IsolationCheck(endpoint, placement, catalog, log) : undefined;
-    const replicas = this.#replicasOf(placement);
-    return {
+    const access: PlacementAccess = {
       endpoint,
-      replicas,
+      replicas: this.#replicasOf(placement),
       schema,
       managed,
       statementSuffix,
       plans: new PlanReuse(this.#estimates, placement),
-      get searchViews() {
-        return check?.searchViews;
-      },
+      readTimes: this.#readTimes,
+      triesLightBinding: false,
+      searchViews: undefined,
       admit: (requester, key) => check?.admit(requester, key),
       recheck: () => check?.expire(),
     };
+    const onFindings = ({ searchViews, lightBinding }: CheckFindings): void => {
+      access.searchViews = searchViews.length > 0 ? new SearchViews(searchViews) : undefined;
+      access.triesLightBinding = lightBinding;
+    };
+    const check = managed
+      ? new IsolationCheck(endpoint, placement, this.#services, onFindings)
+      : undefined;
+    return access;
   }
 
   #replicasOf(placement: Placement): Replicas | undefined {

@@ -1,4 +1,5 @@
 import t from 'tap';
+import { readCatalogDigest } from '../../src/serving/isolation/catalog-digest.ts';
 import { ISOLATION_FAULTS } from '../../src/serving/isolation/isolation-faults.ts';
 import { eventually, MODES } from '../support/app.ts';
 import { testDatabase } from '../support/postgres.ts';
@@ -241,6 +242,7 @@ async function startWithSchema(t, db?) {
     fill,
     run: (text) => app.db.sql(fill(text)),
     faults: () => asLogin(ISOLATION_FAULTS, [placement.schema, null]),
+    digest: () => readCatalogDigest(asLogin, ''),
     leaked: (text) =>
       asLogin(fill(text)).then(
         (rows) => Number(rows[0]?.count ?? 0),
@@ -250,14 +252,16 @@ async function startWithSchema(t, db?) {
 }
 
 t.test('each way past isolation is found, and its remedy closes it', async (t) => {
-  const { run, fill, faults, leaked, asOwner, db, findings } = await startWithSchema(t);
+  const { run, fill, faults, digest, leaked, asOwner, db, findings } = await startWithSchema(t);
   await asOwner(
     fill(`create table s.events (tenant_id uuid, year int) partition by list (year);
       call leasehold_catalog.protect('s.events')`),
   );
   for (const [name, { harm, finds, mend, leak, tidy }] of Object.entries(FAULTS)) {
     await t.test(name, async (t) => {
+      const before = await digest();
       await run(harm);
+      t.not(await digest(), before, 'so an earlier pass of the check no longer counts');
       if (leak) t.ok(await leaked(leak), 'rows leak');
       const found = await faults();
       const said = found.map(({ subject, problem }) => `${subject} ${problem}.`);

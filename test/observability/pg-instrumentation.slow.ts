@@ -4,6 +4,7 @@ import { PgInstrumentation } from '@opentelemetry/instrumentation-pg';
 import { BasicTracerProvider } from '@opentelemetry/sdk-trace-base';
 import pg from 'pg';
 import t from 'tap';
+import { ReadTimes } from '../../src/postgres/read-times.ts';
 import { eventually, startApp } from '../support/app.ts';
 import { migrate, move } from '../support/notes.ts';
 import { hasPgBouncer, startPgBouncer } from '../support/pgbouncer.ts';
@@ -81,6 +82,32 @@ await t.test("no span is in another tenant's trace, while they compete", async (
   t.ok(connects.length > 0);
   t.same(connects.map((span) => parentOf(span)?.name).filter(Boolean), []);
 });
+
+await t.test(
+  'reads that could be pipelined each have their span, and their own rows',
+  async (t) => {
+    instrumentation.setConfig({ enableTraceContextPropagation: true });
+    t.teardown(() => instrumentation.setConfig({}));
+    t.capture(ReadTimes.prototype, 'partFor', () => 1 / 16);
+    spans.length = 0;
+    const names = Array.from({ length: 40 }, (_, index) => `read_${index}`);
+    const read = (name) =>
+      within(name, () =>
+        withTenant('acme', ({ em }) => em.execute('select ?::text as echo', [name], 'get')),
+      );
+    t.same(
+      await Promise.all(names.map(read)),
+      names.map((echo) => ({ echo })),
+    );
+    await allEnded();
+    t.same(
+      pgSpans(/as echo/)
+        .map((span) => parentOf(span).name)
+        .sort(),
+      names.toSorted(),
+    );
+  },
+);
 
 await t.test('a span processor that throws does not hang a statement', async (t) => {
   await withTenant('acme', async ({ em }) => {

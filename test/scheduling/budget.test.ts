@@ -140,3 +140,89 @@ t.test('closing answers the waiters and closes what is lent or opening', async (
   t.equal(await waiter, 'closing');
   t.equal(server.count, 0);
 });
+
+t.test('callers who need a part share a connection, as far as it and their caps go', async (t) => {
+  const server = fakeServer({ max: 4 });
+  const loans = [];
+  const ask = (tenant, part) =>
+    void server.acquire('db', { tenant }, part).then((loan) => loans.push({ tenant, loan }));
+  for (const tenant of ['a', 'a', 'a', 'b']) ask(tenant, 0.25);
+  await server.clock.advance(100);
+  t.same(
+    loans.map(({ tenant }) => tenant),
+    ['a', 'b', 'a'],
+    'a is at its cap of two',
+  );
+  t.equal(server.opens.length, 1);
+  ask('c', 0.5);
+  ask('d', 1);
+  await server.clock.advance(100);
+  t.equal(new Set(loans.map(({ loan }) => loan.connection)).size, 3);
+});
+
+t.test('a shared connection returns with its last borrower, and one doubt closes it', async (t) => {
+  for (const reusable of [true, false]) {
+    const server = fakeServer();
+    const asked = ['a', 'b'].map((tenant) => server.acquire('db', { tenant }, 0.25));
+    await server.clock.advance(30);
+    const [first, second] = await Promise.all(asked);
+    const letGo = first.sharing.hold();
+    first.release(reusable);
+    second.release(true);
+    await server.clock.advance(10);
+    t.match(server.budget.stats, { open: 1, idle: 0 });
+    letGo(true);
+    await server.clock.advance(10);
+    t.match(server.budget.stats, reusable ? { open: 1, idle: 1 } : { open: 0, idle: 0 });
+  }
+});
+
+t.test('a connection that always has sharers goes to a waiter who needs all of it', async (t) => {
+  const server = fakeServer({ max: 1 });
+  let flooding = true;
+  const flood = async (tenant, ms) => {
+    while (flooding) {
+      const loan = await server.acquire('db', { tenant }, 0.25);
+      loan.sharing.closeIfWanted();
+      await server.sleep(ms);
+      loan.release(true);
+    }
+  };
+  const floods = [flood('a', 7), flood('b', 11), flood('c', 13)];
+  await server.clock.advance(100);
+  let served = false;
+  void server.use('db', 1, { tenant: 'writer' }).then(() => (served = true));
+  await server.clock.advance(50);
+  t.ok(served);
+  flooding = false;
+  await server.clock.advance(100);
+  await Promise.all(floods);
+});
+
+t.test('with more databases than places, one place is freed before it is needed', async (t) => {
+  const server = fakeServer({ max: 8 });
+  const visit = async (database) => {
+    void server.use(database, 1);
+    await server.clock.advance(30);
+  };
+  for (let n = 0; n < 16; n++) await visit(`d${n % 8}`);
+  t.match(server.budget.stats, { open: 8, evicted: 0 }, 'not while they all fit');
+  await visit('d8');
+  t.equal(server.budget.stats.open, 7);
+  const askedAt = server.clock.now();
+  const waited = server.acquire('d9').then(() => server.clock.now() - askedAt);
+  await server.clock.advance(30);
+  t.equal(await waited, 20, 'the time of a connect, without that of a close');
+});
+
+t.test("a burst for rare databases takes only a few of the busy ones' connections", async (t) => {
+  const server = fakeServer({ max: 12 });
+  for (let n = 0; n < 24; n++) {
+    void server.use(`busy ${n % 12}`, 1);
+    await server.clock.advance(30);
+  }
+  for (let n = 0; n < 9; n++) void server.use(`rare ${n}`, 1);
+  await server.clock.advance(190);
+  t.equal(server.opens.length, 21);
+  t.equal(idleOn(server).filter((name) => name.startsWith('busy')).length, 8);
+});

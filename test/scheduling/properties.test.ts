@@ -7,7 +7,15 @@ import { fakeServer } from '../support/fake-server.ts';
 const DATABASES = ['d0', 'd1', 'd2', 'd3'];
 const pick = fc.nat(1000);
 const step = fc.oneof(
-  { weight: 6, arbitrary: fc.tuple(fc.constant('acquire'), fc.nat(4), fc.nat(3)) },
+  {
+    weight: 6,
+    arbitrary: fc.tuple(
+      fc.constant('acquire'),
+      fc.nat(4),
+      fc.nat(3),
+      fc.constantFrom(1, 0.5, 0.25),
+    ),
+  },
   { weight: 3, arbitrary: fc.tuple(fc.constant('release'), pick, fc.boolean()) },
   { weight: 3, arbitrary: fc.tuple(fc.constant('wait'), fc.nat(150)) },
   fc.tuple(fc.constantFrom('abort', 'kill', 'toggle'), pick),
@@ -25,22 +33,23 @@ async function play(server, max, steps, acquire) {
   const at = (items, index) => [...items][index % [...items].length];
   const release = (loan, reusable) => loans.splice(loans.indexOf(loan), 1)[0].release(reusable);
   const actions = {
-    acquire(index, database) {
+    acquire(index, database, part) {
       const tenant = `t${index}`;
       const controller = new AbortController();
       const requester = { tenant, maxHeld: index === 0 ? 1 : undefined, signal: controller.signal };
       const served = (loan) => {
-        loans.push({ ...loan, tenant });
-        if (loans.length > max) faults.push('more loans than the maximum');
+        loans.push({ ...loan, tenant, part });
+        if (new Set(loans.map((l) => l.connection ?? l)).size > max)
+          faults.push('more loans than the maximum');
         if (loans.filter((l) => l.tenant === tenant).length > capOf(tenant))
           faults.push('past a cap');
         if (!loan.connection) return;
         if (loan.connection.database !== DATABASES[database]) faults.push('the wrong database');
-        if (loans.filter((l) => l.connection === loan.connection).length > 1)
-          faults.push('lent twice');
+        const parts = loans.filter((l) => l.connection === loan.connection).map((l) => l.part);
+        if (parts.reduce((sum, each) => sum + each) > 1) faults.push('lent past its whole');
       };
       waiting.add(controller);
-      acquire(DATABASES[database], requester)
+      acquire(DATABASES[database], requester, part)
         .then(served, (error) => refusals.push(error.message))
         .finally(() => waiting.delete(controller));
     },

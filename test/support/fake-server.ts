@@ -21,8 +21,12 @@ export function fakeServer(options = {}) {
       isServerFull: (error) => error.message === 'full',
       ...options,
     }),
-    acquire: async (database, requester = { tenant: database }) =>
-      server.budget.acquire({ key: database, open: (lost) => open(database, lost) }, requester),
+    acquire: async (database, requester = { tenant: database }, part?) =>
+      server.budget.acquire(
+        { key: database, open: (lost) => open(database, lost), mayShare: () => true },
+        requester,
+        part,
+      ),
     /** Borrows a connection for `ms`. */
     async use(database, ms, requester?) {
       const loan = await server.acquire(database, requester);

@@ -12,6 +12,7 @@ import type { OwnerConnections } from '../../storage/owner-connections.ts';
 import { preparePlacement } from '../../storage/prepare-placement.ts';
 import type { FleetServices } from '../services.ts';
 import { addStores } from '../tenants/add-stores.ts';
+import { checkAhead } from '../tenants/check-ahead.ts';
 import { backfillResidentDetails } from '../tenants/recovery/backfill-resident-details.ts';
 import { seedTenant } from '../tenants/seed-tenant.ts';
 import { ownPlacements } from './plan-migration.ts';
@@ -45,7 +46,9 @@ export async function migrateTenant(
     if (options.repair) await backfillResidentDetails(services, placement);
   }
   await addStores(services, tenant);
-  await seedTenant(services, (await registry.tenants.byKey(key)) as TenantRecord);
+  const migrated = (await registry.tenants.byKey(key)) as TenantRecord;
+  await seedTenant(services, migrated);
+  await checkAhead(services, migrated);
 }
 
 /**

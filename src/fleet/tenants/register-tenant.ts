@@ -10,6 +10,7 @@ import { preparePlacement } from '../../storage/prepare-placement.ts';
 import { removeStorage } from '../../storage/remove/remove-storage.ts';
 import { StorageInUseError } from '../../storage/remove/storage-in-use-error.ts';
 import type { FleetServices } from '../services.ts';
+import { checkAhead } from './check-ahead.ts';
 import { planTenant } from './plan-tenant.ts';
 import { provisioningFailed } from './provisioning-failed.ts';
 import { closeReplaced } from './recovery/close-replaced.ts';
@@ -77,7 +78,9 @@ export async function registerTenant(
       await markStorageServed(owner, await reload());
       markedServed = true;
       await registry.tenants.activate(planned.key);
-      return await reload();
+      const tenant = await reload();
+      await checkAhead(services, tenant);
+      return tenant;
     } catch (error) {
       const tenant = await reload().catch(() => undefined);
       if (tenant && !markedServed && !signal.aborted && !owner.signal?.aborted)

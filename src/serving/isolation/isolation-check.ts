@@ -5,17 +5,25 @@ import { attachRemedy, sqlStateOf } from '../../postgres/database-errors.ts';
 import type { Endpoint } from '../../postgres/endpoint.ts';
 import { readingSettings, runOwnStatement } from '../../postgres/own-work.ts';
 import type { Query } from '../../postgres/query.ts';
-import type { SearchViews } from '../../postgres/search-views.ts';
+import type {
+  CheckFindings,
+  PassedCheck,
+  PassedCheckStore,
+} from '../../registry/passed-check-store.ts';
 import type { Placement } from '../../registry/records.ts';
 import type { Requester } from '../../scheduling/fair-queue.ts';
+import { settlesWithin } from '../../scheduling/settles-within.ts';
 import { performance } from '../../timers.ts';
+import { readCatalogDigest } from './catalog-digest.ts';
 import { confirmFaults } from './confirm-faults.ts';
 import { describeFault, ISOLATION_FAULTS, type IsolationFault } from './isolation-faults.ts';
 import type { PlacementCatalog } from './placement-catalog.ts';
-import { readSearchViews } from './read-search-views.ts';
+import { FINDINGS_SQL, readFindings } from './read-findings.ts';
 
 const RECHECK_AFTER_PASS_MS = 10 * 60_000;
 const RECHECK_AFTER_FAILURE_MS = 1000;
+/** A check is cheaper than waiting longer than this for the registry's record of an earlier one. */
+const REGISTRY_WAIT_MS = 250;
 const INTERNAL_ERROR = 'XX000';
 const QUERY_TIMEOUT_MS = 30_000;
 const QUERY_LIMITS = {
@@ -23,29 +31,44 @@ const QUERY_LIMITS = {
   timeoutMs: QUERY_TIMEOUT_MS,
 };
 
+const CHECK_VERSION = hash('sha256', ISOLATION_FAULTS + FINDINGS_SQL);
+
+export interface CheckServices {
+  catalog: PlacementCatalog;
+  passedChecks: PassedCheckStore;
+  log: Log;
+}
+
 /**
  * Refuses requests to a placement while one tenant could reach another's rows there. The cause may
  * be a fault in its policies, keys or login. It may also be a registry that was restored from a
  * backup, and lists a tenant under an id that the tenant no longer has.
+ *
+ * A tenant's own database is not searched for faults again while its system catalogs are as they
+ * were when any instance found none. Where placements share a database, reading all of its catalogs
+ * would cost more than the search.
  */
 export class IsolationCheck {
-  /** The search views that the last check found. */
-  searchViews: SearchViews | undefined;
   readonly #endpoint: Endpoint;
   readonly #placement: Placement;
-  readonly #catalog: PlacementCatalog;
-  readonly #log: Log;
+  readonly #services: CheckServices;
+  readonly #onFindings: (findings: CheckFindings) => void;
   #passed = false;
   #validUntil = -Infinity;
   #running: Promise<void> | undefined;
   /** The last result of `PlacementCatalog.revivedIds`. */
   #revivedIds = new Map<string, string>();
 
-  constructor(endpoint: Endpoint, placement: Placement, catalog: PlacementCatalog, log: Log) {
+  constructor(
+    endpoint: Endpoint,
+    placement: Placement,
+    services: CheckServices,
+    onFindings: (findings: CheckFindings) => void,
+  ) {
     this.#endpoint = endpoint;
     this.#placement = placement;
-    this.#catalog = catalog;
-    this.#log = log;
+    this.#services = services;
+    this.#onFindings = onFindings;
   }
 
   /**
@@ -100,19 +123,43 @@ export class IsolationCheck {
   }
 
   async #readRevivedIds(tenant: string): Promise<void> {
-    this.#revivedIds = await this.#catalog.revivedIds(this.#queryFor(tenant), this.#placement);
+    this.#revivedIds = await this.#services.catalog.revivedIds(
+      this.#queryFor(tenant),
+      this.#placement,
+    );
   }
 
   async #check(tenant: string): Promise<void> {
     const { id, schema } = this.#placement;
     const query = this.#queryFor(tenant);
-    if (await this.#catalog.needsMaintenance(query, this.#placement)) {
-      await this.#catalog.maintain(this.#placement).catch((error: unknown) => {
+    const [digest, earlier] = await Promise.all([this.#readDigest(query), this.#earlierPass()]);
+    const { faults, findings } =
+      earlier && earlier.digest === digest
+        ? { faults: [], findings: earlier.findings }
+        : await this.#inspect(query, digest);
+    await this.#readRevivedIds(tenant);
+    this.#onFindings(findings);
+    this.#passed = faults.length === 0;
+    if (!this.#passed)
+      this.#services.log.error({ placement: id, schema, faults }, 'placement is not served');
+    const validForMs = this.#passed ? RECHECK_AFTER_PASS_MS : RECHECK_AFTER_FAILURE_MS;
+    this.#validUntil = performance.now() + validForMs;
+  }
+
+  /** Searches for faults. `digest` is the database's from before. */
+  async #inspect(
+    query: Query,
+    digest: string | undefined,
+  ): Promise<{ faults: string[]; findings: CheckFindings }> {
+    const { catalog, passedChecks, log } = this.#services;
+    const { id, schema } = this.#placement;
+    const wasMaintained = !(await catalog.needsMaintenance(query, this.#placement));
+    if (!wasMaintained) {
+      await catalog.maintain(this.#placement).catch((error: unknown) => {
         const fields = { placement: id, schema, cause: messageOf(error) };
-        this.#log.warn(fields, "could not update a placement's catalog as its owner");
+        log.warn(fields, "could not update a placement's catalog as its owner");
       });
     }
-    await this.#readRevivedIds(tenant);
     // Null checks the session's own login. Behind a pooler, that may differ from the user in the
     // connection string.
     const find = (): Promise<IsolationFault[]> => query(ISOLATION_FAULTS, [schema, null]);
@@ -123,13 +170,24 @@ export class IsolationCheck {
         return find();
       }),
     );
-    const faults = rows.map(describeFault);
-    this.searchViews = await readSearchViews(query, schema ?? '');
-    this.#passed = faults.length === 0;
-    if (!this.#passed)
-      this.#log.error({ placement: id, schema, faults }, 'placement is not served');
-    const validForMs = this.#passed ? RECHECK_AFTER_PASS_MS : RECHECK_AFTER_FAILURE_MS;
-    this.#validUntil = performance.now() + validForMs;
+    const findings = await readFindings(query, schema ?? '');
+    // If the database changed meanwhile, the result may hold for neither digest.
+    if (digest && wasMaintained && rows.length === 0 && digest === (await this.#readDigest(query)))
+      await settlesWithin(REGISTRY_WAIT_MS, passedChecks.save(id, { digest, findings }));
+    return { faults: rows.map(describeFault), findings };
+  }
+
+  async #readDigest(query: Query): Promise<string | undefined> {
+    if (this.#placement.mode !== 'database') return undefined;
+    const expectations = this.#services.catalog.expectations(this.#placement);
+    return readCatalogDigest(query, CHECK_VERSION + expectations);
+  }
+
+  /** Undefined too if the registry is slow or away. */
+  async #earlierPass(): Promise<PassedCheck | undefined> {
+    if (this.#placement.mode !== 'database') return undefined;
+    const lookup = this.#services.passedChecks.get(this.#placement.id).catch(() => undefined);
+    return (await settlesWithin(REGISTRY_WAIT_MS, lookup)) ? lookup : undefined;
   }
 
   /** Returns a `Query` that uses the requests' login. Its connections count as that tenant's. */

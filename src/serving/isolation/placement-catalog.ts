@@ -5,6 +5,8 @@ import type { Placement } from '../../registry/records.ts';
 export interface PlacementCatalog {
   /** Whether the catalog has an older format, or a schema with extensions has changed. */
   needsMaintenance(query: Query, placement: Placement): Promise<boolean>;
+  /** Differs between two instances whose `needsMaintenance` could differ on the same database. */
+  expectations(placement: Placement): string;
   /** Connects as the owner, and brings up to date what `needsMaintenance` looks at. */
   maintain(placement: Placement): Promise<void>;
   /**

@@ -1,4 +1,4 @@
-import { residentLock } from './resident-sql.ts';
+import { residentLock } from '../../postgres/binding.ts';
 
 /**
  * This upgrade alters no table of format 1. Every open transaction of a tenant has read

@@ -1,9 +1,9 @@
-import { CURRENT_TENANT } from '../../postgres/binding.ts';
+import { CURRENT_TENANT, residentLock } from '../../postgres/binding.ts';
 import { NOT_RESIDENT } from '../../postgres/database-errors.ts';
 import { SCRUB_BODY } from '../../postgres/scrub.ts';
 import { CATALOG_FORMAT_2 } from './format-2.ts';
 import { CATALOG_FORMAT_3 } from './format-3.ts';
-import { residentLock } from './resident-sql.ts';
+import { CATALOG_FORMAT_4 } from './format-4.ts';
 
 /**
  * With these settings a value has the same text on every server, and parses back to the same value.
@@ -143,4 +143,5 @@ export const CATALOG_FORMATS = [
   `,
   CATALOG_FORMAT_2,
   CATALOG_FORMAT_3,
+  CATALOG_FORMAT_4,
 ];

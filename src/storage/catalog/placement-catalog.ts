@@ -35,6 +35,9 @@ export function placementCatalog(
       return (await query(NEEDS_MAINTENANCE, values)).length > 0;
     },
 
+    expectations: ({ store }) =>
+      [FORMAT, NEEDS_MAINTENANCE, ...extensionsOf(modules, store)].join(),
+
     // A request is waiting, so unlike `OwnerConnections` this does not retry when the budget is
     // full.
     async maintain(placement) {

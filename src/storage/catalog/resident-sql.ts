@@ -1,11 +1,6 @@
 import pg from 'pg';
+import { residentLock } from '../../postgres/binding.ts';
 import type { Placement } from '../../registry/records.ts';
-
-/**
- * SQL for the key of the advisory lock that each of a resident's transactions holds in shared mode.
- */
-export const residentLock = (tenant: string, schema: string): string =>
-  `pg_catalog.uuid_hash_extended(${tenant}, pg_catalog.hashtext(${schema}))`;
 
 /** Pieces of SQL about one tenant in one placement. */
 export interface ResidentSql {

@@ -164,7 +164,9 @@ await t.test('a check asks for maintenance, and goes on if that fails', async (t
     maintain: () => Promise.reject(new Error('the owner is locked out')),
     revivedIds: async () => new Map(),
   };
-  await admit(new IsolationCheck(addresses.requestEndpoint(placement), placement, catalog, log));
+  await admit(
+    new IsolationCheck(addresses.requestEndpoint(placement), placement, { catalog, log }, () => {}),
+  );
   t.match(app.logs.at(-1), { placement: placement.id, cause: 'the owner is locked out' });
 });
 
@@ -176,7 +178,12 @@ await t.test('an id that the catalog has changed back is served at once', async 
     needsMaintenance: async () => false,
     revivedIds: async () => new Map(revivedIds),
   };
-  const check = new IsolationCheck(addresses.requestEndpoint(placement), placement, catalog, log);
+  const check = new IsolationCheck(
+    addresses.requestEndpoint(placement),
+    placement,
+    { catalog, log },
+    () => {},
+  );
   await t.rejects(admit(check), { code: 'TENANT_UNAVAILABLE', message: /belongs to another id/ });
   revivedIds.set(hash('sha256', record.key), hash('sha256', record.key + record.id));
   await t.resolves(admit(check));

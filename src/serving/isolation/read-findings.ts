@@ -1,6 +1,7 @@
 import type { Query } from '../../postgres/query.ts';
 import { objectsIn } from '../../postgres/search-path.ts';
-import { SEARCH_SCHEMA, SearchViews, type SearchView } from '../../postgres/search-views.ts';
+import { SEARCH_SCHEMA, type SearchView } from '../../postgres/search-views.ts';
+import type { CheckFindings } from '../../registry/passed-check-store.ts';
 import { searchViewsOf } from './search-view-sql.ts';
 
 /**
@@ -22,11 +23,15 @@ const SEARCH_VIEWS = `
     lateral (${searchViewsOf('t.oid')} offset 0) v
   where classid = 'pg_class'::regclass and has_table_privilege(v.oid, 'select')`;
 
-/** The search views that the session's login may use in a placement, if there are any. */
-export async function readSearchViews(
-  query: Query,
-  schema: string,
-): Promise<SearchViews | undefined> {
-  const views = await query<SearchView>(SEARCH_VIEWS, [schema]);
-  return views.length > 0 ? new SearchViews(views) : undefined;
+const LIGHT_BINDING = `
+  select where has_table_privilege(to_regclass('leasehold_catalog.light_binding'), 'select')
+    and not exists (select from pg_extension where extnamespace <> 'pg_catalog'::regnamespace)`;
+
+/** The SQL of `readFindings`. What another release found with other SQL is not reused. */
+export const FINDINGS_SQL = SEARCH_VIEWS + LIGHT_BINDING;
+
+/** Reads what the session's login may use in a placement. */
+export async function readFindings(query: Query, schema: string): Promise<CheckFindings> {
+  const searchViews = await query<SearchView>(SEARCH_VIEWS, [schema]);
+  return { searchViews, lightBinding: (await query(LIGHT_BINDING)).length > 0 };
 }

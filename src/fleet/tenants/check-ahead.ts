@@ -1,0 +1,20 @@
+import type { TenantRecord } from '../../registry/records.ts';
+import { untilAborted } from '../../scheduling/until-aborted.ts';
+import type { FleetServices } from '../services.ts';
+
+/**
+ * Runs the isolation check of the tenant's own databases after they have changed. The registry
+ * keeps a pass, so that no request has to wait for the check.
+ */
+export async function checkAhead(
+  { leases, owner }: Pick<FleetServices, 'leases' | 'owner'>,
+  tenant: TenantRecord,
+): Promise<void> {
+  for (const { store, mode, managed } of Object.values(tenant.placements)) {
+    if (mode !== 'database' || !managed) continue;
+    const check = async (): Promise<void> =>
+      leases.serve(tenant).placementAccess(store).admit({ tenant: tenant.id }, tenant.key);
+    // An error is ignored: the first request then runs the check, and reports what it finds.
+    await untilAborted(owner.signal, check()).catch(() => {});
+  }
+}
