@@ -12,6 +12,7 @@ import { guardEntityCallbacks, guardFilter } from './guard-entity-callbacks.ts';
 import { LeaseDriver } from './lease-driver.ts';
 import { LeaseEntityManager } from './lease-entity-manager.ts';
 import { forkInRequestContext, hideLeasesFromOtherOrms } from './request-context.ts';
+import { shareAccessors } from './share-accessors.ts';
 import { tablesOf } from './tables-of.ts';
 
 /** What MikroORM builds from a model's entities. All tenants and leases of an instance share it. */
@@ -55,6 +56,7 @@ export function compileModel(model: Model, options: OrmOptions): CompiledModel {
   const metadata = discovery.discoverSync();
   driver.setMetadata(metadata);
   metadata.decorate(driver.createEntityManager(false));
+  shareAccessors(metadata);
   driver.readOnlyClasses = readOnlyClasses(model, metadata);
   refuseUnlistedEntities(metadata);
   guardEntityCallbacks(metadata);
@@ -64,13 +66,18 @@ export function compileModel(model: Model, options: OrmOptions): CompiledModel {
   return { store: model.store, config, driver, metadata };
 }
 
-/** All tenants share `em.config`, so `set` refuses the options that the `orm` setting refuses. */
+/**
+ * All tenants share `em.config`, so `set` refuses the options that the `orm` setting refuses.
+ * Any other may change the SQL of finds.
+ */
 function refuseUnsafeChanges(config: Configuration): void {
   const set = config.set.bind(config);
   config.set = (key, value) => {
     const refusal = refusalOf(key);
     if (refusal) throw new LeaseholdError('CONFIG_INVALID', `MikroORM's ${key} ${refusal}.`);
     set(key, value);
+    // MikroORM sets this one for a moment in each `fork`.
+    if (key !== 'allowGlobalContext') (config.getDriver() as LeaseDriver).finds.clear();
   };
 }
 

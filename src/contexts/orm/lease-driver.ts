@@ -4,6 +4,7 @@ import {
   type DriverException,
   type EntityMetadata,
   type EntityName,
+  type FindOptions,
   type QueryResult,
 } from '@mikro-orm/core';
 import {
@@ -13,9 +14,22 @@ import {
 } from '@mikro-orm/postgresql';
 import { LeaseholdError } from '../../errors.ts';
 import type { Session } from '../../postgres/session.ts';
+import type { Row } from '../../postgres/statement.ts';
 import { copyNotes } from '../unawaited-failures.ts';
+import { FindCache } from './finds/find-cache.ts';
+import { shapeOfFind, type Find } from './finds/find-shape.ts';
+import type { BuildFind } from './finds/plan-find.ts';
 import { LeaseConnection } from './lease-connection.ts';
 import { LeaseQueryBuilder, type BuilderRules } from './lease-query-builder.ts';
+
+/** The private method by which MikroORM's `find` gets its builder. */
+interface DriverInternals {
+  createQueryBuilderFromOptions(
+    meta: EntityMetadata,
+    where: unknown,
+    options: object,
+  ): ReturnType<BuildFind>;
+}
 
 /**
  * MikroORM's driver, with a connection that goes through a lease. One is constructed per model.
@@ -27,6 +41,7 @@ export class LeaseDriver extends PostgreSqlDriver implements BuilderRules {
   readOnlyClasses: ReadonlySet<unknown> = new Set();
   /** The names of the model's tables that have the tenant column in a managed placement. */
   tenantTables: ReadonlySet<string> = new Set();
+  readonly finds = new FindCache();
 
   constructor(config: Configuration) {
     super(config);
@@ -89,6 +104,45 @@ export class LeaseDriver extends PostgreSqlDriver implements BuilderRules {
     builder.tenantFilter = this.tenantKey;
     if (!convertCustomTypes) builder.unsetFlag(QueryFlag.CONVERT_CUSTOM_TYPES);
     return builder as unknown as AnyQueryBuilder<T>;
+  }
+
+  /** Reuses the SQL of an earlier find of the same shape. The rest is as in MikroORM. */
+  override async find(entity: never, where: never, given: object = {}): Promise<never> {
+    const options = given as FindOptions<object> & Find['options'];
+    const { em, ctx } = options as { em?: SqlEntityManager; ctx?: unknown };
+    const { lease } = this.connection;
+    const find = { where, options };
+    // With a session context, MikroORM puts the statement into a transaction.
+    const isOrdinary = em && lease && !em.schema && (ctx || !em.getSessionContext());
+    const shape = isOrdinary ? shapeOfFind(find) : undefined;
+    if (!shape || !em || !lease) return super.find(entity, where, given) as never;
+
+    const meta = this.metadata.get(entity);
+    const { tenantInfo } = lease.session;
+    const { managed } = tenantInfo.placementAccess(lease.access.store);
+    const tenant = { key: tenantInfo.key, managed };
+    let plan = this.finds.planFor(meta, find, shape, tenant, this.builderOfFinds(meta, managed));
+    if (plan instanceof Promise) plan = await plan;
+    if (!plan) return super.find(entity, where, given) as never;
+
+    const { signal, inflightQueryAbortStrategy } = options;
+    const context = { id: em.id, ...options.logging, signal, inflightQueryAbortStrategy };
+    const params = plan.paramsFor(shape.values, tenant.key);
+    const rows = await this.execute<Row[]>(plan.sql, params, 'all', ctx, context);
+    return plan.builder.mapRows(rows, tenant.key) as never;
+  }
+
+  /** Its builders have a driver that is attached to no lease, so they can be kept. */
+  private builderOfFinds(meta: EntityMetadata, managed: boolean): BuildFind {
+    return ({ where, options }, tenantKey) => {
+      const modelDriver = this.config.getDriver() as LeaseDriver;
+      const driver = modelDriver.withConnection(modelDriver.connection);
+      Object.defineProperty(driver, 'tenantKey', { value: tenantKey });
+      if (!managed) driver.tenantTables = new Set();
+      // As MikroORM's `find` calls it.
+      const all = { populate: [], orderBy: [], ...options };
+      return (driver as unknown as DriverInternals).createQueryBuilderFromOptions(meta, where, all);
+    };
   }
 
   // `LeaseQueryBuilder` checks all other writes. These two methods build their SQL without it.

@@ -2,6 +2,7 @@ import { isRaw, RawQueryFragment, Utils, type EntityMetadata } from '@mikro-orm/
 import { QueryBuilder, QueryType } from '@mikro-orm/postgresql';
 import { LeaseholdError } from '../../errors.ts';
 import { codeOf } from '../../postgres/sql-lexer.ts';
+import type { Row } from '../../postgres/statement.ts';
 import { TENANT_COLUMN } from '../tenant-column.ts';
 import { refuseForeignInWrite, type OwnerRules } from './entity-owners.ts';
 
@@ -39,6 +40,21 @@ function withoutArguments(sql: string): string {
     afterName = kind === 'word';
   }
   return kept;
+}
+
+/** The value is compared, because an unmanaged table may have a column of that name of its own. */
+function hideTenantColumn(row: unknown, tenantKey: string | undefined): void {
+  const key = (row as Row | null | undefined)?.[TENANT_COLUMN];
+  if (key && key === tenantKey) Reflect.deleteProperty(row as object, TENANT_COLUMN);
+}
+
+/** Whether it is plain that no two rows are of one entity, so that there is nothing to merge. */
+function hasDistinctKeys(rows: readonly (Row | null)[], { primaryKeys }: EntityMetadata): boolean {
+  const keys = rows.map((row) => row?.[primaryKeys[0] ?? '']);
+  return (
+    keys.every((key) => typeof key === 'string' || typeof key === 'number') &&
+    new Set(keys).size === rows.length
+  );
 }
 
 /** What `toRaw()` gave for builders that select the tenant column with a `*`. */
@@ -100,8 +116,28 @@ export class LeaseQueryBuilder<T extends object> extends QueryBuilder<T> {
     // A write, or `execute('run')`, gives its rows inside an object with the number affected.
     const isWrapped = this.type !== QueryType.SELECT || args[0] === 'run';
     const rows = isWrapped ? (result as { rows?: [] } | undefined)?.rows : [];
-    for (const row of [result, rows].flat()) this.hideTenantColumn(row);
+    for (const row of [result, rows].flat()) hideTenantColumn(row, this.rules.tenantKey);
     return result;
+  }
+
+  /** Does with that tenant's rows what `execute('all')` does with those that it has read itself. */
+  mapRows(rows: readonly Row[], tenantKey: string): unknown[] {
+    const {
+      driver,
+      mainAlias: { meta },
+      state: { populate },
+    } = this;
+    const joined = driver.joinedProps(meta, populate);
+    const shared = {};
+    const mapped = rows.map((row) =>
+      driver.mapResult(row as never, meta, populate, this as never, shared),
+    );
+    const merged =
+      joined.length > 0 && !hasDistinctKeys(mapped, meta)
+        ? driver.mergeJoinedResult(mapped as never[], meta, joined)
+        : mapped;
+    if (!this.leavesRowsUnchanged()) for (const row of merged) hideTenantColumn(row, tenantKey);
+    return merged;
   }
 
   override async *stream(
@@ -109,7 +145,7 @@ export class LeaseQueryBuilder<T extends object> extends QueryBuilder<T> {
   ): AsyncIterableIterator<never> {
     const hides = !this.leavesRowsUnchanged();
     for await (const row of super.stream(...args)) {
-      if (hides) this.hideTenantColumn(row);
+      if (hides) hideTenantColumn(row, this.rules.tenantKey);
       yield row as never;
     }
   }
@@ -126,12 +162,6 @@ export class LeaseQueryBuilder<T extends object> extends QueryBuilder<T> {
       TENANT_COLUMN in this.mainAlias.meta.properties ||
       texts.some((text) => SELECTS_TENANT_COLUMN.test(text))
     );
-  }
-
-  /** The value is compared, because an unmanaged table may have a column of that name of its own. */
-  private hideTenantColumn(row: unknown): void {
-    const key = (row as Record<string, unknown> | null | undefined)?.[TENANT_COLUMN];
-    if (key && key === this.rules.tenantKey) Reflect.deleteProperty(row as object, TENANT_COLUMN);
   }
 
   /** The aliases that stand for a tenant table itself, and not for a subquery on it. */

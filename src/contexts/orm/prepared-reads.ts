@@ -33,6 +33,10 @@ const PLACEHOLDERS = {
 /** Whether to prepare a read, by its text. In that text, values are `$n` parameters. */
 const worthPreparing = new LRUCache<string, boolean>({ max: MAX_CACHED_TEXTS });
 
+const lastFormatted = new LRUCache<string, { inText: readonly unknown[]; text: string }>({
+  max: MAX_CACHED_TEXTS,
+});
+
 /**
  * Turns a plain read into a prepared statement, or returns undefined if it should not be one.
  * MikroORM inlines every value, so PostgreSQL would otherwise parse and plan each read again.
@@ -56,7 +60,7 @@ export function preparedRead(
     inText.push(PLACEHOLDERS[type][values.length]);
     values.push(String(value));
   }
-  const text = platform.formatQuery(sql, inText);
+  const text = formatted(platform, sql, inText);
   let worth = worthPreparing.get(text);
   if (worth === undefined) {
     const tokens = [...codeOf(text)];
@@ -64,6 +68,16 @@ export function preparedRead(
     worthPreparing.set(text, worth);
   }
   return worth ? { text, values, prepare: true, plainRead: true } : undefined;
+}
+
+/** Formats the query, or gives the same string as last time, which is much quicker to look up. */
+function formatted(platform: Platform, sql: string, inText: readonly unknown[]): string {
+  const last = lastFormatted.get(sql);
+  if (last?.inText.length === inText.length && last.inText.every((each, at) => each === inText[at]))
+    return last.text;
+  const text = platform.formatQuery(sql, inText);
+  lastFormatted.set(sql, { inText, text });
+  return text;
 }
 
 /** The type that PostgreSQL gives the value as a literal. Undefined if it cannot be a parameter. */
