@@ -1,3 +1,4 @@
+import { once } from 'node:events';
 import { connect } from 'node:net';
 
 /** A request as it goes on the wire. Building them beforehand keeps the generator cheap. */
@@ -61,4 +62,17 @@ export async function load(port, next, { seconds, connections = 32 }) {
     });
   await Promise.all(Array.from({ length: connections }, client));
   return { perSecond: latencies.length / seconds, medianMs: median(latencies), errors };
+}
+
+/** The milliseconds until the reply to one request begins. */
+export async function timeOne(port, request) {
+  const socket = connect({ host: '127.0.0.1', port, noDelay: true });
+  await once(socket, 'connect');
+  const sentAt = performance.now();
+  socket.write(request);
+  const [reply] = await once(socket, 'data');
+  const ms = performance.now() - sentAt;
+  socket.destroy();
+  if (!reply.includes('HTTP/1.1 200')) throw new Error(`A request failed: ${reply}`);
+  return ms;
 }

@@ -7,8 +7,8 @@ export const byKey = (tenant, path = '/v1/products') =>
 export const anyByKey = (tenants, path?) =>
   picker(tenants.flatMap((tenant) => byKey(tenant, path)));
 
-export const anyPage = (tenants) =>
-  picker(tenants.map(({ token }) => wire(token, '/v1/products?limit=20')));
+export const anyPage = (tenants, path = '/v1/products?limit=20') =>
+  picker(tenants.map(({ token }) => wire(token, path)));
 
 export const anyOrder = (tenants) =>
   picker(

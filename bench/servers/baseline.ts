@@ -20,6 +20,19 @@ export const schemas = {
       }),
     },
   },
+  orders: {
+    response: {
+      200: {
+        type: 'array',
+        items: object({
+          id: text,
+          status: text,
+          totalCents: integer,
+          customer: object({ id: text, name: text }),
+        }),
+      },
+    },
+  },
   order: {
     body: object({
       customerId: uuid,
@@ -27,6 +40,9 @@ export const schemas = {
     }),
   },
 };
+
+/** The options of `em.find` for a page of orders with their customers. */
+export const ORDER_PAGE = { populate: ['customer'], orderBy: { id: 'desc' }, limit: 20 };
 
 export const FIRST_ID = '00000000-0000-0000-0000-000000000000';
 

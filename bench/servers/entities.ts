@@ -21,11 +21,16 @@ export const Product = entity('Product', 'products', {
   priceCents: p.bigint('number'),
   stock: p.integer(),
 });
-export const Customer = entity('Customer', 'customers', { name: p.text() });
+export const Customer = entity('Customer', 'customers', {
+  name: p.text(),
+  email: p.text().nullable(),
+  country: p.text().nullable(),
+});
 export const Order = entity('Order', 'orders', {
-  customer: () => p.manyToOne(Customer),
+  customer: () => p.manyToOne(Customer).ref(),
   status: p.text(),
   totalCents: p.bigint('number'),
+  createdAt: p.datetime().defaultRaw('now()'),
 });
 export const OrderLine = entity('OrderLine', 'order_lines', {
   order: () => p.manyToOne(Order),

@@ -1,5 +1,5 @@
 import { LockMode, MikroORM } from '@mikro-orm/postgresql';
-import { baselineApp, FIRST_ID, pageOf, schemas } from './baseline.ts';
+import { baselineApp, FIRST_ID, ORDER_PAGE, pageOf, schemas } from './baseline.ts';
 import { entities, Order, OrderLine, Payment, Product } from './entities.ts';
 
 const schema = 'leasehold_shared';
@@ -29,6 +29,9 @@ export default function fork({ cacheTokens, restrictedUrl, maxConnections, issue
     const options = { orderBy: { id: 'asc' }, limit: limit + 1 };
     return pageOf(await emFor(request).find(Product, { id: { $gt: cursor } }, options), limit);
   });
+  app.get('/v1/orm', { schema: schemas.orders }, (request) =>
+    emFor(request).find(Order, {}, ORDER_PAGE),
+  );
   app.post('/v1/orders', { schema: schemas.order }, (request, reply) => {
     reply.code(201);
     return emFor(request).transactional((em) => placeOrder(em, request.body));

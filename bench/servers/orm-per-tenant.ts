@@ -12,7 +12,9 @@ export default function ormPerTenant({ urls, maxConnections, issuer }) {
     Object.entries(urls).map(([id, url]) => [id, caches.get(new URL(url).port)]),
   );
 
+  let connects = 0;
   const open = (cache, id) => {
+    connects++;
     const [oldId, old] =
       (cache.size >= maxConnections && [...cache].find(([, { users }]) => users === 0)) || [];
     cache.delete(oldId);
@@ -41,5 +43,5 @@ export default function ormPerTenant({ urls, maxConnections, issuer }) {
       entry.users--;
     }
   });
-  return app;
+  return app.decorate('countConnects', () => connects);
 }

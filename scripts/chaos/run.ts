@@ -1,9 +1,10 @@
 // Mixed requests across the modes, directly and through PgBouncer, with disconnects, killed backends,
 // a crash of PostgreSQL, cancelled moves, a hung target, a failover and a restore of an older
 // registry. All on loopback, on clusters of its own.
-// `--short` sends a tenth of the requests.
+// `--short` sends a tenth of the requests, and `--requests` any number.
 import { randomBytes } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { parseArgs } from 'node:util';
 import { eventually } from '../../test/support/eventually.ts';
 import { startFailoverPair } from '../../test/support/failover.ts';
 import { commandsFor } from '../../test/support/instance.ts';
@@ -17,8 +18,9 @@ import { cancelMove, countLeftOpen, hangTarget } from './operations.ts';
 import { dumpDuringMove, followDoctor } from './restore.ts';
 import { seededRandom, sendOne } from './traffic.ts';
 
-const SHORT = process.argv.includes('--short');
-const REQUESTS = SHORT ? 12_000 : 120_000;
+const options = { short: { type: 'boolean' }, requests: { type: 'string' } };
+const { short: SHORT, requests } = parseArgs({ options }).values;
+const REQUESTS = Number(requests ?? (SHORT ? 12_000 : 120_000));
 /** For each of two movers: once with a quiet fleet, and once while backends are killed. */
 const CANCELS = SHORT ? 4 : 12;
 /** Once a phase has sent its requests, each client waits this long between further ones. */
@@ -27,7 +29,7 @@ const CLIENTS = 48;
 const TENANTS = 30;
 /** Registered after the dump, so that the restored registry lacks them. */
 const LATE_TENANTS = 6;
-const DEADLINE_MS = 15 * 60_000;
+const DEADLINE_MS = Math.max(15 * 60_000, REQUESTS * 3);
 const MAX_HEAP_GROWTH = 1.15;
 
 const KILL = `select pg_terminate_backend(pid) from (
