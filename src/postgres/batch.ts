@@ -97,6 +97,7 @@ export class Batch implements pg.Submittable, Instrumented {
         if (prepared) {
           parts.push(close(name));
           this.#parses.push(prepared);
+          prepared.parsesInFlight++;
         }
         parts.push(serialize.parse({ name, text, types: getsSpare ? [TEXT_TYPE] : [] }));
       }
@@ -106,7 +107,8 @@ export class Batch implements pg.Submittable, Instrumented {
         parts.push(prepared.bindMessage);
       } else parts.push(serialize.bind({ statement: name, values: bound }));
       if (index === mainIndex) {
-        const known = prepared?.ready && cache?.keepsColumns && prepared.columns;
+        const isSettled = prepared?.ready && prepared.parsesInFlight === 0;
+        const known = isSettled && cache?.keepsColumns && prepared.columns;
         if (known) this.#columns = known;
         else parts.push(DESCRIBE);
       }
@@ -221,6 +223,7 @@ export class Batch implements pg.Submittable, Instrumented {
   }
 
   settle(error?: Error): void {
+    for (const prepared of this.#parses.splice(0)) prepared.parsesInFlight--;
     endSpan(this, error, this.#result);
     this.#onSettled({
       result: this.#result,

@@ -39,7 +39,7 @@ export class Connection {
   readonly proxied: boolean;
   /** Whether its server has been seen to accept writes. */
   wasWritable = false;
-  /** The shortest time in which it has answered a batch. */
+  /** The shortest time in which it has answered anything. */
   roundTripMs = Infinity;
   readonly #options: ConnectionOptions;
   readonly #statements: StatementCache | undefined;
@@ -62,7 +62,10 @@ export class Connection {
       try {
         const client = (await connectClient()) as Client;
         const probe = (): Promise<boolean> => isProxied(client, options.connectTimeoutMs);
-        return new Connection(client, await whileOpening(client, probe), options);
+        const probedAt = performance.now();
+        const connection = new Connection(client, await whileOpening(client, probe), options);
+        connection.roundTripMs = performance.now() - probedAt;
+        return connection;
       } catch (error) {
         if (sqlStateOf(error) !== IDLE_SESSION_TIMEOUT || retries === MAX_IDLE_RETRIES) throw error;
       }

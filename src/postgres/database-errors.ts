@@ -18,7 +18,7 @@ export const QUERY_CANCELED = '57014';
 export const INSUFFICIENT_PRIVILEGE = '42501';
 export const NO_SUCH_TABLE = '42P01';
 export const IDLE_SESSION_TIMEOUT = '57P05';
-const LOCK_NOT_AVAILABLE = '55P03';
+export const LOCK_NOT_AVAILABLE = '55P03';
 
 /** Advice for when a tenant's data is not where the registry says, as after a registry restore. */
 export const attachRemedy = (tenant: string): string =>

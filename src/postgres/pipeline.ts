@@ -1,11 +1,15 @@
 import type { Loan, Sharing } from '../scheduling/budget.ts';
-import { clearTimeout, setImmediate, setTimeout, type Timer } from '../timers.ts';
+import { clearTimeout, performance, setImmediate, setTimeout, type Timer } from '../timers.ts';
 import type { Batch, BatchOutcome } from './batch.ts';
 import type { Connection } from './connection.ts';
 import type { Statement } from './statement.ts';
 
 /** A pipeline has stalled if no answer has come for this long, beyond two round trips. */
-export const STALL_MS = 10;
+const STALL_MS = 10;
+/** Reads that each stay just short of a stall may hold up a later one for this many times as long. */
+const MAX_WAIT_IN_STALLS = 2;
+/** A cancel costs the connection, so before the first an abandoned read gets this long. */
+const ABANDONED_STALL_MS = 100;
 /** As short as possible, because `Connection.run` adds `connectTimeoutMs` to it. */
 const SCRUB_TIMEOUT_MS = 1;
 
@@ -36,6 +40,7 @@ export interface Ticket {
 
 interface Entry {
   readonly read: PipelinedRead;
+  sentAt: number;
   /** Undefined once the verdict has been given. Nobody then waits for the answer. */
   resolve: ((verdict: Verdict) => void) | undefined;
 }
@@ -85,7 +90,7 @@ export class Pipeline {
 
   #add(read: PipelinedRead): Ticket {
     const { promise, resolve } = Promise.withResolvers<Verdict>();
-    const entry = { read, resolve };
+    const entry = { read, resolve, sentAt: Infinity };
     if (this.#closed) decide(entry, 'unsent');
     else if (this.#unsent.push(entry) === 1) setImmediate(() => this.#send());
     return { verdict: promise, cancel: () => this.#cancel(entry) };
@@ -104,10 +109,12 @@ export class Pipeline {
     }
     this.#sharing.closeIfWanted();
     const batches: Batch[] = [];
+    const now = performance.now();
     for (const entry of entries) {
       try {
         const { statements, mainIndex } = entry.read.compose();
         batches.push(this.#connection.createBatch(statements, mainIndex, true, this.#onAnswer));
+        entry.sentAt = now;
         this.#unanswered.push(entry);
       } catch {
         // The caller gets the same error when it sends the read by itself.
@@ -150,17 +157,20 @@ export class Pipeline {
   /** Looks after a while whether another answer has come. */
   #watch(): void {
     const [head] = this.#unanswered;
-    const check = (): void => {
-      if (this.#unanswered.length === 0) return;
-      if (head && head === this.#unanswered[0]) this.#onStall(head);
-      else this.#watch();
+    const stallMs = head?.resolve || !this.#connection.reusable ? STALL_MS : ABANDONED_STALL_MS;
+    const limitMs = Math.ceil(stallMs + 2 * this.#connection.roundTripMs);
+    const check = (firedAt: number): void => {
+      const [first, second] = this.#unanswered;
+      if (!first) return;
+      if (first === head) return this.#onStall(head);
+      if (second && firedAt - second.sentAt > limitMs * MAX_WAIT_IN_STALLS) this.#closeFrom(1);
+      this.#watch();
     };
     this.#stalled = false;
     clearTimeout(this.#timer);
     // If this process was busy, the answers are waiting in the socket. Timers fire before that is
     // read, and immediates after.
-    const limitMs = Math.ceil(STALL_MS + 2 * this.#connection.roundTripMs);
-    this.#timer = setTimeout(() => setImmediate(check), limitMs);
+    this.#timer = setTimeout(() => setImmediate(check.bind(undefined, performance.now())), limitMs);
   }
 
   #onStall(head: Entry): void {

@@ -6,6 +6,8 @@ export interface PreparedStatement {
   readonly name: string;
   /** True once the statement has run under this name, so that the server must have it. */
   ready: boolean;
+  /** How many unanswered batches prepare it. The last of them may give it other `columns`. */
+  parsesInFlight: number;
   columns?: ResultColumn[];
   /** The SQL of its type guard, if it has one. See `typeGuardFor`. */
   guard?: string | undefined;
@@ -38,7 +40,8 @@ export class StatementCache {
     if (!prepared) {
       // A pooler's clients share server connections, so the name is derived from the text. It then
       // means the same statement for every client.
-      prepared = { name: `leasehold_${hash('sha256', text, 'base64url')}`, ready: false };
+      const name = `leasehold_${hash('sha256', text, 'base64url')}`;
+      prepared = { name, ready: false, parsesInFlight: 0 };
       this.#entries.set(text, prepared);
     }
     return prepared;

@@ -12,6 +12,7 @@ import {
   EXTENSIONS_CLOSED,
   INSUFFICIENT_PRIVILEGE,
   isStalePlan,
+  LOCK_NOT_AVAILABLE,
   NO_SUCH_STATEMENT,
   NOT_RESIDENT,
   QUERY_CANCELED,
@@ -69,6 +70,7 @@ const MAX_RETRIES = 2;
  * yet applied the migration that adds a table or column.
  */
 const REPLICA_CONFLICTS = new Set(['40001', '42P01', '42809', '42703']);
+const TIME_IS_UP = new Set<unknown>([QUERY_CANCELED, LOCK_NOT_AVAILABLE]);
 /**
  * When its caller has gone, a read gets this long to finish before it is cancelled. Most reads do
  * finish, which saves a cancel request and a new connection.
@@ -143,6 +145,7 @@ export class StatementSender {
         const answer = await this.#sendInPipeline(bound, step, rerouted);
         if (typeof answer === 'object') return answer;
         abandoned = answer === 'abandoned';
+        if (connection.lost) replica = false;
         if (answer !== 'alone') continue;
       }
       const manner = begin ?? (lostError || abandoned ? 'undone' : 'alone');
@@ -321,8 +324,9 @@ export class StatementSender {
     if (typeof verdict === 'string') return verdict;
     const { result, error } = verdict;
     if (error) noteUnfit();
-    if (error && sqlStateOf(error) !== QUERY_CANCELED && !loan.connection.timedOut)
-      return loan.connection.lost ? 'abandoned' : 'failed';
+    const { lost, timedOut } = loan.connection;
+    const isFinal = TIME_IS_UP.has(sqlStateOf(error)) || (timedOut && bound.replica === undefined);
+    if (error && !isFinal) return lost ? 'abandoned' : 'failed';
     session.recordStatement(statement, performance.now() - started);
     if (error) throw this.#translateError(error, bound, step);
     return result;

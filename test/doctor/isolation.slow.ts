@@ -242,7 +242,7 @@ async function startWithSchema(t, db?) {
     fill,
     run: (text) => app.db.sql(fill(text)),
     faults: () => asLogin(ISOLATION_FAULTS, [placement.schema, null]),
-    digest: () => readCatalogDigest(asLogin, ''),
+    digest: () => readCatalogDigest(asLogin, placement.schema, ''),
     leaked: (text) =>
       asLogin(fill(text)).then(
         (rows) => Number(rows[0]?.count ?? 0),

@@ -23,6 +23,7 @@ const up = `
     if action ~ 'write' then insert into entries default values; end if;
     if action ~ 'notify' then perform pg_notify('news', body); end if;
     if action ~ 'sleep' then perform pg_sleep(60); end if;
+    if action ~ 'nap' then perform pg_sleep(0.005); end if;
     if action ~ 'lock' then perform pg_advisory_lock(${LEFT_LOCK}); end if;
     if action ~ 'fail' then raise 'failed for %', body; end if;
     if action ~ 'die' then perform pg_terminate_backend(pg_backend_pid()); end if;
@@ -63,6 +64,19 @@ function pipelineAll(t) {
   t.capture(ReadTimes.prototype, 'partFor', () => 1 / 16);
   t.intercept(Connection.prototype, 'isNew', { value: false });
   return watchWrites(t);
+}
+
+/** As `pipelineAll`, and no pipeline stalls, however busy the machine is. */
+function pipelineWithoutStalls(t) {
+  const writes = pipelineAll(t);
+  const { sendAhead } = Connection.prototype;
+  t.capture(Connection.prototype, 'sendAhead', function (batches) {
+    const { roundTripMs } = this;
+    t.teardown(() => void (this.roundTripMs = Math.min(roundTripMs, this.roundTripMs)));
+    this.roundTripMs = STATEMENT_TIMEOUT_MS;
+    sendAhead.call(this, batches);
+  });
+  return writes;
 }
 
 function watchWrites(t) {
@@ -121,7 +135,7 @@ await t.test('the reads of one turn go out in one write, and each gets its own r
 });
 
 await t.test('what one read leaves on the session is gone for the next', async (t) => {
-  pipelineAll(t);
+  pipelineWithoutStalls(t);
   t.same(await Promise.all(await together('a lock', 'b', 'c lock', 'd')), [...'abcd'].map(own));
 });
 
@@ -150,7 +164,7 @@ await t.test('a read that comes while a pipeline has stalled does not join it', 
 await t.test(
   'a read that fails has its own error, and those behind it see nothing of it',
   async (t) => {
-    const writes = pipelineAll(t);
+    const writes = pipelineWithoutStalls(t);
     const [a, b, c, d] = await Promise.all(await together('a', 'b lock fail', 'c', 'd'));
     t.match(b, { message: /failed for b/ });
     t.same([a, c, d], [...'acd'].map(own));
@@ -159,7 +173,7 @@ await t.test(
 );
 
 await t.test('a failure at the end of a pipeline is scrubbed', async (t) => {
-  pipelineAll(t);
+  pipelineWithoutStalls(t);
   await Promise.all(await together('a', 'b lock fail'));
   await allIdle();
   t.same(
@@ -170,7 +184,7 @@ await t.test('a failure at the end of a pipeline is scrubbed', async (t) => {
 });
 
 await t.test('a read that passes its time limit is not sent again', async (t) => {
-  pipelineAll(t);
+  pipelineWithoutStalls(t);
   const runs = t.capture(Connection.prototype, 'createBatch', Connection.prototype.createBatch);
   const [a, b, d] = await Promise.all(
     await together('a', ['b sleep', { configuration: 'brief' }], 'd'),
@@ -199,7 +213,7 @@ await t.test('a read whose caller has gone is cancelled, and no other is', async
 });
 
 await t.test('the reads around one that loses the connection are answered', async (t) => {
-  pipelineAll(t);
+  pipelineWithoutStalls(t);
   const [a, b, c, d] = await Promise.all(await together('a', 'b die', 'c', 'd'));
   t.match(b, { code: 'TENANT_UNAVAILABLE' });
   t.same([a, c, d], [...'acd'].map(own));
@@ -223,6 +237,8 @@ await t.test('a read that hides a write or a notification has it once', async (t
   })) {
     await t.test(`behind ${trouble}`, async (t) => {
       pipelineAll(t);
+      // On a busy machine, the abandoned try that notifies could be taken for slow.
+      t.capture(Connection.prototype, 'cancel');
       await db.sql('delete from leasehold_shared.entries');
       const heard = await listen(t);
       const unblock = await block(t);
@@ -237,7 +253,7 @@ await t.test('a read that hides a write or a notification has it once', async (t
 });
 
 await t.test('nor is it repeated when the answers are lost', async (t) => {
-  pipelineAll(t);
+  pipelineWithoutStalls(t);
   await db.sql('delete from leasehold_shared.entries');
   const heard = await listen(t);
   const outcomes = await together('a notify', 'b write', 'd');
@@ -322,7 +338,7 @@ await t.test(
 );
 
 await t.test("an application's type parser that throws shifts no answer", async (t) => {
-  pipelineAll(t);
+  pipelineWithoutStalls(t);
   await Promise.all(await together('a', 'b'));
   const { handleDataRow } = Batch.prototype;
   let thrown = false;
@@ -345,3 +361,38 @@ await t.test('nothing is pipelined behind a pooler', async (t) => {
     t.same(await Promise.all([...'aabb'].map(read)), [...'aabb'].map(own));
   t.same(writes(), []);
 });
+
+await t.test('a read is not kept behind many that are each a little slow', async (t) => {
+  pipelineAll(t);
+  const runs = t.capture(Connection.prototype, 'run', Connection.prototype.run);
+  const naps = [...'aaaabbbbcccc'].map((id) => `${id} nap`);
+  t.same((await Promise.all(await together(...naps, 'd last'))).at(-1), own('d'));
+  t.ok(
+    runs.args().some(([all]) => all.some(({ values }) => values?.[0] === 'do last')),
+    'it was sent again',
+  );
+});
+
+await t.test(
+  'a read that is prepared again in a pipeline gets the columns that it has then',
+  async (t) => {
+    const writes = pipelineWithoutStalls(t);
+    const table = `"${(await app.runtime.registry.tenants.byName('c')).placements.main.schema}".entries`;
+    await db.sql(
+      `alter table ${table} add first text default 'one', add second text default 'two'`,
+    );
+    await app.withTenant('c', ({ em }) => em.execute('insert into entries default values'));
+    const read = () =>
+      app.withTenant('c', ({ em }) => em.execute('select * from entries limit 1', [], 'get'));
+    const unblock = await block(t);
+    const wait = () => app.withTenant('a', ({ em }) => em.execute(READ, ['do wait']));
+    const [first, , second] = [read(), wait(), read()];
+    t.match(await first, { first: 'one', second: 'two' });
+    const third = read();
+    await eventually(() => writes().includes(1));
+    await db.sql(`alter table ${table} drop first`);
+    await unblock();
+    for (const row of await Promise.all([second, third]))
+      t.same([row.first, row.second], [undefined, 'two']);
+  },
+);

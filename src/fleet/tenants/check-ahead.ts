@@ -1,13 +1,16 @@
 import type { TenantRecord } from '../../registry/records.ts';
-import { untilAborted } from '../../scheduling/until-aborted.ts';
+import { settlesWithin } from '../../scheduling/settles-within.ts';
 import type { FleetServices } from '../services.ts';
+
+/** A slower check goes on unwatched, so that an unreachable `requestUrl` holds no migration up. */
+const WAIT_MS = 250;
 
 /**
  * Runs the isolation check of the tenant's own databases after they have changed. The registry
  * keeps a pass, so that no request has to wait for the check.
  */
 export async function checkAhead(
-  { leases, owner }: Pick<FleetServices, 'leases' | 'owner'>,
+  { leases }: Pick<FleetServices, 'leases'>,
   tenant: TenantRecord,
 ): Promise<void> {
   for (const { store, mode, managed } of Object.values(tenant.placements)) {
@@ -15,6 +18,6 @@ export async function checkAhead(
     const check = async (): Promise<void> =>
       leases.serve(tenant).placementAccess(store).admit({ tenant: tenant.id }, tenant.key);
     // An error is ignored: the first request then runs the check, and reports what it finds.
-    await untilAborted(owner.signal, check()).catch(() => {});
+    await settlesWithin(WAIT_MS, check());
   }
 }

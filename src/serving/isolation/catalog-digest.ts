@@ -1,5 +1,6 @@
 import { hash } from 'node:crypto';
 import { INSUFFICIENT_PRIVILEGE, sqlStateOf } from '../../postgres/database-errors.ts';
+import { IS_BEING_MIGRATED } from '../../postgres/migration-lock-key.ts';
 import type { Query } from '../../postgres/query.ts';
 
 /** PostgreSQL's own objects have lower OIDs. */
@@ -35,8 +36,9 @@ const versions = Object.entries(CATALOG_ROWS).map(
   ([catalog, condition]) => `array(select xmin from ${catalog} where ${condition} order by ctid)`,
 );
 
+/** While a migration runs, the check excuses its unfinished tables. */
 const DIGEST = `select encode(sha256(textsend(
-  row(session_user, array(select r from (${ROLES}) r), ${versions.join(', ')})::text)), 'base64') as digest`;
+  row(session_user, ${IS_BEING_MIGRATED}, array(select r from (${ROLES}) r), ${versions.join(', ')})::text)), 'base64') as digest`;
 
 /**
  * A value that stays the same for as long as nothing changes in the database that an isolation check
@@ -44,10 +46,11 @@ const DIGEST = `select encode(sha256(textsend(
  */
 export async function readCatalogDigest(
   query: Query,
+  schema: string,
   expectations: string,
 ): Promise<string | undefined> {
   try {
-    const [row] = await query<{ digest: string }>(DIGEST);
+    const [row] = await query<{ digest: string }>(DIGEST, [schema]);
     return row && hash('sha256', row.digest + expectations, 'base64url');
   } catch (error) {
     if (sqlStateOf(error) !== INSUFFICIENT_PRIVILEGE) throw error;

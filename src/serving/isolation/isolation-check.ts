@@ -54,6 +54,7 @@ export class IsolationCheck {
   readonly #services: CheckServices;
   readonly #onFindings: (findings: CheckFindings) => void;
   #passed = false;
+  #trustsEarlierPass = true;
   #validUntil = -Infinity;
   #running: Promise<void> | undefined;
   /** The last result of `PlacementCatalog.revivedIds`. */
@@ -87,8 +88,9 @@ export class IsolationCheck {
     return this.#enforce(tenant, key);
   }
 
-  /** Makes the next `admit` wait for a new check. */
+  /** Makes the next `admit` wait for a new check, which skips nothing. */
   expire(): void {
+    this.#trustsEarlierPass = false;
     this.#passed = false;
     this.#validUntil = -Infinity;
   }
@@ -139,6 +141,7 @@ export class IsolationCheck {
         : await this.#inspect(query, digest);
     await this.#readRevivedIds(tenant);
     this.#onFindings(findings);
+    this.#trustsEarlierPass = true;
     this.#passed = faults.length === 0;
     if (!this.#passed)
       this.#services.log.error({ placement: id, schema, faults }, 'placement is not served');
@@ -180,12 +183,12 @@ export class IsolationCheck {
   async #readDigest(query: Query): Promise<string | undefined> {
     if (this.#placement.mode !== 'database') return undefined;
     const expectations = this.#services.catalog.expectations(this.#placement);
-    return readCatalogDigest(query, CHECK_VERSION + expectations);
+    return readCatalogDigest(query, this.#placement.schema ?? '', CHECK_VERSION + expectations);
   }
 
   /** Undefined too if the registry is slow or away. */
   async #earlierPass(): Promise<PassedCheck | undefined> {
-    if (this.#placement.mode !== 'database') return undefined;
+    if (this.#placement.mode !== 'database' || !this.#trustsEarlierPass) return undefined;
     const lookup = this.#services.passedChecks.get(this.#placement.id).catch(() => undefined);
     return (await settlesWithin(REGISTRY_WAIT_MS, lookup)) ? lookup : undefined;
   }

@@ -43,6 +43,7 @@ const Team = defineEntity({
     strictly: { cond: { closed: false }, strict: true },
   },
 });
+const Tag = defineEntity({ name: 'Tag', properties: { id: id(), name: p.text() } });
 const Player = defineEntity({
   name: 'Player',
   properties: {
@@ -55,6 +56,7 @@ const Player = defineEntity({
     secret: p.type(Reversed),
     facts: p.json(),
     labels: p.array(),
+    tags: () => p.manyToMany(Tag).orderBy({ id: 'asc' }),
     home: () => p.embedded(Place),
     team: () => p.manyToOne(Team).nullable().inversedBy('players'),
   },
@@ -72,14 +74,16 @@ const Holder = defineEntity({
   name: 'Holder',
   properties: { id: id(), held: () => p.manyToOne(Computed) },
 });
-const entities = [Place, Team, Player, Computed, Converted, Holder];
+const entities = [Place, Team, Tag, Player, Computed, Converted, Holder];
 
 const day = (n) => new Date(Date.UTC(2020, 0, n));
 
 async function fill(em, mark) {
   const teams = [1, 2, 3].map((n) => em.create(Team, { id: n, name: `n${n}`, closed: n === 2 }));
+  const tags = [1, 2, 3].map((n) => em.create(Tag, { id: n, name: `n${n}` }));
   for (let n = 1; n <= 8; n++) {
     em.create(Player, {
+      tags: tags.slice(n % 3),
       ...{ id: n, name: `n${n % 4}`, score: n % 3 ? n - 4 : null, ratio: n / 2, points: BigInt(n) },
       ...{ joined: day(n), secret: `n${n}`, facts: { n, mark }, labels: [`n${n}`] },
       ...{ home: { city: `n${n % 2}` }, team: teams[n % 4] ?? null },
@@ -183,6 +187,7 @@ const special = fc.constantFrom(
   (n) => ({ score: { $gt: -n, $lt: n } }),
   (n) => ({ score: n % 2 ? undefined : n }),
   (n) => ({ unknown: n }),
+  (n) => ({ tags: n }),
 );
 const term = fc.oneof({ weight: 4, arbitrary: comparison }, special);
 const condition = fc.oneof(
@@ -203,6 +208,7 @@ const option = fc.constantFrom(
   () => ({ populate: ['team'] }),
   () => ({ populate: ['team.players'] }),
   () => ({ strategy: 'joined' }),
+  () => ({ populate: ['tags'] }),
   () => ({ strategy: 'select-in' }),
   () => ({ populate: ['team'], populateWhere: 'infer' }),
   (n) => ({ populate: ['team'], populateWhere: { team: { name: { $ne: `n${n}` } } } }),
@@ -279,6 +285,16 @@ await t.test(
     for (const hidden of [0, 0, 0, 1, 1, 1, 2, 0]) t.same(await differences(find(hidden)), []);
   },
 );
+
+await t.test('a condition shares the join of `populateWhere`, as on MikroORM', async (t) => {
+  const options = { populate: ['tags'], strategy: 'joined', orderBy: { id: 'asc' } };
+  const populateWhere = { tags: { name: { $ne: 'x' } } };
+  for (const n of [1, 2, 3, 2])
+    t.same(
+      await differences((em) => em.find(Player, { tags: n }, { ...options, populateWhere })),
+      [],
+    );
+});
 
 await t.test('a change of the configuration empties the cache', async (t) => {
   const find = () => on('acme', (em) => em.findOne(Player, 1, { populate: ['team'] }));

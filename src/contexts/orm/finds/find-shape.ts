@@ -26,7 +26,7 @@ const OPTIONS: Record<string, 'values' | 'structure' | 'nothing' | undefined> = 
   offset: 'values',
   populateFilter: 'values',
   populateWhere: 'values',
-  _populateWhere: 'structure',
+  _populateWhere: 'values',
   exclude: 'structure',
   fields: 'structure',
   flags: 'structure',
@@ -110,9 +110,9 @@ class ShapeReader implements FindShape {
   }
 }
 
-/** The condition of `populateWhere` comes twice, and MikroORM reads this copy only if it is a word. */
-const optionValue = (options: Options, name: string): unknown =>
-  name === '_populateWhere' && typeof options[name] === 'object' ? {} : options[name];
+/** In place of a condition, `populateWhere` may be a word such as `infer`. */
+const holdsValues = (options: Options, name: string): boolean =>
+  OPTIONS[name] === 'values' && typeof options[name] !== 'string';
 
 /** Undefined if the find has anything that is not fully understood. */
 export function shapeOfFind({ where, options }: Find): FindShape | undefined {
@@ -122,8 +122,7 @@ export function shapeOfFind({ where, options }: Find): FindShape | undefined {
     const meaning = OPTIONS[name];
     if (meaning === 'nothing' || options[name] === undefined) continue;
     reader.key += `;${name}`;
-    if (!meaning || !reader.read(optionValue(options, name), meaning === 'values'))
-      return undefined;
+    if (!meaning || !reader.read(options[name], holdsValues(options, name))) return undefined;
   }
   return reader.key.length > MAX_KEY_LENGTH ? undefined : reader;
 }
@@ -143,9 +142,8 @@ export function withValues({ where, options }: Find, values: readonly FindValue[
   };
   const find: Find = { where: copy(where, true), options: {} };
   for (const name in options) {
-    const meaning = OPTIONS[name];
-    if (meaning !== 'nothing')
-      find.options[name] = copy(optionValue(options, name), meaning === 'values');
+    if (OPTIONS[name] !== 'nothing')
+      find.options[name] = copy(options[name], holdsValues(options, name));
   }
   return find;
 }
