@@ -15,8 +15,12 @@ export async function checkAhead(
 ): Promise<void> {
   for (const { store, mode, managed } of Object.values(tenant.placements)) {
     if (mode !== 'database' || !managed) continue;
-    const check = async (): Promise<void> =>
-      leases.serve(tenant).placementAccess(store).admit({ tenant: tenant.id }, tenant.key);
+    const check = async (): Promise<void> => {
+      const access = leases.serve(tenant).placementAccess(store);
+      await access.admit({ tenant: tenant.id }, tenant.key);
+      // No request has asked for this connection, and it would keep the database in use.
+      access.endpoint.budget().retire(access.endpoint);
+    };
     // An error is ignored: the first request then runs the check, and reports what it finds.
     await settlesWithin(WAIT_MS, check());
   }
