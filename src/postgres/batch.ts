@@ -216,9 +216,9 @@ export class Batch implements pg.Submittable, Instrumented {
     if (!prepared.ready) prepared.guard = typeGuardFor(text, prepared.name);
     if (!prepared.guard) return [];
     this.#awaitsGuard = true;
-    const name = guardName(prepared);
-    prepared.guardMessage ??= toKeep(serialize.describe({ type: 'S', name }));
+    prepared.guardMessage ??= toKeep(serialize.describe({ type: 'S', name: guardName(prepared) }));
     if (prepared.ready) return [prepared.guardMessage];
+    const name = guardName(prepared);
     return [close(name), serialize.parse({ name, text: prepared.guard }), prepared.guardMessage];
   }
 

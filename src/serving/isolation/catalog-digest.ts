@@ -16,7 +16,7 @@ const CATALOG_ROWS = {
   pg_class: `oid >= ${FIRST_USER_OID}`,
   pg_constraint: `oid >= ${FIRST_USER_OID}`,
   pg_database: 'datname = current_database()',
-  pg_depend: 'true',
+  pg_depend: `objid >= ${FIRST_USER_OID} or refobjid >= ${FIRST_USER_OID}`,
   pg_extension: 'true',
   pg_index: `indexrelid >= ${FIRST_USER_OID}`,
   pg_inherits: 'true',
