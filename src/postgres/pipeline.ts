@@ -157,7 +157,8 @@ export class Pipeline {
   /** Looks after a while whether another answer has come. */
   #watch(): void {
     const [head] = this.#unanswered;
-    const stallMs = head?.resolve || !this.#connection.reusable ? STALL_MS : ABANDONED_STALL_MS;
+    const nobodyWaits = this.#closed && !head?.resolve;
+    const stallMs = nobodyWaits && this.#connection.reusable ? ABANDONED_STALL_MS : STALL_MS;
     const limitMs = Math.ceil(stallMs + 2 * this.#connection.roundTripMs);
     const check = (firedAt: number): void => {
       const [first, second] = this.#unanswered;

@@ -2,6 +2,7 @@ import pg from 'pg';
 import t from 'tap';
 import { Batch } from '../../src/postgres/batch.ts';
 import { Connection } from '../../src/postgres/connection.ts';
+import { Pipeline } from '../../src/postgres/pipeline.ts';
 import { ReadTimes } from '../../src/postgres/read-times.ts';
 import { residentSql } from '../../src/storage/catalog/resident-sql.ts';
 import { eventually, startApp } from '../support/app.ts';
@@ -394,5 +395,30 @@ await t.test(
     await unblock();
     for (const row of await Promise.all([second, third]))
       t.same([row.first, row.second], [undefined, 'two']);
+  },
+);
+
+await t.test(
+  'a read whose caller has gone gets no extra time while others wait behind it',
+  async (t) => {
+    pipelineAll(t);
+    const unblock = await block(t);
+    const { join } = Pipeline;
+    const tickets = [];
+    t.capture(Pipeline, 'join', (...args) => tickets[tickets.push(join(...args)) - 1]);
+    const { sendAhead } = Connection.prototype;
+    t.capture(Connection.prototype, 'sendAhead', function (batches) {
+      this.roundTripMs = 0;
+      sendAhead.call(this, batches);
+      tickets[0].cancel();
+    });
+    // The wait for an abandoned read never ends here.
+    const extraTime = holdTimers(t, 100);
+    const [a, b] = await together('a wait', 'b');
+    t.same(await b, own('b'));
+    await unblock();
+    await a;
+    await allIdle();
+    t.equal(extraTime.count(), 0);
   },
 );

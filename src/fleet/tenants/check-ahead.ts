@@ -17,9 +17,12 @@ export async function checkAhead(
     if (mode !== 'database' || !managed) continue;
     const check = async (): Promise<void> => {
       const access = leases.serve(tenant).placementAccess(store);
-      await access.admit({ tenant: tenant.id }, tenant.key);
-      // No request has asked for this connection, and it would keep the database in use.
-      access.endpoint.budget().retire(access.endpoint);
+      try {
+        await access.admit({ tenant: tenant.id }, tenant.key);
+      } finally {
+        // No request has asked for this connection, and it would keep the database in use.
+        access.endpoint.budget().retire(access.endpoint);
+      }
     };
     // An error is ignored: the first request then runs the check, and reports what it finds.
     await settlesWithin(WAIT_MS, check());

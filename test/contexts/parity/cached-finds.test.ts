@@ -310,7 +310,7 @@ await t.test('no text can give a find the key of another, and a key holds no val
   const keyOf = (where, options = {}) => shapeOfFind({ where, options })?.key;
   t.not(keyOf({ a: 'x', b: 'y' }), keyOf({ 'as1:b': 'y' }));
   t.not(keyOf({}, { fields: ['a', 'b'] }), keyOf({}, { fields: ['a"1:b'] }));
-  t.notMatch(keyOf({ name: 'private' }, { limit: 12345 }), /private|12345/);
+  t.notMatch(keyOf({ name: 'private' }, { limit: 12345, offset: '12345' }), /private|12345/);
   const deep = Array.from({ length: 20 }).reduce((inner) => ({ $not: inner }), { id: 1 });
   for (const where of [deep, { id: Array(5000).fill(1) }, { id: NaN }, { id: { $re: 'x' } }])
     t.equal(keyOf(where), undefined);

@@ -112,7 +112,8 @@ class ShapeReader implements FindShape {
 
 /** In place of a condition, `populateWhere` may be a word such as `infer`. */
 const holdsValues = (options: Options, name: string): boolean =>
-  OPTIONS[name] === 'values' && typeof options[name] !== 'string';
+  OPTIONS[name] === 'values' &&
+  !(name.endsWith('populateWhere') && typeof options[name] === 'string');
 
 /** Undefined if the find has anything that is not fully understood. */
 export function shapeOfFind({ where, options }: Find): FindShape | undefined {
