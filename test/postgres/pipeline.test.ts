@@ -20,12 +20,12 @@ const STATEMENT_TIMEOUT_MS = 110_000;
 const up = `
   create table entries (tenant_id uuid, id uuid default gen_random_uuid(), primary key (tenant_id, id));
   create function lower(body text, action text) returns int language plpgsql as $$ begin
+    if action ~ 'lock' then perform pg_advisory_lock(${LEFT_LOCK}); end if;
     if action ~ 'wait' then perform pg_advisory_xact_lock_shared(${BLOCKING_LOCK}); end if;
     if action ~ 'write' then insert into entries default values; end if;
     if action ~ 'notify' then perform pg_notify('news', body); end if;
     if action ~ 'sleep' then perform pg_sleep(60); end if;
     if action ~ 'nap' then perform pg_sleep(0.005); end if;
-    if action ~ 'lock' then perform pg_advisory_lock(${LEFT_LOCK}); end if;
     if action ~ 'fail' then raise 'failed for %', body; end if;
     if action ~ 'die' then perform pg_terminate_backend(pg_backend_pid()); end if;
     return (select count(*) from pg_locks
@@ -173,9 +173,9 @@ await t.test(
   },
 );
 
-await t.test('a failure at the end of a pipeline is scrubbed', async (t) => {
+await t.test('a timeout at the end of a pipeline is scrubbed', async (t) => {
   pipelineWithoutStalls(t);
-  await Promise.all(await together('a', 'b lock fail'));
+  await Promise.all(await together('a', ['b lock sleep', { configuration: 'brief' }]));
   await allIdle();
   t.same(
     await db.sql(`select from pg_locks where objid = ${LEFT_LOCK} and locktype = 'advisory'
@@ -410,7 +410,7 @@ await t.test(
     t.capture(Connection.prototype, 'sendAhead', function (batches) {
       this.roundTripMs = 0;
       sendAhead.call(this, batches);
-      tickets[0].cancel();
+      tickets.at(-2).cancel();
     });
     // The wait for an abandoned read never ends here.
     const extraTime = holdTimers(t, 100);
