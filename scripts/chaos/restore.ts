@@ -25,8 +25,8 @@ export async function dumpDuringMove(db, admin, id) {
 }
 
 /**
- * Runs the commands that `doctor` prints, once the restored operations have ended. Gives their
- * number, and the findings that are left afterwards.
+ * Runs the commands that `doctor` prints, once the restored operations have ended. Gives the
+ * findings that had one, and those that are left afterwards.
  */
 export async function followDoctor(db, run) {
   const open = 'select from leasehold.operations where finished_at is null';
@@ -37,5 +37,8 @@ export async function followDoctor(db, run) {
     const { status, stderr } = await run(...command.split(' ').slice(1));
     if (status !== 0) throw new Error(`${command} failed: ${stderr}`);
   }
-  return { attached: commands.length, findings: (await run('doctor', '--json')).json.findings };
+  return {
+    attached: findings.filter(({ command }) => command),
+    findings: (await run('doctor', '--json')).json.findings,
+  };
 }

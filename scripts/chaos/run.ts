@@ -36,9 +36,13 @@ const KILL = `select pg_terminate_backend(pid) from (
   select pid from pg_stat_activity where application_name like 'leasehold%' or usename like 'leasehold%'
   order by random() limit 2) victims`;
 
-/** PgBouncer keeps an idle connection until it is next used, so only those in use are counted. */
+/**
+ * PgBouncer keeps an idle connection until it is next used, so only those in use are counted. Its own,
+ * on which it looks up passwords as the superuser, bear a client's name and are left out.
+ */
 const LATELY_USED = `select from pg_stat_activity
-  where application_name like 'leasehold%' and state_change > now() - interval '5 seconds'`;
+  where application_name like 'leasehold%' and usename <> session_user
+    and state_change > now() - interval '5 seconds'`;
 
 const undos = [];
 try {
@@ -182,7 +186,7 @@ async function run(scope) {
     'stock errors': stored.stockErrors,
     'unexpected replies': tally.unexpected.length,
     'leased contexts': last.leased + leased,
-    'late tenants not attached': LATE_TENANTS - attached,
+    'late tenants not attached': LATE_TENANTS - attached.length,
     'moves failed without a fault': failedMoves.length,
     'operations left open': leftOpen,
     'connections in use on the old primary': usedOnOld,
@@ -206,6 +210,7 @@ async function run(scope) {
     ...mustBeZero,
   });
   for (const detail of [...tally.unexpected.slice(0, 5), ...findings]) console.log(detail);
+  if (attached.length !== LATE_TENANTS) console.log(attached);
   const mostlyServed = tally.outcomes[200] + tally.outcomes[201] > tally.sent / 2;
   const level = last.heapMb <= warm.heapMb * MAX_HEAP_GROWTH;
   const someUndone = cancels.some(({ outcome }) => outcome === 'CANCELLED');
