@@ -55,7 +55,9 @@ export const LIGHT_SCRUB: readonly Statement[] = [
 ].map((text) => ({ text }));
 
 const HAS_WRITTEN = 'pg_catalog.pg_current_xact_id_if_assigned() is not null';
-const SECONDS_TAKEN = `pg_catalog.date_part('epoch', pg_catalog.clock_timestamp() operator(pg_catalog.-) pg_catalog.now())`;
+/** As the bytes of a double, which no setting changes and which always have one length. */
+const SECONDS_TAKEN = `pg_catalog.encode(pg_catalog.float8send(
+  pg_catalog.date_part('epoch', pg_catalog.clock_timestamp() operator(pg_catalog.-) pg_catalog.now())), 'hex')`;
 const WRITE_REFUSED = 'leasehold: a pipelined read has written, and is run again alone';
 const REFUSE_WRITE = failIf(HAS_WRITTEN, WRITE_REFUSED);
 
@@ -84,7 +86,7 @@ export function timingScrubFor(
   const timing: Statement = {
     text: managed ? texts.managed : texts.unmanaged,
     prepare: true,
-    onRow: (row) => onTimed(Number(row[0]) * 1000, row[1] === 't'),
+    onRow: (row) => onTimed(Buffer.from(row[0] ?? '', 'hex').readDoubleBE() * 1000, row[1] === 't'),
   };
   return managed ? [timing] : [timing, SCRUB_UNMANAGED];
 }

@@ -7,7 +7,8 @@ import { connectTo, withParts } from '../support/postgres.ts';
 
 const up = `
   create view settings as select name, current_setting(name, true) as value from (
-    select name from pg_settings union select 'leasehold.' || unnest('{tenant,schema,move}'::text[])) names;
+    select name from pg_settings where name !~ '^(plpgsql|plan_cache_mode)'
+    union select 'leasehold.' || unnest('{tenant,schema,move}'::text[])) names;
   create view locks as select classid, objid, mode from pg_locks where locktype = 'advisory' and pid = pg_backend_pid();
   create function leave_traces() returns int language plpgsql as $$ declare held refcursor; begin
     perform pg_advisory_lock(42), set_config('timezone', 'Asia/Tokyo', false);
