@@ -105,9 +105,9 @@ export function bindingFor(
 }
 
 /**
- * Does what `bindingFor` does in a managed placement, without PL/pgSQL, which is slower and
- * which a new connection has to load first. It fails in all but the usual case: a resident that is not being moved,
- * in a database without extensions.
+ * Does what `bindingFor` does in a managed placement, without PL/pgSQL, which is slower and which
+ * a new connection has to load first. It fails unless the tenant is a resident that is not being
+ * moved, the database has no extensions, and the isolation level is read committed.
  */
 export function lightBindingFor(
   { schema }: PlacementAccess,

@@ -27,6 +27,9 @@ export interface ConnectionOptions extends ClientOptions {
  */
 const NEW_FOR_BATCHES = 4;
 
+/** The `timeoutMs` for a statement that should be answered at once. `run` adds `connectTimeoutMs`. */
+export const SHORTEST_TIMEOUT_MS = 1;
+
 /** How often a statement is sent again after `expiredIdle`. */
 export const MAX_IDLE_RETRIES = 5;
 

@@ -1,10 +1,7 @@
 import type { Address } from '../config/settings.ts';
 import type { Budget, BudgetRequester, Loan, Connector } from '../scheduling/budget.ts';
-import type { Connection } from './connection.ts';
+import { SHORTEST_TIMEOUT_MS, type Connection } from './connection.ts';
 import type { ReadOnlyAddress } from './read-only-server.ts';
-
-/** As short as possible, because `Connection.run` adds `connectTimeoutMs` to it. */
-const PING_TIMEOUT_MS = 1;
 
 /** One login on one database, and the budget that its connections count against. */
 export interface Endpoint extends Connector<Connection> {
@@ -36,7 +33,7 @@ async function borrowChecked(
 ): Promise<Loan<Connection>> {
   const loan = await pending;
   if (loan.idleMs < endpoint.checkAfterIdleMs) return loan;
-  const { error } = await loan.connection.run([{ text: '' }], 0, PING_TIMEOUT_MS);
+  const { error } = await loan.connection.run([{ text: '' }], 0, SHORTEST_TIMEOUT_MS);
   if (!error) return loan;
   loan.release(false);
   return borrow(endpoint, requester);

@@ -1,17 +1,18 @@
 import type { Loan, Sharing } from '../scheduling/budget.ts';
 import { clearTimeout, performance, setImmediate, setTimeout, type Timer } from '../timers.ts';
 import type { Batch, BatchOutcome } from './batch.ts';
-import type { Connection } from './connection.ts';
+import { SHORTEST_TIMEOUT_MS, type Connection } from './connection.ts';
 import type { Statement } from './statement.ts';
 
 /** A pipeline has stalled if no answer has come for this long, beyond two round trips. */
 const STALL_MS = 10;
-/** Reads that each stay just short of a stall may hold up a later one for this many times as long. */
+/** A read that has waited this many stall limits behind others is abandoned, even if answers come. */
 const MAX_WAIT_IN_STALLS = 2;
-/** A cancel costs the connection, so before the first an abandoned read gets this long. */
+/**
+ * How long an abandoned read may run before it is cancelled, which closes the connection. After one
+ * cancel, `STALL_MS` applies again.
+ */
 const ABANDONED_STALL_MS = 100;
-/** As short as possible, because `Connection.run` adds `connectTimeoutMs` to it. */
-const SCRUB_TIMEOUT_MS = 1;
 
 /** A read that fails if it writes, and so may run twice. */
 export interface PipelinedRead {
@@ -148,7 +149,7 @@ export class Pipeline {
     clearTimeout(this.#timer);
     // The scrub of any later read that succeeded has cleaned up after a failure.
     if (this.#lastFailed && !connection.lost) {
-      const { error } = await connection.run([this.#scrub], 0, SCRUB_TIMEOUT_MS);
+      const { error } = await connection.run([this.#scrub], 0, SHORTEST_TIMEOUT_MS);
       if (error) connection.preventReuse();
     }
     this.#release(connection.reusable);

@@ -1,13 +1,11 @@
 import type { BudgetRequester, Loan } from '../scheduling/budget.ts';
 import { performance } from '../timers.ts';
-import { MAX_IDLE_RETRIES, type Connection } from './connection.ts';
+import { MAX_IDLE_RETRIES, SHORTEST_TIMEOUT_MS, type Connection } from './connection.ts';
 import { borrow, type Endpoint } from './endpoint.ts';
 import { isReadOnlyRefusal, SERVER_IS_READ_ONLY } from './read-only-server.ts';
 
 /** Ends the search behind a pooler that keeps handing out the same old server connections. */
 const MAX_CLOSED = 32;
-/** As short as possible, because `Connection.run` adds `connectTimeoutMs` to it. */
-const INSPECT_TIMEOUT_MS = 1;
 
 const INSPECT = `select ${SERVER_IS_READ_ONLY} as "readOnly",
     extract(epoch from pg_catalog.clock_timestamp() - backend_start)::float8 * 1000 as "ageMs"
@@ -27,7 +25,7 @@ interface ServerSession {
 export async function inspectSession(connection: Connection): Promise<ServerSession> {
   const texts = [connection.inTransaction && 'rollback', connection.proxied && 'begin', INSPECT];
   const statements = texts.filter((text) => text !== false).map((text) => ({ text }));
-  const { result } = await connection.run(statements, statements.length - 1, INSPECT_TIMEOUT_MS);
+  const { result } = await connection.run(statements, statements.length - 1, SHORTEST_TIMEOUT_MS);
   return result.rows[0] ?? {};
 }
 

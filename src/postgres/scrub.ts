@@ -54,8 +54,9 @@ export const LIGHT_SCRUB: readonly Statement[] = [
   `select pg_catalog.pg_advisory_unlock_all(), ${KEEP_ENCODING}`,
 ].map((text) => ({ text }));
 
-const HAS_WRITTEN = 'pg_catalog.pg_current_xact_id_if_assigned() is not null';
-/** As the bytes of a double, which no setting changes and which always have one length. */
+/** An SQL condition on the current transaction. */
+export const HAS_WRITTEN = 'pg_catalog.pg_current_xact_id_if_assigned() is not null';
+/** The age of the transaction. It is sent as a double in hex, so no setting changes its form or length. */
 const SECONDS_TAKEN = `pg_catalog.encode(pg_catalog.float8send(
   pg_catalog.date_part('epoch', pg_catalog.clock_timestamp() operator(pg_catalog.-) pg_catalog.now())), 'hex')`;
 const WRITE_REFUSED = 'leasehold: a pipelined read has written, and is run again alone';

@@ -25,7 +25,7 @@ import { statementSuffixFor, type PlacementAccess } from './placement-access.ts'
 import { isRefusedEstimate } from './plan-reuse.ts';
 import { PrimarySearch } from './primary-search.ts';
 import { isReadOnlyRefusal, serverIsReadOnly } from './read-only-server.ts';
-import { isRefusedWrite, scrubFor } from './scrub.ts';
+import { HAS_WRITTEN, isRefusedWrite, scrubFor } from './scrub.ts';
 import { mayBlameSearchView } from './search-views.ts';
 import type { SendingSession } from './sending-session.ts';
 import type { Result, Statement } from './statement.ts';
@@ -51,8 +51,8 @@ const BEFORE_SEARCH: Statement = { text: 'savepoint leasehold_search' };
 const AFTER_SEARCH: Statement = { text: 'release savepoint leasehold_search' };
 const UNDO_SEARCH = [{ text: 'rollback to savepoint leasehold_search' }, AFTER_SEARCH];
 /** Gives a row if the transaction has written. */
-const HAS_WRITTEN: Statement = {
-  text: 'select where pg_catalog.pg_current_xact_id_if_assigned() is not null',
+const ASK_IF_WRITTEN: Statement = {
+  text: `select where ${HAS_WRITTEN}`,
   prepare: true,
 };
 /**
@@ -379,7 +379,7 @@ export class StatementSender {
     const asksIfWritten = mayWrite && plainRead;
     if (mayWrite && !asksIfWritten) this.wroteTo ??= bound.placement;
     let statements = asksIfWritten
-      ? [...ahead, ...main, HAS_WRITTEN, ...tail]
+      ? [...ahead, ...main, ASK_IF_WRITTEN, ...tail]
       : [...ahead, ...main, ...tail];
     if (sending === 'unnamed') statements = statements.map((each) => ({ ...each, prepare: false }));
     const started = performance.now();

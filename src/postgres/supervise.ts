@@ -4,7 +4,7 @@ import { LeaseholdError } from '../errors.ts';
 import { settlesWithin } from '../scheduling/settles-within.ts';
 import { untilAborted } from '../scheduling/until-aborted.ts';
 import { clearTimeout, performance, setTimeout } from '../timers.ts';
-import type { Connection } from './connection.ts';
+import { SHORTEST_TIMEOUT_MS, type Connection } from './connection.ts';
 import { borrow, type Endpoint } from './endpoint.ts';
 
 /** A statement that has had no answer for this long is checked on, and then again and again. */
@@ -15,8 +15,6 @@ const TIMEOUTS_TO_GIVE_UP = 2;
 const CLOSE_WAIT_MS = 1000;
 /** The checks queue under a name of their own, so that the work they watch cannot hold them up. */
 const CHECKER = { tenant: 'connection check', maxWaiting: Infinity };
-/** As short as possible, because `Connection.run` adds `connectTimeoutMs` to it. */
-const CHECK_TIMEOUT_MS = 1;
 /** The state is null or `disabled` if the server does not show it. That counts as working. */
 const IS_WORKING = `select from pg_catalog.pg_stat_get_activity($1)
   where state is null or not pg_catalog.starts_with(state, 'idle')`;
@@ -92,7 +90,7 @@ async function isAbandoned({ client, proxied }: Connection, endpoint: Endpoint):
     // for the silent connection to become free.
     const loan = await borrow({ ...endpoint, key: `${endpoint.key} check` }, CHECKER);
     const question = { text: IS_WORKING, values: [proxied ? 0 : client.processID] };
-    const { error, result } = await loan.connection.run([question], 0, CHECK_TIMEOUT_MS);
+    const { error, result } = await loan.connection.run([question], 0, SHORTEST_TIMEOUT_MS);
     loan.release(!error);
     // A pooler hides the process id, and keeps a query waiting while its pool is full. So behind
     // one, only a failure to connect counts.

@@ -365,7 +365,7 @@ export class Budget<C extends Closable> {
     this.#discard(victim);
   }
 
-  /** Only after `canLend`. */
+  /** Joins the shared connection, or else takes an idle one. `canLend` must be true. */
   #lend({ group, part }: Need<C>, requester: BudgetRequester): Loan<C> {
     const { offer } = group;
     if (offer && fits(part, offer)) return this.#loanOf(offer.slot, requester, 0, offer, part);

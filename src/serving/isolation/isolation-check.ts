@@ -149,15 +149,15 @@ export class IsolationCheck {
     this.#validUntil = performance.now() + validForMs;
   }
 
-  /** Searches for faults. `digest` is the database's from before. */
+  /** Searches for faults. A pass is stored if the database still has `digest` afterwards. */
   async #inspect(
     query: Query,
     digest: string | undefined,
   ): Promise<{ faults: string[]; findings: CheckFindings }> {
     const { catalog, passedChecks, log } = this.#services;
     const { id, schema } = this.#placement;
-    const wasMaintained = !(await catalog.needsMaintenance(query, this.#placement));
-    if (!wasMaintained) {
+    const neededMaintenance = await catalog.needsMaintenance(query, this.#placement);
+    if (neededMaintenance) {
       await catalog.maintain(this.#placement).catch((error: unknown) => {
         const fields = { placement: id, schema, cause: messageOf(error) };
         log.warn(fields, "could not update a placement's catalog as its owner");
@@ -175,7 +175,12 @@ export class IsolationCheck {
     );
     const findings = await readFindings(query, schema ?? '');
     // If the database changed meanwhile, the result may hold for neither digest.
-    if (digest && wasMaintained && rows.length === 0 && digest === (await this.#readDigest(query)))
+    if (
+      digest &&
+      !neededMaintenance &&
+      rows.length === 0 &&
+      digest === (await this.#readDigest(query))
+    )
       await settlesWithin(REGISTRY_WAIT_MS, passedChecks.save(id, { digest, findings }));
     return { faults: rows.map(describeFault), findings };
   }

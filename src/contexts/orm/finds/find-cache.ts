@@ -5,7 +5,7 @@ import { planFind, type BuildFind, type FindPlan } from './plan-find.ts';
 
 const MAX_SHAPES = 500;
 
-/** `seen`: it has come once. `unfit`: it always goes MikroORM's way. */
+/** `seen`: the shape has been used once. `unfit`: it has no plan, or its plan is still being made. */
 type Entry = FindPlan | 'seen' | 'unfit';
 
 /** The SQL of one model's finds, by their shape. */
