@@ -54,7 +54,7 @@ export async function checkFleet(
     connectionLimits.set(name, await checkServer(runtime, name, tenants, report, deployment));
   });
 
-  const orphans = new OrphanFinder(registry.deployment.id, settings.servers);
+  const orphans = new OrphanFinder(registry.deployment.id, runtime);
   const checker = new DatabaseChecker(runtime, report, orphans);
   const reachable = inventory.databases.filter(
     (database) => !database.configured || connectionLimits.get(database.server),
@@ -76,7 +76,7 @@ export async function checkFleet(
 
   const changingKeys = await changingTenantKeys(runtime, inventory);
   reportTentativeFindings(checker.tentativeFindings, changingKeys, report);
-  orphans.report(inventory.tenants, changingKeys, report);
+  await orphans.report(inventory.tenants, changingKeys, report);
   checkLeftovers(inventory, changingKeys, report);
   const configured = serversUp.flatMap((name) => connectionLimits.get(name) ?? []);
   await checkBudgets(runtime, [...configured, ...checker.connectionLimits.values()], report);

@@ -1,7 +1,7 @@
 import type { Address, ServerSettings } from '../config/settings.ts';
 import { messageOf } from '../errors.ts';
 import { INSUFFICIENT_PRIVILEGE, sqlStateOf } from '../postgres/database-errors.ts';
-import { queryOne } from '../postgres/query.ts';
+import { queryOne, type Query } from '../postgres/query.ts';
 import { suffixOf } from '../postgres/role-of-login.ts';
 import { hostOf } from '../postgres/host-connector.ts';
 import { replicaName } from '../postgres/servers.ts';
@@ -170,17 +170,18 @@ async function checkReplica(
     standby && system === primary.system;
   const bytesBehind = ({ position }: WalFacts): bigint =>
     BigInt(primary.position) - BigInt(position);
+  const probeOnceCaughtUp = async (query: Query): Promise<ServerFacts & WalFacts> => {
+    const deadline = performance.now() + waitLimitMs;
+    while (true) {
+      const current = { ...(await probeServer(query)), ...(await probeWal(query)) };
+      const catchingUp = followsPrimary(current) && !current.paused && bytesBehind(current) > 0;
+      if (!catchingUp || performance.now() > deadline) return current;
+      await sleep(POLL_MS);
+    }
+  };
   let facts: ServerFacts & WalFacts;
   try {
-    facts = await withReadOnlyConnection(services, address, async (query) => {
-      const deadline = performance.now() + waitLimitMs;
-      while (true) {
-        const current = { ...(await probeServer(query)), ...(await probeWal(query)) };
-        const catchingUp = followsPrimary(current) && !current.paused && bytesBehind(current) > 0;
-        if (!catchingUp || performance.now() > deadline) return current;
-        await sleep(POLL_MS);
-      }
-    });
+    facts = await withReadOnlyConnection(services, address, probeOnceCaughtUp, { isReplica: true });
   } catch (error) {
     const remedy = 'Start it, or take it out of "replicas". Meanwhile its reads go elsewhere.';
     addFinding(`${host} cannot be reached: ${messageOf(error)}`, remedy);

@@ -80,8 +80,8 @@ export class DatabaseChecker {
           const [missing] = await query<{ sql: string }>(LACKS_CONNECT, [database.request.user]);
           grantConnect = missing?.sql;
         }
-        const hasCatalog =
-          managed && (await this.#orphans.readCatalog(query, database.server, placements));
+        const at = { server: database.server, address };
+        const hasCatalog = managed && (await this.#orphans.readCatalog(query, at, placements));
         const inspection = {
           runtime: this.#runtime,
           report: this.#report,

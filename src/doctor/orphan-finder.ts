@@ -1,4 +1,4 @@
-import type { Settings } from '../config/settings.ts';
+import type { Address } from '../config/settings.ts';
 import { MAIN_STORE } from '../contexts/model.ts';
 import { attachCommand } from '../fleet/tenants/recovery/attach-command.ts';
 import type { Query } from '../postgres/query.ts';
@@ -6,10 +6,17 @@ import { isRegistered, type TenantRecord } from '../registry/records.ts';
 import { inspectCatalog, listResidents } from '../storage/catalog/inspect-catalog.ts';
 import { GENERATED_NAME, scratchName } from '../storage/generated-names.ts';
 import { AttachIds } from './attach-ids.ts';
+import { CatalogSource } from './catalog-source.ts';
 import { servedWhileUnregistered, servingId, type FoundResident } from './found-resident.ts';
-import { exportScratchNote, orphanFinding, type IsDroppable } from './orphan-finding.ts';
+import {
+  exportScratchNote,
+  orphanFinding,
+  sameStorageNote,
+  type IsDroppable,
+} from './orphan-finding.ts';
 import type { Report } from './report.ts';
 import { describeDatabase, type InspectedPlacement } from './inventory.ts';
+import type { ConnectServices } from './with-read-only-connection.ts';
 
 /**
  * Finds orphans: residents that a database's catalog lists, but that the registry does not place
@@ -17,17 +24,19 @@ import { describeDatabase, type InspectedPlacement } from './inventory.ts';
  */
 export class OrphanFinder {
   readonly #deployment: string;
-  readonly #servers: Settings['servers'];
+  readonly #services: ConnectServices;
   /** The same database may be reached by several addresses, but its residents are listed once. */
   readonly #listedDatabases = new Set<string>();
   /** By location, which identifies the server, the database, the schema and the tenant's key. */
-  readonly #residents = new Map<string, FoundResident>();
+  readonly #residents = new Map<string, FoundResident & { source: CatalogSource }>();
   /** The locations where the registry places its tenants. */
   readonly #expectedLocations = new Set<string>();
+  /** Where each tenant's own storage was read, by `namesOf` that storage. */
+  readonly #expectedSources = new Map<string, CatalogSource>();
   readonly #checkedPlacements = new Set<string>();
 
-  constructor(deployment: string, servers: Settings['servers']) {
-    this.#servers = servers;
+  constructor(deployment: string, services: ConnectServices) {
+    this.#services = services;
     this.#deployment = deployment;
   }
 
@@ -37,21 +46,25 @@ export class OrphanFinder {
    */
   async readCatalog(
     query: Query,
-    server: string,
+    { server, address }: { server: string; address: Address },
     placements: readonly InspectedPlacement[],
   ): Promise<boolean> {
     const catalog = await inspectCatalog(query);
     const { identity, database, present } = catalog;
+    const source = new CatalogSource(address, identity);
     const locationOf = (...parts: unknown[]): string =>
       JSON.stringify([identity, database, ...parts]);
     for (const { placement, tenants } of placements) {
       this.#checkedPlacements.add(placement.id);
-      for (const { key } of tenants) this.#expectedLocations.add(locationOf(placement.schema, key));
+      for (const { key } of tenants) {
+        this.#expectedLocations.add(locationOf(placement.schema, key));
+        this.#expectedSources.set(namesOf(database, placement.schema, key), source);
+      }
     }
     if (!present || this.#listedDatabases.has(locationOf())) return present;
     this.#listedDatabases.add(locationOf());
     for (const row of await listResidents(query, catalog, this.#deployment)) {
-      this.#residents.set(locationOf(row.schema, row.key), { ...row, server, database });
+      this.#residents.set(locationOf(row.schema, row.key), { ...row, server, database, source });
     }
     return true;
   }
@@ -64,11 +77,11 @@ export class OrphanFinder {
   /**
    * Compares the residents with the registry's tenants. Call it after all catalogs have been read.
    */
-  report(
+  async report(
     tenants: readonly TenantRecord[],
     changingKeys: ReadonlySet<string>,
     report: Report,
-  ): void {
+  ): Promise<void> {
     const tenantsByKey = new Map(tenants.map((tenant) => [tenant.key, tenant]));
     const isDroppable = droppableNameTest(tenants);
     const attachIds = new AttachIds(tenantsByKey, this.#residents.values());
@@ -79,6 +92,8 @@ export class OrphanFinder {
         if (tenant) this.#checkId(resident, tenant, report);
       } else if (tenant && isRegistered(tenant) && isExportScratch(resident)) {
         report.addNote(exportScratchNote(resident, tenant, isDroppable));
+      } else if (tenant && (await this.#mayBeOwnStorage(resident, resident.source))) {
+        report.addNote(sameStorageNote(resident, tenant));
       } else if (this.#isOrphan(resident, tenant)) {
         const command = this.#attachCommand(attachIds.choose(resident, tenant), resident);
         report.addFinding(orphanFinding(resident, tenant, command, isDroppable));
@@ -102,6 +117,20 @@ export class OrphanFinder {
     });
   }
 
+  /**
+   * A standby, an old primary and a restarted server all show a tenant's own storage under the same
+   * names. So such a resident is a separate copy only if both servers are primaries at one time.
+   */
+  async #mayBeOwnStorage(
+    { database, schema, key }: FoundResident,
+    source: CatalogSource,
+  ): Promise<boolean> {
+    const own = this.#expectedSources.get(namesOf(database, schema, key));
+    if (!own) return false;
+    const services = this.#services;
+    return !(await own.isStillPrimary(services)) || !(await source.isStillPrimary(services));
+  }
+
   /** Whether a resident is an orphan, given that the registry does not expect it where it is. */
   #isOrphan(resident: FoundResident, tenant: TenantRecord | undefined): boolean {
     if (!tenant || servedWhileUnregistered(resident, tenant)) return true;
@@ -112,7 +141,8 @@ export class OrphanFinder {
   }
 
   #attachCommand(id: string, { key, server, database, schema }: FoundResident): string {
-    const configured = Object.hasOwn(this.#servers, server) ? this.#servers[server] : undefined;
+    const { servers } = this.#services.settings;
+    const configured = Object.hasOwn(servers, server) ? servers[server] : undefined;
     return attachCommand(id, {
       key,
       schema,
@@ -121,6 +151,10 @@ export class OrphanFinder {
     });
   }
 }
+
+/** Identifies a tenant's storage, apart from its server. */
+const namesOf = (database: string, schema: string | null, key: string): string =>
+  JSON.stringify([database, schema, key]);
 
 /**
  * A schema or database may be dropped only if Leasehold generated its name and no tenant uses it.

@@ -50,6 +50,17 @@ export function exportScratchNote(
   };
 }
 
+/** The note for a resident that may be the tenant's own storage, seen on another server. */
+export const sameStorageNote = (resident: FoundResident, tenant: TenantRecord): FindingInput => ({
+  check: 'orphan',
+  where: describeDatabase(resident.server, resident.database),
+  problem:
+    'These tenants were found on two servers, under the same names. One of the servers is read-only, ' +
+    'or was restarted or replaced during the checks, so both may show the same data.',
+  remedy: 'Delete nothing. Run doctor again when every address leads to a primary.',
+  tenants: [tenant.id],
+});
+
 /**
  * A copy that was serving should be attached. For a copy that was closed and kept, the command is
  * only mentioned, because only the operator can tell which copy should serve.

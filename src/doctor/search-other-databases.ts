@@ -40,6 +40,7 @@ export async function searchOtherDatabases(
   );
   const others = (found ?? []).filter(({ datname }) => !alreadyRead.has(datname));
   await inParallel(others, concurrency, async ({ datname }) => {
-    await inspect(datname, (query) => orphans.readCatalog(query, name, []));
+    const at = { server: name, address: { ...owner, database: datname } };
+    await inspect(datname, (query) => orphans.readCatalog(query, at, []));
   });
 }

@@ -7,11 +7,12 @@ import { isReadOnlyRefusal, SERVER_IS_READ_ONLY } from './read-only-server.ts';
 /** Ends the search behind a pooler that keeps handing out the same old server connections. */
 const MAX_CLOSED = 32;
 
-const INSPECT = `select ${SERVER_IS_READ_ONLY} as "readOnly",
+/** Selects a `ServerSession`. */
+export const INSPECT_SESSION = `select ${SERVER_IS_READ_ONLY} as "readOnly",
     extract(epoch from pg_catalog.clock_timestamp() - backend_start)::float8 * 1000 as "ageMs"
   from pg_catalog.pg_stat_get_activity(pg_catalog.pg_backend_pid())`;
 
-interface ServerSession {
+export interface ServerSession {
   readOnly?: boolean;
   /** Null if the server does not show it. */
   ageMs?: number | null;
@@ -23,7 +24,11 @@ interface ServerSession {
  * client disconnects during one.
  */
 export async function inspectSession(connection: Connection): Promise<ServerSession> {
-  const texts = [connection.inTransaction && 'rollback', connection.proxied && 'begin', INSPECT];
+  const texts = [
+    connection.inTransaction && 'rollback',
+    connection.proxied && 'begin',
+    INSPECT_SESSION,
+  ];
   const statements = texts.filter((text) => text !== false).map((text) => ({ text }));
   const { result } = await connection.run(statements, statements.length - 1, SHORTEST_TIMEOUT_MS);
   return result.rows[0] ?? {};
@@ -40,13 +45,18 @@ export class PrimarySearch {
   readonly #beganAt = performance.now();
   #closed = 0;
 
-  /** Releases a connection that was refused. The caller then borrows another. */
-  async leave(endpoint: Endpoint, loan: Loan<Connection>): Promise<void> {
-    const { connection } = loan;
-    const { readOnly, ageMs } = await inspectSession(connection);
+  /** Counts a session that was refused. Returns whether it is read-only and newer than the search. */
+  record({ readOnly, ageMs }: ServerSession): boolean {
     const isNew = !!readOnly && (ageMs ?? Infinity) <= performance.now() - this.#beganAt;
     this.#closed++;
     this.ended = isNew || this.#closed >= MAX_CLOSED;
+    return isNew;
+  }
+
+  /** Releases a connection that was refused. The caller then borrows another. */
+  async leave(endpoint: Endpoint, loan: Loan<Connection>): Promise<void> {
+    const { connection } = loan;
+    const isNew = this.record(await inspectSession(connection));
     if (this.ended) endpoint.readOnly.confirm();
     // Only a change of the whole server makes an open session read-only. A session that has always
     // been so may be to the one database that is, which must not cost the others their connections.
