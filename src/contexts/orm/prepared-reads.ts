@@ -4,9 +4,10 @@ import { looksLikePlainRead } from '../../postgres/classify-statement.ts';
 import { codeOf, type Code } from '../../postgres/sql-lexer.ts';
 import type { Statement } from '../../postgres/statement.ts';
 
-// A statement that is longer or has more values seldom runs twice, so it is not prepared.
+// A statement that is longer or has more values seldom runs twice, so it is not prepared. The read
+// that populates a page's collections has a value for each row of the page.
 const MAX_LENGTH = 4000;
-const MAX_VALUES = 16;
+const MAX_VALUES = 64;
 
 const INTERVAL_FIELDS = new Set(['year', 'month', 'day', 'hour', 'minute', 'second']);
 

@@ -58,8 +58,12 @@ await t.test('a read is inlined if it is long, or has many values or unusual one
       (await em.execute(`select text from sent where ${condition}`, values))[0]?.text;
     t.match(await sent(`? <> ''`, ['x']), '$1', 'an ordinary read is prepared');
     t.match(await sent(`? <> '${'-'.repeat(4000)}'`, ['x']), "'x'");
-    const many = [...Array(16).keys()];
-    t.match(await sent(`? <> '' and 0 in (${many.map(() => '?')})`, ['x', ...many]), "'x'");
+    const withValues = (count) => {
+      const list = [...Array(count - 1).keys()];
+      return sent(`? <> '' and 0 in (${list.map(() => '?')})`, ['x', ...list]);
+    };
+    t.match(await withValues(64), '$64', 'so is one with a list as long as a page');
+    t.match(await withValues(65), "'x'");
     t.match(await sent(`? <> '' and 'y' in (?)`, ['x', ['y']]), "'x'");
     t.same(await em.execute('select ?? from items', ['sku']), [{ sku: "it's" }]);
   }),
