@@ -1,4 +1,5 @@
 import { LeaseholdError } from '../../../errors.ts';
+import { SERVER_IS_READ_ONLY } from '../../../postgres/read-only-server.ts';
 import { isRegistered, type Placement, type TenantRecord } from '../../../registry/records.ts';
 import { closeCopy } from '../../../storage/catalog/close-copy.ts';
 import { copiesIn, type TenantCopy } from '../../../storage/catalog/copies-in.ts';
@@ -8,6 +9,7 @@ import {
   type ResidentRecord,
 } from '../../../storage/catalog/resident-record.ts';
 import { withCatalog } from '../../../storage/catalog/upgrade-catalog.ts';
+import type { OwnerConnections } from '../../../storage/owner-connections.ts';
 import type { FleetServices } from '../../services.ts';
 import { locateTenant } from './locate-tenant.ts';
 import { reviveTenant } from './revive-tenant.ts';
@@ -75,8 +77,17 @@ async function closeFormer(
       });
       return copy?.identity;
     });
-  // An unreachable copy is skipped, since no instance can serve from it either.
+  // A copy that is unreachable or read-only is skipped, since no instance can write to it either.
+  if (!(await acceptsWrites(services.owner, former))) return;
   const formerIdentity = await identityOf(former).catch(() => undefined);
   if (formerIdentity === undefined || formerIdentity === (await identityOf(current))) return;
   await closeCopy(services.owner, tenant, former, 'superseded');
 }
+
+const acceptsWrites = (owner: OwnerConnections, placement: Placement): Promise<boolean> =>
+  owner
+    .withDatabase(placement, (client) => client.query(`select where not ${SERVER_IS_READ_ONLY}`))
+    .then(
+      ({ rowCount }) => !!rowCount,
+      () => false,
+    );
