@@ -15,7 +15,7 @@ export class CatalogSource {
 
   /**
    * Whether the address still leads to that server, and the server takes writes. False after a
-   * restart or a failover, and for a server that does not answer. It asks only once.
+   * restart or a failover, and for a server that does not answer. The result is cached.
    */
   isStillPrimary(services: ConnectServices): Promise<boolean> {
     this.#isStillPrimary ??= withReadOnlyConnection(services, this.#address, probeServer).then(

@@ -17,7 +17,7 @@ import {
   type ServerFacts,
   type WalFacts,
 } from './probe-server.ts';
-import type { Report } from './report.ts';
+import type { Advice, Report } from './report.ts';
 
 const POLL_MS = 50;
 /** The longest wait for a replica to catch up, even if `maxReplicaLagMs` allows more lag. */
@@ -74,20 +74,8 @@ export async function checkServer(
     return undefined;
   }
   report.checked.servers++;
-  if (facts.standby) {
-    const remedy = `Promote it, or point "servers.${name}.url" at the primary.`;
-    report.addFinding({
-      ...about,
-      problem: `${hostOf(owner)} is a standby, and cannot write.`,
-      remedy,
-    });
-  } else if (facts.readOnly) {
-    report.addFinding({
-      ...about,
-      problem: `${hostOf(owner)} is read-only, because default_transaction_read_only is on.`,
-      remedy: `Turn that off, or point "servers.${name}.url" at the primary.`,
-    });
-  }
+  const readOnly = readOnlyAdvice(facts, owner, `"servers.${name}.url"`);
+  if (readOnly) report.addFinding({ ...about, ...readOnly });
   if (ownerIsProxied) {
     report.addNote({
       check: 'server',
@@ -119,6 +107,22 @@ export async function checkServer(
       connectionLimits.push({ ...budget, where, facts: replicaFacts });
   }
   return connectionLimits;
+}
+
+/** Undefined if the server accepts writes. `setting` names where its address is given. */
+export function readOnlyAdvice(
+  { standby, readOnly }: ServerFacts,
+  address: Address,
+  setting: string,
+): Advice | undefined {
+  if (!readOnly) return undefined;
+  const [state, remedy] = standby
+    ? ['a standby, and cannot write', 'Promote it']
+    : ['read-only, because default_transaction_read_only is on', 'Turn that off'];
+  return {
+    problem: `${hostOf(address)} is ${state}.`,
+    remedy: `${remedy}, or point ${setting} at the primary.`,
+  };
 }
 
 /** Checks the login of `requestUrl` on a server that has no tenant whose checks would cover it. */

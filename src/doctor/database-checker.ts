@@ -12,6 +12,7 @@ import {
   MISSING_STORAGE_REMEDY,
   type TentativeFinding,
 } from './check-placement.ts';
+import { readOnlyAdvice } from './check-server.ts';
 import { withReadOnlyConnection } from './with-read-only-connection.ts';
 import type { OrphanFinder } from './orphan-finder.ts';
 import { probeServer } from './probe-server.ts';
@@ -68,14 +69,7 @@ export class DatabaseChecker {
         return undefined;
       });
       await this.#inspect(database, address, async (query) => {
-        if (!database.configured && !this.connectionLimits.has(database.server)) {
-          this.connectionLimits.set(database.server, {
-            where: `server ${database.server}`,
-            facts: await probeServer(query),
-            setting: 'connections.maxPerHost',
-            connections: settings.connections.maxPerHost,
-          });
-        }
+        if (!database.configured) await this.#checkHost(database, placements, query);
         if (loginError) {
           const [missing] = await query<{ sql: string }>(LACKS_CONNECT, [database.request.user]);
           grantConnect = missing?.sql;
@@ -110,6 +104,27 @@ export class DatabaseChecker {
           'this login.',
       tenants: tenantIdsOf(placements),
     });
+  }
+
+  /** Checks a host that only connection strings name. Unmanaged storage may be read-only. */
+  async #checkHost(
+    { server, owner }: InspectedDatabase,
+    placements: readonly InspectedPlacement[],
+    query: Query,
+  ): Promise<void> {
+    const where = `server ${server}`;
+    const facts = await probeServer(query);
+    const connections = this.#runtime.settings.connections.maxPerHost;
+    this.connectionLimits.set(server, {
+      where,
+      facts,
+      setting: 'connections.maxPerHost',
+      connections,
+    });
+    const tenants = tenantIdsOf(placements.filter(({ placement }) => placement.managed));
+    const readOnly = readOnlyAdvice(facts, owner, "the tenant's connection string");
+    if (readOnly && tenants.length > 0)
+      this.#report.addFinding({ check: 'server', where, ...readOnly, tenants });
   }
 
   async #inspect<T>(

@@ -1,11 +1,13 @@
 import type { TenantRecord } from '../registry/records.ts';
 import type { ListedResident } from '../storage/catalog/inspect-catalog.ts';
 import { isServingCopy } from '../storage/catalog/resident-record.ts';
+import type { CatalogSource } from './catalog-source.ts';
 
 /** A resident, with the server and database whose catalog lists it. */
 export interface FoundResident extends ListedResident {
   server: string;
   database: string;
+  source: CatalogSource;
 }
 
 /** The tenant's id as the storage records it, if this copy may serve requests. */

@@ -4,6 +4,7 @@ import { attachCommand } from '../fleet/tenants/recovery/attach-command.ts';
 import type { Query } from '../postgres/query.ts';
 import { isRegistered, type TenantRecord } from '../registry/records.ts';
 import { inspectCatalog, listResidents } from '../storage/catalog/inspect-catalog.ts';
+import { isServingCopy } from '../storage/catalog/resident-record.ts';
 import { GENERATED_NAME, scratchName } from '../storage/generated-names.ts';
 import { AttachIds } from './attach-ids.ts';
 import { CatalogSource } from './catalog-source.ts';
@@ -28,11 +29,9 @@ export class OrphanFinder {
   /** The same database may be reached by several addresses, but its residents are listed once. */
   readonly #listedDatabases = new Set<string>();
   /** By location, which identifies the server, the database, the schema and the tenant's key. */
-  readonly #residents = new Map<string, FoundResident & { source: CatalogSource }>();
+  readonly #residents = new Map<string, FoundResident>();
   /** The locations where the registry places its tenants. */
   readonly #expectedLocations = new Set<string>();
-  /** Where each tenant's own storage was read, by `namesOf` that storage. */
-  readonly #expectedSources = new Map<string, CatalogSource>();
   readonly #checkedPlacements = new Set<string>();
 
   constructor(deployment: string, services: ConnectServices) {
@@ -51,18 +50,15 @@ export class OrphanFinder {
   ): Promise<boolean> {
     const catalog = await inspectCatalog(query);
     const { identity, database, present } = catalog;
-    const source = new CatalogSource(address, identity);
     const locationOf = (...parts: unknown[]): string =>
       JSON.stringify([identity, database, ...parts]);
     for (const { placement, tenants } of placements) {
       this.#checkedPlacements.add(placement.id);
-      for (const { key } of tenants) {
-        this.#expectedLocations.add(locationOf(placement.schema, key));
-        this.#expectedSources.set(namesOf(database, placement.schema, key), source);
-      }
+      for (const { key } of tenants) this.#expectedLocations.add(locationOf(placement.schema, key));
     }
     if (!present || this.#listedDatabases.has(locationOf())) return present;
     this.#listedDatabases.add(locationOf());
+    const source = new CatalogSource(address, identity);
     for (const row of await listResidents(query, catalog, this.#deployment)) {
       this.#residents.set(locationOf(row.schema, row.key), { ...row, server, database, source });
     }
@@ -85,6 +81,7 @@ export class OrphanFinder {
     const tenantsByKey = new Map(tenants.map((tenant) => [tenant.key, tenant]));
     const isDroppable = droppableNameTest(tenants);
     const attachIds = new AttachIds(tenantsByKey, this.#residents.values());
+    const ownByKey = this.#ownCopiesByKey();
     for (const [location, resident] of this.#residents) {
       if (changingKeys.has(resident.key)) continue;
       const tenant = tenantsByKey.get(resident.key);
@@ -92,11 +89,19 @@ export class OrphanFinder {
         if (tenant) this.#checkId(resident, tenant, report);
       } else if (tenant && isRegistered(tenant) && isExportScratch(resident)) {
         report.addNote(exportScratchNote(resident, tenant, isDroppable));
-      } else if (tenant && (await this.#mayBeOwnStorage(resident, resident.source))) {
-        report.addNote(sameStorageNote(resident, tenant));
-      } else if (this.#isOrphan(resident, tenant)) {
-        const command = this.#attachCommand(attachIds.choose(resident, tenant), resident);
-        report.addFinding(orphanFinding(resident, tenant, command, isDroppable));
+      } else {
+        const own = ownByKey.get(resident.key) ?? [];
+        const twin = own.find((copy) => hasSameNames(copy, resident));
+        const unsettled = twin && (await this.#firstUnsettled([twin, resident]));
+        if (tenant && twin && unsettled) {
+          report.addNote(sameStorageNote(resident, twin, unsettled.server, tenant));
+        } else if (this.#isOrphan(resident, tenant)) {
+          const command = this.#attachCommand(attachIds.choose(resident, tenant), resident);
+          const mayBeLive =
+            servedWhileUnregistered(resident, tenant) ||
+            (isServingCopy(resident) && lacksStorage(tenant, own));
+          report.addFinding(orphanFinding(resident, tenant, { command, isDroppable, mayBeLive }));
+        }
       }
     }
   }
@@ -117,18 +122,20 @@ export class OrphanFinder {
     });
   }
 
+  /** The residents that are where the registry says, by their tenant's key. */
+  #ownCopiesByKey(): Map<string, FoundResident[]> {
+    const own = [...this.#expectedLocations].flatMap((at) => this.#residents.get(at) ?? []);
+    return Map.groupBy(own, ({ key }) => key);
+  }
+
   /**
-   * A standby, an old primary and a restarted server all show a tenant's own storage under the same
-   * names. So such a resident is a separate copy only if both servers are primaries at one time.
+   * The first resident whose server is no longer a primary at that address. A standby, an old primary
+   * and a restarted server all show the tenants' own storage again, under the same names.
    */
-  async #mayBeOwnStorage(
-    { database, schema, key }: FoundResident,
-    source: CatalogSource,
-  ): Promise<boolean> {
-    const own = this.#expectedSources.get(namesOf(database, schema, key));
-    if (!own) return false;
-    const services = this.#services;
-    return !(await own.isStillPrimary(services)) || !(await source.isStillPrimary(services));
+  async #firstUnsettled(residents: FoundResident[]): Promise<FoundResident | undefined> {
+    for (const resident of residents)
+      if (!(await resident.source.isStillPrimary(this.#services))) return resident;
+    return undefined;
   }
 
   /** Whether a resident is an orphan, given that the registry does not expect it where it is. */
@@ -152,9 +159,15 @@ export class OrphanFinder {
   }
 }
 
-/** Identifies a tenant's storage, apart from its server. */
-const namesOf = (database: string, schema: string | null, key: string): string =>
-  JSON.stringify([database, schema, key]);
+const hasSameNames = (a: FoundResident, b: FoundResident): boolean =>
+  a.database === b.database && a.schema === b.schema;
+
+/** Whether the tenant is registered, and does not serve from each of its managed placements. */
+const lacksStorage = (tenant: TenantRecord | undefined, own: readonly FoundResident[]): boolean =>
+  !!tenant &&
+  isRegistered(tenant) &&
+  own.filter(isServingCopy).length <
+    Object.values(tenant.placements).filter(({ managed }) => managed).length;
 
 /**
  * A schema or database may be dropped only if Leasehold generated its name and no tenant uses it.

@@ -4,7 +4,7 @@ import { isRegistered, type TenantRecord } from '../registry/records.ts';
 import { dropPlacementSql, removeResidentSql } from '../storage/catalog/repair-sql.ts';
 import { isCompleteCopy, isServingCopy } from '../storage/catalog/resident-record.ts';
 import { scratchName } from '../storage/generated-names.ts';
-import { servedWhileUnregistered, type FoundResident } from './found-resident.ts';
+import type { FoundResident } from './found-resident.ts';
 import { describeDatabase } from './inventory.ts';
 import type { FindingInput } from './report.ts';
 
@@ -14,14 +14,18 @@ export type IsDroppable = (name: string) => boolean;
 const DUMP_FIRST =
   'If the registry was restored from a backup, this may be the only copy of a tenant, so dump it first.';
 
-/**
- * The finding for an orphan. `command` is the `tenants attach` command that would bring it back.
- */
+interface OrphanOptions {
+  /** The `tenants attach` command that would bring the orphan back. */
+  command: string;
+  isDroppable: IsDroppable;
+  /** True if it may be what its tenant serves from. No SQL that removes it is then offered. */
+  mayBeLive: boolean;
+}
+
 export function orphanFinding(
   resident: FoundResident,
   tenant: TenantRecord | undefined,
-  command: string,
-  isDroppable: IsDroppable,
+  { command, isDroppable, mayBeLive }: OrphanOptions,
 ): FindingInput {
   const { where, problem, removal, sql } = describeOrphan(resident, tenant, isDroppable);
   return {
@@ -29,7 +33,7 @@ export function orphanFinding(
     where,
     problem,
     ...orphanRemedy(resident, command, removal),
-    ...(!servedWhileUnregistered(resident, tenant) && { sql }),
+    ...(!mayBeLive && { sql }),
     tenants: tenant && [tenant.id],
   };
 }
@@ -50,13 +54,18 @@ export function exportScratchNote(
   };
 }
 
-/** The note for a resident that may be the tenant's own storage, seen on another server. */
-export const sameStorageNote = (resident: FoundResident, tenant: TenantRecord): FindingInput => ({
+/** The note for a resident that may be `own`, the tenant's storage, seen on another server. */
+export const sameStorageNote = (
+  resident: FoundResident,
+  own: FoundResident,
+  unsettledServer: string,
+  tenant: TenantRecord,
+): FindingInput => ({
   check: 'orphan',
   where: describeDatabase(resident.server, resident.database),
   problem:
-    'These tenants were found on two servers, under the same names. One of the servers is read-only, ' +
-    'or was restarted or replaced during the checks, so both may show the same data.',
+    `This may be the tenants' own storage, which is on server ${own.server} under the same names: ` +
+    `server ${unsettledServer} is read-only, or was restarted or replaced during the checks.`,
   remedy: 'Delete nothing. Run doctor again when every address leads to a primary.',
   tenants: [tenant.id],
 });

@@ -6,7 +6,7 @@ import type { Statement } from './statement.ts';
 
 /** A pipeline has stalled if no answer has come for this long, beyond two round trips. */
 const STALL_MS = 10;
-/** A read that has waited this many stall limits behind others is abandoned, even if answers come. */
+/** A read that has waited this many times `STALL_MS` behind others is abandoned, even if answers come. */
 const MAX_WAIT_IN_STALLS = 2;
 /**
  * How long an abandoned read may run before it is cancelled, which closes the connection. After one

@@ -1,4 +1,5 @@
 import t from 'tap';
+import { Admin } from '../../src/fleet/admin/admin.ts';
 import { eventually, MODES } from '../support/app.ts';
 import { startFailoverPair } from '../support/failover.ts';
 import { hasPgBouncer, startPgBouncer } from '../support/pgbouncer.ts';
@@ -68,9 +69,26 @@ await t.test('a pooler in front of a standby is a finding', { skip: !hasPgBounce
   only(t, findings, { where: 'server other', problem: /is a standby/ });
 });
 
+await t.test('a connection string that leads to the old primary is a finding', async (t) => {
+  const pair = await startFailoverPair(t);
+  const far = await pair.old.testDatabase();
+  const connections = { allowedHosts: [new URL(far.url).host] };
+  const app = await startDeployment(t, { connections });
+  await app.register('far', { connectionString: far.url });
+  t.same(await app.findings(), []);
+  await pair.failOver();
+  only(t, await app.findings(), { problem: /is read-only/, remedy: /string/, tenants: ['far'] });
+});
+
 await t.test('the same storage on two servers', async (t) => {
   const { pair, app, withOther } = await startPair(t);
   const all = MODES.toSorted();
+  /** The tenants' server leads to the old primary, and the other one to the new. */
+  const behind = () => {
+    const config = withOther(pair.db.url);
+    const main = { url: withParts(app.db.url, { port: pair.old.port }) };
+    return { ...config, servers: { ...config.servers, main } };
+  };
 
   await t.test('is no orphan on a standby', async (t) => {
     const config = withOther(pair.standby.url);
@@ -96,7 +114,7 @@ await t.test('the same storage on two servers', async (t) => {
   await t.test('is an orphan if both servers take writes', async (t) => {
     const { findings } = await doctor(withOther(pair.old.url));
     t.same(findings.flatMap(({ tenants }) => tenants).sort(), all);
-    t.same(findings, ofCheck(findings, 'orphan'));
+    t.ok(findings.every(({ check, sql }) => check === 'orphan' && sql));
   });
 
   await t.test('is no orphan on the old primary', async (t) => {
@@ -107,10 +125,31 @@ await t.test('the same storage on two servers', async (t) => {
   });
 
   await t.test("is no orphan on the new primary, if the tenants' address is behind", async (t) => {
-    const config = withOther(pair.db.url);
-    const main = { url: withParts(app.db.url, { port: pair.old.port }) };
-    const diagnosis = await doctor({ ...config, servers: { ...config.servers, main } });
+    const diagnosis = await doctor(behind());
     only(t, diagnosis.findings, { where: 'server main', problem: /is read-only/ });
     t.same(doubted(diagnosis).sort(), all);
+    t.match(ofCheck(diagnosis.notes, 'orphan')[0], {
+      where: /^server other/,
+      problem: /on server main under the same names: server main is read-only/,
+    });
+  });
+
+  await t.test('gets no SQL that deletes it, if only the new primary has it', async (t) => {
+    const late = await startDeployment(t, { like: app });
+    for (const mode of MODES) await late.register(`late-${mode}`, { mode });
+    const orphans = ofCheck((await doctor(behind())).findings, 'orphan');
+    t.same(
+      orphans.flatMap(({ tenants }) => tenants).sort(),
+      all.map((mode) => `late-${mode}`),
+    );
+    t.ok(orphans.every(({ command, sql }) => /--server other/.test(command) && !sql));
+  });
+
+  await t.test('can be attached on the new primary, and then serves', async (t) => {
+    const instance = await startDeployment(t, { like: app, ...behind() });
+    const admin = new Admin(instance.runtime, { actor: 'test', trusted: true });
+    const { database } = (await instance.recordOf('database')).placements.main;
+    await admin.attach('database', { server: 'other', database });
+    t.equal((await instance.as('database')('POST', '/v1/items', { sku: 'x' })).status, 201);
   });
 });
