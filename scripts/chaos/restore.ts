@@ -32,13 +32,10 @@ export async function followDoctor(db, run) {
   const open = 'select from leasehold.operations where finished_at is null';
   await eventually(async () => (await db.sql(open)).length === 0, 120_000);
   const { findings } = (await run('doctor', '--json')).json;
-  const commands = findings.flatMap(({ command }) => command ?? []);
-  for (const command of commands) {
+  const attached = findings.filter(({ command }) => command);
+  for (const { command } of attached) {
     const { status, stderr } = await run(...command.split(' ').slice(1));
     if (status !== 0) throw new Error(`${command} failed: ${stderr}`);
   }
-  return {
-    attached: findings.filter(({ command }) => command),
-    findings: (await run('doctor', '--json')).json.findings,
-  };
+  return { attached, findings: (await run('doctor', '--json')).json.findings };
 }

@@ -15,7 +15,7 @@ import {
   sameStorageNote,
   type IsDroppable,
 } from './orphan-finding.ts';
-import type { Report } from './report.ts';
+import type { FindingInput, Report } from './report.ts';
 import { describeDatabase, type InspectedPlacement } from './inventory.ts';
 import type { ConnectServices } from './with-read-only-connection.ts';
 
@@ -85,23 +85,21 @@ export class OrphanFinder {
     for (const [location, resident] of this.#residents) {
       if (changingKeys.has(resident.key)) continue;
       const tenant = tenantsByKey.get(resident.key);
+      const own = ownByKey.get(resident.key) ?? [];
       if (this.#expectedLocations.has(location)) {
         if (tenant) this.#checkId(resident, tenant, report);
-      } else if (tenant && isRegistered(tenant) && isExportScratch(resident)) {
-        report.addNote(exportScratchNote(resident, tenant, isDroppable));
-      } else {
-        const own = ownByKey.get(resident.key) ?? [];
-        const twin = own.find((copy) => hasSameNames(copy, resident));
-        const unsettled = twin && (await this.#firstUnsettled([twin, resident]));
-        if (tenant && twin && unsettled) {
-          report.addNote(sameStorageNote(resident, twin, unsettled.server, tenant));
-        } else if (this.#isOrphan(resident, tenant)) {
-          const command = this.#attachCommand(attachIds.choose(resident, tenant), resident);
-          const mayBeLive =
-            servedWhileUnregistered(resident, tenant) ||
-            (isServingCopy(resident) && lacksStorage(tenant, own));
-          report.addFinding(orphanFinding(resident, tenant, { command, isDroppable, mayBeLive }));
-        }
+        continue;
+      }
+      const note =
+        tenant && isRegistered(tenant) && isExportScratch(resident)
+          ? exportScratchNote(resident, tenant, isDroppable)
+          : await this.#noteIfSameStorage(resident, own, tenant);
+      if (note) {
+        report.addNote(note);
+      } else if (this.#isOrphan(resident, tenant)) {
+        const command = this.#attachCommand(attachIds.choose(resident, tenant), resident);
+        const mayBeLive = mayBeOnlyCopy(resident, tenant, own);
+        report.addFinding(orphanFinding(resident, tenant, { command, isDroppable, mayBeLive }));
       }
     }
   }
@@ -129,12 +127,21 @@ export class OrphanFinder {
   }
 
   /**
-   * The first resident whose server is no longer a primary at that address. A standby, an old primary
-   * and a restarted server all show the tenants' own storage again, under the same names.
+   * A standby, an old primary and a restarted server all show a tenant's `own` storage a second time,
+   * under the same names. So that is a separate copy only if both servers are still primaries.
    */
-  async #firstUnsettled(residents: FoundResident[]): Promise<FoundResident | undefined> {
-    for (const resident of residents)
-      if (!(await resident.source.isStillPrimary(this.#services))) return resident;
+  async #noteIfSameStorage(
+    resident: FoundResident,
+    own: readonly FoundResident[],
+    tenant: TenantRecord | undefined,
+  ): Promise<FindingInput | undefined> {
+    const { database, schema } = resident;
+    const sameNamed = own.find((copy) => copy.database === database && copy.schema === schema);
+    if (!tenant || !sameNamed) return undefined;
+    for (const { source, server } of [sameNamed, resident]) {
+      if (!(await source.isStillPrimary(this.#services)))
+        return sameStorageNote(resident, sameNamed, server, tenant);
+    }
     return undefined;
   }
 
@@ -159,15 +166,16 @@ export class OrphanFinder {
   }
 }
 
-const hasSameNames = (a: FoundResident, b: FoundResident): boolean =>
-  a.database === b.database && a.schema === b.schema;
-
-/** Whether the tenant is registered, and does not serve from each of its managed placements. */
-const lacksStorage = (tenant: TenantRecord | undefined, own: readonly FoundResident[]): boolean =>
-  !!tenant &&
-  isRegistered(tenant) &&
-  own.filter(isServingCopy).length <
-    Object.values(tenant.placements).filter(({ managed }) => managed).length;
+/** Whether the resident is serving, while the registry has no complete storage for its tenant. */
+function mayBeOnlyCopy(
+  resident: FoundResident,
+  tenant: TenantRecord | undefined,
+  own: readonly FoundResident[],
+): boolean {
+  if (!tenant || !isRegistered(tenant)) return servedWhileUnregistered(resident, tenant);
+  const managed = Object.values(tenant.placements).filter(({ managed }) => managed);
+  return isServingCopy(resident) && own.filter(isServingCopy).length < managed.length;
+}
 
 /**
  * A schema or database may be dropped only if Leasehold generated its name and no tenant uses it.

@@ -58,14 +58,14 @@ export function exportScratchNote(
 export const sameStorageNote = (
   resident: FoundResident,
   own: FoundResident,
-  unsettledServer: string,
+  replacedOrReadOnly: string,
   tenant: TenantRecord,
 ): FindingInput => ({
   check: 'orphan',
   where: describeDatabase(resident.server, resident.database),
   problem:
     `This may be the tenants' own storage, which is on server ${own.server} under the same names: ` +
-    `server ${unsettledServer} is read-only, or was restarted or replaced during the checks.`,
+    `server ${replacedOrReadOnly} is read-only, or was restarted or replaced during the checks.`,
   remedy: 'Delete nothing. Run doctor again when every address leads to a primary.',
   tenants: [tenant.id],
 });
