@@ -107,8 +107,8 @@ export class Batch implements pg.Submittable, Instrumented {
         parts.push(prepared.bindMessage);
       } else parts.push(serialize.bind({ statement: name, values: bound }));
       if (index === mainIndex) {
-        const isSettled = prepared?.ready && prepared.parsesInFlight === 0;
-        const known = isSettled && cache?.keepsColumns && prepared.columns;
+        const hasFinalColumns = prepared?.ready && prepared.parsesInFlight === 0;
+        const known = hasFinalColumns && cache?.keepsColumns && prepared.columns;
         if (known) this.#columns = known;
         else parts.push(DESCRIBE);
       }

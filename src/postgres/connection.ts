@@ -189,13 +189,13 @@ export class Connection {
     });
   }
 
-  /** Sends the batches now, behind any that it has sent before. Not once the connection is lost. */
+  /** Sends the batches without waiting for earlier answers. The connection must not be lost. */
   sendAhead(batches: readonly Batch[]): void {
     this.#router ??= new AnswerRouter(this.client.connection);
     this.#router.send(batches);
   }
 
-  /** For a caller who has already waited for the end of the event loop's turn. */
+  /** Makes the next `run` write at once, and not at the end of the event loop's turn. */
   writeNextAtOnce(): void {
     this.#writesNextAtOnce = true;
   }

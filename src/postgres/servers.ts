@@ -117,7 +117,7 @@ export class Servers {
       address,
       budget: () => this.#budget(name),
       checkAfterIdleMs: connections.checkAfterIdleMs,
-      // One that `borrow` is about to ping is not shared.
+      // A connection that `borrow` is about to ping is not shared.
       mayShare: (connection, idleMs) =>
         connection.mayPipeline && idleMs < connections.checkAfterIdleMs,
       readOnly: this.#readOnlyAddress(key, name, address),

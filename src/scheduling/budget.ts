@@ -22,7 +22,7 @@ export interface Sharing {
   close(): void;
   /** The same, but only if the connection is wanted back: by a waiter, or for its age. */
   closeIfWanted(): void;
-  /** Keeps the connection in use, on no tenant's account, until the result is called. */
+  /** Keeps the connection in use until the returned function is called. No tenant's cap counts it. */
   hold(): Loan<never>['release'];
 }
 

@@ -48,7 +48,7 @@ function hideTenantColumn(row: unknown, tenantKey: string | undefined): void {
   if (key && key === tenantKey) Reflect.deleteProperty(row as object, TENANT_COLUMN);
 }
 
-/** Whether it is plain that no two rows are of one entity, so that there is nothing to merge. */
+/** True only if each row is a different entity, so that there is nothing to merge. */
 function hasDistinctKeys(rows: readonly (Row | null)[], { primaryKeys }: EntityMetadata): boolean {
   const keys = rows.map((row) => row?.[primaryKeys[0] ?? '']);
   return (
@@ -120,7 +120,7 @@ export class LeaseQueryBuilder<T extends object> extends QueryBuilder<T> {
     return result;
   }
 
-  /** Does with that tenant's rows what `execute('all')` does with those that it has read itself. */
+  /** Turns a tenant's rows into entity data, as `execute('all')` does after it has read them. */
   mapRows(rows: readonly Row[], tenantKey: string): unknown[] {
     const {
       driver,
