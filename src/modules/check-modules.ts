@@ -43,6 +43,7 @@ const MODULE_RULES: Record<keyof Module, Rule> = {
   errorCodes: listOf('codes, as text', isText),
   formatError: FUNCTION,
   managed: FLAG,
+  adopts: ['an object with tenants and tables', isObject],
   optional: FLAG,
   privateDatabase: FLAG,
 };

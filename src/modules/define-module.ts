@@ -10,6 +10,7 @@ import type {
 import type { Entity } from '../contexts/model.ts';
 import type { FormatError } from '../config/error-format.ts';
 import type { Mode } from '../config/tenant-input.ts';
+import type { Adopts } from './adopts.ts';
 
 /**
  * The tenant that a lease is for: the type of `request.tenant`.
@@ -28,6 +29,8 @@ export interface Tenant {
    * other credentials to this.
    */
   readonly uid: string;
+  /** Its value in the tenant column of adopted tables, if it has one. */
+  readonly key?: string;
   readonly name: string;
   readonly mode: Mode;
   /** The optional modules that are switched on for this tenant. */
@@ -142,6 +145,8 @@ export interface Module {
   formatError?: FormatError;
   /** Set to false to map tables that already exist. Leasehold then never creates or alters them. */
   managed?: boolean;
+  /** Maps shared tables that already exist. `leasehold adopt apply` then isolates their tenants. */
+  adopts?: Adopts;
   /** If true, the module serves only the tenants that list it in their `modules`. */
   optional?: boolean;
   /** If true, the module's tables have their own database. Query them with `emFor(module)`. */

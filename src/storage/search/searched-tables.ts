@@ -32,7 +32,7 @@ export const isExposedToTriggers = ({ forced, cascadeTriggers }: SearchedTable):
  * Whether the index `x` has an expression, is made for `like`, or has an operator that is not
  * leakproof. A B-tree or the like is not blocked by its operators for two different types alone.
  */
-const IS_BLOCKED = `indexprs is not null or exists (
+export const IS_BLOCKED = `indexprs is not null or exists (
   select from unnest(indclass::oid[], indcollation::oid[]) k (class, collated)
   join pg_opclass o on o.oid = class join pg_am m on m.oid = opcmethod
   where opcname ~ '_pattern_ops$'
