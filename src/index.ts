@@ -17,6 +17,7 @@ export { tenantRoutes } from './http/request/tenant-routes-plugin.ts';
 export type { ForEachTenantOptions, Leasehold } from './http/leasehold-api.ts';
 export type { RouteOptions, TenantScope } from './http/route-types.ts';
 export type { Tenants } from './http/tenants-api.ts';
+export { addMember } from './modules/add-member.ts';
 export { nextNumber } from './modules/next-number.ts';
 export { defineModel } from './modules/define-model.ts';
 export {

@@ -5,6 +5,7 @@ import type { Log } from './log.ts';
 import { checkModules } from './modules/check-modules.ts';
 import { loadModules } from './modules/load-modules.ts';
 import { ModuleSet } from './modules/module-set.ts';
+import { refuseFaults } from './modules/refuse-faults.ts';
 import { codeVersion } from './operations/code-version.ts';
 import { Operations } from './operations/operations.ts';
 import { ConnectionQuota } from './operations/connection-quota.ts';
@@ -57,6 +58,11 @@ export async function startRuntime(
       checkModules(await loadModules(settings.modules, settings.baseDir)),
       settings.orm,
     );
+    const adoptedOn = modules.adopts?.server;
+    if (adoptedOn !== undefined && !Object.hasOwn(settings.servers, adoptedOn)) {
+      const known = Object.keys(settings.servers).join(', ');
+      refuseFaults([`adopts.server is "${adoptedOn}", but must be one of: ${known}.`]);
+    }
     onClose(() => connector.close());
     const registry = await Registry.open(settings, log, connector);
     onClose(() => registry.close());
@@ -69,7 +75,7 @@ export async function startRuntime(
     });
     const addresses = new Addresses(settings, servers, registry);
 
-    const catalog = placementCatalog(servers, addresses, modules);
+    const catalog = placementCatalog(servers, addresses, modules, log);
     const access = new PlacementAccessFactory({
       settings,
       servers,

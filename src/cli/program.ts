@@ -1,4 +1,5 @@
 import { Command } from 'commander';
+import { addAdoptCommands } from './commands/adopt.ts';
 import { addAuditCommand } from './commands/audit.ts';
 import { addDevCommand } from './commands/dev.ts';
 import { addDoctorCommand } from './commands/doctor.ts';
@@ -39,6 +40,10 @@ export function createProgram(): Command {
   addKeysCommands(program);
   addAuditCommand(program);
   addMigrationCommands(program);
+  const adopt = program
+    .command('adopt')
+    .description('Isolate the tenants of shared tables that exist already');
+  addAdoptCommands(adopt);
   addDoctorCommand(program);
   addLoadCommand(program);
   addInitCommand(program);

@@ -48,6 +48,12 @@ export function normalizeTenant<T extends Partial<TenantInput>>(
     }
   }
 
+  if (tenant.key !== undefined && (tenant.mode ?? 'shared') !== 'shared')
+    report(
+      ['key'],
+      `is for a "shared" tenant of adopted tables, and cannot go with "${tenant.mode}" mode`,
+    );
+
   for (const field of ['database', 'schema'] as const) {
     if (Buffer.byteLength(tenant[field] ?? '') > MAX_IDENTIFIER_BYTES) {
       report(

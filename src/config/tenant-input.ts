@@ -47,6 +47,14 @@ const changeable = {
 export const tenantInputSchema = Type.Object(
   {
     id: tenantIdSchema,
+    key: Type.Optional(
+      Type.String({
+        minLength: 1,
+        maxLength: 256,
+        description:
+          'its value in the tenant column of adopted tables, as text of 1 to 256 characters',
+      }),
+    ),
     mode: Type.Optional(modeSchema),
     server: Type.Optional(label),
     schema: Type.Optional(identifier),

@@ -42,7 +42,8 @@ export class Context {
     const cached = this.#managerFor(model, configuration);
     if (cached.proxy) return cached.proxy;
     const { readOnly = false, replica = true, statementTimeoutMs: timeoutMs } = configuration;
-    const access = { store: model.store, readOnly, replica: readOnly && replica, timeoutMs };
+    const { store, adoptedFirst } = model;
+    const access = { store, adoptedFirst, readOnly, replica: readOnly && replica, timeoutMs };
     this.#attached.push(cached);
     // Once the session has ended, `#attached` may hold the managers of the next lease.
     const siblings = (): SiblingManager[] =>

@@ -33,6 +33,8 @@ export function configurationNamed(
 /** One tenant's use of one pooled context, from the start of a request or job to its end. */
 export class Lease {
   readonly session: Session;
+  /** The module whose model `emFor` gives if none is named. Without it, that is the main model. */
+  defaultModule: object | undefined;
   readonly #context: Context;
   readonly #host: LeaseHost;
   /** Returns the context to the pool. `leftOpen` says that a transaction had to be rolled back. */
@@ -52,7 +54,7 @@ export class Lease {
 
   emFor(definition: object | undefined, configuration: string | undefined): EntityManager {
     this.session.assertLive();
-    const model = this.#host.modelOf(definition);
+    const model = this.#host.modelOf(definition ?? this.defaultModule);
     return this.#context.emFor(this.session, model, configurationNamed(this.#host, configuration));
   }
 

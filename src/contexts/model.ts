@@ -28,8 +28,16 @@ export class Model<Writable extends Entity = Entity, ReadOnly extends Entity = E
   readonly readOnly: readonly ReadOnly[];
   /** `main`, or the name of the module whose private database holds the tables. */
   readonly store: string;
+  /** Whether its entities map adopted tables. */
+  readonly adopted: boolean;
 
-  constructor(writable: readonly Writable[], readOnly: readonly ReadOnly[], store: string) {
+  constructor(
+    writable: readonly Writable[],
+    readOnly: readonly ReadOnly[],
+    store: string,
+    adopted = false,
+  ) {
+    this.adopted = adopted;
     this.writable = writable;
     this.readOnly = readOnly;
     this.store = store;

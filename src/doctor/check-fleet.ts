@@ -1,6 +1,7 @@
 import type { Runtime } from '../runtime.ts';
 import { inParallel } from '../scheduling/in-parallel.ts';
 import { changingTenantKeys } from './changing-tenant-keys.ts';
+import { checkAdoptedTables } from './check-adopted-tables.ts';
 import { checkBudgets, type ConnectionLimit } from './check-budgets.ts';
 import { checkLeftovers } from './check-leftovers.ts';
 import { checkPendingMigrations } from './check-pending-migrations.ts';
@@ -73,6 +74,8 @@ export async function checkFleet(
     await searchOtherDatabases(runtime, name, alreadyRead, { orphans, concurrency, report });
   }
   report.checked.servers += checker.connectionLimits.size;
+
+  await checkAdoptedTables(runtime, inventory, serversUp, report);
 
   const changingKeys = await changingTenantKeys(runtime, inventory);
   reportTentativeFindings(checker.tentativeFindings, changingKeys, report);

@@ -4,6 +4,7 @@ import type { TenantRecord } from '../registry/records.ts';
 import type { Runtime } from '../runtime.ts';
 import { confirmFaults } from '../serving/isolation/confirm-faults.ts';
 import { ISOLATION_FAULTS, type IsolationFault } from '../serving/isolation/isolation-faults.ts';
+import { warnIfSchemaShared } from '../storage/adopt/looks-shared.ts';
 import { inspectPlacement } from '../storage/catalog/inspect-catalog.ts';
 import { admitResidentSql } from '../storage/catalog/repair-sql.ts';
 import { extensionsOf } from '../storage/migrate/install-extensions.ts';
@@ -106,6 +107,16 @@ export async function checkPlacement(
   } else {
     for (const finding of schema ? await checkCastableTypes(query, schema, inspection.login) : [])
       report.addFinding({ check: 'storage', where, tenants: tenantIdsOf([inspected]), ...finding });
+    const problem = await warnIfSchemaShared(query, schema);
+    const remedy = "None is needed if all of its rows are this tenant's.";
+    if (problem)
+      report.addNote({
+        check: 'isolation',
+        where: 'unmanaged storage',
+        problem,
+        remedy,
+        tenants: tenantIdsOf([inspected]),
+      });
     report.addNote({
       check: 'isolation',
       where: 'unmanaged storage',

@@ -2,6 +2,7 @@ import type { FastifyInstance } from 'fastify';
 import fastifyPlugin from 'fastify-plugin';
 import { Authenticator } from '../auth/authenticator.ts';
 import { readTenantsFile } from '../config/files/tenants-file.ts';
+import { warnOfSharedEntities } from '../fleet/adoption/warn-of-shared-entities.ts';
 import { createListedTenants } from '../fleet/admin/create-listed-tenants.ts';
 import { recoverRegistrations } from '../fleet/tenants/recovery/recover-registration.ts';
 import { Counters } from '../observability/counters.ts';
@@ -57,6 +58,7 @@ export const leasehold = fastifyPlugin<LeaseholdOptions>(
     const listedTenants = settings.tenantsFile ? await readTenantsFile(settings.tenantsFile) : [];
     const runtime = await startRuntime(settings, app.log);
     try {
+      warnOfSharedEntities(runtime);
       const lifecycle = manageLifecycle(app, runtime);
       const api = createApi(runtime);
       runtimes.set(api, runtime);

@@ -1,25 +1,16 @@
 import { EntitySchema } from '@mikro-orm/core';
-import { didYouMean } from '../config/validate/did-you-mean.ts';
+import { isRecord } from '../config/validate/is-record.ts';
+import { adoptsFaults } from './check-adopts.ts';
 import type { Migration, Module } from './define-module.ts';
+import { isManaged } from './module-traits.ts';
 import { refuseFaults } from './refuse-faults.ts';
+import { FLAG, isText, listOf, shapeFaults, TEXT, type Rule } from './shape-faults.ts';
 
 const NAME = /^[a-z][a-z0-9_-]{0,39}$/;
 /** Segments that are each a parameter or plain text, other than `.` and `..`. */
 const PREFIX = /^(?=\/)(\/(:\w+|(?!\.\.?(\/|$))[\p{L}\p{N}_.~@-]+))*\/?$/u;
 const RESERVED = ['leasehold', 'main'];
 
-type Rule = [expected: string, holds: (value: unknown) => boolean];
-
-const isObject = (value: unknown): value is Record<string, unknown> =>
-  typeof value === 'object' && value !== null && !Array.isArray(value);
-const isText = (value: unknown): boolean => typeof value === 'string' && value.trim() !== '';
-const listOf = (items: string, holds: Rule[1]): Rule => [
-  `a list of ${items}`,
-  (value) => Array.isArray(value) && value.every(holds),
-];
-
-const TEXT: Rule = ['text', isText];
-const FLAG: Rule = ['true or false', (value) => typeof value === 'boolean'];
 const FUNCTION: Rule = ['a function', (value) => typeof value === 'function'];
 const ENTITIES = listOf(
   'entities from defineTenantEntity(), defineEntity() or EntitySchema, or decorated classes',
@@ -33,7 +24,7 @@ const MODULE_RULES: Record<keyof Module, Rule> = {
   entities: ENTITIES,
   globalEntities: ENTITIES,
   extraFields: ENTITIES,
-  migrations: listOf('objects with a name and an up', isObject),
+  migrations: listOf('objects with a name and an up', isRecord),
   seed: FUNCTION,
   routes: FUNCTION,
   prefix: [
@@ -43,7 +34,7 @@ const MODULE_RULES: Record<keyof Module, Rule> = {
   errorCodes: listOf('codes, as text', isText),
   formatError: FUNCTION,
   managed: FLAG,
-  adopts: ['an object with tenants and tables', isObject],
+  adopts: ['an object with tenants and tables', isRecord],
   optional: FLAG,
   privateDatabase: FLAG,
 };
@@ -54,9 +45,7 @@ const MIGRATION_RULES: Record<keyof Migration, Rule> = {
   transaction: FLAG,
 };
 
-/**
- * Keys that an unmanaged module cannot use, since Leasehold creates and protects nothing for it.
- */
+/** Keys that an unmanaged or adopting module cannot use, since Leasehold creates no table for it. */
 const MANAGED_ONLY = [
   'migrations',
   'seed',
@@ -71,7 +60,7 @@ export function checkModules(loaded: readonly unknown[]): Module[] {
   const taken = new Set<string>();
   refuseFaults(
     modules.flatMap((module, index) => {
-      if (!isObject(module) || typeof module.name !== 'string') {
+      if (!isRecord(module) || typeof module.name !== 'string') {
         return `Module number ${index + 1} must be an object with a name.`;
       }
       const { name } = module;
@@ -85,24 +74,10 @@ export function checkModules(loaded: readonly unknown[]): Module[] {
       return faults.map((fault) => `Module ${name}: ${fault}`);
     }),
   );
+  const adopting = (modules as Module[]).filter(({ adopts }) => adopts).map(({ name }) => name);
+  if (adopting.length > 1)
+    refuseFaults([`Only one module can have adopts, and these do: ${adopting.join(', ')}.`]);
   return modules as Module[];
-}
-
-function shapeFaults(object: object, rules: Record<string, Rule>, required: string[]): string[] {
-  const known = Object.keys(rules);
-  const unknown = Object.keys(object).filter((key) => !known.includes(key));
-  const wrong = Object.entries(rules).filter(([key, [, holds]]) => {
-    const value: unknown = Reflect.get(object, key);
-    return value === undefined ? required.includes(key) : !holds(value);
-  });
-  return [
-    ...unknown.map((key) => {
-      const meant = didYouMean(key, known);
-      const hint = meant ? `Did you mean ${meant}?` : `The keys are: ${known.join(', ')}.`;
-      return `the key ${JSON.stringify(key)} is unknown. ${hint}`;
-    }),
-    ...wrong.map(([key, [expected]]) => `${key} must be ${expected}.`),
-  ];
 }
 
 function contentFaults(module: Module): string[] {
@@ -116,9 +91,11 @@ function contentFaults(module: Module): string[] {
   if (/^\/admin(\/|$)/i.test(module.prefix ?? '')) {
     faults.push('prefix cannot be /admin or a path under it, which belong to the admin API.');
   }
-  for (const key of module.managed === false ? MANAGED_ONLY : []) {
+  if (module.adopts) faults.push(...adoptsFaults(module.adopts));
+  if (module.adopts && module.managed) faults.push('managed: true cannot go with adopts.');
+  for (const key of isManaged(module) ? [] : MANAGED_ONLY) {
     if ([Reflect.get(module, key) as unknown].flat().some(Boolean))
-      faults.push(`${key} cannot go with managed: false.`);
+      faults.push(`${key} cannot go with ${module.adopts ? 'adopts' : 'managed: false'}.`);
   }
   return faults;
 }

@@ -28,7 +28,7 @@ export function defineModel<
 >(definition: {
   entities?: readonly Writable[];
   readOnlyEntities?: readonly ReadOnly[];
-  /** The module that owns the tables. Needed only if it has a private database. */
+  /** The module that owns the tables. Needed only if it has a private database, or adopts them. */
   module?: Module;
 }): Model<Writable, ReadOnly> {
   const { entities = [], readOnlyEntities = [], module, ...rest } = definition;
@@ -37,5 +37,10 @@ export function defineModel<
     const message = `defineModel() takes entities, readOnlyEntities and module, not "${unknown}".`;
     throw new LeaseholdError('CONFIG_INVALID', message);
   }
-  return new Model(entities, readOnlyEntities, module ? storeOf(module) : MAIN_STORE);
+  return new Model(
+    entities,
+    readOnlyEntities,
+    module ? storeOf(module) : MAIN_STORE,
+    !!module?.adopts,
+  );
 }

@@ -4,9 +4,10 @@ import type { CompiledModel } from '../contexts/orm/compile-model.ts';
 import { isGeneratedInverse } from '../contexts/orm/entity-internals.ts';
 import { tablesOf } from '../contexts/orm/tables-of.ts';
 import { TENANT_COLUMN } from '../contexts/tenant-column.ts';
+import { schemaOf } from './adopts.ts';
 import type { Module } from './define-module.ts';
 import { hasGeneratedId, isDefinedAsTenant } from './define-tenant-entity.ts';
-import { entitiesOf, isManaged, storeOf } from './module-traits.ts';
+import { entitiesOf, isManaged, kindOf, storeOf } from './module-traits.ts';
 
 /** The schemas that MikroORM leaves out of its SQL, so that the tenant's placement decides. */
 const UNQUALIFIED = [undefined, '*', 'public'];
@@ -22,9 +23,9 @@ export function entityFaults(
   for (const module of modules) {
     for (const entity of entitiesOf(module)) {
       for (const meta of tablesOf(entity, modelOf(module).metadata)) {
-        // A managed and an unmanaged table may share a name: they are never in the same placement.
+        // Modules of different kinds may share a table's name: they never have the same schema.
         const key = JSON.stringify([
-          isManaged(module),
+          kindOf(module),
           storeOf(module),
           isManaged(module) || meta.schema,
           meta.tableName,
@@ -97,6 +98,14 @@ function kindFault(
   metadata: MetadataStorage,
 ): string | undefined {
   const definedAsTenant = isDefinedAsTenant(meta, metadata);
+  if (module.adopts) {
+    const schema = schemaOf(module.adopts);
+    if (definedAsTenant)
+      return 'is a tenant entity, but adopted tables have keys of their own. Use defineEntity().';
+    return [...UNQUALIFIED, schema].includes(meta.schema)
+      ? undefined
+      : `names the schema ${meta.schema}, but the module adopts ${schema}.`;
+  }
   if (!isManaged(module)) {
     return definedAsTenant
       ? 'is a tenant entity, but unmanaged tables have no tenant column. Use defineEntity().'
@@ -130,8 +139,8 @@ function relationFault(
   reachable: ReadonlySet<string>,
 ): string | undefined {
   if (!owner) return 'which no module lists';
-  if (storeOf(owner) !== storeOf(module) || isManaged(owner) !== isManaged(module)) {
-    return `which module ${owner.name} keeps in another database. Store its id in a plain column instead`;
+  if (storeOf(owner) !== storeOf(module) || kindOf(owner) !== kindOf(module)) {
+    return `which module ${owner.name} keeps in another ${owner.adopts || module.adopts ? 'schema' : 'database'}. Store its id in a plain column instead`;
   }
   return reachable.has(owner.name) ? undefined : `but ${owner.name} is not in dependsOn`;
 }

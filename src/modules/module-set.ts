@@ -4,12 +4,14 @@ import { MAIN_STORE, Model, type Entity } from '../contexts/model.ts';
 import { compileModel, type CompiledModel } from '../contexts/orm/compile-model.ts';
 import { tablesOf } from '../contexts/orm/tables-of.ts';
 import { LeaseholdError, messageOf } from '../errors.ts';
+import { adoptEntities } from './adopt-entities.ts';
+import type { Adopts } from './adopts.ts';
 import { builtInModule } from './built-in-module.ts';
 import type { Migration, Module } from './define-module.ts';
 import { isDefinedAsTenant } from './define-tenant-entity.ts';
 import { entityFaults } from './entity-faults.ts';
 import { registerExtraFields } from './extra-fields.ts';
-import { entitiesOf, isManaged, storeOf } from './module-traits.ts';
+import { entitiesOf, isManaged, storeOf, usesMainTables } from './module-traits.ts';
 import { orderModules } from './order-modules.ts';
 import { refuseFaults } from './refuse-faults.ts';
 
@@ -23,6 +25,11 @@ export class ModuleSet {
   readonly all: readonly Module[];
   /** `main`, then the names of the modules with a private database. */
   readonly stores: readonly string[];
+  /** The map of the module that adopts tables, if one does. */
+  readonly adopts: Adopts | undefined;
+  readonly #adopting: Module | undefined;
+  /** The main store's model, for raw SQL that means the adopted table where two have one name. */
+  readonly #adoptedFirst: CompiledModel | undefined;
   readonly #orm: OrmOptions;
   readonly #models = new Map<string, CompiledModel>();
   readonly #narrowModels = new WeakMap<Model, CompiledModel>();
@@ -30,6 +37,8 @@ export class ModuleSet {
   constructor(modules: readonly Module[], orm: OrmOptions = {}) {
     this.all = orderModules(modules);
     this.stores = [...new Set([MAIN_STORE, ...this.all.map(storeOf)])];
+    this.#adopting = this.all.find(({ adopts }) => adopts);
+    this.adopts = this.#adopting?.adopts;
     this.#orm = orm;
     const faults = this.stores.flatMap((store) => {
       const members = this.all.filter((module) => storeOf(module) === store);
@@ -38,6 +47,12 @@ export class ModuleSet {
       model.driver.tenantTables = this.#tenantTables(store);
       return registerExtraFields(members, model.metadata);
     });
+    if (this.#adopting) {
+      const main = this.modelOf(undefined);
+      this.#adoptEntitiesOf(main);
+      this.#adoptedFirst = { ...main, adoptedFirst: true };
+      if (!this.all.some(usesMainTables)) this.#models.set(MAIN_STORE, this.#adoptedFirst);
+    }
     refuseFaults([...entityFaults(this.all, (module) => this.modelOf(module)), ...faults]);
   }
 
@@ -45,6 +60,7 @@ export class ModuleSet {
   modelOf(definition: object | undefined): CompiledModel {
     if (definition instanceof Model && this.#models.has(definition.store))
       return this.#narrowModel(definition as Model);
+    if (this.#adoptedFirst && definition === this.#adopting) return this.#adoptedFirst;
     const model = this.#models.get(definition ? storeOf(definition as Module) : MAIN_STORE);
     if (model && (!definition || this.all.includes(definition as Module))) return model;
     throw new LeaseholdError(
@@ -78,6 +94,12 @@ export class ModuleSet {
     return globals.map(({ tableName }) => tableName);
   }
 
+  /** Marks the adopting module's entities in the model, and those of `more`. */
+  #adoptEntitiesOf(model: CompiledModel, more: readonly Entity[] = []): void {
+    const module = this.#adopting;
+    if (module?.adopts) adoptEntities(model, module.adopts, [...entitiesOf(module), ...more]);
+  }
+
   #tenantTables(store: string): Set<string> {
     const globals = this.globalTables(store);
     const tables = this.managedIn(store).flatMap((module) => this.tablesOf(module));
@@ -96,6 +118,10 @@ export class ModuleSet {
     const globals = this.globalTables(definition.store);
     const names = tables.map(({ tableName }) => tableName).filter((n) => !globals.includes(n));
     model.driver.tenantTables = new Set([...this.#tenantTables(definition.store), ...names]);
+    this.#adoptEntitiesOf(
+      model,
+      definition.adopted ? [...definition.writable, ...definition.readOnly] : [],
+    );
     this.#narrowModels.set(definition, model);
     return model;
   }

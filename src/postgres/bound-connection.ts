@@ -6,7 +6,7 @@ import type { Connection } from './connection.ts';
 import type { ContextAccess } from './context-access.ts';
 import { attachRemedy, isMissingDatabase, sqlStateOf } from './database-errors.ts';
 import { borrow } from './endpoint.ts';
-import type { PlacementAccess } from './placement-access.ts';
+import { withSchemaFirst, type PlacementAccess } from './placement-access.ts';
 import type { SendingSession } from './sending-session.ts';
 import type { Statement } from './statement.ts';
 
@@ -18,6 +18,8 @@ const RELOAD_WAIT_MS = 500;
 export interface BoundConnection {
   readonly loan: Loan<Connection>;
   readonly placement: PlacementAccess;
+  /** Sent after the binding, for a tenant that uses adopted tables. */
+  readonly adoptedBinding: Statement | undefined;
   readonly timeoutMs: number;
   readonly readOnly: boolean;
   /** The index of the replica, or undefined on the primary. */
@@ -43,8 +45,11 @@ export async function borrowFor(
   statement: Statement,
   wanted: ConnectionWanted,
 ): Promise<BoundConnection> {
-  const { key, limits } = session.tenantInfo;
-  const placement = session.tenantInfo.placementAccess(access.store);
+  const { key, adoptedKey, limits } = session.tenantInfo;
+  const placement = withSchemaFirst(
+    session.tenantInfo.placementAccess(access.store),
+    access.adoptedFirst,
+  );
   const replicas = wanted.replica ? placement.replicas : undefined;
   let replica: number | undefined;
   try {
@@ -66,6 +71,7 @@ export async function borrowFor(
     return {
       loan,
       placement,
+      adoptedBinding: placement.adoption?.binding?.statementFor(adoptedKey ?? ''),
       timeoutMs: access.timeoutMs ?? limits.statementTimeoutMs,
       readOnly: wanted.readOnly,
       replica,
@@ -114,4 +120,15 @@ export async function awaitMove(session: SendingSession, deadline: number): Prom
     if (sqlStateOf(error) !== 'REGISTRY_UNAVAILABLE') throw error;
     return session.tenantInfo;
   });
+}
+
+/** After the binding has found the adopted schema changed: has it checked again, or throws at the deadline. */
+export function recheckAdoptedSchema(
+  { placement, adoptedBinding }: BoundConnection,
+  deadline: number,
+): void {
+  if (performance.now() >= deadline)
+    throw new LeaseholdError('TENANT_UNAVAILABLE', 'The adopted tables are being changed.');
+  // Another statement may have had it checked since this one was sent.
+  if (placement.adoption?.binding?.text === adoptedBinding?.text) placement.recheck();
 }

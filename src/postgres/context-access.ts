@@ -2,6 +2,8 @@
 export interface ContextAccess {
   /** `main`, or the name of a module with a private database. */
   readonly store: string;
+  /** Whether a name means the adopted table, where a managed one has it too. */
+  readonly adoptedFirst?: boolean;
   readonly readOnly: boolean;
   /** Whether a replica may serve the statements. */
   readonly replica: boolean;

@@ -1,9 +1,20 @@
 import type { Requester } from '../scheduling/fair-queue.ts';
+import type { AdoptedBinding } from './adopted-binding.ts';
 import type { Endpoint } from './endpoint.ts';
 import type { PlanReuse } from './plan-reuse.ts';
 import type { ReadTimes } from './read-times.ts';
 import type { Replicas } from './replica-watch.ts';
 import type { SearchViews } from './search-views.ts';
+
+/** What a `PlacementAccess` has besides, if its tenants also use adopted tables. */
+export interface AdoptedAccess {
+  /** Whether the adopted schema comes before the managed one on the search path. */
+  readonly adoptedFirst: boolean;
+  /** The access to the same tables, with the other schema first. */
+  readonly other: PlacementAccess;
+  /** Set by `admit`, which may also replace it. */
+  binding?: AdoptedBinding;
+}
 
 /** Everything that a session needs to reach one placement. All of its tenants share one. */
 export interface PlacementAccess {
@@ -25,6 +36,7 @@ export interface PlacementAccess {
   readonly readTimes?: ReadTimes;
   /** Undefined if the placement has no search view. `admit` may replace it. */
   searchViews?: SearchViews | undefined;
+  adoption?: AdoptedAccess;
   /**
    * Throws or rejects if the placement must not serve that tenant. Returns a promise only if the
    * caller has to wait for a check.
@@ -32,6 +44,12 @@ export interface PlacementAccess {
   admit(requester: Requester, tenantKey: string): Promise<void> | undefined;
   /** Makes the next `admit` check the placement again. */
   recheck(): void;
+}
+
+/** The access that has the wanted schema first. Without adopted tables there is only one. */
+export function withSchemaFirst(placement: PlacementAccess, adoptedFirst = false): PlacementAccess {
+  const { adoption } = placement;
+  return !adoption || adoption.adoptedFirst === adoptedFirst ? placement : adoption.other;
 }
 
 /**

@@ -1,4 +1,5 @@
 import { LRUCache } from 'lru-cache';
+import { changesRows } from './classify-statement.ts';
 import { NO_SUCH_TABLE, sqlStateOf, STALE_SEARCH_VIEW } from './database-errors.ts';
 import { shapeOf } from './statement-shape.ts';
 import type { Statement } from './statement.ts';
@@ -19,7 +20,7 @@ export const SEARCH_POLICY = 'leasehold_search';
 
 export interface SearchView {
   table: string;
-  /** The view's name as SQL, with its schema. */
+  /** The view's name as SQL with its schema, or a subquery on it. */
   view: string;
   /** The columns of those indexes that the policy may keep a condition from using. */
   columns: string[];
@@ -45,7 +46,11 @@ export class SearchViews {
   /** The statements that the views have refused, by their text without values. */
   #unfit: LRUCache<string, true> | undefined;
 
-  constructor(views: readonly SearchView[]) {
+  readonly #readsOnly: boolean;
+
+  /** With `readsOnly`, a statement that writes stays on the tables. */
+  constructor(views: readonly SearchView[], { readsOnly = false } = {}) {
+    this.#readsOnly = readsOnly;
     this.#byTable = new Map(views.map((view) => [view.table, view]));
   }
 
@@ -54,6 +59,7 @@ export class SearchViews {
     const { text, label = text, parts } = statement;
     if (parts || text.length > MAX_TEXT_LENGTH || !HAS_CONDITION.test(text)) return undefined;
     const { sources, namesInConditions, needsTables } = shapeOf(statement);
+    if (this.#readsOnly && changesRows(text)) return undefined;
     if (needsTables || this.#unfit?.has(label)) return undefined;
     let rerouted = '';
     let copiedTo = 0;

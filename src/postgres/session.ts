@@ -108,7 +108,11 @@ export class Session implements SendingSession {
 
   /** Reports the failure of a statement or a commit, in case nobody catches it, and returns it. */
   noteFailure<T>(error: T): T {
-    explainDifference(error, () => this.tenantInfo.placementAccess('main').managed);
+    const { tenantInfo } = this;
+    explainDifference(
+      error,
+      () => !tenantInfo.adoptedKey && tenantInfo.placementAccess('main').managed,
+    );
     this.#reporter?.noteFailure(error, !this.active);
     return error;
   }

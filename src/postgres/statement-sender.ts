@@ -1,9 +1,15 @@
 import { randomUUID } from 'node:crypto';
 import { LeaseholdError } from '../errors.ts';
 import { performance, setTimeout } from '../timers.ts';
+import { isAdoptedSchemaChange } from './adopted-binding.ts';
 import type { BatchOutcome } from './batch.ts';
 import { SET_READ_ONLY } from './binding.ts';
-import { awaitMove, borrowFor, type BoundConnection } from './bound-connection.ts';
+import {
+  awaitMove,
+  borrowFor,
+  recheckAdoptedSchema,
+  type BoundConnection,
+} from './bound-connection.ts';
 import { looksLikePlainRead, onlyReads } from './classify-statement.ts';
 import { MAX_IDLE_RETRIES } from './connection.ts';
 import type { ContextAccess } from './context-access.ts';
@@ -33,6 +39,7 @@ import {
   asSentTo,
   COMMIT,
   isPreparedRead,
+  onItsSearchPath,
   ROLLBACK,
   surround,
   type TransactionStep,
@@ -109,10 +116,10 @@ export class StatementSender {
   async runFirst(
     access: ContextAccess,
     begin: Statement | undefined,
-    step: TransactionStep,
+    given: TransactionStep,
     keep: ((bound: BoundConnection) => void) | undefined,
   ): Promise<Result> {
-    const { before, statement } = step;
+    const { statement } = given;
     let replica = access.replica && !this.wroteTo;
     const plainRead = !begin && !access.readOnly && isPlainRead(statement);
     // Set when the connection was lost during a try, which may therefore have been committed. Later
@@ -125,6 +132,7 @@ export class StatementSender {
     let searchViewError: Error | undefined;
     let planWasStale = false;
     let moveDeadline: number | undefined;
+    let changeDeadline: number | undefined;
     let retries = 0;
     let idleRetries = 0;
     let search: PrimarySearch | undefined;
@@ -139,7 +147,8 @@ export class StatementSender {
         bound.blockedByServer =
           !bound.checksServer && !bound.readOnly && !begin?.text.endsWith('read only');
       }
-      const { searchViews, readTimes } = bound.placement;
+      const { readTimes } = bound.placement;
+      const { step, searchViews } = onItsSearchPath(bound.placement, given);
       const rerouted = searchViewError ? undefined : searchViews?.reroute(statement);
       if (bound.loan.sharing) {
         const answer = await this.#sendInPipeline(bound, step, rerouted);
@@ -175,13 +184,19 @@ export class StatementSender {
         continue;
       }
       const code = sqlStateOf(error) ?? '';
-      const bindingFailed = outcome.completed < head.length - before.length;
+      const bindingFailed = outcome.completed < head.length - step.before.length;
       if (bindingFailed && isReadOnlyRefusal(error)) {
         search ??= new PrimarySearch();
         await search.leave(bound.placement.endpoint, bound.loan);
         continue;
       }
-      if (bindingFailed && isLight && !connection.lost) {
+      if (bindingFailed && bound.replica === undefined && isAdoptedSchemaChange(error)) {
+        await this.rollBackAndRelease(bound);
+        changeDeadline ??= performance.now() + this.#session.waitLimitMs;
+        recheckAdoptedSchema(bound, changeDeadline);
+        continue;
+      }
+      if (bindingFailed && isLight && !isAdoptedSchemaChange(error) && !connection.lost) {
         bound.placement.triesLightBinding = false;
         await this.rollBackAndRelease(bound);
         continue;
@@ -333,11 +348,9 @@ export class StatementSender {
   }
 
   /** A statement on search views gets a savepoint, so that it can be sent again on the tables. */
-  async #sendInTransaction(
-    bound: BoundConnection,
-    { before, statement, after }: TransactionStep,
-  ): Promise<BatchOutcome> {
-    const views = bound.placement.searchViews;
+  async #sendInTransaction(bound: BoundConnection, given: TransactionStep): Promise<BatchOutcome> {
+    const { step, searchViews: views } = onItsSearchPath(bound.placement, given);
+    const { before, statement, after } = step;
     const rerouted = views?.reroute(statement);
     if (!rerouted) return this.#send(bound, before, statement, after, 'once');
     const head = [...before, BEFORE_SEARCH];

@@ -3,6 +3,7 @@ import { bindingFor, lightBindingFor } from './binding.ts';
 import type { BoundConnection } from './bound-connection.ts';
 import type { PlacementAccess } from './placement-access.ts';
 import { ASSERT_UNWRITTEN, LIGHT_SCRUB, scrubFor, timingScrubFor } from './scrub.ts';
+import type { SearchViews } from './search-views.ts';
 import type { Statement } from './statement.ts';
 
 /** A statement, with the savepoint commands and variables that are sent before and after it. */
@@ -10,6 +11,20 @@ export interface TransactionStep {
   readonly before: readonly Statement[];
   readonly statement: Statement;
   readonly after: readonly Statement[];
+  /** Whether it wants the other schema first than the context that began its transaction. */
+  readonly switchesSchema?: boolean;
+}
+
+/** The step with the search path that it wants, and the search views that go with that path. */
+export function onItsSearchPath(
+  { adoption, searchViews }: PlacementAccess,
+  step: TransactionStep,
+): { step: TransactionStep; searchViews: SearchViews | undefined } {
+  const wanted = adoption?.other.adoption?.binding;
+  if (!step.switchesSchema || !adoption?.binding || !wanted) return { step, searchViews };
+  const before = [...step.before, wanted.setSearchPath];
+  const after = [adoption.binding.setSearchPath, ...step.after];
+  return { step: { ...step, before, after }, searchViews: adoption.other.searchViews };
 }
 
 /** How the first step on a borrowed connection is sent. */
@@ -42,7 +57,7 @@ interface Surroundings {
 }
 
 export function surround(
-  { loan, placement, timeoutMs, readOnly, checksServer }: BoundConnection,
+  { loan, placement, adoptedBinding, timeoutMs, readOnly, checksServer }: BoundConnection,
   tenantKey: string,
   { before, statement, after }: TransactionStep,
   manner: Manner,
@@ -56,6 +71,7 @@ export function surround(
   const head = isLight
     ? lightBindingFor(placement, tenantKey, timeoutMs, readOnly, checksServer)
     : [bindingFor(placement, tenantKey, timeoutMs, readOnly, checksServer)];
+  if (adoptedBinding) head.push(adoptedBinding);
   head.push(...before);
   if (isLight && connection.isNew)
     return { head: [BEGIN, ...head], tail: [...LIGHT_SCRUB, COMMIT], isLight };

@@ -198,7 +198,8 @@ export class Transaction {
         ...(switchesToReadOnly ? LEAVE_READ_ONLY : []),
         ...changeVariables(statement.variables, shared.variables),
       ];
-      const step = { before, statement, after };
+      const switchesSchema = !!access.adoptedFirst !== !!shared.access.adoptedFirst;
+      const step = { before, statement, after, switchesSchema };
       if (shared.bound) return shared.sender.runNext(shared.bound, step);
       try {
         return await shared.sender.runFirst(shared.access, shared.begin, step, (bound) => {

@@ -47,6 +47,8 @@ export interface TenantRecord {
   /** The UUID that the `tenant_id` column holds. It never changes and is never reused. */
   key: string;
   id: string;
+  /** Its value in the tenant columns of adopted tables, which users know as its `key`. */
+  adoptedKey: string | null;
   name: string;
   status: TenantStatus;
   aliases: string[];

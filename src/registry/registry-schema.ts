@@ -183,4 +183,10 @@ export const REGISTRY_FORMATS = [
     digest text not null,
     findings jsonb not null
   );`,
+  // Safe to repeat. A deleted tenant keeps its key, but does not keep another from taking it.
+  `
+  alter table leasehold.tenants add if not exists adopted_key text collate "C";
+  create unique index if not exists tenants_adopted_key on leasehold.tenants (adopted_key)
+    where status <> 'deleted' and adopted_key is not null;
+  `,
 ];

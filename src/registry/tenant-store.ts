@@ -38,7 +38,7 @@ const UNIQUE_VIOLATION = '23505';
 const HAS_STORAGE = 'exists (select from leasehold.tenancies where tenant = t.key)';
 
 const SELECT = `
-  select t.key, t.id, t.name, t.status, t.aliases, t.limits, t.modules, t.metadata, t.seeded,
+  select t.key, t.id, t.adopted_key as "adoptedKey", t.name, t.status, t.aliases, t.limits, t.modules, t.metadata, t.seeded,
     to_json(t.created_at) as "createdAt", to_json(t.deleted_at) as "deletedAt",
     (select json_object_agg(x.store, p) from leasehold.tenancies x
       join leasehold.placements p on p.id = x.placement where x.tenant = t.key) as placements
@@ -90,6 +90,15 @@ export class TenantStore {
       [ids],
     );
     return new Map(records.map((record) => [record.id, record]));
+  }
+
+  /** The keys in adopted tables that tenants have or had, each with whether one has it now. */
+  async adoptedKeys(): Promise<Map<string, boolean>> {
+    const rows = await this.#database.query<{ key: string; live: boolean }>(
+      `select adopted_key as key, bool_or(status <> 'deleted') as live from leasehold.tenants
+       where adopted_key is not null and status <> 'provisioning' group by 1`,
+    );
+    return new Map(rows.map(({ key, live }) => [key, live]));
   }
 
   /** The tenants whose registration has begun and not finished. */
@@ -175,9 +184,9 @@ export class TenantStore {
   /** The active and suspended tenants that have that placement. */
   registeredIn(
     placement: string,
-  ): Promise<Pick<TenantRecord, 'key' | 'id' | 'name' | 'modules'>[]> {
+  ): Promise<Pick<TenantRecord, 'key' | 'id' | 'adoptedKey' | 'name' | 'modules'>[]> {
     return this.#database.query(
-      `select key, id, name, modules from leasehold.tenants join leasehold.tenancies on tenant = key
+      `select key, id, adopted_key as "adoptedKey", name, modules from leasehold.tenants join leasehold.tenancies on tenant = key
        where placement = $1 and status in ('active', 'suspended')`,
       [placement],
     );
@@ -185,13 +194,15 @@ export class TenantStore {
 
   /** Stores a tenant as `provisioning`, with its names and placements. */
   async insert(tenant: NewTenant): Promise<void> {
-    const { key, id, name, aliases, limits, modules, metadata } = tenant;
+    const { key, id, adoptedKey, name, aliases, limits, modules, metadata } = tenant;
     await this.#database.transaction(async (db) => {
-      await db.query(
-        `insert into leasehold.tenants (key, id, name, status, aliases, limits, modules, metadata)
-         values ($1, $2, $3, 'provisioning', $4, $5, $6, $7)`,
-        [key, id, name, aliases, limits, modules, JSON.stringify(metadata)],
-      );
+      await db
+        .query(
+          `insert into leasehold.tenants (key, id, name, status, aliases, limits, modules, metadata, adopted_key)
+         values ($1, $2, $3, 'provisioning', $4, $5, $6, $7, $8)`,
+          [key, id, name, aliases, limits, modules, JSON.stringify(metadata), adoptedKey],
+        )
+        .catch(refuseTakenKey(adoptedKey));
       await setNames(db, key, [id, ...aliases]);
       for (const placement of Object.values(tenant.placements)) {
         await linkPlacement(db, key, await insertPlacement(db, placement));
@@ -243,6 +254,7 @@ export class TenantStore {
   async revive({
     key,
     id,
+    adoptedKey,
     name,
     aliases,
     limits,
@@ -252,16 +264,18 @@ export class TenantStore {
   }: RevivedTenant): Promise<void> {
     const placementIds: string[] = [];
     await this.#database.transaction(async (db) => {
-      const [row] = await db.query<{ aliases: string[] }>(
-        `insert into leasehold.tenants as t (key, id, name, status, aliases, limits, modules, metadata)
+      const [row] = await db
+        .query<{ aliases: string[] }>(
+          `insert into leasehold.tenants as t (key, id, name, status, aliases, limits, modules, metadata, adopted_key)
          values ($1, $2, $3, 'active', array(
            select alias from unnest($4::text[]) alias
-           where not exists (select from leasehold.names where lower(name) = lower(alias) and tenant <> $1)), $5, $6, $7)
+           where not exists (select from leasehold.names where lower(name) = lower(alias) and tenant <> $1)), $5, $6, $7, $8)
          on conflict (key) do update set id = excluded.id, aliases = excluded.aliases, deleted_at = null, was_suspended = null,
            status = case when t.status = 'suspended' or t.was_suspended then 'suspended' else 'active' end
          returning aliases`,
-        [key, id, name, aliases, limits, modules, JSON.stringify(metadata)],
-      );
+          [key, id, name, aliases, limits, modules, JSON.stringify(metadata), adoptedKey],
+        )
+        .catch(refuseTakenKey(adoptedKey));
       await setNames(db, key, [id, ...(row?.aliases ?? [])]);
       const former = await db.query<{ placement: string }>(
         'select placement from leasehold.tenancies where tenant = $1',
@@ -345,6 +359,14 @@ export class TenantStore {
 
 export const registrationTakenOver = (): LeaseholdError =>
   new LeaseholdError('CONFLICT', 'Other work has taken over the registration.');
+
+const refuseTakenKey =
+  (adoptedKey: string | null) =>
+  (error: unknown): never => {
+    if ((error as { constraint?: string }).constraint !== 'tenants_adopted_key') throw error;
+    const message = `The key ${JSON.stringify(adoptedKey)} belongs to another tenant.`;
+    throw new LeaseholdError('TENANT_EXISTS', message);
+  };
 
 async function linkPlacement(db: Queryable, key: string, { store, id }: Placement): Promise<void> {
   await db.query(

@@ -1,9 +1,16 @@
 import { createHash } from 'node:crypto';
 import { LRUCache } from 'lru-cache';
 import type { Settings } from '../config/settings.ts';
+import { MAIN_STORE } from '../contexts/model.ts';
 import { LeaseholdError } from '../errors.ts';
+import { schemaOf, type Adopts } from '../modules/adopts.ts';
 import type { ModuleSet } from '../modules/module-set.ts';
-import { statementSuffixFor, type PlacementAccess } from '../postgres/placement-access.ts';
+import { AdoptedBinding } from '../postgres/adopted-binding.ts';
+import {
+  statementSuffixFor,
+  type AdoptedAccess,
+  type PlacementAccess,
+} from '../postgres/placement-access.ts';
 import type { Endpoint } from '../postgres/endpoint.ts';
 import { PlanReuse, RowEstimates } from '../postgres/plan-reuse.ts';
 import { ReadTimes } from '../postgres/read-times.ts';
@@ -13,7 +20,11 @@ import { replicaName, type Servers } from '../postgres/servers.ts';
 import type { CheckFindings } from '../registry/passed-check-store.ts';
 import type { Placement } from '../registry/records.ts';
 import type { Addresses } from './addresses.ts';
-import { IsolationCheck, type CheckServices } from './isolation/isolation-check.ts';
+import {
+  IsolationCheck,
+  type AdoptedTarget,
+  type CheckServices,
+} from './isolation/isolation-check.ts';
 
 const MAX_SHARED_PLACEMENTS = 256;
 /** How many characters of a placement's digest go into its statements' suffix. */
@@ -43,9 +54,13 @@ export class PlacementAccessFactory {
     this.#services = services;
   }
 
-  /** Throws `TENANT_UNAVAILABLE` if the placement lacks a migration of this instance's modules. */
-  accessTo(placement: Placement, tenant: string): PlacementAccess {
+  /**
+   * Throws `TENANT_UNAVAILABLE` if the placement lacks a migration of this instance's modules. The
+   * tenants that have a key in adopted tables share an access of their own.
+   */
+  accessTo(placement: Placement, tenant: string, hasKey: boolean): PlacementAccess {
     const { id, store, mode, managed, migrations } = placement;
+    const adopts = hasKey && store === MAIN_STORE ? this.#services.modules.adopts : undefined;
     const [missing] = managed ? this.#services.modules.pending(store, migrations) : [];
     if (missing) {
       const migration = `${missing.module.name}/${missing.migration.name}`;
@@ -55,10 +70,10 @@ export class PlacementAccessFactory {
       );
     }
     const version = createHash('sha256')
-      .update(JSON.stringify([id, migrations]))
+      .update(JSON.stringify(adopts ? [id, migrations, schemaOf(adopts)] : [id, migrations]))
       .digest('base64url');
-    const suffix = statementSuffixFor(version.slice(0, SUFFIX_LENGTH));
-    const access = this.#shared.get(version) ?? this.#build(placement, suffix);
+    const access =
+      this.#shared.get(version) ?? this.#build(placement, version.slice(0, SUFFIX_LENGTH), adopts);
     if (mode === 'shared') this.#shared.set(version, access);
     return access;
   }
@@ -72,7 +87,7 @@ export class PlacementAccessFactory {
     if (subject.startsWith('placement:')) this.#shared.clear();
   }
 
-  #build(placement: Placement, statementSuffix: string): PlacementAccess {
+  #build(placement: Placement, version: string, adopts: Adopts | undefined): PlacementAccess {
     const { addresses } = this.#services;
     const { schema, managed } = placement;
     const endpoint = addresses.requestEndpoint(placement);
@@ -81,7 +96,7 @@ export class PlacementAccessFactory {
       replicas: this.#replicasOf(placement),
       schema,
       managed,
-      statementSuffix,
+      statementSuffix: statementSuffixFor(version),
       plans: new PlanReuse(this.#estimates, placement),
       readTimes: this.#readTimes,
       triesLightBinding: false,
@@ -93,10 +108,43 @@ export class PlacementAccessFactory {
       access.searchViews = searchViews.length > 0 ? new SearchViews(searchViews) : undefined;
       access.triesLightBinding = lightBinding;
     };
+    const adopted = adopts && this.#addAdoption(access, placement, version, schemaOf(adopts));
     const check = managed
-      ? new IsolationCheck(endpoint, placement, this.#services, onFindings)
+      ? new IsolationCheck(endpoint, placement, this.#services, onFindings, adopted)
       : undefined;
     return access;
+  }
+
+  /**
+   * Gives the access a twin that has the adopted schema first on its search path. One name can mean
+   * two tables there, so the twin has its own prepared statements, estimates and search views.
+   */
+  #addAdoption(
+    access: PlacementAccess,
+    placement: Placement,
+    version: string,
+    schema: string,
+  ): AdoptedTarget {
+    const adoptedFirst: AdoptedAccess = { adoptedFirst: true, other: access };
+    const twin: PlacementAccess = {
+      ...access,
+      statementSuffix: statementSuffixFor(`${version} adopted`),
+      plans: new PlanReuse(this.#estimates, { ...placement, id: `${placement.id} adopted` }),
+      adoption: adoptedFirst,
+    };
+    const managedFirst: AdoptedAccess = { adoptedFirst: false, other: twin };
+    access.adoption = managedFirst;
+    const schemas = [schema, placement.schema ?? ''];
+    return {
+      schema,
+      onPassed({ state, searchViews }) {
+        adoptedFirst.binding = new AdoptedBinding(schemas, state);
+        managedFirst.binding = new AdoptedBinding(schemas.toReversed(), state);
+        twin.triesLightBinding = access.triesLightBinding;
+        twin.searchViews =
+          searchViews.length > 0 ? new SearchViews(searchViews, { readsOnly: true }) : undefined;
+      },
+    };
   }
 
   #replicasOf(placement: Placement): Replicas | undefined {

@@ -12,6 +12,7 @@ export class ServedTenant implements SessionTenant {
   readonly record: TenantRecord;
   readonly key: string;
   readonly id: string;
+  readonly adoptedKey: string | null;
   readonly limits: Settings['limits'];
   /** The tenant as handlers see it. It is frozen, because all of the tenant's requests share it. */
   readonly view: Tenant;
@@ -23,15 +24,17 @@ export class ServedTenant implements SessionTenant {
     defaults: Settings['limits'],
     accessFactory: PlacementAccessFactory,
   ) {
-    const { key, id, name, limits, modules, metadata, placements } = record;
+    const { key, id, adoptedKey, name, limits, modules, metadata, placements } = record;
     this.record = record;
     this.key = key;
     this.id = id;
+    this.adoptedKey = adoptedKey;
     this.limits = { ...defaults, ...limits };
     const { mode } = placements.main;
     this.view = deepFreeze({
       id,
       uid: key,
+      ...(adoptedKey && { key: adoptedKey }),
       name,
       mode,
       modules: [...modules],
@@ -48,7 +51,7 @@ export class ServedTenant implements SessionTenant {
       const message = `Tenant ${this.id} has no database for "${store}" yet. Run \`leasehold migrate\`.`;
       throw new LeaseholdError('TENANT_UNAVAILABLE', message);
     }
-    const access = this.#accessFactory.accessTo(placement, this.id);
+    const access = this.#accessFactory.accessTo(placement, this.id, !!this.adoptedKey);
     this.#byStore[store] = access;
     return access;
   }

@@ -1,5 +1,5 @@
 import type { Module } from '../modules/define-module.ts';
-import { isManaged } from '../modules/module-traits.ts';
+import { isManaged, usesMainTables } from '../modules/module-traits.ts';
 import type { TenantRecord } from '../registry/records.ts';
 
 /** Whether the tenant has the module. One that is not optional is on for every tenant. */
@@ -7,11 +7,12 @@ export const isSwitchedOn = (module: Module, { modules }: Pick<TenantRecord, 'mo
   !module.optional || modules.includes(module.name);
 
 /**
- * Whether the module can serve a tenant with that main placement. An unmanaged module needs an
- * unmanaged placement. A managed module needs a managed one, unless it keeps no tables there.
+ * Whether the module can serve a tenant with that main placement. An adopting module needs the
+ * tenant's key, and an unmanaged one an unmanaged placement. A managed module needs a managed one,
+ * unless it keeps no tables there.
  */
-export function supportsPlacement(module: Module, { placements }: TenantRecord): boolean {
-  if (!isManaged(module)) return !placements.main.managed;
-  const hasTables = !!(module.entities?.length || module.migrations?.length || module.seed);
-  return placements.main.managed || !!module.privateDatabase || !hasTables;
+export function supportsPlacement(module: Module, tenant: TenantRecord): boolean {
+  const { managed } = tenant.placements.main;
+  if (module.adopts) return !!tenant.adoptedKey;
+  return isManaged(module) ? managed || !usesMainTables(module) : !managed;
 }

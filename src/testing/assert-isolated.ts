@@ -2,7 +2,9 @@ import { AssertionError } from 'node:assert';
 import { randomBytes } from 'node:crypto';
 import type { Mode } from '../config/tenant-input.ts';
 import { messageOf } from '../errors.ts';
+import { listTenantRows } from '../fleet/adoption/resolve-key.ts';
 import { runtimeOf } from '../http/plugin.ts';
+import type { Runtime } from '../runtime.ts';
 import type { TestApp, TestTenant } from './create-test-app.ts';
 
 /**
@@ -37,7 +39,7 @@ export interface IsolationProbe<Written> {
    * throw.
    */
   change?(tenant: TestTenant, written: Written): unknown;
-  /** The modes to check. Default: all three. */
+  /** The modes to check. Default: all three, or only `shared` if a module adopts tables. */
   modes?: readonly Mode[];
 }
 
@@ -57,7 +59,8 @@ const EXCERPT_LENGTH = 500;
  * change the other's data. Otherwise this rejects with an `AssertionError`.
  *
  * The database already isolates rows, so this finds leaks through state that a module keeps
- * elsewhere: a cache, a variable or a file.
+ * elsewhere: a cache, a variable or a file. With adopted tables, the tenants get the keys of two rows
+ * of the tenants table that have no tenant yet.
  *
  * ```ts
  * import { assertIsolated, createTestApp } from 'leasehold/testing';
@@ -73,13 +76,15 @@ export async function assertIsolated<Written>(
   app: TestApp,
   probe: IsolationProbe<Written>,
 ): Promise<void> {
-  const { modes = ['shared', 'schema', 'database'] } = probe;
+  const runtime = runtimeOf(app.fastify);
+  const { all, adopts } = runtime.modules;
+  const { modes = adopts ? ['shared'] : ['shared', 'schema', 'database'] } = probe;
   if (modes.length === 0) fail('modes is empty, so nothing would be checked.');
-  const { all } = runtimeOf(app.fastify).modules;
   const modules = all.filter(({ optional }) => optional).map(({ name }) => name);
 
   async function addProbedTenant(mode: Mode): Promise<ProbedTenant<Written>> {
-    const tenant = await app.addTenant({ id: `${mode}-${randomText(4)}`, mode, modules });
+    const key = adopts && mode === 'shared' ? await unusedKey(runtime) : undefined;
+    const tenant = await app.addTenant({ id: `${mode}-${randomText(4)}`, key, mode, modules });
     const marker = `m${randomText(8).slice(1)}`;
     return { tenant, marker, written: await probe.write(tenant, marker) };
   }
@@ -105,6 +110,17 @@ export async function assertIsolated<Written>(
     for (let round = 0; round < CONCURRENT_ROUNDS; round++) await Promise.all(pairs.map(readAll));
     if (probe.change) for (const [actor, other] of pairs) await tryChange(probe, actor, other);
   }
+}
+
+async function unusedKey(runtime: Runtime): Promise<string> {
+  const used = await runtime.registry.tenants.adoptedKeys();
+  const free = (await listTenantRows(runtime)).find(({ key }) => key !== null && !used.has(key));
+  return (
+    free?.key ??
+    fail(
+      'Each call needs two rows of the tenants table that have no tenant yet. Insert more in existingTables.',
+    )
+  );
 }
 
 async function readOwn<W>(

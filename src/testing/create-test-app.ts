@@ -4,6 +4,8 @@ import { localIssuer, signLocalToken } from '../auth/local-issuer.ts';
 import type { LeaseholdConfig } from '../config/config.ts';
 import { parseTenantInput } from '../config/parse-tenant.ts';
 import type { TenantInput } from '../config/tenant-input.ts';
+import { withClient } from '../drafting/with-client.ts';
+import { applyAdoption } from '../fleet/adoption/apply-adoption.ts';
 import { registerTenant } from '../fleet/tenants/register-tenant.ts';
 import { createServer } from '../http/create-server.ts';
 import { runtimeOf } from '../http/plugin.ts';
@@ -37,6 +39,11 @@ export interface TestAppOptions extends Omit<
    * started.
    */
   databaseUrl?: string | undefined;
+  /**
+   * Creates the tables that a module adopts, with some rows in their tenants table. It is SQL, or a
+   * function that gets the URL of the app's empty database. The app then applies the isolation.
+   */
+  existingTables?: string | ((url: string) => unknown) | undefined;
 }
 
 /**
@@ -108,7 +115,7 @@ export interface TestApp extends AsyncDisposable {
  * ```
  */
 export async function createTestApp(options: TestAppOptions = {}): Promise<TestApp> {
-  const { databaseUrl, ...config } = options;
+  const { databaseUrl, existingTables, ...config } = options;
   const signingKey = randomBytes(32).toString('base64');
   const ticks = keepTicksRunning();
   const database = await throwawayDatabase(databaseUrl).catch((error: unknown) => {
@@ -116,14 +123,27 @@ export async function createTestApp(options: TestAppOptions = {}): Promise<TestA
     throw error;
   });
   const cleanUp = (): Promise<void> => database.drop().finally(() => clearInterval(ticks));
-  const fastify = await createServer({
-    logLevel: 'error',
-    warnUnflushed: true,
-    ...config,
-    secretKeys: [randomBytes(32).toString('base64')],
-    servers: { main: { url: database.url } },
-    auth: { ...config.auth, issuers: [...(config.auth?.issuers ?? []), localIssuer(signingKey)] },
-  }).catch(async (error) => {
+  const start = async (): Promise<FastifyInstance> => {
+    if (typeof existingTables === 'function') await existingTables(database.url);
+    else if (existingTables)
+      await withClient(database.url, (client) => client.query(existingTables));
+    const server = await createServer({
+      logLevel: 'error',
+      warnUnflushed: true,
+      ...config,
+      secretKeys: [randomBytes(32).toString('base64')],
+      servers: { main: { url: database.url } },
+      auth: { ...config.auth, issuers: [...(config.auth?.issuers ?? []), localIssuer(signingKey)] },
+    });
+    const runtime = runtimeOf(server);
+    if (!existingTables || !runtime.modules.adopts) return server;
+    await applyAdoption(runtime, () => {}).catch(async (error: unknown) => {
+      await server.close();
+      throw error;
+    });
+    return server;
+  };
+  const fastify = await start().catch(async (error) => {
     await cleanUp();
     throw error;
   });

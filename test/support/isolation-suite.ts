@@ -1,8 +1,8 @@
 import { sql } from '@mikro-orm/core';
 import { compileQuery } from '../../src/index.ts';
-import { Item, Shelf, Tag } from './shelves.ts';
+import * as shelves from './shelves.ts';
 
-const compiled = {
+const compileFor = (Item) => ({
   notes: compileQuery((em) => em.qb(Item).select('note')),
   byId: compileQuery((em, { id }) => em.qb(Item).select('note').where({ id })),
   unfiltered: compileQuery(() => sql`select note from items`),
@@ -10,13 +10,16 @@ const compiled = {
     (_, { id }) => sql`update items set note = 'taken' where id = ${id} returning id`,
   ),
   set: compileQuery((_, { value }) => sql`select set_config('app.secret', ${value}, false)`),
-};
+});
 
 /**
  * Tests that the tenants `a` and `b` of the shelves module are isolated from each other, in any mode.
  * The app must have only one context and one connection, so that both tenants use the same ones.
+ * `entities` may map adopted tables of the same shape, whose ids are unique among all tenants.
  */
-export async function isolationSuite(t, { withTenant, runtime }, a, b) {
+export async function isolationSuite(t, { withTenant, runtime }, a, b, entities = shelves) {
+  const { Item, Shelf, Tag } = entities;
+  const compiled = compileFor(Item);
   const fill = (tenant) =>
     withTenant(tenant, async ({ em }) => {
       const shelf = em.create(Shelf, { label: tenant });
@@ -26,7 +29,9 @@ export async function isolationSuite(t, { withTenant, runtime }, a, b) {
       return { item: item.id, shelf: shelf.id };
     });
   const ids = { a: await fill(a), b: await fill(b) };
-  const { key: keyOfB, placements } = await runtime.registry.tenants.byName(b);
+  const { key, adoptedKey, placements } = await runtime.registry.tenants.byName(b);
+  const keyOfB = adoptedKey ?? key;
+  const schema = adoptedKey ? runtime.modules.adopts.schema : placements.main.schema;
   const rowsOfB = () =>
     withTenant(b, ({ em }) => em.execute('select id, sku, note, shelf_id from items'));
   const original = [{ id: ids.b.item, sku: 'same', note: b, shelf_id: ids.b.shelf }];
@@ -45,7 +50,7 @@ export async function isolationSuite(t, { withTenant, runtime }, a, b) {
         streamed.map((item) => item.note),
         [a],
       );
-      const qualified = `select note from "${placements.main.schema}".items`;
+      const qualified = `select note from "${schema}".items`;
       t.notOk((await em.execute(qualified)).some((row) => row.note === b));
     }),
   );
@@ -81,16 +86,20 @@ export async function isolationSuite(t, { withTenant, runtime }, a, b) {
         .update({ note: 'taken' })
         .where({ id: ids.b.item });
       t.equal((await update.execute()).affectedRows, 0);
-      await em.upsert(Item, { id: ids.b.item, sku: 'upserted', note: 'taken' });
-      await em.upsertMany(Item, [{ sku: 'same', note: 'mine' }]);
+      const upsert = em.upsert(Item, { id: ids.b.item, sku: 'upserted', note: 'taken' });
+      await (adoptedKey ? t.rejects(upsert, { code: '42501' }) : upsert);
+      await em.upsertMany(Item, [
+        { ...(adoptedKey && { id: ids.a.item }), sku: 'same', note: 'mine' },
+      ]);
       t.same(await em.execute('select note from items order by 1'), [
         { note: 'mine' },
-        { note: 'taken' },
+        ...(adoptedKey ? [] : [{ note: 'taken' }]),
       ]);
       await t.rejects(em.nativeUpdate(Item, ids.a.item, { shelf: ids.b.shelf }), { code: '23503' });
       const forge = `insert into items (tenant_id, id, sku) values (?, gen_random_uuid(), 'forged')`;
-      await t.rejects(em.execute(forge, [keyOfB]), { code: '42501' });
-      await t.rejects(em.execute('update items set tenant_id = ?', [keyOfB]), { code: '42501' });
+      const code = adoptedKey ? '23503' : '42501';
+      await t.rejects(em.execute(forge, [keyOfB]), { code });
+      await t.rejects(em.execute('update items set tenant_id = ?', [keyOfB]), { code });
       await t.rejects(em.execute('truncate items cascade'), { code: '42501' });
       await t.rejects(em.execute('alter table items disable row level security'), {
         code: '42501',

@@ -9,6 +9,7 @@ import { followOperation } from './follow-operation.ts';
 import { showTenants } from './show-tenants.ts';
 import { addTenantsApplyCommand } from './tenants-apply.ts';
 import { addTenantsRecoveryCommands } from './tenants-recovery.ts';
+import { addTenantsSyncCommand } from './tenants-sync.ts';
 import { addTenantsTransferCommands } from './tenants-transfer.ts';
 import { connectionStringOption, modeOption, parseTenant } from './tenant-options.ts';
 import { adminCommand, withAdmin, type AdminOptions } from './with-admin.ts';
@@ -34,6 +35,7 @@ export function addTenantAdminCommands(tenants: Command): void {
 
   adminCommand(tenants, 'add <id>', 'Register a tenant')
     .option('--name <name>', 'its name (default: the id)')
+    .option('--key <key>', 'its value in the tenant column of adopted tables')
     .addOption(modeOption())
     .option('--server <name>', 'the server to put it on (default: the first)')
     .option('--alias <alias>', 'another name that tokens may carry (repeatable)', repeated)
@@ -45,6 +47,7 @@ export function addTenantAdminCommands(tenants: Command): void {
     .action(add);
 
   addTenantsApplyCommand(tenants);
+  addTenantsSyncCommand(tenants);
 
   for (const [verb, status, description] of [
     ['suspend', 'suspended', "Refuse a tenant's requests, and keep its data"],
@@ -68,8 +71,8 @@ export function addTenantAdminCommands(tenants: Command): void {
 }
 
 async function add(id: string, options: AddOptions, command: Command): Promise<void> {
-  const { name, mode, server, database, schema, connectionString, metadata } = options;
-  const fields = { id, name, mode, server, database, schema, connectionString, metadata };
+  const { key, name, mode, server, database, schema, connectionString, metadata } = options;
+  const fields = { id, key, name, mode, server, database, schema, connectionString, metadata };
   const input = await parseTenant(command, {
     ...fields,
     aliases: options.alias,

@@ -118,7 +118,8 @@ export function compileQuery(build: QuerySource): unknown {
     if (plan.writes) refuseForeignTargets(params, em.driver);
     const { text, values } = render(params);
     const ctx = em.getTransactionContext<unknown>();
-    const rows = await em.driver.connection.executeCompiled({ text, values, plainRead }, ctx);
+    const { connection } = em.driver.forEntity(plan.entity);
+    const rows = await connection.executeCompiled({ text, values, plainRead }, ctx);
     for (const row of rows) finishRow(row);
     return rows;
   };

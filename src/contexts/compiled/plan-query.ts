@@ -1,4 +1,4 @@
-import { isRaw, type Configuration, type RawQueryFragment } from '@mikro-orm/core';
+import { isRaw, type Configuration, type EntityName, type RawQueryFragment } from '@mikro-orm/core';
 import { QueryBuilder } from '@mikro-orm/postgresql';
 import { LeaseholdError } from '../../errors.ts';
 import { changesRows, looksLikePlainRead } from '../../postgres/classify-statement.ts';
@@ -15,6 +15,8 @@ export type QuerySource = (em: never, params: never) => unknown;
  * What is cached for a compiled query. All tenants share it, so it holds nothing of any of them.
  */
 export interface QueryPlan {
+  /** The entity that it is about. Undefined for plain SQL. */
+  readonly entity: EntityName | undefined;
   readonly plainRead: boolean;
   readonly writes: boolean;
   readonly render: RenderStatement;
@@ -41,6 +43,7 @@ export function planQuery(config: Configuration, managed: boolean, build: QueryS
     Object.freeze(row);
   };
   return {
+    entity: builder?.mainAlias.entityName,
     plainRead: looksLikePlainRead(sqlWithMarkers),
     writes: changesRows(sqlWithMarkers),
     render: parameters.compile(sqlWithMarkers),

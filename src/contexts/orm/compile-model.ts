@@ -19,6 +19,8 @@ import { tablesOf } from './tables-of.ts';
 export interface CompiledModel {
   /** `main`, or the name of the module whose private database holds the tables. */
   store: string;
+  /** Whether its raw SQL looks for a name among the adopted tables before the managed ones. */
+  adoptedFirst: boolean;
   config: Configuration;
   driver: LeaseDriver;
   metadata: MetadataStorage;
@@ -63,7 +65,7 @@ export function compileModel(model: Model, options: OrmOptions): CompiledModel {
   Object.values(config.get('filters')).forEach(guardFilter);
   refuseUnsafeChanges(config);
   hideLeasesFromOtherOrms();
-  return { store: model.store, config, driver, metadata };
+  return { store: model.store, adoptedFirst: model.adopted, config, driver, metadata };
 }
 
 /**

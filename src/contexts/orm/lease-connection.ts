@@ -135,7 +135,7 @@ export class LeaseConnection extends TransactionalConnection {
   }
 
   private get tableKeys(): Statement['tables'] {
-    return tableKeysOf(this.config.getDriver() as never);
+    return tableKeysOf(this.config.getDriver() as never, this.lease?.access.adoptedFirst);
   }
 
   private async destinationOf(ctx: unknown): Promise<Destination> {

@@ -41,6 +41,8 @@ export class LeaseDriver extends PostgreSqlDriver implements BuilderRules {
   readOnlyClasses: ReadonlySet<unknown> = new Set();
   /** The names of the model's tables that have the tenant column in a managed placement. */
   tenantTables: ReadonlySet<string> = new Set();
+  /** The classes of the entities that map adopted tables. */
+  adoptedClasses: ReadonlySet<unknown> = new Set();
   readonly finds = new FindCache();
 
   constructor(config: Configuration) {
@@ -62,9 +64,26 @@ export class LeaseDriver extends PostgreSqlDriver implements BuilderRules {
     return this.session?.tenantInfo.key;
   }
 
-  /** An unmanaged placement has no tenant tables, though one of its own may have the same name. */
-  isTenantTable({ tableName }: EntityMetadata): boolean {
-    if (!this.tenantTables.has(tableName)) return false;
+  /**
+   * The driver for statements about an entity. An adopted and a managed table may have one name, so
+   * each statement is sent with its entity's schema first, which its triggers rely on too.
+   */
+  forEntity(entity: EntityName | undefined): LeaseDriver {
+    const { adoptedClasses, session } = this;
+    const meta = adoptedClasses.size > 0 && entity && this.metadata.find(entity);
+    if (!meta || !session) return this;
+    const adopted = adoptedClasses.has(meta.class);
+    if (adopted && !session.tenantInfo.adoptedKey) {
+      const message = `${meta.className} maps an adopted table, and tenant ${session.tenant} has no key there.`;
+      throw new LeaseholdError('FORBIDDEN', message);
+    }
+    const connection = this.connection.searching(adopted);
+    return connection === this.connection ? this : this.withConnection(connection);
+  }
+
+  /** An adopted or unmanaged table is none, though it may have the name of one. */
+  isTenantTable(meta: EntityMetadata): boolean {
+    if (!this.tenantTables.has(meta.tableName) || this.adoptedClasses.has(meta.class)) return false;
     const { lease } = this.connection;
     return !lease || lease.session.tenantInfo.placementAccess(lease.access.store).managed;
   }
@@ -94,7 +113,7 @@ export class LeaseDriver extends PostgreSqlDriver implements BuilderRules {
     const builder = new LeaseQueryBuilder(
       entity,
       this.metadata,
-      this,
+      this.forEntity(entity),
       ctx,
       alias,
       'write',
@@ -128,7 +147,7 @@ export class LeaseDriver extends PostgreSqlDriver implements BuilderRules {
     const { signal, inflightQueryAbortStrategy } = options;
     const context = { id: em.id, ...options.logging, signal, inflightQueryAbortStrategy };
     const params = plan.paramsFor(shape.values, tenant.key);
-    const rows = await this.execute<Row[]>(plan.sql, params, 'all', ctx, context);
+    const rows = await this.forEntity(entity).execute<Row[]>(plan.sql, params, 'all', ctx, context);
     return plan.builder.mapRows(rows, tenant.key) as never;
   }
 
@@ -151,7 +170,11 @@ export class LeaseDriver extends PostgreSqlDriver implements BuilderRules {
     ...rest: never[]
   ): Promise<QueryResult<T>> {
     this.assertWritable(this.metadata.get(entity));
-    return super.nativeInsertMany(entity, ...(rest as unknown as [never]));
+    return super.nativeInsertMany.call(
+      this.forEntity(entity),
+      entity as never,
+      ...(rest as unknown as [never]),
+    ) as never;
   }
 
   override async nativeUpdateMany<T extends object>(
@@ -159,6 +182,10 @@ export class LeaseDriver extends PostgreSqlDriver implements BuilderRules {
     ...rest: never[]
   ): Promise<QueryResult<T>> {
     this.assertWritable(this.metadata.get(entity));
-    return super.nativeUpdateMany(entity, ...(rest as unknown as [never, never]));
+    return super.nativeUpdateMany.call(
+      this.forEntity(entity),
+      entity as never,
+      ...(rest as unknown as [never, never]),
+    ) as never;
   }
 }

@@ -2,26 +2,35 @@ import type { EntityMetadata, MetadataStorage } from '@mikro-orm/core';
 import type { TableKeys } from '../../postgres/statement.ts';
 
 interface ModelDriver {
-  readonly tenantTables: ReadonlySet<string>;
+  readonly adoptedClasses: ReadonlySet<unknown>;
+  isTenantTable(meta: EntityMetadata): boolean;
   getMetadata(): MetadataStorage;
 }
 
-const byDriver = new WeakMap<ModelDriver, ReadonlyMap<string, TableKeys>>();
+type KeysByTable = ReadonlyMap<string, TableKeys>;
 
-/** The unique keys of a model's tables, by table name. */
-export function tableKeysOf(driver: ModelDriver): ReadonlyMap<string, TableKeys> {
-  let tables = byDriver.get(driver);
-  if (tables) return tables;
-  tables = new Map(
-    [...driver.getMetadata()]
-      .filter((meta) => !meta.embeddable && !meta.virtual && !meta.view)
-      .map((meta) => [
-        meta.tableName,
-        { keys: keysOf(meta), perTenant: driver.tenantTables.has(meta.tableName) },
-      ]),
-  );
-  byDriver.set(driver, tables);
-  return tables;
+const byDriver = new WeakMap<ModelDriver, Record<'adoptedFirst' | 'managedFirst', KeysByTable>>();
+
+/** The unique keys of a model's tables, by the name that finds each under that search path. */
+export function tableKeysOf(driver: ModelDriver, adoptedFirst: boolean | undefined): KeysByTable {
+  let maps = byDriver.get(driver);
+  if (!maps) {
+    const tables = [...driver.getMetadata()].filter((m) => !m.embeddable && !m.virtual && !m.view);
+    const entriesOf = (adopted: boolean): [string, TableKeys][] =>
+      tables
+        .filter((meta) => driver.adoptedClasses.has(meta.class) === adopted)
+        .map((meta) => [
+          meta.tableName,
+          { keys: keysOf(meta), perTenant: driver.isTenantTable(meta) },
+        ]);
+    const [adopted, managed] = [entriesOf(true), entriesOf(false)];
+    maps = {
+      adoptedFirst: new Map([...managed, ...adopted]),
+      managedFirst: new Map([...adopted, ...managed]),
+    };
+    byDriver.set(driver, maps);
+  }
+  return adoptedFirst ? maps.adoptedFirst : maps.managedFirst;
 }
 
 function keysOf(meta: EntityMetadata): string[][] {

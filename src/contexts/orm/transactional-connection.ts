@@ -54,6 +54,16 @@ export class TransactionalConnection extends AttachedConnection implements Kysel
     return transaction && !this.findUser?.().standsApart ? transaction : undefined;
   }
 
+  /** This connection, with the adopted tables first on its search path or with the managed ones. */
+  searching(adoptedFirst: boolean): this {
+    const { lease } = this;
+    if (!lease || !!lease.access.adoptedFirst === adoptedFirst) return this;
+    const connection = Object.create(this) as this;
+    connection.lease = { ...lease, access: { ...lease.access, adoptedFirst } };
+    connection.joinedTransaction = () => this.joinedTransaction();
+    return connection;
+  }
+
   destinationFor(named: Transaction | undefined): Destination {
     if (named) return { within: named, variables: named.variables };
     const within = this.joinedTransaction() ?? null;

@@ -5,6 +5,12 @@ import { LeaseholdError } from '../../errors.ts';
 import type { Operation } from '../../registry/operations/operation.ts';
 import type { TenantRecord } from '../../registry/records.ts';
 import { rotateKeys } from '../../registry/rotate-keys.ts';
+import {
+  applyAdoption,
+  undoAdoption,
+  type AppliedAdoption,
+  type OnProgress,
+} from '../adoption/apply-adoption.ts';
 import { exportWithLock } from '../archive/export-with-lock.ts';
 import type { ExportOptions } from '../archive/export-tenant.ts';
 import { submitImport, type ImportOptions } from '../archive/submit-import.ts';
@@ -102,6 +108,18 @@ export class Admin {
   cancel(operation: string): Promise<Operation> {
     return this.#auditedSubmit('cancel', undefined, { operation }, () =>
       this.#services.operations.cancel(operation),
+    );
+  }
+
+  applyAdoption(onProgress: OnProgress): Promise<AppliedAdoption> {
+    return this.#audited('adopt-apply', undefined, {}, () =>
+      applyAdoption(this.#services, onProgress),
+    );
+  }
+
+  undoAdoption(table: string | undefined, onProgress: OnProgress): Promise<string[]> {
+    return this.#audited('adopt-undo', undefined, { table }, () =>
+      undoAdoption(this.#services, table, onProgress),
     );
   }
 

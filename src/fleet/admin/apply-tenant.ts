@@ -1,6 +1,7 @@
 import type { TenantInput, TenantPatch } from '../../config/tenant-input.ts';
 import { LeaseholdError, messageOf } from '../../errors.ts';
 import { isRegistered } from '../../registry/records.ts';
+import { resolveKey } from '../adoption/resolve-key.ts';
 import type { FleetServices } from '../services.ts';
 import type { Admin } from './admin.ts';
 import { differingFields } from './differing-fields.ts';
@@ -21,7 +22,7 @@ export interface ApplyResult {
  * keep their values. It never moves the tenant.
  */
 export async function applyTenant(
-  services: Pick<FleetServices, 'owner' | 'registry'>,
+  services: Pick<FleetServices, 'owner' | 'registry' | 'modules'>,
   admin: Admin,
   input: TenantInput,
   dryRun: boolean,
@@ -35,6 +36,14 @@ export async function applyTenant(
       return { id, outcome: 'created', fields };
     }
     fields = differingFields(services.owner, input, record);
+    // Another spelling of the same key, such as `042` for `42`, is no difference.
+    if (fields.includes('key') && (await resolveKey(services, input)) === record.adoptedKey)
+      fields = fields.filter((field) => field !== 'key');
+    if (fields.includes('key')) {
+      const message =
+        "The file gives another key than the tenant has. A tenant's key never changes.";
+      throw new LeaseholdError('CONFLICT', message);
+    }
     if (fields.length === 0) return { id, outcome: 'unchanged', fields };
     if (fields.some((field) => PLACEMENT_FIELDS.includes(field))) {
       const message =

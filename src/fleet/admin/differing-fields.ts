@@ -15,6 +15,7 @@ export function differingFields(
   const connectionString = owner.addresses.connectionString(record.placements.main);
   const stored: Record<string, unknown> = {
     ...record,
+    key: record.adoptedKey,
     mode,
     server,
     database,

@@ -13,6 +13,7 @@ import { copiedColumns } from '../../storage/copy/tables.ts';
 import { takeSnapshots } from '../../storage/copy/take-snapshots.ts';
 import { clearTimeout, setTimeout } from '../../timers.ts';
 import { readPositions } from '../../storage/sequences/sequence-positions.ts';
+import { refuseIfAdopted } from '../adoption/refuse-if-adopted.ts';
 import type { FleetServices } from '../services.ts';
 import { compress, rowFrames, writeFrames, type Frame } from './frames.ts';
 import { totalRows, type ArchivedStore, type Manifest } from './manifest.ts';
@@ -42,6 +43,7 @@ export async function exportTenant(
   { progress, withoutExtras }: ExportOptions = {},
 ): Promise<Manifest> {
   const { id, name, aliases, limits, modules, metadata, seeded } = tenant;
+  refuseIfAdopted(tenant, 'exported');
   const { main } = tenant.placements;
   if (!main.managed) {
     const message = `Tenant ${id} cannot be exported: its tables are unmanaged. Use pg_dump.`;

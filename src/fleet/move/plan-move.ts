@@ -4,6 +4,7 @@ import type { MoveAttempt } from '../../registry/move-attempt-store.ts';
 import type { Placement, TenantRecord } from '../../registry/records.ts';
 import { checkBudgetsAllowCopy } from '../../storage/copy/with-copy-sessions.ts';
 import { planPlacement } from '../../storage/plan-placement.ts';
+import { refuseIfAdopted } from '../adoption/refuse-if-adopted.ts';
 import type { FleetServices } from '../services.ts';
 
 export interface MoveDestination {
@@ -43,6 +44,7 @@ export function planMove(
   tenant: TenantRecord,
   { mode, server }: MoveDestination,
 ): MovePlan {
+  refuseIfAdopted(tenant, 'moved');
   const { main, ...others } = tenant.placements;
   const sources = [main, ...Object.values(others)];
   const refuse = (reason: string): LeaseholdError =>

@@ -54,7 +54,7 @@ export async function changeTenant(
  * stored, so that a typo cannot cut the tenant off from its data.
  */
 async function changeAddress(
-  services: Pick<FleetServices, 'owner' | 'registry' | 'modules'>,
+  services: Pick<FleetServices, 'owner' | 'registry' | 'modules' | 'log'>,
   { id, key, placements: { main } }: TenantRecord,
   { connectionString, database }: TenantPatch,
   trusted: boolean,

@@ -1,10 +1,11 @@
 import { v7 as uuidv7 } from 'uuid';
 import type { TenantInput } from '../../config/tenant-input.ts';
 import { LeaseholdError } from '../../errors.ts';
-import { isManaged } from '../../modules/module-traits.ts';
+import { isManaged, kindOf, usesMainTables } from '../../modules/module-traits.ts';
 import type { NewTenant } from '../../registry/tenant-store.ts';
 import { isSwitchedOn } from '../../serving/tenant-modules.ts';
 import { planPlacement } from '../../storage/plan-placement.ts';
+import { serverForKey } from '../adoption/resolve-key.ts';
 import type { FleetServices } from '../services.ts';
 import { checkOptionalModules } from './check-optional-modules.ts';
 
@@ -19,7 +20,8 @@ export function planTenant(
   const { id, name = id, aliases = [], limits = {}, modules = [], metadata = {} } = input;
   checkOptionalModules(services.modules, modules);
   const used = services.modules.all.filter((module) => isSwitchedOn(module, { modules }));
-  const unmanaged = used.find((module) => !isManaged(module));
+  const unmanaged =
+    input.key === undefined && used.find((module) => kindOf(module) === 'unmanaged');
   const namesStorage = !!(input.database ?? input.schema ?? input.connectionString);
   const createsMainTables = used.some(
     (m) => isManaged(m) && !m.privateDatabase && m.migrations?.length,
@@ -30,7 +32,13 @@ export function planTenant(
       `mode cannot be ${input.mode ?? 'shared'} without existing storage: the module ${unmanaged.name} is unmanaged. Give a database, schema or connectionString.`,
     );
   }
-  const destination = { ...input, trusted, managed: !(unmanaged && namesStorage) };
+  const adopting = used.find(({ adopts }) => adopts);
+  if (adopting && input.key === undefined && !unmanaged && !used.some(usesMainTables)) {
+    const message = `key is required: the module ${adopting.name} adopts tables, and needs the tenant's value in them.`;
+    throw new LeaseholdError('VALIDATION_FAILED', message);
+  }
+  const server = input.key === undefined ? input.server : serverForKey(services, input);
+  const destination = { ...input, server, trusted, managed: !(unmanaged && namesStorage) };
   const placements = services.modules.stores.map((store) =>
     planPlacement(services.owner.addresses, id, store, destination),
   );
@@ -40,6 +48,7 @@ export function planTenant(
   return {
     key: uuidv7(),
     id,
+    adoptedKey: input.key ?? null,
     name,
     aliases,
     limits,

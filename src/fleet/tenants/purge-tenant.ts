@@ -6,6 +6,7 @@ import type { Placement, TenantRecord } from '../../registry/records.ts';
 import { notePurgedImport } from '../../storage/catalog/purged-imports.ts';
 import type { RemovalReason } from '../../storage/remove/removal-reason.ts';
 import { removeStorage } from '../../storage/remove/remove-storage.ts';
+import { refuseIfAdopted } from '../adoption/refuse-if-adopted.ts';
 import { purgeAbandonedTargets, purgeMoveLeftovers } from '../move/clean-up-attempt.ts';
 import type { FleetServices } from '../services.ts';
 import { checkPurge } from './recovery/check-purge.ts';
@@ -24,7 +25,10 @@ export async function submitPurge(
   const undeleted = all.filter(({ status }) => status !== 'deleted');
   // The operation stores keys, so that a purge that resumes late cannot remove a new tenant with
   // the same id.
-  const keys = (undeleted.length > 0 ? undeleted : all).map(({ key }) => key);
+  const chosen = undeleted.length > 0 ? undeleted : all;
+  const keys = chosen.map(({ key }) => key);
+  for (const tenant of chosen)
+    if (tenant.status !== 'provisioning') refuseIfAdopted(tenant, 'purged');
   return services.operations.submit({ kind: 'purge', tenant: id, input: {}, hidden: { keys } });
 }
 

@@ -9,6 +9,7 @@ import { locateUnmanaged } from '../../storage/locate-unmanaged.ts';
 import { preparePlacement } from '../../storage/prepare-placement.ts';
 import { removeStorage } from '../../storage/remove/remove-storage.ts';
 import { StorageInUseError } from '../../storage/remove/storage-in-use-error.ts';
+import { resolveKey } from '../adoption/resolve-key.ts';
 import type { FleetServices } from '../services.ts';
 import { checkAhead } from './check-ahead.ts';
 import { planTenant } from './plan-tenant.ts';
@@ -44,6 +45,9 @@ export async function registerTenant(
 ): Promise<TenantRecord> {
   const { owner, registry } = services;
   const planned = planTenant(services, input, trusted);
+  planned.adoptedKey = await resolveKey(services, input).catch((error: unknown) => {
+    throw provisioningFailed(input.id, error);
+  });
   const reload = async (): Promise<TenantRecord> =>
     (await registry.tenants.byKey(planned.key)) as TenantRecord;
   return registry.locks.hold(tenantLock(input.id), TENANT_LOCK_WAIT_MS, async (signal) => {

@@ -9,6 +9,7 @@ const textOrNull = (description: string) =>
 export const tenantViewSchema = Type.Object({
   id: Type.String(),
   uid: Type.String({ description: 'Never changes, and tells it from other tenants of its id.' }),
+  key: Type.Optional(Type.String({ description: 'Its value in adopted tables, if it has one.' })),
   name: Type.String(),
   status: Type.Enum(['active', 'suspended', 'deleted']),
   mode: modeSchema,
@@ -36,6 +37,7 @@ export function viewOf({ modules: loaded }: Runtime, tenant: TenantRecord): Tena
   return {
     id,
     uid: tenant.key,
+    ...(tenant.adoptedKey && { key: tenant.adoptedKey }),
     name,
     status: tenant.status as TenantView['status'],
     mode,

@@ -2,6 +2,8 @@ import { NotFoundError, OptimisticLockError } from '@mikro-orm/core';
 import type { FastifyError, FastifyRequest } from 'fastify';
 import { isRecord } from '../../config/validate/is-record.ts';
 import { LeaseholdError, type ErrorCode } from '../../errors.ts';
+import { INSUFFICIENT_PRIVILEGE } from '../../postgres/database-errors.ts';
+import { stateOf } from '../request/request-state.ts';
 
 /** The codes for 4xx errors from Fastify or a handler. Any other 4xx is `VALIDATION_FAILED`. */
 const CODES_BY_STATUS: Record<number, ErrorCode> = {
@@ -68,6 +70,11 @@ export function classifyError(error: unknown, request: FastifyRequest): Classifi
         : '';
     const errorCode = CODES_BY_STATUS[statusCode] ?? 'VALIDATION_FAILED';
     return { code: errorCode, statusCode, message: message + limit, retryAfterMs: undefined };
+  }
+  if (code === INSUFFICIENT_PRIVILEGE && stateOf(request)?.tenant?.adoptedKey) {
+    const detail =
+      'The request uses a table that is closed to tenants, or changes what its tenant may only read.';
+    return new LeaseholdError('FORBIDDEN', detail, { cause: error });
   }
   return classifyDatabaseError(error) ?? new LeaseholdError('INTERNAL', '');
 }

@@ -25,6 +25,8 @@ export class RequestState implements LeaseRequest {
   caller: Caller | undefined;
   tenant: ServedTenant | undefined;
   lease: Lease | undefined;
+  /** Set on the routes of the adopting module, whose `request.em` is `emFor(module)`. */
+  defaultModule: object | undefined;
   /** Set if the request was answered with an error. */
   errorCode: ErrorCode | undefined;
   /** When the request became a WebSocket, by `performance.now()`. */
@@ -75,6 +77,7 @@ export class RequestState implements LeaseRequest {
       throw clientGoneError();
     }
     this.#timer = setTimeout(() => this.#onTimeout(timeoutMs), timeoutMs).unref();
+    lease.defaultModule = this.defaultModule;
     this.lease = lease;
     return lease;
   }

@@ -4,7 +4,7 @@ import type { Settings } from '../../config/settings.ts';
 import { modeSchema } from '../../config/tenant-input.ts';
 import { LeaseholdError } from '../../errors.ts';
 import type { Module } from '../../modules/define-module.ts';
-import { isManaged } from '../../modules/module-set.ts';
+import { isManaged, kindOf } from '../../modules/module-traits.ts';
 import type { Runtime } from '../../runtime.ts';
 import { isSwitchedOn, supportsPlacement } from '../../serving/tenant-modules.ts';
 import { setErrorStyle } from '../errors/error-style.ts';
@@ -15,6 +15,12 @@ import { tenantRoutes } from '../request/tenant-routes-plugin.ts';
 import { markModuleScope } from '../schemas/compile-schemas.ts';
 import { DEFAULT_PREFIX, mountsOf, styleFor, type Mount } from './module-mounts.ts';
 import { routeNotFound, sendRouteNotFound } from './route-not-found.ts';
+
+const NEEDS = {
+  managed: 'storage that Leasehold manages',
+  adopting: 'a key in the adopted tables',
+  unmanaged: 'an existing database or schema',
+};
 
 const tenantSchema = Type.Object({ id: Type.String(), name: Type.String(), mode: modeSchema });
 
@@ -29,6 +35,7 @@ export async function addModuleRoutes(
     setErrorStyle(scope, styleFor(settings, module));
     if (hasAdminApi) refuseRoutesUnder(scope, `${app.prefix.replace(/\/$/, '')}/admin`, module);
     if (module.optional || !modules.all.every(isManaged)) requireModuleAvailable(scope, module);
+    if (module.adopts) useAsDefaultModule(scope, module);
     await module.routes?.(scope);
   };
   for (const mount of mountsOf(settings, modules.all)) {
@@ -76,6 +83,14 @@ function refuseRoutesUnder(scope: FastifyInstance, adminPrefix: string, module: 
   });
 }
 
+function useAsDefaultModule(scope: FastifyInstance, module: Module): void {
+  scope.addHook('onRequest', (request, _reply, done) => {
+    const state = stateOf(request);
+    if (state) state.defaultModule = module;
+    done();
+  });
+}
+
 /**
  * Answers 404 to a tenant that does not have the module switched on, and 403 to a tenant whose kind
  * of storage the module cannot use.
@@ -85,13 +100,10 @@ function requireModuleAvailable(scope: FastifyInstance, module: Module): void {
     const tenant = stateOf(request)?.tenant?.record;
     if (tenant && !isSwitchedOn(module, tenant)) return done(routeNotFound(request.method));
     if (!tenant || supportsPlacement(module, tenant)) return done();
-    const needs = isManaged(module)
-      ? 'storage that Leasehold manages'
-      : 'an existing database or schema';
     done(
       new LeaseholdError(
         'FORBIDDEN',
-        `The module ${module.name} needs ${needs}, which tenant ${tenant.id} does not have.`,
+        `The module ${module.name} needs ${NEEDS[kindOf(module)]}, which tenant ${tenant.id} does not have.`,
       ),
     );
   });

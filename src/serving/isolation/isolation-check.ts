@@ -17,7 +17,7 @@ import { performance } from '../../timers.ts';
 import { readCatalogDigest } from './catalog-digest.ts';
 import { confirmFaults } from './confirm-faults.ts';
 import { describeFault, ISOLATION_FAULTS, type IsolationFault } from './isolation-faults.ts';
-import type { PlacementCatalog } from './placement-catalog.ts';
+import type { AdoptionFindings, PlacementCatalog } from './placement-catalog.ts';
 import { FINDINGS_SQL, readFindings } from './read-findings.ts';
 
 const RECHECK_AFTER_PASS_MS = 10 * 60_000;
@@ -32,6 +32,12 @@ const QUERY_LIMITS = {
 };
 
 const CHECK_VERSION = hash('sha256', ISOLATION_FAULTS + FINDINGS_SQL);
+
+/** An adopted schema that is checked along with the placement, and who is told of a pass. */
+export interface AdoptedTarget {
+  schema: string;
+  onPassed(findings: AdoptionFindings): void;
+}
 
 export interface CheckServices {
   catalog: PlacementCatalog;
@@ -53,6 +59,7 @@ export class IsolationCheck {
   readonly #placement: Placement;
   readonly #services: CheckServices;
   readonly #onFindings: (findings: CheckFindings) => void;
+  readonly #adopted: AdoptedTarget | undefined;
   #passed = false;
   #trustsEarlierPass = true;
   #validUntil = -Infinity;
@@ -65,7 +72,9 @@ export class IsolationCheck {
     placement: Placement,
     services: CheckServices,
     onFindings: (findings: CheckFindings) => void,
+    adopted?: AdoptedTarget,
   ) {
+    this.#adopted = adopted;
     this.#endpoint = endpoint;
     this.#placement = placement;
     this.#services = services;
@@ -137,10 +146,15 @@ export class IsolationCheck {
     const [digest, earlier] = await Promise.all([this.#readDigest(query), this.#earlierPass()]);
     const { faults, findings } =
       earlier && earlier.digest === digest
-        ? { faults: [], findings: earlier.findings }
+        ? { faults: [] as string[], findings: earlier.findings }
         : await this.#inspect(query, digest);
     await this.#readRevivedIds(tenant);
+    const adoption =
+      this.#adopted &&
+      (await this.#services.catalog.inspectAdopted(query, this.#placement, this.#adopted.schema));
+    faults.push(...(adoption?.faults ?? []));
     this.#onFindings(findings);
+    if (adoption && faults.length === 0) this.#adopted?.onPassed(adoption);
     this.#trustsEarlierPass = true;
     this.#passed = faults.length === 0;
     if (!this.#passed)

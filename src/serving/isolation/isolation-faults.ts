@@ -1,5 +1,6 @@
 import { IS_BEING_MIGRATED } from '../../postgres/migration-lock-key.ts';
 import { allowsSearch, isIntactSearchView, PRINTED_TENANT } from './search-view-sql.ts';
+import { isVouchedFunction } from './vouched.ts';
 
 /** Something in a placement through which one tenant could reach another's rows. */
 export interface IsolationFault {
@@ -227,7 +228,7 @@ const POLICY_BYPASSES = `
       format('%s.%I(%s)', pronamespace::regnamespace, proname, oidvectortypes(proargtypes)) as name
     from pg_proc p where prosecdef and prorettype <> 'event_trigger'::regtype
       and pronamespace::regnamespace::text <> 'leasehold_catalog' offset 0) f
-  where not ${inExtension('pg_proc', 'f.oid')} and ${canBypassPolicy('proowner')}
+  where not ${inExtension('pg_proc', 'f.oid')} and ${canBypassPolicy('proowner')} and not ${isVouchedFunction('f.oid')}
     -- A trigger fires even if the login has no EXECUTE privilege on its function.
     and case prorettype when 'trigger'::regtype
       then exists (select from pg_depend d join pg_trigger g on g.oid = d.objid

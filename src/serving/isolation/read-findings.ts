@@ -8,7 +8,7 @@ import { searchViewsOf } from './search-view-sql.ts';
  * The indexed columns of the table `t`, but for those whose every comparison is leakproof. A text
  * column counts for the sake of `like`, and a time because it may be compared with a date.
  */
-const SEARCH_COLUMNS = `
+export const SEARCH_COLUMNS = `
   select distinct attname::text from pg_index x, pg_attribute
   where indrelid = t.oid and attrelid = t.oid and attnum > 0 and attname <> 'tenant_id'
     and case when attnum = any (indkey::int2[])

@@ -1,3 +1,4 @@
+import { hasAnyRight } from '../../postgres/adopted-binding.ts';
 import type { Query } from '../../postgres/query.ts';
 import { IS_BLOCKED } from '../search/searched-tables.ts';
 
@@ -65,11 +66,6 @@ export interface Relation {
   /** Whether the login has any right on its rows. */
   reachable: boolean;
 }
-
-/** SQL for whether the role has any right on the relation's rows. */
-export const hasAnyRight = (role: string, relation: string): string =>
-  `(pg_catalog.has_any_column_privilege(${role}, ${relation}, 'select, insert, update')
-    or pg_catalog.has_table_privilege(${role}, ${relation}, 'delete, truncate'))`;
 
 const columnNames = (table: string, numbers: string): string => `array(
   select (select attname from pg_attribute where attrelid = ${table} and attnum = number)

@@ -4,6 +4,7 @@ import { SCRUB_BODY } from '../../postgres/scrub.ts';
 import { CATALOG_FORMAT_2 } from './format-2.ts';
 import { CATALOG_FORMAT_3 } from './format-3.ts';
 import { CATALOG_FORMAT_4 } from './format-4.ts';
+import { CATALOG_FORMAT_5 } from './format-5.ts';
 
 /**
  * With these settings a value has the same text on every server, and parses back to the same value.
@@ -144,4 +145,5 @@ export const CATALOG_FORMATS = [
   CATALOG_FORMAT_2,
   CATALOG_FORMAT_3,
   CATALOG_FORMAT_4,
+  CATALOG_FORMAT_5,
 ];

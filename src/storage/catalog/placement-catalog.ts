@@ -1,7 +1,10 @@
+import { messageOf } from '../../errors.ts';
+import type { Log } from '../../log.ts';
 import type { Addresses } from '../../serving/addresses.ts';
 import { NO_SUCH_TABLE, sqlStateOf } from '../../postgres/database-errors.ts';
 import type { Servers } from '../../postgres/servers.ts';
 import type { PlacementCatalog } from '../../serving/isolation/placement-catalog.ts';
+import { inspectForServing, runRepairs } from '../adopt/inspect-for-serving.ts';
 import { maintainPlacement } from '../maintain-placement.ts';
 import { closedExtensionSchemas, SHADOW_CHANGES } from './extension-schemas.ts';
 import type { ModuleSet } from '../../modules/module-set.ts';
@@ -26,6 +29,7 @@ export function placementCatalog(
   servers: Servers,
   addresses: Addresses,
   modules: ModuleSet,
+  log: Log,
 ): PlacementCatalog {
   return {
     async needsMaintenance(query, { schema, store }) {
@@ -47,6 +51,18 @@ export function placementCatalog(
         maintainPlacement(client, placement.schema ?? '', role, extensions),
       );
     },
+
+    inspectAdopted: (query, placement, schema) =>
+      inspectForServing(query, schema, (repairs) =>
+        servers
+          .withClient(addresses.ownerEndpoint(placement), (client) => runRepairs(client, repairs))
+          .catch((error: unknown) => {
+            log.warn(
+              { schema, cause: messageOf(error) },
+              'could not mend the adopted schema as its owner',
+            );
+          }),
+      ),
 
     async revivedIds(query, { schema }) {
       try {

@@ -21,6 +21,8 @@ export interface ResidentDetails {
   move: string | null;
   revived_at: string | null;
   closed: ClosedReason | null;
+  /** Missing in a catalog that has not been upgraded. */
+  adopted_key?: string | null;
 }
 
 /**
@@ -57,10 +59,25 @@ export const wasReplaced = ({ details }: ResidentRecord, id: string): boolean =>
 
 /** The details to record for a tenant in a placement. `more` overrides the defaults. */
 export function detailsOf(
-  { id, name, modules }: Pick<TenantRecord, 'id' | 'name' | 'modules'>,
+  {
+    id,
+    name,
+    modules,
+    adoptedKey,
+  }: Pick<TenantRecord, 'id' | 'name' | 'modules'> & Partial<Pick<TenantRecord, 'adoptedKey'>>,
   { store, mode, created }: Placement,
   more: Partial<ResidentDetails> = {},
 ): ResidentDetails {
   const defaults = { unserved: false, operation: null, move: null, revived_at: null, closed: null };
-  return { id, name, modules, store, mode, created, ...defaults, ...more };
+  return {
+    id,
+    name,
+    modules,
+    store,
+    mode,
+    created,
+    adopted_key: adoptedKey ?? null,
+    ...defaults,
+    ...more,
+  };
 }

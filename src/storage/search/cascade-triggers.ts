@@ -1,15 +1,13 @@
 import type { Query } from '../../postgres/query.ts';
 import { objectsIn } from '../../postgres/search-path.ts';
-import { tokensOf } from '../../postgres/sql-lexer.ts';
+import { VOUCHED } from '../../serving/isolation/vouched.ts';
+import { FUNCTION_SOURCE, usesOf, type SchemaObject } from '../uses-of.ts';
 
 /*
  * PostgreSQL carries out `on delete cascade` and its like as the table's owner, and so runs the
  * triggers that they fire. In a BEFORE trigger no policy binds the owner then. From version 18 on an
  * AFTER trigger runs as the owner too, who is bound only by a policy that is forced.
  */
-
-/** The comment by which a trigger's author says that its SQL has conditions on the tenant. */
-const VOUCHED = 'leasehold: keeps to its tenant';
 
 export const vouchRemedy = (triggers: readonly string[]): string =>
   `Limit every statement of the trigger, and of the functions that it calls, to the row's tenant_id. Then say so in a migration: ${triggers.map((name) => `comment on trigger ${name} is '${VOUCHED}';`).join(' ')}`;
@@ -25,14 +23,6 @@ export interface CascadeTrigger {
   reaches: string[];
   /** Those that it may use under no policy at all. */
   reachesUnguarded: string[];
-}
-
-interface SchemaObject {
-  name: string;
-  /** A table is `other` if it is global, or has no policy yet. */
-  kind: 'table' | 'view' | 'function' | 'other';
-  /** A function's body, or a table's defaults and checks. */
-  source: string | null;
 }
 
 interface Trigger {
@@ -51,7 +41,6 @@ interface Trigger {
   vouched: boolean;
 }
 
-const SOURCE = 'coalesce(pg_get_function_sqlbody(f.oid), prosrc)';
 /** The bits of `pg_trigger.tgtype`. */
 const [BEFORE, ON_DELETE, ON_UPDATE] = [2, 8, 16];
 
@@ -68,7 +57,7 @@ const TRIGGERS = `
             and (confdeltype in ('c', 'n', 'd') or confupdtype in ('c', 'n', 'd'))) p (parent))
       select (select relname::text from pg_class where oid = member) from line) as tables,
     coalesce(substring(pg_get_triggerdef(g.oid) from ' WHEN (.*) EXECUTE FUNCTION '), '') as condition,
-    ${SOURCE} as source, tgtype & ${BEFORE} > 0 as before,
+    ${FUNCTION_SOURCE} as source, tgtype & ${BEFORE} > 0 as before,
     obj_description(g.oid, 'pg_trigger') is not distinct from '${VOUCHED}' as vouched, cascaded
   from (${objectsIn('$1::text')}) o, lateral (select oid, relname from pg_class where oid = objid offset 0) c,
     lateral (select *, tgrelid || array(select relid::oid from pg_partition_tree(tgrelid)) as family from pg_trigger
@@ -88,37 +77,9 @@ const OBJECTS = `
       union all select pg_get_expr(conbin, conrelid) from pg_constraint where conrelid = c.oid and contype = 'c'), ' ')
     from pg_class c
     where classid = 'pg_class'::regclass and oid = objid and relkind in ('r', 'p', 'v')
-    union all select proname::text, 'function', ${SOURCE} from pg_proc f
+    union all select proname::text, 'function', ${FUNCTION_SOURCE} from pg_proc f
     where classid = 'pg_proc'::regclass and oid = objid offset 0) n (name, kind, source)
   where not in_extension order by 1`;
-
-const withoutComments = (source: string): string =>
-  [...tokensOf(source)]
-    .map(({ kind, start, end }) => (kind === 'comment' ? '' : source.slice(start, end)))
-    .join(' ');
-
-const mentions = (source: string, name: string): boolean =>
-  new RegExp(`(?<!\\w)${name.replace(/\W/g, '\\$&')}(?!\\w)`, 'i').test(source);
-
-/**
- * PostgreSQL does not record what a function uses, so its text is searched for names. The search
- * goes on into the functions that it names, and the defaults and checks of the tables that it
- * names. `execute` or a view can lead to any table.
- *
- * Returns a function that says whether the SQL `start` may use a table.
- */
-function usesOf(objects: readonly SchemaObject[], start: string): (table: string) => boolean {
-  const sources = new Set([start]);
-  let text = '';
-  for (const written of sources) {
-    const source = withoutComments(written);
-    const named = objects.filter(({ name }) => mentions(source, name));
-    if (mentions(source, 'execute') || named.some(({ kind }) => kind === 'view')) return () => true;
-    for (const object of named) if (object.source) sources.add(object.source);
-    text += `${source} `;
-  }
-  return (table) => mentions(text, table);
-}
 
 /** Leaves out each trigger that has the `VOUCHED` comment, but not the triggers that it fires. */
 export async function readCascadeTriggers(query: Query, schema: string): Promise<CascadeTrigger[]> {

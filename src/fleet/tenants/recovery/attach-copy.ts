@@ -43,6 +43,7 @@ export async function attachCopy(
   const tenant = await reviveTenant(services, {
     key,
     id,
+    adoptedKey: known?.adoptedKey ?? details?.adopted_key ?? null,
     name,
     aliases,
     limits,

@@ -1,0 +1,51 @@
+import pg from 'pg';
+import { LeaseholdError } from '../../errors.ts';
+import type { Query } from '../../postgres/query.ts';
+import { ADOPTION_SCHEMA, TOUCHED_RELATIONS } from './adoption-schema.ts';
+import { HAS_ADOPTION_SCHEMA } from './read-adopted-schema.ts';
+
+/**
+ * The touched relations, or the table `$2` of the schema `$1` with its partitions and all whose
+ * policies read one of those. A table comes after those that depend on it, which would otherwise
+ * show every row for a moment.
+ */
+const TO_RELEASE = `
+  with recursive touched as (${TOUCHED_RELATIONS}),
+  chosen (oid, depth) as (
+    select c.oid, 0 from touched join pg_class c using (oid) join pg_namespace n on n.oid = relnamespace
+    where $2::name is null or (nspname, relname) = ($1, $2)
+    union select dependent, depth + 1 from chosen, lateral (
+      select inhrelid from pg_inherits where inhparent = chosen.oid
+      union select polrelid from pg_depend join pg_policy p on p.oid = objid
+      where classid = 'pg_policy'::regclass and refclassid = 'pg_class'::regclass and refobjid = chosen.oid
+        and polrelid <> chosen.oid and polname ~ '^leasehold_') d (dependent))
+  select format('%s.%I', relnamespace::regnamespace, relname) as sql
+  from chosen join touched using (oid) join pg_class using (oid) group by 1 order by max(depth) desc, 1`;
+
+export interface Undo {
+  /** The relations that lose their guards, as SQL. */
+  relations: string[];
+  steps: string[];
+}
+
+/** The statements of `adopt undo`, for the whole schema or for one table. Each is atomic. */
+export async function undoSteps(query: Query, schema: string, table?: string): Promise<Undo> {
+  const present = (await query(`select where ${HAS_ADOPTION_SCHEMA}`)).length > 0;
+  const rows = present ? await query<{ sql: string }>(TO_RELEASE, [schema, table]) : [];
+  const relations = rows.map(({ sql }) => sql);
+  const releases = relations.map(
+    (sql) => `call ${ADOPTION_SCHEMA}.release(${pg.escapeLiteral(sql)})`,
+  );
+  if (table === undefined) {
+    const revoke = `call ${ADOPTION_SCHEMA}.revoke_grants(null); delete from ${ADOPTION_SCHEMA}.applied`;
+    const drop = `drop schema ${ADOPTION_SCHEMA} cascade`;
+    return { relations, steps: present ? [revoke, ...releases, drop] : [] };
+  }
+  const named = `select from pg_class join pg_namespace n on n.oid = relnamespace where (nspname, relname) = ($1, $2)`;
+  if ((await query(named, [schema, table])).length === 0)
+    throw new LeaseholdError(
+      'NOT_FOUND',
+      `The schema ${schema} has no table or view named ${table}.`,
+    );
+  return { relations, steps: releases };
+}
