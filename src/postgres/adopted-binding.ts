@@ -14,11 +14,11 @@ export const isAdoptedSchemaChange = (error: Error): boolean =>
 
 /**
  * The relations that a team's migration could open to requests between two isolation checks: those
- * that no policy guards, and those of the adopted schema that are newer than the check.
+ * that no policy guards, and those of the `schemas` that are newer than the check.
  */
 export interface WatchedRelations {
   oids: number[];
-  schemaOid: number;
+  schemas: string[];
   newestOid: number;
 }
 
@@ -27,12 +27,16 @@ export const hasAnyRight = (role: string, relation: string): string =>
   `(pg_catalog.has_any_column_privilege(${role}, ${relation}, 'select, insert, update')
     or pg_catalog.has_table_privilege(${role}, ${relation}, 'delete, truncate'))`;
 
+const namespaceOf = (schema: string): string =>
+  `pg_catalog.to_regnamespace(${pg.escapeLiteral(pg.escapeIdentifier(schema))})`;
+
 /** SQL for a number that changes when a watched relation that the session may use is made or altered. */
-export const watchedDigest = ({ oids, schemaOid, newestOid }: WatchedRelations): string => `(
+export const watchedDigest = ({ oids, schemas, newestOid }: WatchedRelations): string => `(
   select coalesce(pg_catalog.sum(xmin::pg_catalog.text::pg_catalog.int8 + oid::pg_catalog.int8), 0) from (
     select oid, xmin from pg_catalog.pg_class where oid = any ('{${oids.join()}}')
     union all select oid, xmin from pg_catalog.pg_class
-    where oid > '${newestOid}' and relnamespace = '${schemaOid}' and relkind in ('r', 'p', 'v', 'm', 'f')) c
+    where oid > '${newestOid}' and relkind in ('r', 'p', 'v', 'm', 'f')
+      and relnamespace in (${schemas.map(namespaceOf).join(', ')})) c
   where ${hasAnyRight('current_user', 'oid')})`;
 
 /** What an isolation check has found out about the adopted schema. */

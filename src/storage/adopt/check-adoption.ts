@@ -43,9 +43,14 @@ export async function checkAdoption(
   const obstacles = [
     ...errors,
     ...all.flatMap((table) => tableObstacles(schema, table)),
-    ...(errors.length > 0 ? [] : findLeaks(schema, kinds)),
-    ...all.flatMap((table) => closedSources(table, tables)),
-    ...routineObstacles(schema, tables),
+    // A table whose entry is wrong counts as closed, which would lead to findings that are untrue.
+    ...(errors.length > 0
+      ? []
+      : [
+          ...findLeaks(schema, kinds),
+          ...all.flatMap((table) => closedSources(table, tables)),
+          ...routineObstacles(schema, tables),
+        ]),
     ...all.flatMap((table) => unmapped(adopts, table, tables)),
     ...indexWarnings(adopts, tables),
     ...(await loginWarnings(query, schema, all)),

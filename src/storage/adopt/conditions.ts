@@ -35,7 +35,7 @@ export function linkedRows(
   condition?: (other: string) => string,
 ): { from: string; alias: string } {
   // Each level of a chain needs another alias than the level outside it.
-  const alias = row === 'leasehold_a' ? 'leasehold_b' : 'leasehold_a';
+  const alias = row.includes('leasehold_a') ? 'leasehold_b' : 'leasehold_a';
   const [from, to] = rule.kind === 'parent' ? [row, alias] : [alias, row];
   const conditions = [pointsAt(from, to, rule.link), ...(condition ? [condition(alias)] : [])];
   return {

@@ -1,4 +1,4 @@
-import { watchedDigest, type WatchedRelations } from '../../postgres/adopted-binding.ts';
+import { watchedDigest } from '../../postgres/adopted-binding.ts';
 import type { OwnerSession } from '../../postgres/owner-session.ts';
 import { queryOne, type Query } from '../../postgres/query.ts';
 import type { SearchView } from '../../postgres/search-views.ts';
@@ -18,7 +18,6 @@ const MAX_TRIES = 4;
 
 const SURROUNDINGS = `
   select (select max(oid) from pg_class) as "newestOid",
-    coalesce((select oid from pg_namespace where nspname = $1), 0) as "schemaOid",
     to_regclass('${ADOPTION_SCHEMA}.relations')::oid as marker,
     array(select distinct nspname::text from pg_extension join pg_namespace n on n.oid = extnamespace
       where nspname <> 'pg_catalog' order by 1) as "extensionSchemas"`;
@@ -27,7 +26,9 @@ const USABLE_SEARCH_VIEWS = `
   select relname as table, ev_class::regclass::text as view, array(${SEARCH_COLUMNS}) as columns
   from (${SEARCH_VIEWS}) s join pg_class t on t.oid = searched where has_table_privilege(ev_class, 'select')`;
 
-interface Surroundings extends Omit<WatchedRelations, 'oids'> {
+interface Surroundings {
+  newestOid: number;
+  /** The relation that `adopt apply` and `adopt undo` alter to say that they have changed something. */
   marker: number | null;
   extensionSchemas: string[];
 }
@@ -76,12 +77,13 @@ export async function inspectForServing(
   for (let tries = 1; ; tries++) {
     const repairs = repairsFor(schema);
     if (repairs.length > 0) await repair(repairs);
-    const { marker, extensionSchemas, ...bounds } = await queryOne<Surroundings>(
+    const { marker, newestOid, extensionSchemas } = await queryOne<Surroundings>(
       query,
       SURROUNDINGS,
-      [name],
     );
-    const watched = { ...bounds, oids: [...(marker ? [marker] : []), ...unguardedOids(schema)] };
+    const oids = [...(marker ? [marker] : []), ...unguardedOids(schema)];
+    // Before the first `adopt apply` there is no marker, so its creation is watched for.
+    const watched = { oids, newestOid, schemas: marker ? [name] : [name, ADOPTION_SCHEMA] };
     // The digest is taken first. Whatever changes after it makes the next binding fail.
     const { digest } = await queryOne<{ digest: string }>(
       query,
@@ -89,9 +91,7 @@ export async function inspectForServing(
     );
     schema = await readAdoptedSchema(query, name, null);
     const faults = findLeaks(schema, guardsInForce(schema)).map(describeObstacle);
-    const isWatched = unguardedOids(schema).every(
-      (oid) => oid > bounds.newestOid || watched.oids.includes(oid),
-    );
+    const isWatched = unguardedOids(schema).every((oid) => oids.includes(oid));
     const needs = repairsFor(schema);
     const isSettled = isWatched && (needs.length === 0 || needs.join() === repairs.join());
     if (!isSettled && tries < MAX_TRIES) continue;

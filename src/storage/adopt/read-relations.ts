@@ -1,6 +1,7 @@
 import { hasAnyRight } from '../../postgres/adopted-binding.ts';
 import type { Query } from '../../postgres/query.ts';
 import { IS_BLOCKED } from '../search/searched-tables.ts';
+import { ADOPTION_SCHEMA } from './adoption-schema.ts';
 
 export interface Column {
   name: string;
@@ -127,7 +128,7 @@ const RELATIONS = `
     coalesce(${hasAnyRight('$2::name', 'c.oid')}, false) as reachable
   from related, lateral (select * from pg_class where oid = related.oid offset 0) c,
     lateral (select nspname from pg_namespace where oid = relnamespace offset 0) n
-  where relpersistence <> 't' order by nspname, relname`;
+  where relpersistence <> 't' and nspname <> '${ADOPTION_SCHEMA}' order by nspname, relname`;
 
 /**
  * Reads the tables and views of a schema, ordered by name, without those of extensions. From other

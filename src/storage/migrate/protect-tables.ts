@@ -20,6 +20,8 @@ interface Relation {
    * is.
    */
   granted: boolean;
+  /** Whether the owner's default privileges grant every new table to PUBLIC. */
+  publicByDefault: boolean;
 }
 
 const RELATIONS = `
@@ -28,7 +30,9 @@ const RELATIONS = `
     exists (select from pg_policy where polrelid = c.oid and polname = 'leasehold_tenant')
       or coalesce('security_invoker=true' = any (reloptions), false) as guarded,
     exists (select from aclexplode(relacl) where grantee = (select oid from pg_roles where rolname = $2)) as readable,
-    exists (select from aclexplode(relacl) where grantee <> relowner) as granted
+    exists (select from aclexplode(relacl) where grantee <> relowner) as granted,
+    exists (select from pg_default_acl, aclexplode(defaclacl)
+      where (defaclrole, defaclnamespace, defaclobjtype, grantee) = (relowner, 0, 'r', 0)) as "publicByDefault"
   from pg_class c
   where relnamespace = (select oid from pg_namespace where nspname = $1::text) and relkind in ('r', 'p', 'v')
     and not exists (select from pg_depend where classid = 'pg_class'::regclass and objid = c.oid and deptype = 'e')`;
@@ -58,7 +62,7 @@ export async function protectTables(
   const { rows } = await client.query<Relation>(RELATIONS, [schema, login]);
   const steps: string[] = [];
   const problems: string[] = [];
-  for (const { name, table, kind, tenant, guarded, readable, granted } of rows) {
+  for (const { name, table, kind, tenant, guarded, readable, granted, publicByDefault } of rows) {
     let rights = 'select';
     if (kind === 'v') {
       if (!guarded) steps.push(`alter view ${name} set (security_invoker = true)`);
@@ -69,6 +73,7 @@ export async function protectTables(
       continue;
     }
     if (kind === 'v' || tenant) rights = 'select, insert, update, delete';
+    if (!readable && publicByDefault) steps.push(`revoke all on ${name} from public`);
     if (!readable || (tenant && !guarded)) steps.push(`grant ${rights} on ${name} to ${role}`);
   }
   const sequenceGrants = await client.query<{ sql: string }>(SEQUENCE_GRANTS, [schema, login]);
