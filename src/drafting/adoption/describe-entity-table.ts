@@ -1,4 +1,3 @@
-import { ArrayType, TextType, Type } from '@mikro-orm/core';
 import type { Column, DatabaseSchema, ForeignKey, IndexDef } from '@mikro-orm/postgresql';
 import { primaryKeyOf } from '../../storage/adopt/read-relations.ts';
 import type { PlannedEntity } from './plan-entities.ts';
@@ -41,9 +40,9 @@ function withUsableEnum(column: Column): Column {
   const { enumItems } = column;
   if (!enumItems) return column;
   const plain = { ...column, enumItems: undefined, nativeEnumName: undefined };
-  if (column.type.endsWith('[]')) return { ...plain, mappedType: Type.getType(ArrayType) };
-  if (enumItems.every((item) => /^-?\d+$/.test(item)))
-    return { ...plain, mappedType: Type.getType(TextType) };
+  if (column.type.endsWith('[]')) return plain;
+  if (enumItems.every((item) => /^-?\d+$/.test(item))) return { ...plain, type: 'text' };
+  // With the name of a native enum, the labels are listed in the property and get no TypeScript type.
   return { ...column, nativeEnumName: 'labels' };
 }
 

@@ -1,6 +1,7 @@
 import pg from 'pg';
 import { sqlStateOf } from '../../postgres/database-errors.ts';
 import { queryOne, type Query } from '../../postgres/query.ts';
+import { performance } from '../../timers.ts';
 import type { NullRows } from './guess.ts';
 import { tenantColumnsOf } from './guess-column.ts';
 import type { Tenancy } from './tenancy.ts';

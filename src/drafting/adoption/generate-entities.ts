@@ -1,4 +1,9 @@
-import { Configuration, UnderscoreNamingStrategy, type EntityMetadata } from '@mikro-orm/core';
+import {
+  Configuration,
+  UnderscoreNamingStrategy,
+  type EntityMetadata,
+  type EntityProperty,
+} from '@mikro-orm/core';
 import { EntityGenerator } from '@mikro-orm/entity-generator';
 import { PostgreSqlDriver, type DatabaseSchema } from '@mikro-orm/postgresql';
 import type { OrmOptions } from '../../config/orm-options.ts';
@@ -91,9 +96,22 @@ function restoreNames(meta: EntityMetadata, { table, properties }: PlannedEntity
     const property = meta.properties[name];
     if (!property) continue;
     property.fieldNames = [column];
-    // The generator omits a default that it can parse, which would make the property required.
-    property.default = undefined;
+    mendProperty(property);
   }
+}
+
+/** Changes what the generator would write as invalid code, or with a type that is awkward to use. */
+function mendProperty(property: EntityProperty): void {
+  // It omits a default that it can parse, which would make the property required in `em.create`.
+  property.default = undefined;
+  // It would write `p.type(string[])`.
+  if (property.type.endsWith('[]')) property.type = 'array';
+  // The driver returns other types, such as `citext` and `inet`, as text.
+  const isObject = ['point', 'circle'].includes(property.columnTypes[0] ?? '');
+  if (property.type === 'unknown' && !isObject) property.type = 'string';
+  // A property of the type `unknown` is required in `em.create` unless it has a default.
+  if (property.nullable && ['unknown', 'json'].includes(property.type))
+    property.defaultRaw ??= 'default';
 }
 
 /** The entity's name and its declaration, without the file's imports and its TypeScript interface. */
@@ -101,5 +119,14 @@ function declarationIn(file: string): [string, string] {
   const match = /^export const (\w+) = defineEntity\(/m.exec(file);
   const end = file.lastIndexOf('\nexport interface ');
   if (!match?.[1] || end < 0) throw new Error("MikroORM's entity generator wrote an unknown form.");
-  return [match[1], file.slice(match.index, end).trimEnd()];
+  return [match[1], withFieldNames(file.slice(match.index, end).trimEnd())];
+}
+
+/**
+ * Replaces the generator's `.name(` with `.fieldName(`, except inside strings. MikroORM ignores a
+ * `name` that equals the property's, and would then look for `createdAt` in a column `created_at`.
+ */
+function withFieldNames(code: string): string {
+  const stringOrCall = /'(?:[^'\\]|\\.)*'|`(?:[^`\\]|\\.)*`|\.name\(/gs;
+  return code.replace(stringOrCall, (found) => (found === '.name(' ? '.fieldName(' : found));
 }

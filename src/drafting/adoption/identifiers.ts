@@ -1,9 +1,10 @@
 import { singular, wordsOf } from './words.ts';
 
 /** Globals that code in the module is likely to need, or that MikroORM takes for a column's type. */
-const RESERVED_ENTITY_NAMES =
-  `Array BigInt Boolean Buffer Collection Date Error Function Infinity Map
-  Math Number Object Promise Proxy Reflect RegExp Set String Symbol Uint8Array`.split(/\s+/);
+const RESERVED_ENTITY_NAMES = `Array BigInt Boolean Buffer Collection Constructor Date Error
+  Function Infinity Map Math Number Object Promise Proxy Reflect RegExp Set String Symbol Uint8Array`.split(
+  /\s+/,
+);
 
 const capitalize = (word: string): string => word.charAt(0).toUpperCase() + word.slice(1);
 

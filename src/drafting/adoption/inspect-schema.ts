@@ -57,7 +57,7 @@ export async function inspectSchema(
       };
     });
   } finally {
-    await connector.close();
+    connector.close();
   }
 }
 

@@ -6,9 +6,15 @@ import { keysOn } from './table-keys.ts';
 
 /**
  * Names that MikroORM cannot put in SQL. It takes a dot for the end of a schema's name, `?` for a
- * parameter and `*` for all columns.
+ * parameter, `as` for the start of an alias, and `*` for all columns.
  */
-const UNUSABLE_NAME = /[.?]|^\*$|^__proto__$/;
+const UNUSABLE_NAME = /[.?]| [aA][sS] |^\*$|^__proto__$/;
+
+/** Column names that make a syntax error in the functions which MikroORM compiles to read rows. */
+const UNREADABLE_COLUMN = /^\d\w*$|[\n\r]/;
+
+const isUnusableColumn = (name: string): boolean =>
+  UNUSABLE_NAME.test(name) || UNREADABLE_COLUMN.test(name);
 
 export interface PlannedProperty {
   name: string;
@@ -65,7 +71,7 @@ function whyUnmappable(
   if (table.kind !== 'table') return `it is a ${table.kind}`;
   const primaryKey = primaryKeyOf(table);
   if (!primaryKey) return 'it has no primary key';
-  if ([table.name, ...primaryKey].some((name) => UNUSABLE_NAME.test(name)))
+  if (UNUSABLE_NAME.test(table.name) || primaryKey.some(isUnusableColumn))
     return 'MikroORM cannot use its name, or the name of its primary key';
   if (!table.columns.every(({ name }) => isReadable(table, name)))
     return "the login in the server's url has no right on some of its columns";
@@ -74,7 +80,7 @@ function whyUnmappable(
 
 function addProperties(entity: PlannedEntity, entities: Map<number, PlannedEntity>): void {
   for (const { name: column } of entity.table.columns) {
-    if (UNUSABLE_NAME.test(column)) {
+    if (isUnusableColumn(column)) {
       entity.notes.push(`The column ${column} is left out, because MikroORM cannot use its name.`);
     } else {
       entity.properties.push({ name: '', column, target: targetOf(entity, column, entities) });
@@ -99,7 +105,8 @@ function targetOf(
 ): PlannedEntity | undefined {
   const [key] = keysOn(table, column);
   const target = key && entities.get(key.target);
-  if (!target) return undefined;
+  // MikroORM names a variable after the target's table, so that name cannot start with a digit.
+  if (!target || /^\d/.test(target.table.name)) return undefined;
   const [id, ...more] = primaryKeyOf(target.table) ?? [];
   if (more.length > 0 || id !== key.targetColumns[0]) return undefined;
   // MikroORM follows a primary key that is a relation to its end, so it must not lead in a circle.

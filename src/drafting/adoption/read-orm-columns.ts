@@ -23,7 +23,17 @@ export async function readOrmColumns(
   tables: string[],
 ): Promise<Map<string, Map<string, Column>>> {
   const platform = driver.getPlatform();
-  const connection = { execute: (sql: string) => query(sql), getPlatform: () => platform };
+  // MikroORM groups the columns by a key that drops quotes, so each table goes by its position.
+  const positions = new Map(tables.map((name, position) => [name, String(position)]));
+  const execute = async (sql: string): Promise<object[]> => {
+    const rows = await query<{ table_name: string }>(sql);
+    return rows.map((row) => ({
+      ...row,
+      schema_name: 'at',
+      table_name: positions.get(row.table_name),
+    }));
+  };
+  const connection = { execute, getPlatform: () => platform };
   // MikroORM looks up an enum by its name, with the schema unless that is `public`.
   const enums = Object.create(null) as Record<string, NativeEnum>;
   for (const each of await query<NativeEnum>(ENUMS))
@@ -33,6 +43,6 @@ export async function readOrmColumns(
   const helper = platform.getSchemaHelper() as PostgreSqlSchemaHelper;
   const found = await helper.getAllColumns(connection as never, wanted, enums);
   const columnsOf = (table: string): Map<string, Column> =>
-    new Map(found[`${schema}.${table}`]?.map((column) => [column.name, column]));
+    new Map(found[`at.${positions.get(table)}`]?.map((column) => [column.name, column]));
   return new Map(tables.map((table) => [table, columnsOf(table)]));
 }
