@@ -4,7 +4,8 @@ import {
   type EntityMetadata,
   type EntityProperty,
 } from '@mikro-orm/core';
-import { EntityGenerator } from '@mikro-orm/entity-generator';
+// The built package has its own copy of @mikro-orm/entity-generator. scripts/build.js says why.
+import { EntityGenerator } from '#entity-generator';
 import { PostgreSqlDriver, type DatabaseSchema } from '@mikro-orm/postgresql';
 import type { OrmOptions } from '../../config/orm-options.ts';
 import type { Query } from '../../postgres/query.ts';
