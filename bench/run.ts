@@ -1,12 +1,13 @@
 import { cpus } from 'node:os';
 import { Argument, program } from 'commander';
+import { adopted } from './scenarios/adopted.ts';
 import { crowd, fleet } from './scenarios/fleet.ts';
 import { move } from './scenarios/move.ts';
 import { neighbour } from './scenarios/neighbour.ts';
 import { modes, scale } from './scenarios/scale.ts';
 import { shared } from './scenarios/shared.ts';
 
-const scenarios = { shared, modes, scale, neighbour, crowd, fleet, move };
+const scenarios = { shared, adopted, modes, scale, neighbour, crowd, fleet, move };
 
 program
   .description('Compares Leasehold with its baselines, on loopback and on clusters of its own.')

@@ -40,10 +40,7 @@ export function createProgram(): Command {
   addKeysCommands(program);
   addAuditCommand(program);
   addMigrationCommands(program);
-  const adopt = program
-    .command('adopt')
-    .description('Isolate the tenants of shared tables that exist already');
-  addAdoptCommands(adopt);
+  addAdoptCommands(program);
   addDoctorCommand(program);
   addLoadCommand(program);
   addInitCommand(program);

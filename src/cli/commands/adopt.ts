@@ -3,6 +3,7 @@ import { counted } from '../../doctor/report.ts';
 import type { Obstacle } from '../../storage/adopt/obstacle.ts';
 import { printError, printJson, printLine } from '../output.ts';
 import { withRuntime } from '../with-runtime.ts';
+import { addAdoptInspectCommand } from './adopt-inspect.ts';
 import { adminCommand, withAdmin, type AdminOptions } from './with-admin.ts';
 import { withProgress } from './with-progress.ts';
 
@@ -12,7 +13,11 @@ const SCRIPT_HEAD = `-- Isolates the tenants of adopted tables. Written by \`lea
 
 const loadAdoption = () => import('../../fleet/adoption/apply-adoption.ts');
 
-export function addAdoptCommands(adopt: Command): void {
+export function addAdoptCommands(program: Command): void {
+  const adopt = program
+    .command('adopt')
+    .description('Isolate the tenants of shared tables that exist already');
+  addAdoptInspectCommand(adopt);
   adminCommand(adopt, 'check', 'List what stands in the way of adopting the tables')
     .option(
       '--data',
