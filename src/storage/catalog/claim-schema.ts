@@ -45,7 +45,7 @@ export async function claimSchema(
     const remedy =
       owner === deployment
         ? 'Name empty storage, or bring that tenant back with `leasehold tenants attach` if the registry has lost it.'
-        : 'Name empty storage, or map existing tables with a module that has managed: false.';
+        : 'Name empty storage. To serve existing tables, adopt them if tenants share them, or else map them with a module that has managed: false.';
     throw new LeaseholdError(
       'CONFLICT',
       `${what} holds the data of ${whose}, and is left as it is. ${remedy}`,
