@@ -2,7 +2,7 @@ import { isRecord } from '../config/validate/is-record.ts';
 import { entryOf, linkedTableOf, schemaOf, tenantColumnOf, type Adopts } from './adopts.ts';
 import { FLAG, isText, listOf, shapeFaults, TEXT, type Rule } from './shape-faults.ts';
 
-/** A longer chain of parents takes PostgreSQL too long to plan. */
+/** Each table of a chain adds a subquery to every statement on the last one. */
 const MAX_CHAIN = 16;
 
 const OBJECT: Rule = ['an object', isRecord];

@@ -1,11 +1,17 @@
 import pg from 'pg';
 import { KEY_SETTING } from '../../postgres/adopted-binding.ts';
 import type { Column, Relation } from './read-relations.ts';
-import { readsMoreThanItOwns, type Link, type Rule } from './rules.ts';
+import { chainOf, readsMoreThanItOwns, type Link, type Rule } from './rules.ts';
 
 /* SQL conditions on a row of an adopted table. `row` is always the name or alias that it has. */
 
 const quote = pg.escapeIdentifier;
+
+/**
+ * PostgreSQL plans each `exists` twice, as a look-up and as a hash table, so planning takes twice as
+ * long for each table of a chain. Further down than this, `offset 0` leaves it only the look-up.
+ */
+const MAX_CHAIN_PLANNED_TWICE = 4;
 
 export const IS_BOUND = `current_setting('${KEY_SETTING}', true) <> ''`;
 
@@ -61,7 +67,8 @@ export function allows(rule: Rule, row: string, use: 'read' | 'change'): string 
   const other = rule.other.rule;
   const mustOwn = (use === 'change' || rule.kind === 'through') && readsMoreThanItOwns(other);
   const owned = mustOwn ? (alias: string) => allows(other, alias, 'change') : undefined;
-  return `exists (select ${linkedRows(rule, row, owned).from})`;
+  const plansOnce = chainOf(rule).length > MAX_CHAIN_PLANNED_TWICE;
+  return `exists (select ${linkedRows(rule, row, owned).from}${plansOnce ? ' offset 0' : ''})`;
 }
 
 /**

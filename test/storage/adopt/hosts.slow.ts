@@ -119,6 +119,13 @@ t.test('a schema of 300 tables, with chains of 15, is inspected, applied and und
   const app = await startAdopted(t, { db, sql: '', adopts, entities });
   t.comment(`Inspected and applied in ${Math.round(performance.now() - started)} ms.`);
   for (const table of ['t0', 't14', 't298']) t.same(await app.names('b', table), ['b']);
+  const planned = async (table) => {
+    const { body } = await app.run('a', `explain select from ${table} where id = 1`);
+    return Math.max(
+      ...[...JSON.stringify(body).matchAll(/SubPlan (\d+)/g)].map(([, n]) => Number(n)),
+    );
+  };
+  t.ok((await planned('t14')) < 50, 'the subplans do not double with each table of the chain');
   t.equal(await app.status('a', 'update t14 set other_id = 2'), 404);
   t.equal((await app.undo()).length, 300);
 });
