@@ -162,11 +162,26 @@ t.test('apply lets the old application through while a table is busy', async (t)
   const waits = `select from pg_locks where relation = 'tasks'::regclass and not granted`;
   await eventually(async () => (await old(waits)).length > 0);
   await old('lock table projects nowait; select');
-  await old(`insert into tasks (project_id) values (2)`);
+  await old(`set lock_timeout = '20s'; insert into tasks (project_id) values (2)`);
   t.equal(await names('a', 'projects'), 403, 'nothing is granted before the end');
   await holder.query('commit');
   await applying;
   t.same(await names('a', 'tasks'), ['a']);
+});
+
+t.test('a table whose entry has changed is closed until its turn comes', async (t) => {
+  const app = await startAdopted(t, { adopts: trackerMap({ secrets: 'global' }) });
+  t.same(await app.names('a', 'secrets'), ['secret']);
+  const adopts = trackerMap({ countries: 'closed' });
+  const next = await startAdopted(t, { like: app, sql: '', keys: {}, applied: false, adopts });
+  const holder = await connectTo(t, app.db.url);
+  await holder.query('begin; table countries');
+  const applying = next.apply();
+  const waits = `select from pg_locks where relation = 'countries'::regclass and not granted`;
+  await eventually(async () => (await app.old(waits)).length > 0);
+  t.same([await app.names('a', 'secrets'), await app.names('a', 'tasks')], [403, ['a']]);
+  await holder.query('commit');
+  await applying;
 });
 
 t.test('a schema other than public, with odd names and keys of citext', async (t) => {

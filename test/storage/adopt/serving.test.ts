@@ -103,6 +103,14 @@ t.test('a rename keeps the tables served', async (t) => {
   t.same([await names('a', 'boards'), await names('a', 'comments')], [['a'], ['a']]);
 });
 
+t.test('the triggers fire for a login whose default turns triggers off', async (t) => {
+  const { db, runtime, status } = await startAdopted(t);
+  await db.sql(
+    `alter role ${runtime.addresses.commonLogin} set session_replication_role = replica`,
+  );
+  t.equal(await status('a', 'insert into memberships (user_id) values (2)'), 404);
+});
+
 t.test('requests run without JIT', async (t) => {
   const { run } = await startAdopted(t, { keys: { a: '1' } });
   t.same((await run('a', 'show jit')).body, [{ jit: 'off' }]);
@@ -144,9 +152,12 @@ t.test('a search uses its index only in a table that is listed for it', async (t
     const [{ view }] = await old(
       `select oid::regclass::text as view from pg_class where relname ~ '^search_' and relkind = 'v'`,
     );
-    t.same(await em.execute(`select (stored).id from ${view} where (stored).name::int = 7`), [
-      { id: 1 },
-    ]);
+    await em.transactional(async (em) => {
+      await em.execute('set local enable_indexscan = off; set local enable_bitmapscan = off');
+      t.same(await em.execute(`select (stored).id from ${view} where (stored).name::int = 7`), [
+        { id: 1 },
+      ]);
+    });
     await em.transactional(async (em) => {
       t.equal(
         (await em.execute(`update projects set name = 'x' where lower(name) <> ''`, [], 'run'))
