@@ -14,6 +14,12 @@ export function adoptEntities(
 ): void {
   const tables = entities.flatMap((entity) => tablesOf(entity, metadata));
   driver.adoptedClasses = new Set(tables.map((meta) => meta.class));
+  const namesakes = [...metadata].filter((meta) =>
+    tables.includes(meta)
+      ? driver.tenantTables.has(meta.tableName)
+      : driver.isTenantTable(meta) && tables.some(({ tableName }) => tableName === meta.tableName),
+  );
+  driver.namesakes = new Map(namesakes.map((meta) => [meta.class, tables.includes(meta)]));
   for (const { tableName, props } of tables) {
     const column = tenantColumnOf(adopts, tableName);
     for (const prop of props) {

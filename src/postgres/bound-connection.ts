@@ -2,6 +2,7 @@ import { LeaseholdError } from '../errors.ts';
 import type { Loan } from '../scheduling/budget.ts';
 import { settlesWithin } from '../scheduling/settles-within.ts';
 import { performance, sleep } from '../timers.ts';
+import type { AdoptedBinding } from './adopted-binding.ts';
 import type { Connection } from './connection.ts';
 import type { ContextAccess } from './context-access.ts';
 import { attachRemedy, isMissingDatabase, sqlStateOf } from './database-errors.ts';
@@ -18,8 +19,8 @@ const RELOAD_WAIT_MS = 500;
 export interface BoundConnection {
   readonly loan: Loan<Connection>;
   readonly placement: PlacementAccess;
-  /** Sent after the binding, for a tenant that uses adopted tables. */
-  readonly adoptedBinding: Statement | undefined;
+  /** For a tenant that uses adopted tables. A later isolation check does not change it. */
+  readonly adopted: { binding: AdoptedBinding; key: string } | undefined;
   readonly timeoutMs: number;
   readonly readOnly: boolean;
   /** The index of the replica, or undefined on the primary. */
@@ -68,10 +69,11 @@ export async function borrowFor(
         session.recordWait(performance.now() - waitStarted);
       }
     }
+    const binding = placement.adoption?.binding;
     return {
       loan,
       placement,
-      adoptedBinding: placement.adoption?.binding?.statementFor(adoptedKey ?? ''),
+      adopted: binding && { binding, key: adoptedKey ?? '' },
       timeoutMs: access.timeoutMs ?? limits.statementTimeoutMs,
       readOnly: wanted.readOnly,
       replica,
@@ -122,13 +124,17 @@ export async function awaitMove(session: SendingSession, deadline: number): Prom
   });
 }
 
-/** After the binding has found the adopted schema changed: has it checked again, or throws at the deadline. */
+export const adoptedTablesChanging = (cause?: Error): LeaseholdError =>
+  new LeaseholdError('TENANT_UNAVAILABLE', 'The adopted tables are being changed. Try again.', {
+    cause,
+  });
+
+/** After a statement has found the adopted schema changed: has it checked again, or throws at the deadline. */
 export function recheckAdoptedSchema(
-  { placement, adoptedBinding }: BoundConnection,
+  { placement, adopted }: BoundConnection,
   deadline: number,
 ): void {
-  if (performance.now() >= deadline)
-    throw new LeaseholdError('TENANT_UNAVAILABLE', 'The adopted tables are being changed.');
+  if (performance.now() >= deadline) throw adoptedTablesChanging();
   // Another statement may have had it checked since this one was sent.
-  if (placement.adoption?.binding?.text === adoptedBinding?.text) placement.recheck();
+  if (placement.adoption?.binding === adopted?.binding) placement.recheck();
 }

@@ -5,6 +5,7 @@ import { isAdoptedSchemaChange } from './adopted-binding.ts';
 import type { BatchOutcome } from './batch.ts';
 import { SET_READ_ONLY } from './binding.ts';
 import {
+  adoptedTablesChanging,
   awaitMove,
   borrowFor,
   recheckAdoptedSchema,
@@ -27,7 +28,7 @@ import {
   sqlStateOf,
 } from './database-errors.ts';
 import { Pipeline } from './pipeline.ts';
-import { statementSuffixFor, type PlacementAccess } from './placement-access.ts';
+import { statementSuffixFor, withSchemaFirst, type PlacementAccess } from './placement-access.ts';
 import { isRefusedEstimate } from './plan-reuse.ts';
 import { PrimarySearch } from './primary-search.ts';
 import { isReadOnlyRefusal, serverIsReadOnly } from './read-only-server.ts';
@@ -38,8 +39,8 @@ import type { Result, Statement } from './statement.ts';
 import {
   asSentTo,
   COMMIT,
+  completeStep,
   isPreparedRead,
-  onItsSearchPath,
   ROLLBACK,
   surround,
   type TransactionStep,
@@ -148,7 +149,7 @@ export class StatementSender {
           !bound.checksServer && !bound.readOnly && !begin?.text.endsWith('read only');
       }
       const { readTimes } = bound.placement;
-      const { step, searchViews } = onItsSearchPath(bound.placement, given);
+      const { step, searchViews } = completeStep(bound, given);
       const rerouted = searchViewError ? undefined : searchViews?.reroute(statement);
       if (bound.loan.sharing) {
         const answer = await this.#sendInPipeline(bound, step, rerouted);
@@ -190,13 +191,15 @@ export class StatementSender {
         await search.leave(bound.placement.endpoint, bound.loan);
         continue;
       }
-      if (bindingFailed && bound.replica === undefined && isAdoptedSchemaChange(error)) {
+      if (isAdoptedSchemaChange(error)) {
         await this.rollBackAndRelease(bound);
         changeDeadline ??= performance.now() + this.#session.waitLimitMs;
-        recheckAdoptedSchema(bound, changeDeadline);
+        // A replica may only be behind the last check.
+        if (bound.replica === undefined) recheckAdoptedSchema(bound, changeDeadline);
+        replica = false;
         continue;
       }
-      if (bindingFailed && isLight && !isAdoptedSchemaChange(error) && !connection.lost) {
+      if (bindingFailed && isLight && !connection.lost) {
         bound.placement.triesLightBinding = false;
         await this.rollBackAndRelease(bound);
         continue;
@@ -253,11 +256,14 @@ export class StatementSender {
     return result;
   }
 
-  async commit(bound: BoundConnection): Promise<void> {
+  /** With `adoptedFirst`, deferred triggers find the adopted tables first, whatever the binding says. */
+  async commit(bound: BoundConnection, adoptedFirst: boolean): Promise<void> {
     const { connection } = bound.loan;
     // After a failed COMMIT a pooler would pass the server connection on, unscrubbed. Checking the
     // deferred constraints first makes them fail while the transaction is still open.
-    const checks = connection.proxied ? [CHECK_CONSTRAINTS] : NONE;
+    const checks = connection.proxied ? [CHECK_CONSTRAINTS] : [];
+    const binding = adoptedFirst && withSchemaFirst(bound.placement, true).adoption?.binding;
+    if (binding) checks.unshift(binding.setSearchPath);
     const statements = [...checks, COMMIT, scrubFor(bound.placement)];
     const { result, error } = await connection.run(statements, checks.length, bound.timeoutMs);
     if (error) await this.rollBackAndRelease(bound);
@@ -349,7 +355,7 @@ export class StatementSender {
 
   /** A statement on search views gets a savepoint, so that it can be sent again on the tables. */
   async #sendInTransaction(bound: BoundConnection, given: TransactionStep): Promise<BatchOutcome> {
-    const { step, searchViews: views } = onItsSearchPath(bound.placement, given);
+    const { step, searchViews: views } = completeStep(bound, given);
     const { before, statement, after } = step;
     const rerouted = views?.reroute(statement);
     if (!rerouted) return this.#send(bound, before, statement, after, 'once');
@@ -421,6 +427,7 @@ export class StatementSender {
     { before, statement }: TransactionStep,
   ): Error {
     if (loan.connection.lost) return connectionLost(error);
+    if (isAdoptedSchemaChange(error)) return adoptedTablesChanging(error);
     const code = sqlStateOf(error);
     if (code === READ_ONLY_TRANSACTION) {
       const onPurpose = !blockedByServer || before.includes(SET_READ_ONLY);

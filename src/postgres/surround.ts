@@ -15,16 +15,21 @@ export interface TransactionStep {
   readonly switchesSchema?: boolean;
 }
 
-/** The step with the search path that it wants, and the search views that go with that path. */
-export function onItsSearchPath(
-  { adoption, searchViews }: PlacementAccess,
+/**
+ * For a tenant of adopted tables, adds the search path that the step wants and what follows each of
+ * its statements. Also gives the search views that go with that path.
+ */
+export function completeStep(
+  { placement, adopted }: BoundConnection,
   step: TransactionStep,
 ): { step: TransactionStep; searchViews: SearchViews | undefined } {
-  const wanted = adoption?.other.adoption?.binding;
-  if (!step.switchesSchema || !adoption?.binding || !wanted) return { step, searchViews };
-  const before = [...step.before, wanted.setSearchPath];
-  const after = [adoption.binding.setSearchPath, ...step.after];
-  return { step: { ...step, before, after }, searchViews: adoption.other.searchViews };
+  if (!adopted) return { step, searchViews: placement.searchViews };
+  const { afterEach, setSearchPath: switchBack } = adopted.binding;
+  const other = step.switchesSchema ? placement.adoption?.other : undefined;
+  const switchOver = other?.adoption?.binding?.setSearchPath;
+  const before = switchOver ? [...step.before, switchOver] : step.before;
+  const after = [...afterEach, ...(switchOver ? [switchBack] : []), ...step.after];
+  return { step: { ...step, before, after }, searchViews: (other ?? placement).searchViews };
 }
 
 /** How the first step on a borrowed connection is sent. */
@@ -57,7 +62,7 @@ interface Surroundings {
 }
 
 export function surround(
-  { loan, placement, adoptedBinding, timeoutMs, readOnly, checksServer }: BoundConnection,
+  { loan, placement, adopted, timeoutMs, readOnly, checksServer }: BoundConnection,
   tenantKey: string,
   { before, statement, after }: TransactionStep,
   manner: Manner,
@@ -71,27 +76,30 @@ export function surround(
   const head = isLight
     ? lightBindingFor(placement, tenantKey, timeoutMs, readOnly, checksServer)
     : [bindingFor(placement, tenantKey, timeoutMs, readOnly, checksServer)];
-  if (adoptedBinding) head.push(adoptedBinding);
+  if (adopted) head.push(adopted.binding.statementFor(adopted.key));
   head.push(...before);
   if (isLight && connection.isNew)
-    return { head: [BEGIN, ...head], tail: [...LIGHT_SCRUB, COMMIT], isLight };
+    return { head: [BEGIN, ...head], tail: [...after, ...LIGHT_SCRUB, COMMIT], isLight };
   if (typeof manner === 'object') return { head: [manner, ...head], tail: after };
   if (manner === 'undone')
-    return { head: [BEGIN, ...head], tail: [ASSERT_UNWRITTEN, ROLLBACK, scrubFor(placement)] };
+    return {
+      head: [BEGIN, ...head],
+      tail: [...after, ASSERT_UNWRITTEN, ROLLBACK, scrubFor(placement)],
+    };
   // An error skips the scrub, which is then sent separately. An explicit transaction keeps the
   // pooler from passing the server connection on in between. It also keeps a procedure in a
   // script from committing, after which the rest of the script would run unbound.
   if (connection.proxied || statement.parts)
-    return { head: [BEGIN, ...head], tail: [scrubFor(placement), COMMIT] };
+    return { head: [BEGIN, ...head], tail: [...after, scrubFor(placement), COMMIT] };
   const { readTimes } = placement;
   if (!readTimes || connection.isNew || !isPreparedRead(statement))
-    return { head, tail: [scrubFor(placement)], isLight };
+    return { head, tail: [...after, scrubFor(placement)], isLight };
   const writes = manner === 'pipelined' ? 'refused' : 'reported';
   const tail = timingScrubFor(placement, writes, (ms, hasWritten) => {
     if (hasWritten) readTimes.recordUnfit(statement.text, tenantKey);
     else readTimes.record(statement.text, tenantKey, ms);
   });
-  return { head, tail, isLight };
+  return { head, tail: [...after, ...tail], isLight };
 }
 
 /** Each text with its latest suffix. A string that is used again is much quicker to look up. */

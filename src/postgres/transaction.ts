@@ -1,6 +1,6 @@
 import { LeaseholdError } from '../errors.ts';
 import { SET_READ_ONLY } from './binding.ts';
-import { looksLikePlainRead, transactionModes } from './classify-statement.ts';
+import { looksLikePlainRead, onlyReads, transactionModes } from './classify-statement.ts';
 import type { BoundConnection } from './bound-connection.ts';
 import type { ContextAccess } from './context-access.ts';
 import { IdleTimer } from './idle-timer.ts';
@@ -54,6 +54,8 @@ interface SharedState {
   /** Settles when the last queued step has finished. It never rejects. */
   lastStep: Promise<unknown>;
   savepoints: number;
+  /** Whether it began with the managed tables first, and has since written with the adopted ones first. */
+  wroteAdopted: boolean;
 }
 
 /**
@@ -104,6 +106,7 @@ export class Transaction {
       lastStatement: undefined,
       lastStep: Promise.resolve(),
       savepoints: 0,
+      wroteAdopted: false,
     });
     if (idleLimit) {
       transaction.#shared.idleTimer = new IdleTimer(idleLimit.ms, () =>
@@ -199,6 +202,8 @@ export class Transaction {
         ...changeVariables(statement.variables, shared.variables),
       ];
       const switchesSchema = !!access.adoptedFirst !== !!shared.access.adoptedFirst;
+      if (switchesSchema && access.adoptedFirst && !onlyReads(statement))
+        shared.wroteAdopted = true;
       const step = { before, statement, after, switchesSchema };
       if (shared.bound) return shared.sender.runNext(shared.bound, step);
       try {
@@ -232,7 +237,7 @@ export class Transaction {
           'Nothing was committed, because a statement of the transaction failed.',
         );
       } else if (shared.bound) {
-        await shared.sender.commit(shared.bound);
+        await shared.sender.commit(shared.bound, shared.wroteAdopted);
       }
     }).catch((error: unknown) => {
       this.state = 'rolled back';

@@ -1,4 +1,7 @@
 import { LeaseholdError } from '../errors.ts';
+import { sqlStateOf } from './database-errors.ts';
+
+const DUPLICATE_TABLE = '42P07';
 
 interface Client {
   query<Row extends object>(text: string): Promise<{ rows: Row[] }>;
@@ -48,6 +51,12 @@ export async function upgradeFormat(
   }
   for (const [index, step] of steps.entries()) {
     if (index < format) continue;
-    await client.query(`insert into ${schema}.formats (format) values (${index + 1}); ${step}`);
+    await client
+      .query(`insert into ${schema}.formats (format) values (${index + 1}); ${step}`)
+      .catch((cause: unknown) => {
+        if (index > 0 || sqlStateOf(cause) !== DUPLICATE_TABLE) throw cause;
+        const message = `The schema ${schema} has Leasehold's tables without their rows, as after loading a dump of definitions alone. Drop it and Leasehold's other schemas, but not leasehold_adoption. Or load a full backup.`;
+        throw new LeaseholdError('CONFIG_INVALID', message, { cause });
+      });
   }
 }

@@ -9,6 +9,11 @@ import { updateShadows } from './update-shadows.ts';
 
 const LOCK_TIMEOUT_MS = 5000;
 
+/** What requests read of the catalog. */
+const PUBLIC_CATALOG = ['revived_ids', 'extensions', 'extension_schemas', 'light_binding']
+  .map((name) => `leasehold_catalog.${name}`)
+  .join(', ');
+
 /**
  * Grants the role of requests the use of the database, the schema, the extensions and the catalog's
  * functions. The caller holds the catalog's lock.
@@ -25,6 +30,9 @@ export async function grantAccess(
      where not has_schema_privilege($2, $1::text, 'usage')
      union select format('grant usage on schema %I to %I', name, $2) from (${closedExtensionSchemas('$2')}) closed
      where has_schema_privilege(name::text, 'usage with grant option')
+     -- A restore without privileges loses these.
+     union select 'grant usage on schema leasehold_catalog to public; grant select on ${PUBLIC_CATALOG} to public'
+     where not has_schema_privilege($2, 'leasehold_catalog', 'usage')
      union select format('grant execute on function %s to %I', name, $2) from (${closedCatalogFunctions('$2')}) closed
      union select format('grant connect on database %I to %I', current_database(), $2)
      where not has_database_privilege($2, current_database(), 'connect')`,

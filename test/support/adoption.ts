@@ -139,17 +139,15 @@ export async function otherLogin(t, db, suffix = 'reports') {
   return { name, url, sql: (text) => query(url, text) };
 }
 
-/**
- * The database's definitions outside Leasehold's schemas, by the server's own pg_dump. Undefined on
- * the fallback PostgreSQL, which has none.
- */
-export async function schemaDump(db) {
+/** Runs the server's own pg_dump. Undefined on the fallback PostgreSQL, which has none. */
+export async function pgDump(db, url, ...args) {
   const [{ setting }] = await db.sql(`select setting from pg_config where name = 'BINDIR'`);
   const program = join(setting, 'pg_dump');
   if (!existsSync(program)) return undefined;
-  const args = ['--schema-only', '--exclude-schema=leasehold*', db.superuserUrl];
-  return execFileSync(program, args, { encoding: 'utf8', maxBuffer: 2 ** 26 }).replace(
-    /^\\(un)?restrict .*$/gm,
-    '',
-  );
+  const dump = execFileSync(program, [...args, url], { encoding: 'utf8', maxBuffer: 2 ** 26 });
+  return dump.replace(/^\\(un)?restrict .*$/gm, '');
 }
+
+/** The database's definitions outside Leasehold's schemas. */
+export const schemaDump = (db) =>
+  pgDump(db, db.superuserUrl, '--schema-only', '--exclude-schema=leasehold*');

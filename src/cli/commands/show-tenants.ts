@@ -13,5 +13,7 @@ export async function showTenants(
   const { viewOf } = await import('../../http/admin/tenant-view.ts');
   const view = (tenant: TenantRecord) => viewOf(runtime, tenant);
   const shown = Array.isArray(tenants) ? tenants.map(view) : view(tenants);
-  print(options, shown, options.deleted ? DELETED_COLUMNS : COLUMNS);
+  const columns = options.deleted ? DELETED_COLUMNS : COLUMNS;
+  const hasKeys = [shown].flat().some(({ key }) => key !== undefined);
+  print(options, shown, hasKeys ? [...columns, 'key'] : columns);
 }

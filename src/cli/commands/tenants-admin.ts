@@ -87,11 +87,14 @@ async function remove(id: string, options: RemoveOptions, command: Command): Pro
   if (options.purge && !options.yes) await confirmPurge(id, command);
   await withAdmin(options, async (admin, runtime) => {
     if (options.purge) return followOperation(runtime, await admin.purge(id), options);
+    const purge = (await runtime.registry.tenants.byId(id))?.adoptedKey
+      ? ''
+      : ' until you remove it with --purge';
     await admin.delete(id);
     if (options.json) printJson({ id, status: 'deleted' });
     else
       printLine(
-        `${id} is deleted. Its data is kept until you remove it with --purge, and \`leasehold tenants restore\` brings it back.`,
+        `${id} is deleted. Its data is kept${purge}, and \`leasehold tenants restore\` brings it back.`,
       );
   });
 }

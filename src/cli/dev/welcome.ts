@@ -8,6 +8,12 @@ import { shopperClaims } from './shopper-claims.ts';
 
 const TENANTS_SHOWN = 5;
 
+const LOAD_ADOPTED_TABLES = [
+  '',
+  'This database does not have the tables that your module adopts. Load them at the "databaseUrl" of',
+  'running.json in the data folder. Then run "leasehold adopt apply" and "leasehold tenants sync".',
+];
+
 /** Prints the server's addresses, a token and a request to try. */
 export async function printWelcome(
   app: FastifyInstance,
@@ -36,6 +42,7 @@ export async function printWelcome(
     `  Server   ${describeChoice(postgres)}`,
     ...postgres.skipped.map((line) => `           Skipped ${line}`),
     `  API      ${origin}/docs`,
+    ...(modules.adopts && !first ? LOAD_ADOPTED_TABLES : []),
     '',
     `A token for ${first?.id ?? 'the admin API'} ("leasehold token" makes others):`,
     '',

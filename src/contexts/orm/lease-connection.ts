@@ -12,6 +12,7 @@ import { sqlStateOf } from '../../postgres/database-errors.ts';
 import { asScript } from '../../postgres/split-statements.ts';
 import type { Result, Row, Statement } from '../../postgres/statement.ts';
 import { untilAborted } from '../../scheduling/until-aborted.ts';
+import { refuseAmbiguousSubquery } from './ambiguous-subqueries.ts';
 import { affectedRowsOf, transactionOf, type Destination } from './create-kysely.ts';
 import { neverPrepare, preparedRead } from './prepared-reads.ts';
 import { tableKeysOf } from './table-keys.ts';
@@ -59,6 +60,7 @@ export class LeaseConnection extends TransactionalConnection {
   /** Runs a compiled query's statement, and gives its rows. */
   async executeCompiled(statement: Statement, ctx: unknown): Promise<Row[]> {
     const { session, access } = this.activeLease;
+    refuseAmbiguousSubquery(statement.text, access.adoptedFirst);
     const run = async (): Promise<Row[]> => {
       const { within, variables } = ctx
         ? await this.destinationOf(ctx)
@@ -186,6 +188,7 @@ export class LeaseConnection extends TransactionalConnection {
     const { sql, params } = (
       isRaw(given) ? given : { sql: given, params: givenParams }
     ) as SqlWithParams;
+    refuseAmbiguousSubquery(sql, this.lease?.access.adoptedFirst);
     return { sql: this.config.get('onQuery')(sql, params), params };
   }
 

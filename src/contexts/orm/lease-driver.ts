@@ -43,6 +43,7 @@ export class LeaseDriver extends PostgreSqlDriver implements BuilderRules {
   tenantTables: ReadonlySet<string> = new Set();
   /** The classes of the entities that map adopted tables. */
   adoptedClasses: ReadonlySet<unknown> = new Set();
+  namesakes: ReadonlyMap<unknown, boolean> = new Map();
   readonly finds = new FindCache();
 
   constructor(config: Configuration) {

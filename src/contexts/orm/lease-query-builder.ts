@@ -1,9 +1,10 @@
-import { isRaw, RawQueryFragment, Utils, type EntityMetadata } from '@mikro-orm/core';
+import { isRaw, raw, RawQueryFragment, Utils, type EntityMetadata } from '@mikro-orm/core';
 import { QueryBuilder, QueryType } from '@mikro-orm/postgresql';
 import { LeaseholdError } from '../../errors.ts';
 import { codeOf } from '../../postgres/sql-lexer.ts';
 import type { Row } from '../../postgres/statement.ts';
 import { TENANT_COLUMN } from '../tenant-column.ts';
+import { subqueryMark } from './ambiguous-subqueries.ts';
 import { refuseForeignInWrite, type OwnerRules } from './entity-owners.ts';
 
 /** What the builder needs from its driver. */
@@ -12,6 +13,8 @@ export interface BuilderRules extends OwnerRules {
   readonly tenantKey: string | undefined;
   /** Throws `READ_ONLY` if the model may not change the entity. */
   assertWritable(meta: EntityMetadata): void;
+  /** The classes whose tables have a namesake of the other kind, and whether each is the adopted one. */
+  readonly namesakes: ReadonlyMap<unknown, boolean>;
 }
 
 type Method = (this: LeaseQueryBuilder<object>, ...args: unknown[]) => unknown;
@@ -75,6 +78,9 @@ export class LeaseQueryBuilder<T extends object> extends QueryBuilder<T> {
   /** Whether it reads from a subquery that selects the tenant column with a `*`. */
   declare readsWholeRows: boolean | undefined;
 
+  /** Set while MikroORM writes this builder's own statement, and not a subquery. */
+  declare private isWritingOwnSql: boolean | undefined;
+
   private get rules(): BuilderRules {
     return this.driver as unknown as BuilderRules;
   }
@@ -105,9 +111,39 @@ export class LeaseQueryBuilder<T extends object> extends QueryBuilder<T> {
 
   override toRaw(): RawQueryFragment {
     const selectsWholeRows = this.selectsWholeTenantRows();
-    const fragment = super.toRaw();
+    const plain = super.toRaw();
+    const mark = this.subqueryMark();
+    const fragment = mark
+      ? (raw(`/* ${mark} */ ${plain.sql}`, plain.params as []) as RawQueryFragment)
+      : plain;
     if (selectsWholeRows) wholeRowFragments.add(fragment);
     return fragment;
+  }
+
+  override toQuery(): ReturnType<QueryBuilder['toQuery']> {
+    this.isWritingOwnSql = true;
+    try {
+      return super.toQuery();
+    } finally {
+      this.isWritingOwnSql = false;
+    }
+  }
+
+  override getNativeQuery(
+    ...args: Parameters<QueryBuilder['getNativeQuery']>
+  ): ReturnType<QueryBuilder['getNativeQuery']> {
+    const native = super.getNativeQuery(...args);
+    const mark = !this.isWritingOwnSql && this.subqueryMark();
+    return mark ? native.comment(mark) : native;
+  }
+
+  private subqueryMark(): string | undefined {
+    const { namesakes } = this.rules;
+    if (namesakes.size === 0) return undefined;
+    const [adopted] = Object.values(this.state.aliases).flatMap(
+      ({ meta }) => namesakes.get(meta?.class) ?? [],
+    );
+    return adopted === undefined ? undefined : subqueryMark(adopted);
   }
 
   override async execute<Result>(...args: Parameters<QueryBuilder['execute']>): Promise<Result> {

@@ -1,5 +1,6 @@
 import { LeaseholdError } from '../../errors.ts';
 import { schemaOf } from '../../modules/adopts.ts';
+import { usesMainTables } from '../../modules/module-traits.ts';
 import { cancelOnDisconnect } from '../../postgres/cancel-on-disconnect.ts';
 import type { OwnerSession } from '../../postgres/owner-session.ts';
 import { queryOn } from '../../postgres/query.ts';
@@ -12,7 +13,7 @@ import {
   type AdoptionCheck,
 } from '../../storage/adopt/check-adoption.ts';
 import { countStrayRows } from '../../storage/adopt/count-stray-rows.ts';
-import { describeObstacle, type Obstacle } from '../../storage/adopt/obstacle.ts';
+import { describeObstacle, obstacle, type Obstacle } from '../../storage/adopt/obstacle.ts';
 import { undoSteps } from '../../storage/adopt/undo-steps.ts';
 import { ensureLogin } from '../../storage/ensure-login.ts';
 import { adoptedDatabase, type AdoptionServices } from './adopted-database.ts';
@@ -39,6 +40,21 @@ export interface AdoptionReport {
   outdated: string[];
 }
 
+function backupWarnings({ modules }: AdoptionServices): Obstacle[] {
+  const [managed] = modules.all.filter(usesMainTables);
+  if (!managed) return [];
+  const problem =
+    'keeps its tables in the same database. Their policies bind the owner too, so a plain pg_dump fails unless a superuser runs it.';
+  return [
+    obstacle(
+      'warning',
+      `The module ${managed.name}`,
+      problem,
+      'Before the first tenant is registered, change your backup as docs/backups.md shows.',
+    ),
+  ];
+}
+
 /** What `adopt check` reports. With `data` it also reads every row of the tenants' tables. */
 export function reportOnAdoption(
   services: AdoptionServices,
@@ -48,7 +64,7 @@ export function reportOnAdoption(
     const fits = check.guards.length > 0;
     const stray = data && fits ? await countStrayRows(queryOn(client), check.tables) : [];
     return {
-      obstacles: [...check.obstacles, ...stray].toSorted(byLevel),
+      obstacles: [...check.obstacles, ...stray, ...backupWarnings(services)].toSorted(byLevel),
       applied: check.schema.applied,
       outdated: fits ? outdatedRelations(check) : [],
     };

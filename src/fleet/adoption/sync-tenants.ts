@@ -10,8 +10,11 @@ import { listTenantRows } from './resolve-key.ts';
 const CONCURRENCY = 4;
 
 export interface SyncResult extends TenantRow {
-  /** `invalid` is for a value that cannot be an id, and `failed` for a registration that failed. */
-  outcome: 'created' | 'unchanged' | 'deleted' | 'invalid' | 'failed';
+  /**
+   * `invalid` is for a value that cannot be an id, `failed` for a registration that failed, and
+   * `rowless` for a tenant whose row is gone.
+   */
+  outcome: 'created' | 'unchanged' | 'deleted' | 'invalid' | 'failed' | 'rowless';
   cause?: string;
 }
 
@@ -22,8 +25,8 @@ export async function syncTenants(
   idColumn: string | undefined,
   onProgress: OnProgress,
 ): Promise<SyncResult[]> {
-  const rows = await listTenantRows(services, idColumn);
   const known = await services.registry.tenants.adoptedKeys();
+  const rows = await listTenantRows(services, idColumn);
   const rowsById = Map.groupBy(rows, ({ id }) => id?.toLowerCase());
 
   async function sync({ key, id }: TenantRow): Promise<Omit<SyncResult, keyof TenantRow>> {
@@ -56,5 +59,11 @@ export async function syncTenants(
     done++;
     onProgress({ phase: 'registering', done, total: rows.length });
   });
+  const present = new Set(rows.map(({ key }) => key));
+  for (const [key, isLive] of known) {
+    const cause =
+      "A tenant has this key, and no row has. Remove the tenant, or it gets the next such row's data.";
+    if (isLive && !present.has(key)) results.push({ id: null, key, outcome: 'rowless', cause });
+  }
   return results;
 }

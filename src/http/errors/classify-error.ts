@@ -27,6 +27,9 @@ const SERIALIZATION_FAILURE = '40001';
 const DEADLOCK_DETECTED = '40P01';
 const PROGRAM_LIMIT_EXCEEDED = '54000';
 
+/** A request that may not use one of these is refused by a broken deployment, and not by the map. */
+const OWN_SCHEMA = /\bleasehold_(catalog|shared|adoption)$/;
+
 interface DatabaseErrorFields {
   code?: unknown;
   severity?: string;
@@ -71,7 +74,11 @@ export function classifyError(error: unknown, request: FastifyRequest): Classifi
     const errorCode = CODES_BY_STATUS[statusCode] ?? 'VALIDATION_FAILED';
     return { code: errorCode, statusCode, message: message + limit, retryAfterMs: undefined };
   }
-  if (code === INSUFFICIENT_PRIVILEGE && stateOf(request)?.tenant?.adoptedKey) {
+  if (
+    code === INSUFFICIENT_PRIVILEGE &&
+    stateOf(request)?.tenant?.adoptedKey &&
+    !OWN_SCHEMA.test(message)
+  ) {
     const detail =
       'The request uses a table that is closed to tenants, or changes what its tenant may only read.';
     return new LeaseholdError('FORBIDDEN', detail, { cause: error });

@@ -1,4 +1,4 @@
-import { KEY_SETTING } from '../../postgres/adopted-binding.ts';
+import { hasAnyRight, KEY_SETTING, TABLES_CHANGED } from '../../postgres/adopted-binding.ts';
 
 /** The schema in which an adopted database keeps what `adopt apply` has done to it. */
 export const ADOPTION_SCHEMA = 'leasehold_adoption';
@@ -15,7 +15,8 @@ export const TAKE_TURN = `perform pg_advisory_xact_lock(hashtextextended('${ADOP
 /** Changes a relation that each request watches, so that every instance checks the tables again. */
 const ANNOUNCE = 'grant select on leasehold_adoption.relations to public';
 
-const ROUTINE = 'language plpgsql set search_path = pg_catalog, pg_temp';
+const ROUTINE =
+  'language plpgsql set search_path = pg_catalog, pg_temp set quote_all_identifiers = off';
 
 /** Selects each search view as `ev_class`, with its table as `searched`. */
 export const SEARCH_VIEWS = `select distinct ev_class, refobjid as searched
@@ -73,13 +74,22 @@ const GUARDS = `
   end $body$;
 
   -- Immutable for the same reason: it fails even if the table is empty.
-  create or replace function leasehold_adoption.refuse_requests() returns boolean
+  create or replace function leasehold_adoption.refuse_requests(target regclass) returns boolean
   language plpgsql immutable parallel safe as $body$
   begin
     if leasehold_adoption.is_request() then
-      raise insufficient_privilege using message = 'permission denied for a table that is closed to requests';
+      raise insufficient_privilege using message = pg_catalog.format('permission denied for table %s, which is closed to requests', target);
     end if;
     return true;
+  end $body$;
+
+  -- A team's "drop ... cascade" can take a table's restrictive policy with it. This then fails while a
+  -- request is planned. Unlike a query of pg_policy, it sees the catalog as it is now.
+  create or replace function leasehold_adoption.require_policy(target regclass) returns boolean
+  immutable parallel safe ${ROUTINE} as $body$
+  begin
+    return (pg_get_object_address('policy',
+      (pg_identify_object_as_address('pg_class'::regclass, target, 0)).object_names || 'leasehold_adopted'::text, '{}')).objid is not null;
   end $body$;
 
   create or replace function leasehold_adoption.refuse_write() returns trigger ${ROUTINE} as $body$
@@ -98,7 +108,7 @@ const GUARDS = `
 
   -- A digest of the relation's guards. The stored form survives a rename, and the printed one a restore.
   create or replace function leasehold_adoption.describe(target regclass, printed boolean) returns text
-  stable ${ROUTINE} set quote_all_identifiers = off as $body$
+  stable ${ROUTINE} as $body$
   begin
     return encode(sha256(convert_to(row(
       (select row(relrowsecurity, reloptions::text ~* '[{,]security_invoker=(t|y|on|1)' is true) from pg_class where oid = target),
@@ -118,8 +128,27 @@ const GUARDS = `
       else r.printed = leasehold_adoption.describe(r.relation, true) end;
   end $body$;
 
-  grant execute on function leasehold_adoption.is_request, leasehold_adoption.refuse_requests,
-    leasehold_adoption.missing, leasehold_adoption.describe, leasehold_adoption.is_intact to public;`;
+  -- Fails if the transaction has used a relation that lost its guard after the transaction was bound.
+  -- An older snapshot shows only that the relation's row has been replaced, by its xmax.
+  create or replace function leasehold_adoption.assert_guarded(adopted name) returns boolean ${ROUTINE} as $body$
+  declare
+    next_xid int8 := pg_snapshot_xmax(pg_current_snapshot())::text;
+  begin
+    if exists (
+      select from pg_locks l join pg_class c on c.oid = l.relation left join leasehold_adoption.relations r on r.relation = c.oid
+      where pid = pg_backend_pid() and relnamespace = to_regnamespace(quote_ident(adopted))
+        and relkind in ('r', 'p', 'v') and r.kind is distinct from 'global' and ${hasAnyRight('current_user', 'c.oid')}
+        and (not relrowsecurity and reloptions::text ~* '[{,]security_invoker=(t|y|on|1)' is not true
+          or c.xmax::text <> '0' and pg_xact_status(
+            (next_xid + ((c.xmax::text::int8 - next_xid + 2147483648) & 4294967295) - 2147483648)::text::xid8) = 'committed'))
+    then
+      raise undefined_object using message = '${TABLES_CHANGED}';
+    end if;
+    return true;
+  end $body$;
+
+  grant execute on function leasehold_adoption.assert_guarded, leasehold_adoption.is_request, leasehold_adoption.refuse_requests,
+    leasehold_adoption.require_policy, leasehold_adoption.missing, leasehold_adoption.describe, leasehold_adoption.is_intact to public;`;
 
 const LOCKING = `
   -- Runs "change" with the relation locked. Other sessions queue behind a wait for that lock, so it
@@ -209,7 +238,11 @@ const GRANTS = `
     ${ANNOUNCE};
   end $body$;`;
 
-const IS_OUR_DEFAULT = `strpos(pg_get_expr(adbin, adrelid), '''${KEY_SETTING}''') > 0`;
+/** The default of a tenant column as PostgreSQL prints it. The group is the default that it had before. */
+const KEY_DEFAULT = `'^COALESCE[(]+NULLIF[(]current_setting[(]''${KEY_SETTING}''::text, true[)], ''''::text[)][^,]*, (.*)[)]$'`;
+
+/** Whether the row of `pg_attrdef` is such a default. */
+export const IS_KEY_DEFAULT = `pg_get_expr(adbin, adrelid) ~ ${KEY_DEFAULT}`;
 
 const CHANGES = `
   -- Puts the relation back as it was. The caller holds its lock.
@@ -224,9 +257,12 @@ const CHANGES = `
       union all select format('drop trigger %I on %s', tgname, target) from pg_trigger
         where tgrelid = target and tgname ~ '^leasehold_' and tgparentid = 0
       union all select format('drop view %s', ev_class::regclass) from (${SEARCH_VIEWS}) s where searched = target
+      -- The record has the former default to the letter. After a rename it no longer matches, and the text does.
       union all select format('alter table only %s alter %I %s', target, attname, coalesce('set default ' ||
-          (select former from leasehold_adoption.defaults where installed = pg_get_expr(adbin, adrelid) limit 1), 'drop default'))
-        from pg_attrdef join pg_attribute on (attrelid, attnum) = (adrelid, adnum) where adrelid = target and ${IS_OUR_DEFAULT}
+          case when d.installed is null then substring(printed from ${KEY_DEFAULT}) else d.former end, 'drop default'))
+        from pg_attrdef join pg_attribute on (attrelid, attnum) = (adrelid, adnum) cross join pg_get_expr(adbin, adrelid) printed
+          left join lateral (select * from leasehold_adoption.defaults where installed = printed limit 1) d on true
+        where adrelid = target and printed ~ ${KEY_DEFAULT}
       union all select format('alter table %s disable row level security', target)
         where not coalesce(was.had_row_security, false) and (select bool_and(polname ~ '^leasehold_') from pg_policy where polrelid = target)
       union all select format('alter view %s %s', target, coalesce('set (' || was.former_invoker || ')', 'reset (security_invoker)'))
@@ -242,22 +278,31 @@ const CHANGES = `
   declare
     was pg_class;
     former text;
+    step text;
   begin
     call leasehold_adoption.strip(target);
+    -- A table that has become a partition still has row triggers of the names that it now inherits.
+    for step in select format('drop trigger %I on %s', tgname, relid) from pg_partition_tree(target) join pg_trigger on tgrelid = relid
+      where level > 0 and tgparentid = 0 and tgname ~ '^leasehold_(cascade|keys|deferred_keys|orphans)$'
+    loop
+      execute step;
+    end loop;
     select * into was from pg_class where oid = target;
     if key_column is not null then
       former := (select pg_get_expr(adbin, adrelid) from pg_attrdef join pg_attribute on (attrelid, attnum) = (adrelid, adnum)
         where adrelid = target and attname = key_column);
       execute format($sql$alter table only %s alter %I set default coalesce(nullif(current_setting('${KEY_SETTING}', true), '')::%s, (%s)::%3$s)$sql$,
-        target, key_column, key_type, coalesce(former, 'null'));
+        target, key_column, key_type, coalesce(former, (select pg_get_expr(typdefaultbin, 0)
+          from pg_attribute join pg_type t on t.oid = atttypid where attrelid = target and attname = key_column), 'null'));
       insert into leasehold_adoption.defaults
-        select pg_get_expr(adbin, adrelid), former from pg_attrdef where adrelid = target and ${IS_OUR_DEFAULT}
+        select pg_get_expr(adbin, adrelid), former from pg_attrdef where adrelid = target and ${IS_KEY_DEFAULT}
         except table leasehold_adoption.defaults;
     end if;
     if kind in ('tenant', 'closed') then
       -- The restrictive policies that follow bind only requests. This one leaves every other role the rows that it had.
-      execute format('alter table %1$s enable row level security; create policy leasehold_others on %1$s using (%2$s)',
-        target, case when was.relrowsecurity then 'leasehold_adoption.is_request()' else 'true' end);
+      execute format('alter table %1$s enable row level security; create policy leasehold_others on %1$s using (
+        case when leasehold_adoption.is_request() then leasehold_adoption.require_policy(%1$L) else %2$s end)',
+        target, (not was.relrowsecurity)::text);
     end if;
     -- A key of a type like citext is compared by its extension's operator.
     perform set_config('search_path', (select concat_ws(', ', 'pg_catalog',
@@ -276,7 +321,7 @@ const CHANGES = `
     ${TAKE_TURN};
     if exists (select from leasehold_adoption.relations r
         where relation = target and r.version = protect.version and leasehold_adoption.is_intact(r))
-      and (key_column is null or exists (select from pg_attrdef where adrelid = target and ${IS_OUR_DEFAULT}))
+      and (key_column is null or exists (select from pg_attrdef where adrelid = target and ${IS_KEY_DEFAULT}))
       and (search_view is null or to_regclass(search_view) is not null) then
       update leasehold_adoption.relations
         set stored = leasehold_adoption.describe(target, false), printed = leasehold_adoption.describe(target, true)
@@ -297,11 +342,14 @@ const CHANGES = `
 
   -- Before the relations are protected anew: closes those whose tenants will get other rows than
   -- until now, and releases those that need no guard any more. "rules" is keyed by their names.
-  create or replace procedure leasehold_adoption.start(rules jsonb) ${ROUTINE} as $body$
+  create or replace procedure leasehold_adoption.start(adopted name, rules jsonb) ${ROUTINE} as $body$
   declare
     r record;
   begin
     ${TAKE_TURN};
+    if exists (select from leasehold_adoption.applied where schema <> adopted) then
+      raise 'Another schema of this database is adopted. Run "leasehold adopt undo" first.';
+    end if;
     for r in select relation, rule, wanted from leasehold_adoption.relations join pg_class c on c.oid = relation
       left join jsonb_each_text(rules) planned (name, wanted) on to_regclass(name) = relation
       where rule is distinct from wanted order by wanted nulls first
@@ -320,14 +368,13 @@ const CHANGES = `
     item text;
   begin
     ${TAKE_TURN};
-    delete from leasehold_adoption.applied;
-    insert into leasehold_adoption.applied values (adopted);
+    insert into leasehold_adoption.applied values (adopted) on conflict do nothing;
     for item in select login from leasehold_adoption.logins join pg_roles on rolname = login loop
       call leasehold_adoption.admit(item);
     end loop;
     for item in select p.oid::regprocedure from pg_proc p
       where pronamespace = 'leasehold_adoption'::regnamespace and proname ~ '^check_'
-        and not exists (select from pg_trigger where tgfoid = p.oid)
+        and not exists (select from pg_depend where refclassid = 'pg_proc'::regclass and refobjid = p.oid)
     loop
       execute format('drop function %s', item);
     end loop;
@@ -350,4 +397,4 @@ export const TOUCHED_RELATIONS = `
   union select polrelid from pg_policy where polname = 'leasehold_others'
   union select tgrelid from pg_trigger join pg_proc p on p.oid = tgfoid
     where pronamespace = 'leasehold_adoption'::regnamespace and tgparentid = 0
-  union select adrelid from pg_attrdef where ${IS_OUR_DEFAULT}`;
+  union select adrelid from pg_attrdef where ${IS_KEY_DEFAULT}`;

@@ -1,11 +1,18 @@
-import { hash } from 'node:crypto';
 import pg from 'pg';
 import { schemaOf, type Adopts } from '../../modules/adopts.ts';
 import { CREATE_ADOPTION_SCHEMA } from './adoption-schema.ts';
+import { digestOf } from './check-function.ts';
 import { dollarQuote } from './dollar-quote.ts';
 import { closedPolicy, policiesOf } from './policies.ts';
-import type { Relation } from './read-relations.ts';
-import { chainOf, isPerTenant, rightsOf, type MappedTable, type Rule } from './rules.ts';
+import type { Column, Relation } from './read-relations.ts';
+import {
+  chainOf,
+  isPerTenant,
+  rightsOf,
+  type MappedTable,
+  type MappedTables,
+  type Rule,
+} from './rules.ts';
 import { createSearchView, searchViewName } from './search-view.ts';
 import { refuseWrites, triggersOf } from './triggers.ts';
 
@@ -20,10 +27,10 @@ export interface Guard {
   rule: string;
   /** A digest of `call`. */
   version: string;
+  /** The column whose default it sets. */
+  keyColumn: Column | undefined;
   call: string;
 }
-
-const digestOf = (value: unknown): string => hash('sha256', JSON.stringify(value)).slice(0, 16);
 
 const describeRule = (rule: Rule): unknown =>
   chainOf(rule).map((each) => [
@@ -40,7 +47,7 @@ function guardOf(
 ): Guard {
   const kind = isPerTenant(rule) ? 'tenant' : (rule.kind as GuardKind);
   const column = rule.kind === 'column' && !rule.column.generated ? rule.column : undefined;
-  const digest = digestOf(describeRule(rule));
+  const digest = digestOf(JSON.stringify(describeRule(rule)));
   const named = Object.entries({
     kind,
     rights: `{${rightsOf(rule).join()}}`,
@@ -50,10 +57,14 @@ function guardOf(
     search_view: searchView,
   }).flatMap(([name, value]) => (value ? `${name} => ${pg.escapeLiteral(value)}` : []));
   const body = dollarQuote(`\n${statements.map((each) => `${each};\n`).join('')}`, 'guards');
-  const version = digestOf([named, body]);
+  const version = digestOf(named.join() + body);
   const call = `call leasehold_adoption.protect(${pg.escapeLiteral(relation.sql)},\n  ${named.join(', ')}, version => '${version}', statements => ${body})`;
-  return { relation, kind, rule: digest, version, call };
+  return { relation, kind, rule: digest, version, keyColumn: column, call };
 }
+
+/** Turning row-level security on would also turn on the policies that a table has and does not use. */
+export const canBeClosed = ({ kind, alterable, policies, rowSecurity }: Relation): boolean =>
+  kind === 'table' && alterable && (rowSecurity || policies.length === 0);
 
 /** A closed table's policy covers all that a request can do to it, other than `truncate`. */
 export const closingGuard = (relation: Relation): Guard =>
@@ -71,15 +82,15 @@ export const viewGuard = (relation: Relation): Guard =>
  * The guards of a map that has no errors. A relation that gets none is closed only by its lack of
  * grants: a view that is not listed, or a table that no policy can be put on.
  */
-export function guardsOf(adopts: Adopts, tables: ReadonlyMap<number, MappedTable>): Guard[] {
+export function guardsOf(adopts: Adopts, tables: MappedTables): Guard[] {
   const all = [...tables.values()];
   const tenants = all.find(({ rule }) => rule.kind === 'tenants')?.relation as Relation;
   return all.flatMap((table) => {
     const { relation, rule, isTop } = table;
     if (rule.kind === 'view') return viewGuard(relation);
     if (relation.kind !== 'table') return rule.kind === 'global' ? guardOf(table, []) : [];
-    if (rule.kind === 'closed') return relation.alterable ? closingGuard(relation) : [];
-    const statements = [...policiesOf(table, tenants), ...triggersOf(table, tables)];
+    if (rule.kind === 'closed') return canBeClosed(relation) ? closingGuard(relation) : [];
+    const statements = [...policiesOf(table, tenants, tables), ...triggersOf(table, tables)];
     if (!isTop || !adopts.search?.includes(relation.name)) return guardOf(table, statements);
     return guardOf(table, [...statements, ...createSearchView(table)], searchViewName(table));
   });
@@ -93,7 +104,7 @@ export function adoptionSteps(adopts: Adopts, guards: readonly Guard[]): string[
   const rules = Object.fromEntries(guards.map(({ relation, rule }) => [relation.sql, rule]));
   return [
     CREATE_ADOPTION_SCHEMA,
-    `call leasehold_adoption.start(${dollarQuote(JSON.stringify(rules, null, 2), 'rules')})`,
+    `call leasehold_adoption.start(${pg.escapeLiteral(schemaOf(adopts))}, ${dollarQuote(JSON.stringify(rules, null, 2), 'rules')})`,
     ...guards.map(({ call }) => call),
     `call leasehold_adoption.finish(${pg.escapeLiteral(schemaOf(adopts))})`,
   ];

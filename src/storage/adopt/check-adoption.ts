@@ -8,13 +8,12 @@ import { loginWarnings } from './login-warnings.ts';
 import { obstacle, type Obstacle } from './obstacle.ts';
 import { readAdoptedSchema, type AdoptedSchema } from './read-adopted-schema.ts';
 import { resolveMap } from './resolve-map.ts';
-import { isPerTenant, rightsOf, type MappedTable } from './rules.ts';
-
-type Tables = ReadonlyMap<number, MappedTable>;
+import { isPerTenant, rightsOf, type MappedTable, type MappedTables } from './rules.ts';
+import { uncheckedReferences } from './unchecked-references.ts';
 
 export interface AdoptionCheck {
   schema: AdoptedSchema;
-  tables: Tables;
+  tables: MappedTables;
   /** What `adopt apply` would install. Empty if the map does not fit the schema. */
   guards: Guard[];
   obstacles: Obstacle[];
@@ -37,6 +36,12 @@ export async function checkAdoption(
 ): Promise<AdoptionCheck> {
   const schema = await readAdoptedSchema(query, schemaOf(adopts), login);
   const { tables, errors } = resolveMap(adopts, schema.relations);
+  if (schema.other !== null) {
+    const problem = `is adopted already, and a database can have one adopted schema.`;
+    errors.push(
+      obstacle('error', `The schema ${schema.other}`, problem, 'Run `leasehold adopt undo` first.'),
+    );
+  }
   const guards = errors.length > 0 ? [] : guardsOf(adopts, tables);
   const kinds = new Map(guards.map(({ relation, kind }) => [relation.oid, kind]));
   const all = [...tables.values()];
@@ -53,6 +58,7 @@ export async function checkAdoption(
         ]),
     ...all.flatMap((table) => unmapped(adopts, table, tables)),
     ...indexWarnings(adopts, tables),
+    ...uncheckedReferences(tables),
     ...(await loginWarnings(query, schema, all)),
   ];
   return { schema, tables, guards, obstacles: obstacles.toSorted(byLevel) };
@@ -60,11 +66,12 @@ export async function checkAdoption(
 
 /** The relations whose installed guards are not those that the map and the schema call for now. */
 export function outdatedRelations({ schema, guards }: AdoptionCheck): string[] {
-  const planned = new Map(guards.map(({ relation, version }) => [relation.oid, version]));
+  const planned = new Map(guards.map((guard) => [guard.relation.oid, guard]));
   return schema.relations
     .filter(({ oid }) => {
-      const installed = schema.installed.get(oid);
-      return installed?.version !== planned.get(oid) || installed?.intact === false;
+      const [installed, guard] = [schema.installed.get(oid), planned.get(oid)];
+      const isDamaged = installed?.intact === false || guard?.keyColumn?.defaultsToKey === false;
+      return installed?.version !== guard?.version || isDamaged;
     })
     .map(({ sql }) => sql);
 }
@@ -101,7 +108,7 @@ function tableObstacles({ installed }: AdoptedSchema, { relation, rule }: Mapped
   ];
 }
 
-function closedSources({ relation, rule }: MappedTable, tables: Tables): Obstacle[] {
+function closedSources({ relation, rule }: MappedTable, tables: MappedTables): Obstacle[] {
   const sources =
     rule.kind === 'view' ? relation.shows.flatMap((oid) => tables.get(oid) ?? []) : [];
   const closed = sources.filter((source) => source.rule.kind === 'closed');
@@ -112,18 +119,18 @@ function closedSources({ relation, rule }: MappedTable, tables: Tables): Obstacl
 }
 
 /** The functions that a request's write calls, and that would fail with the request's rights. */
-function routineObstacles(schema: AdoptedSchema, tables: Tables): Obstacle[] {
+function routineObstacles(schema: AdoptedSchema, tables: MappedTables): Obstacle[] {
   const isWritten = (oid: number): boolean =>
     rightsOf(tables.get(oid)?.rule ?? { kind: 'closed' }).includes('update');
   const closed = [...tables.values()].filter(({ rule }) => rule.kind === 'closed');
   return schema.routines.flatMap((routine) => {
-    const isDefault = routine.defaultOf.some(isWritten);
-    if (isDefault && !routine.granted) {
-      const problem = "gives a column's default, but requests may not call it.";
+    const computes = routine.computesFor.some(isWritten);
+    if (computes && !routine.granted) {
+      const problem = 'is called by a default or a check constraint, but requests may not call it.';
       const sql = `grant execute on function ${routine.sql} to public`;
       return obstacle('failure', routine.sql, problem, 'Grant EXECUTE on it.', sql);
     }
-    if (routine.definer || !(isDefault || routine.triggeredBy.some(isWritten))) return [];
+    if (routine.definer || !(computes || routine.triggeredBy.some(isWritten))) return [];
     const used = relationsUsedBy(
       schema,
       routine,
@@ -142,7 +149,7 @@ function routineObstacles(schema: AdoptedSchema, tables: Tables): Obstacle[] {
 function unmapped(
   adopts: Adopts,
   { relation, rule, isTop }: MappedTable,
-  tables: Tables,
+  tables: MappedTables,
 ): Obstacle[] {
   if (rule.kind === 'global') {
     const targets = relation.foreignKeys.flatMap(({ target }) => tables.get(target) ?? []);
@@ -154,7 +161,7 @@ function unmapped(
     ];
   }
   if (!isTop || rule.kind !== 'closed' || entryOf(adopts, relation.name)) return [];
-  const remedy = "Give it an entry. With 'closed', it stays as it is.";
+  const remedy = "Give it an entry. The entry 'closed' keeps it closed, without this warning.";
   return [
     obstacle('warning', relation.sql, 'is not in the map, so it is closed to requests.', remedy),
   ];

@@ -1,6 +1,6 @@
 import pg from 'pg';
 import { KEY_SETTING } from '../../postgres/adopted-binding.ts';
-import type { Column, Relation } from './read-relations.ts';
+import { keyedRowsOf, type Column, type Relation } from './read-relations.ts';
 import { chainOf, readsMoreThanItOwns, type Link, type Rule } from './rules.ts';
 
 /* SQL conditions on a row of an adopted table. `row` is always the name or alias that it has. */
@@ -32,29 +32,32 @@ export const areSet = (row: string, columns: readonly string[]): string =>
 
 /** The row points at a row of `target` that the session can see. */
 export const seesTarget = (row: string, target: Relation, link: Link): string =>
-  `exists (select from ${target.sql} leasehold_target where ${pointsAt(row, 'leasehold_target', link)})`;
+  `exists (select from ${keyedRowsOf(target)} leasehold_target where ${pointsAt(row, 'leasehold_target', link)})`;
 
-/** Rows of the rule's other table that are linked with `row`, and that pass `condition`. */
-export function linkedRows(
+/** A row of the rule's other table is linked with `row`, and passes `condition`. */
+function hasLinkedRow(
   rule: Extract<Rule, { link: Link }>,
   row: string,
   condition?: (other: string) => string,
-): { from: string; alias: string } {
+): string {
   // Each level of a chain needs another alias than the level outside it.
   const alias = row.includes('leasehold_a') ? 'leasehold_b' : 'leasehold_a';
-  const [from, to] = rule.kind === 'parent' ? [row, alias] : [alias, row];
-  const conditions = [pointsAt(from, to, rule.link), ...(condition ? [condition(alias)] : [])];
-  return {
-    from: `from ${rule.other.relation.sql} ${alias} where ${conditions.join(' and ')}`,
-    alias,
-  };
+  const { relation } = rule.other;
+  const [source, link] =
+    rule.kind === 'parent'
+      ? [keyedRowsOf(relation), pointsAt(row, alias, rule.link)]
+      : [relation.sql, pointsAt(alias, row, rule.link)];
+  const more = condition ? ` and ${condition(alias)}` : '';
+  const fence = chainOf(rule).length > MAX_CHAIN_PLANNED_TWICE ? ' offset 0' : '';
+  return `exists (select from ${source} ${alias} where ${link}${more}${fence})`;
 }
 
 /**
- * The tenant may read the row, or change it. It relies on the policy of a linked table to hide other
+ * Whether the tenant may `read` the row, may `change` it, or has it as its `own`. That last includes a
+ * user whom it only reads, and no template. It relies on the policy of a linked table to hide other
  * tenants' rows there: spelling out a whole chain at each level would double the plan with each.
  */
-export function allows(rule: Rule, row: string, use: 'read' | 'change'): string {
+export function allows(rule: Rule, row: string, use: 'read' | 'own' | 'change'): string {
   if ('column' in rule) {
     const column = `${row}.${quote(rule.column.name)}`;
     const own = `${column} = ${keyFor(rule.column)}`;
@@ -65,20 +68,20 @@ export function allows(rule: Rule, row: string, use: 'read' | 'change'): string 
   if (!('link' in rule) || (use === 'change' && rule.kind === 'through' && !rule.write))
     return 'false';
   const other = rule.other.rule;
-  const mustOwn = (use === 'change' || rule.kind === 'through') && readsMoreThanItOwns(other);
-  const owned = mustOwn ? (alias: string) => allows(other, alias, 'change') : undefined;
-  const plansOnce = chainOf(rule).length > MAX_CHAIN_PLANNED_TWICE;
-  return `exists (select ${linkedRows(rule, row, owned).from}${plansOnce ? ' offset 0' : ''})`;
+  const needed = rule.kind === 'through' ? 'own' : use;
+  if (needed === 'read' || !readsMoreThanItOwns(other)) return hasLinkedRow(rule, row);
+  return hasLinkedRow(rule, row, (alias) => allows(other, alias, needed));
 }
 
 /**
- * The row is another tenant's, or shared. It is meant for the owner, whom no policy binds. A row whose
+ * The tenant may not change the row. It is meant for the owner, whom no policy binds. A row whose
  * parent has just been deleted does not count.
  */
 export function isForeign(rule: Rule, row: string): string {
   if ('column' in rule)
     return `${row}.${quote(rule.column.name)} is distinct from ${keyFor(rule.column)}`;
-  if (rule.kind !== 'parent') return 'true';
-  const { from } = linkedRows(rule, row, (alias) => isForeign(rule.other.rule, alias));
-  return `exists (select ${from})`;
+  if (rule.kind === 'parent')
+    return hasLinkedRow(rule, row, (alias) => isForeign(rule.other.rule, alias));
+  if (rule.kind !== 'through' || !rule.write) return 'true';
+  return `not ${hasLinkedRow(rule, row, (alias) => `not (${isForeign(rule.other.rule, alias)})`)}`;
 }

@@ -2,7 +2,8 @@ import pg from 'pg';
 import { queryOne, type Query } from '../../postgres/query.ts';
 import { pointsAt } from './conditions.ts';
 import { obstacle, type Obstacle } from './obstacle.ts';
-import type { Link, MappedTable, Rule } from './rules.ts';
+import type { Relation } from './read-relations.ts';
+import type { Link, MappedTable, MappedTables, Rule } from './rules.ts';
 import { otherKeys } from './triggers.ts';
 
 /** A table joined with its chain of parents, and the column that then has each row's tenant. */
@@ -33,10 +34,7 @@ function ownershipOf(rule: Rule, row: string): Ownership | undefined {
  * Counts the rows that belong to no tenant, and those that point at another tenant's. It reads every
  * row of the mapped tables, as the owner.
  */
-export async function countStrayRows(
-  query: Query,
-  tables: ReadonlyMap<number, MappedTable>,
-): Promise<Obstacle[]> {
+export async function countStrayRows(query: Query, tables: MappedTables): Promise<Obstacle[]> {
   const tenants = [...tables.values()].find(({ rule }) => rule.kind === 'tenants') as MappedTable;
   const tenantKey = ownershipOf(tenants.rule, 'k')?.key as string;
   const found: Obstacle[] = [];
@@ -68,17 +66,30 @@ export async function countStrayRows(
       const target = tables.get(key.target);
       const crossing = target && crossingRows(own, rule, key, target);
       if (!crossing) continue;
-      await count(`${from} ${crossing}`, (rows) =>
-        obstacle(
-          'failure',
-          relation.sql,
-          `has ${rows} pointing by ${key.name} at rows of ${target.relation.name} that belong to another tenant. Requests cannot follow or cascade along such a key.`,
-          `Correct or clear ${key.columns.join(', ')} in those rows.`,
-        ),
-      );
+      await count(`${from} ${crossing}`, (rows) => describeCrossing(relation, key, target, rows));
     }
   }
   return found;
+}
+
+function describeCrossing(
+  { sql }: Relation,
+  key: Link,
+  target: MappedTable,
+  rows: string,
+): Obstacle {
+  const pointing = `has ${rows} pointing by ${key.name} at rows of ${target.relation.name}`;
+  if (target.rule.kind === 'through') {
+    const problem = `${pointing} that their tenant does not see, such as former members.`;
+    return obstacle(
+      'warning',
+      sql,
+      problem,
+      'None is needed if your routes allow for a relation that loads as nothing.',
+    );
+  }
+  const problem = `${pointing} that belong to another tenant. A request cannot load those, and a delete that would cascade between the two is refused.`;
+  return obstacle('failure', sql, problem, `Correct ${key.columns.join(', ')} in those rows.`);
 }
 
 function keyTypeOf(rule: Rule): string | undefined {

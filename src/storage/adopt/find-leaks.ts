@@ -5,7 +5,7 @@ import { usesOf, type SchemaObject } from '../uses-of.ts';
 import type { GuardKind } from './adoption-steps.ts';
 import { obstacle, type Obstacle } from './obstacle.ts';
 import type { AdoptedSchema } from './read-adopted-schema.ts';
-import type { Relation } from './read-relations.ts';
+import { closureOf, type Relation } from './read-relations.ts';
 import type { Routine } from './read-routines.ts';
 
 /** How each relation is guarded, or will be, by its OID. */
@@ -42,18 +42,20 @@ export function findLeaks(schema: AdoptedSchema, kinds: GuardKinds): Obstacle[] 
   const isAdopted = (relation: Relation): boolean =>
     relation.schema === schema.name || all(relation.parents).some(isAdopted);
 
-  /** The tables that are not global, and whose rows the relation shows with its owner's rights. */
-  function privateTablesOf(start: Relation): Relation[] {
-    const shown = new Set([start]);
-    let copies = false;
-    for (const relation of shown) {
-      // A materialized view has what its owner saw, even through a view with the caller's rights.
-      copies ||= relation.kind === 'materialized view';
-      if (relation === start || copies || !isInvoker(relation))
-        for (const next of all(relation.shows)) shown.add(next);
-    }
-    return [...shown].filter(
-      (each) => each.kind.endsWith('table') && isAdopted(each) && kinds.get(each.oid) !== 'global',
+  /**
+   * The tables that are not global, and whose rows the relation shows with its owner's rights. A view
+   * with its caller's rights hides nothing from a caller `asOwner`, such as a materialized view's.
+   */
+  function privateTablesOf(start: Relation, asOwner = false): Relation[] {
+    let passesInvokers = asOwner;
+    const shown = closureOf(start, (relation) => {
+      passesInvokers ||= relation.kind === 'materialized view';
+      return relation === start || passesInvokers || !isInvoker(relation)
+        ? all(relation.shows)
+        : [];
+    });
+    return shown.filter(
+      (each) => each.kind !== 'view' && isAdopted(each) && kinds.get(each.oid) !== 'global',
     );
   }
 
@@ -66,7 +68,10 @@ export function findLeaks(schema: AdoptedSchema, kinds: GuardKinds): Obstacle[] 
   }
   for (const relation of schema.relations) {
     const kind = kinds.get(relation.oid);
-    if (kind === 'tenant' && relation.rules.length > 0) {
+    if (
+      (kind === 'tenant' || (relation.writable && relation.reachable)) &&
+      relation.rules.length > 0
+    ) {
       const problem = `has the rule ${formatList(relation.rules)}, which runs with its owner's rights.`;
       leaks.push(obstacle('error', relation.sql, problem, 'Replace the rule with a trigger.'));
     }
@@ -77,9 +82,11 @@ export function findLeaks(schema: AdoptedSchema, kinds: GuardKinds): Obstacle[] 
 
   const definers = schema.routines.filter(({ definer, vouched }) => definer && !vouched);
   const sources =
-    definers.length > 0 ? schema.relations.filter((r) => privateTablesOf(r).length > 0) : [];
+    definers.length > 0 ? schema.relations.filter((r) => privateTablesOf(r, true).length > 0) : [];
   for (const routine of definers) {
-    const fires = routine.triggeredBy.some((oid) => kinds.get(oid) === 'tenant');
+    const fires = all(routine.triggeredBy).some(
+      ({ oid, kind, writable }) => kinds.get(oid) === 'tenant' || (kind === 'view' && writable),
+    );
     // A trigger may keep a log in a closed table.
     const forbidden = sources.filter(({ oid }) => routine.callable || kinds.get(oid) !== 'closed');
     const used = routine.callable || fires ? relationsUsedBy(schema, routine, forbidden) : [];

@@ -2,12 +2,10 @@ import pg from 'pg';
 import type { Adopts } from '../../modules/adopts.ts';
 import { obstacle, type Obstacle } from './obstacle.ts';
 import { columnOf, type Index, type Relation } from './read-relations.ts';
-import { isPerTenant, sameColumns, type MappedTable } from './rules.ts';
-
-type Tables = ReadonlyMap<number, MappedTable>;
+import { isPerTenant, sameColumns, type MappedTable, type MappedTables } from './rules.ts';
 
 /** Warns of the indexes that the policies need or defeat, and of unique keys that span tenants. */
-export function indexWarnings(adopts: Adopts, tables: Tables): Obstacle[] {
+export function indexWarnings(adopts: Adopts, tables: MappedTables): Obstacle[] {
   return [...tables.values()]
     .filter(({ rule, isTop }) => isTop && isPerTenant(rule))
     .flatMap((table) => [
@@ -28,7 +26,7 @@ function missingIndex({ relation, rule }: MappedTable): Obstacle[] {
     serving.push([rule.other.rule.column.name, ...columns]);
   if (table.indexes.some((index) => serving.some((each) => startsWith(index, each)))) return [];
   // A partitioned table cannot be indexed concurrently.
-  const how = table.shows.length > 0 ? '' : 'concurrently ';
+  const how = table.partitioned ? '' : 'concurrently ';
   return [
     obstacle(
       'warning',
@@ -61,7 +59,7 @@ function isSurrogate(relation: Relation, { columns, primary }: Index): boolean {
   );
 }
 
-function spanningKeys({ relation, rule }: MappedTable, tables: Tables): Obstacle[] {
+function spanningKeys({ relation, rule }: MappedTable, tables: MappedTables): Obstacle[] {
   if (rule.kind !== 'column' && rule.kind !== 'parent') return [];
   const own = rule.kind === 'parent' ? rule.link.columns : [rule.column.name];
   const toOwnRows = relation.foreignKeys.filter(({ target }) =>

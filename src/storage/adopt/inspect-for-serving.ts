@@ -1,11 +1,11 @@
-import { watchedDigest } from '../../postgres/adopted-binding.ts';
+import { hasAnyRight, watchedDigest } from '../../postgres/adopted-binding.ts';
 import type { OwnerSession } from '../../postgres/owner-session.ts';
 import { queryOne, type Query } from '../../postgres/query.ts';
 import type { SearchView } from '../../postgres/search-views.ts';
 import type { AdoptionFindings } from '../../serving/isolation/placement-catalog.ts';
 import { SEARCH_COLUMNS } from '../../serving/isolation/read-findings.ts';
 import { ADOPTION_SCHEMA, SEARCH_VIEWS, TAKE_TURN } from './adoption-schema.ts';
-import { admitStep, closingGuard, viewGuard } from './adoption-steps.ts';
+import { admitStep, canBeClosed, closingGuard, viewGuard } from './adoption-steps.ts';
 import { dollarQuote } from './dollar-quote.ts';
 import { findLeaks, guardsInForce } from './find-leaks.ts';
 import { describeObstacle } from './obstacle.ts';
@@ -17,10 +17,17 @@ const REPAIR_TIMEOUT_MS = 5000;
 const MAX_TRIES = 4;
 
 const SURROUNDINGS = `
+  with adopted as (select oid, relowner from pg_class
+    where relnamespace = to_regnamespace(quote_ident($1)) and relkind in ('r', 'p'))
   select (select max(oid) from pg_class) as "newestOid",
     to_regclass('${ADOPTION_SCHEMA}.relations')::oid as marker,
-    array(select distinct nspname::text from pg_extension join pg_namespace n on n.oid = extnamespace
-      where nspname <> 'pg_catalog' order by 1) as "extensionSchemas"`;
+    array(select distinct quote_ident(nspname) from pg_extension join pg_namespace n on n.oid = extnamespace
+      where nspname <> 'pg_catalog' order by 1) || array(
+      select split_part(setting, 'search_path=', 2) from pg_db_role_setting, unnest(setconfig) setting
+      where setting ~ '^search_path=.' and setdatabase in (0, (select oid from pg_database where datname = current_database()))
+        and (setrole = 0 or setrole in (select relowner from adopted)) order by setrole desc, setdatabase desc
+    ) || '{public}' as "laterPath",
+    exists (select from adopted where ${hasAnyRight(`'public'::name`, 'oid')}) as "hasPublicGrants"`;
 
 const USABLE_SEARCH_VIEWS = `
   select relname as table, ev_class::regclass::text as view, array(${SEARCH_COLUMNS}) as columns
@@ -30,7 +37,8 @@ interface Surroundings {
   newestOid: number;
   /** The relation that `adopt apply` and `adopt undo` alter to say that they have changed something. */
   marker: number | null;
-  extensionSchemas: string[];
+  laterPath: string[];
+  hasPublicGrants: boolean;
 }
 
 /** What a migration or a new deployment has left open, and can be mended without the map. */
@@ -49,7 +57,9 @@ function repairsFor({
     if (!relation.reachable) return [];
     // `create or replace view` keeps the grants, and drops `security_invoker`.
     if (guard?.kind === 'view' && !guard.intact) return viewGuard(relation).call;
-    if (guard || relation.kind !== 'table' || relation.schema !== name) return [];
+    // The repair runs as the owner, and not as this session's login.
+    if (guard || !canBeClosed({ ...relation, alterable: true }) || relation.schema !== name)
+      return [];
     // An `adopt apply` or `adopt undo` may have come in between.
     const stillNeeded = `exists (table ${ADOPTION_SCHEMA}.applied)
       and not exists (select from ${ADOPTION_SCHEMA}.relations where relation = ${relation.oid})`;
@@ -77,9 +87,10 @@ export async function inspectForServing(
   for (let tries = 1; ; tries++) {
     const repairs = repairsFor(schema);
     if (repairs.length > 0) await repair(repairs);
-    const { marker, newestOid, extensionSchemas } = await queryOne<Surroundings>(
+    const { marker, newestOid, laterPath, hasPublicGrants } = await queryOne<Surroundings>(
       query,
       SURROUNDINGS,
+      [name],
     );
     const oids = [...(marker ? [marker] : []), ...unguardedOids(schema)];
     // Before the first `adopt apply` there is no marker, so its creation is watched for.
@@ -96,10 +107,17 @@ export async function inspectForServing(
     const isSettled = isWatched && (needs.length === 0 || needs.join() === repairs.join());
     if (!isSettled && tries < MAX_TRIES) continue;
     if (!isWatched) faults.push('The adopted schema kept changing while it was checked.');
+    const hasViews = [...schema.installed.values()].some(({ kind }) => kind === 'view');
     const views = await query<SearchView>(USABLE_SEARCH_VIEWS);
     return {
       faults,
-      state: { watched, digest, extensionSchemas },
+      state: {
+        name,
+        watched,
+        digest,
+        laterPath,
+        mayLoseGuards: !!marker && (hasPublicGrants || hasViews),
+      },
       searchViews: views.map((each) => ({ ...each, view: rowsOfSearchView(each.view) })),
     };
   }

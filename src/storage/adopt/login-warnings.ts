@@ -2,6 +2,7 @@ import type { Query } from '../../postgres/query.ts';
 import { formatList } from '../../format-list.ts';
 import { obstacle, type Obstacle } from './obstacle.ts';
 import type { AdoptedSchema } from './read-adopted-schema.ts';
+import { closureOf } from './read-relations.ts';
 import type { MappedTable } from './rules.ts';
 
 /** The logins other than `$1`, and other than Leasehold's own, that policies apply to. */
@@ -16,17 +17,17 @@ const USERS_OF_TABLES = `
       and has_any_column_privilege(r.oid, c.oid, 'select, insert'))
   order by 1`;
 
-/** The logins that read the view `$2`, and lack the right to read one of its sources `$3`. */
+/** The logins that read one of the views `$2`, and lack the right to read one of the tables `$3`. */
 const READERS_WITHOUT_SOURCES = `
   select rolname::text as name from (${OTHER_LOGINS}) r
-  where has_any_column_privilege(oid, $2::oid, 'select')
+  where exists (select from unnest($2::oid[]) view where has_any_column_privilege(r.oid, view, 'select'))
     and exists (select from unnest($3::oid[]) source where not has_any_column_privilege(r.oid, source, 'select'))
   order by 1`;
 
 /** Says what changes for the logins that are neither the tables' owner nor Leasehold's. */
 export async function loginWarnings(
   query: Query,
-  { login }: AdoptedSchema,
+  { login, relations }: AdoptedSchema,
   tables: readonly MappedTable[],
 ): Promise<Obstacle[]> {
   const names = async (text: string, ...values: unknown[]): Promise<string[]> =>
@@ -43,12 +44,19 @@ export async function loginWarnings(
       'warning',
       `The login ${name}`,
       'keeps seeing every row, but COPY FROM and pg_dump fail for it under row-level security.',
-      "If it needs them, use the tables' owner or give it BYPASSRLS. pg_dump also works with --enable-row-security.",
+      'If it needs them, give it BYPASSRLS. To dump the whole database, it must also be a member of pg_read_all_data.',
     ),
   );
   for (const { relation, rule } of tables) {
     if (rule.kind !== 'view' || relation.invoker) continue;
-    const readers = await names(READERS_WITHOUT_SOURCES, relation.oid, relation.shows);
+    const views = closureOf(relation, ({ oid }) =>
+      relations.filter(({ kind, shows }) => kind === 'view' && shows.includes(oid)),
+    );
+    const readers = await names(
+      READERS_WITHOUT_SOURCES,
+      views.map(({ oid }) => oid),
+      relation.shows,
+    );
     if (readers.length === 0) continue;
     const problem = `will read with its caller's rights, and so fail for ${formatList(readers)}.`;
     const remedy =

@@ -19,7 +19,7 @@ export function warnIfShared(columns: readonly TableColumn[]): string | undefine
     const tables = [...new Set(all.map(({ table }) => table))];
     if (tables.length < 2 && !/^tenant/i.test(column)) continue;
     return (
-      `The tables of an unmanaged module look shared between tenants: the column ${column} is in ${tables.slice(0, 3).join(', ')}. ` +
+      `The tables of an unmanaged module look shared between tenants: the column ${column} is in ${tables.slice(0, 3).join(', ')}${tables.length > 3 ? ' and more' : ''}. ` +
       "Nothing isolates rows there, so a tenant of this storage reads and changes every customer's. " +
       'If they are shared, adopt them instead: see `leasehold adopt inspect` and docs/adopting.md.'
     );

@@ -22,6 +22,8 @@ export interface AdoptedSchema {
   routines: Routine[];
   /** Whether `adopt apply` has run to its end, and `adopt undo` has not begun since. */
   applied: boolean;
+  /** The schema that is adopted in this database, if it is not this one. */
+  other: string | null;
   /** Whether the policies apply to the login. */
   admitted: boolean;
   /** By OID. */
@@ -41,6 +43,7 @@ const LOGIN = `
 
 const STATE = `
   select exists (select from leasehold_adoption.applied where schema = $1) as applied,
+    (select min(schema::text) from leasehold_adoption.applied where schema <> $1) as other,
     exists (select from leasehold_adoption.logins where login = $2) as admitted`;
 
 const INSTALLED = `
@@ -56,8 +59,11 @@ export async function readAdoptedSchema(
   type Found = Pick<AdoptedSchema, 'login' | 'bypassesPolicies'> & { present: boolean };
   const { present, login, bypassesPolicies } = await queryOne<Found>(query, LOGIN, [name, role]);
   const state = present
-    ? await queryOne<Pick<AdoptedSchema, 'applied' | 'admitted'>>(query, STATE, [name, login])
-    : { applied: false, admitted: false };
+    ? await queryOne<Pick<AdoptedSchema, 'applied' | 'other' | 'admitted'>>(query, STATE, [
+        name,
+        login,
+      ])
+    : { applied: false, other: null, admitted: false };
   const installed = present ? await query<InstalledGuard>(INSTALLED) : [];
   return {
     name,

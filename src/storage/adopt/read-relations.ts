@@ -1,7 +1,7 @@
 import { hasAnyRight } from '../../postgres/adopted-binding.ts';
 import type { Query } from '../../postgres/query.ts';
 import { IS_BLOCKED } from '../search/searched-tables.ts';
-import { ADOPTION_SCHEMA } from './adoption-schema.ts';
+import { ADOPTION_SCHEMA, IS_KEY_DEFAULT } from './adoption-schema.ts';
 
 export interface Column {
   name: string;
@@ -12,6 +12,8 @@ export interface Column {
   generated: boolean;
   /** Whether its collation takes some different texts as equal. */
   looseCollation: boolean;
+  /** Whether its default is the one that `adopt apply` gives a tenant column. */
+  defaultsToKey: boolean;
 }
 
 export interface ForeignKey {
@@ -21,6 +23,10 @@ export interface ForeignKey {
   target: number;
   targetColumns: string[];
   deferrable: boolean;
+  /** False for a key that is `not valid`, whose older rows may point at nothing. */
+  enforced: boolean;
+  /** Whether an action of it is `set default`. */
+  setsDefault: boolean;
   /** What a change of the target's rows can do to this table's rows. */
   cascades: ('update' | 'delete')[];
 }
@@ -46,6 +52,7 @@ export interface Relation {
   sql: string;
   kind: 'table' | 'view' | 'materialized view' | 'foreign table';
   isPartition: boolean;
+  partitioned: boolean;
   /** The OIDs of the tables that it is a partition or a child of. */
   parents: number[];
   /** The OIDs of the relations whose rows it shows: a view's sources, or a table's children. */
@@ -64,8 +71,10 @@ export interface Relation {
   owner: string;
   /** Whether the session's role has its owner's rights. */
   alterable: boolean;
-  /** Whether the login has any right on its rows. */
+  /** Whether the login has any right on its rows, and can name it or a view of it. */
   reachable: boolean;
+  /** Whether the login has a right to change its rows. */
+  writable: boolean;
 }
 
 const columnNames = (table: string, numbers: string): string => `array(
@@ -75,6 +84,7 @@ const columnNames = (table: string, numbers: string): string => `array(
 const COLUMNS = `
   select attname as name, attnotnull as required, attgenerated <> '' or attidentity <> '' as generated,
     exists (select from pg_collation where oid = attcollation and not collisdeterministic) as "looseCollation",
+    exists (select from pg_attrdef where adrelid = attrelid and adnum = attnum and ${IS_KEY_DEFAULT}) as "defaultsToKey",
     (with recursive types as (
         select oid, typname, typnamespace, typbasetype from pg_type where oid = atttypid
         union all select t.oid, t.typname, t.typnamespace, t.typbasetype from types, lateral (
@@ -87,6 +97,7 @@ const COLUMNS = `
 const FOREIGN_KEYS = `
   select conname as name, ${columnNames('conrelid', 'conkey')} as columns, confrelid::int8 as target,
     ${columnNames('confrelid', 'confkey')} as "targetColumns", condeferrable as deferrable,
+    convalidated as enforced, 'd' in (confdeltype, confupdtype) as "setsDefault",
     array_remove(array[case when confdeltype in ('n', 'd') or confupdtype in ('c', 'n', 'd') then 'update' end,
       case when confdeltype = 'c' then 'delete' end], null) as cascades
   from pg_constraint where conrelid = c.oid and contype = 'f' and conparentid = 0 order by conname`;
@@ -114,7 +125,7 @@ const RELATIONS = `
   )
   select c.oid, nspname as schema, relname as name, format('%I.%I', nspname, relname) as sql,
     case relkind when 'v' then 'view' when 'm' then 'materialized view' when 'f' then 'foreign table' else 'table' end as kind,
-    relispartition as "isPartition",
+    relispartition as "isPartition", relkind = 'p' as partitioned,
     array(select inhparent from pg_inherits where inhrelid = c.oid order by inhseqno) as parents,
     array(select inhrelid from pg_inherits where inhparent = c.oid
       union select refobjid from pg_rewrite w, lateral (select refobjid from pg_depend
@@ -125,7 +136,10 @@ const RELATIONS = `
     array(select rulename::text from pg_rewrite where ev_class = c.oid and ev_type <> '1' order by 1) as rules,
     relrowsecurity as "rowSecurity", coalesce(reloptions::text ~* '[{,]security_invoker=(t|y|on|1)', false) as invoker,
     relowner::regrole::text as owner, pg_has_role(relowner, 'usage') as alterable,
-    coalesce(${hasAnyRight('$2::name', 'c.oid')}, false) as reachable
+    coalesce(${hasAnyRight('$2::name', 'c.oid')}, false) and (nspname = $1 or has_schema_privilege($2::name, relnamespace, 'usage')
+      or exists (select from pg_depend where refclassid = 'pg_class'::regclass and refobjid = c.oid and classid = 'pg_rewrite'::regclass
+        and (select ev_class from pg_rewrite where oid = objid) <> c.oid)) as reachable,
+    coalesce(has_any_column_privilege($2::name, c.oid, 'insert, update') or has_table_privilege($2::name, c.oid, 'delete'), false) as writable
   from related, lateral (select * from pg_class where oid = related.oid offset 0) c,
     lateral (select nspname from pg_namespace where oid = relnamespace offset 0) n
   where relpersistence <> 't' and nspname <> '${ADOPTION_SCHEMA}' order by nspname, relname`;
@@ -143,3 +157,14 @@ export const columnOf = ({ columns }: Relation, name: string): Column | undefine
 
 export const primaryKeyOf = ({ indexes }: Relation): string[] | undefined =>
   indexes.find(({ primary }) => primary)?.columns as string[] | undefined;
+
+/** The relation as a foreign key sees it: with its partitions, and without inheritance children. */
+export const keyedRowsOf = ({ sql, partitioned }: Relation): string =>
+  partitioned ? sql : `only ${sql}`;
+
+/** The relation, and all that `next` leads to from it, directly or not. */
+export function closureOf(start: Relation, next: (relation: Relation) => Relation[]): Relation[] {
+  const found = new Set([start]);
+  for (const relation of found) for (const each of next(relation)) found.add(each);
+  return [...found];
+}

@@ -34,9 +34,17 @@ export function resolveMap(adopts: Adopts, relations: readonly Relation[]): Reso
   const byOid = new Map(relations.map((relation) => [relation.oid, relation]));
   const byName = new Map(relations.filter((r) => r.schema === schema).map((r) => [r.name, r]));
   const tables = new Map<number, MappedTable>();
+  const begun = new Set<Relation>();
   const errors: Obstacle[] = [];
 
   function ruleOf(relation: Relation, entry: TableEntry | 'tenants'): Rule {
+    const [above] = relation.parents.flatMap((oid) => byOid.get(oid) ?? []);
+    // Its rows also show in its table, under that table's entry.
+    if (above && (relation.isPartition || isPerTenant(resolve(above)?.rule ?? CLOSED)))
+      throw new Mismatch(
+        `is a partition or a child of ${above.name}, and follows that table.`,
+        'Remove its entry.',
+      );
     checkKind(relation, entry);
     if (entry === 'tenants')
       return {
@@ -62,7 +70,9 @@ export function resolveMap(adopts: Adopts, relations: readonly Relation[]): Reso
   }
 
   function resolve(relation: Relation): MappedTable | undefined {
-    if (tables.has(relation.oid)) return tables.get(relation.oid);
+    // A table can be the `parent` of the table that it inherits from. That mistake is reported.
+    if (begun.has(relation)) return tables.get(relation.oid);
+    begun.add(relation);
     const inSchema = relation.schema === schema;
     const isTenants = inSchema && relation.name === adopts.tenants.table;
     const entry = isTenants ? 'tenants' : inSchema ? entryOf(adopts, relation.name) : undefined;
@@ -90,9 +100,7 @@ export function resolveMap(adopts: Adopts, relations: readonly Relation[]): Reso
   return { tables, errors };
 }
 
-function checkKind({ kind, isPartition }: Relation, entry: TableEntry | 'tenants'): void {
-  if (isPartition)
-    throw new Mismatch('is a partition, and follows its table.', 'Remove its entry.');
+function checkKind({ kind }: Relation, entry: TableEntry | 'tenants'): void {
   if (entry === 'closed' || entry === 'global' || kind === (entry === 'view' ? 'view' : 'table'))
     return;
   if (kind === 'table')
@@ -142,11 +150,21 @@ function findLink(from: Relation, to: Relation, columns: string[] | undefined): 
       `is linked by the column ${missing}, which ${from.name} does not have.`,
       'Correct "columns" in its entry.',
     );
+  if (!to.partitioned && to.shows.length > 0)
+    throw new Mismatch(
+      `is linked by the primary key of ${to.name}, which is not unique among that table's inheritance children.`,
+      'Give it a tenant column.',
+    );
   const targetColumns = primaryKeyOf(to);
   if (targetColumns?.length !== columns.length)
     throw new Mismatch(
       `has "columns" that match neither a foreign key nor the primary key of ${to.name}.`,
       `Name one column for each of that primary key's, or add a foreign key.`,
     );
-  return { name: `${from.name}_${columns.join('_')}_fkey`, columns, targetColumns };
+  return {
+    name: `${from.name}_${columns.join('_')}_fkey`,
+    columns,
+    targetColumns,
+    enforced: false,
+  };
 }

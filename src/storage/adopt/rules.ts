@@ -6,6 +6,8 @@ export interface Link {
   name: string;
   columns: string[];
   targetColumns: string[];
+  /** Whether a valid constraint makes sure that the rows which it points at exist. */
+  enforced: boolean;
 }
 
 /** A table's entry in the map, with its names looked up in the schema. */
@@ -51,3 +53,12 @@ export function rightsOf(rule: Rule): Right[] {
 
 export const sameColumns = (a: readonly (string | null)[], b: readonly string[]): boolean =>
   a.length === b.length && b.every((name) => a.includes(name));
+
+/** The mapped tables, by OID. */
+export type MappedTables = ReadonlyMap<number, MappedTable>;
+
+/** The tables whose `parent` or `through` entry names the table with that rule. */
+export const dependentsOf = (rule: Rule, tables: MappedTables): MappedTable[] =>
+  [...tables.values()].filter(
+    (each) => each.isTop && 'other' in each.rule && each.rule.other.rule === rule,
+  );

@@ -1,6 +1,6 @@
-import { hash } from 'node:crypto';
 import pg from 'pg';
 import { failIf } from '../../postgres/fail-if.ts';
+import { digestOf } from './check-function.ts';
 import { allows, IS_BOUND, keyFor } from './conditions.ts';
 import type { MappedTable } from './rules.ts';
 
@@ -11,7 +11,7 @@ import type { MappedTable } from './rules.ts';
  */
 
 export const searchViewName = ({ relation }: MappedTable): string =>
-  `leasehold_adoption.search_${hash('sha256', relation.sql).slice(0, 16)}`;
+  `leasehold_adoption.search_${digestOf(relation.sql)}`;
 
 /** What takes the table's place in a statement. */
 export const rowsOfSearchView = (view: string): string => `(select (stored).* from ${view})`;

@@ -29,7 +29,7 @@ export async function findKey(query: Query, adopts: Adopts, given: string): Prom
     if (!DATA_EXCEPTION.test(sqlStateOf(error) ?? '')) throw error;
     throw refuse(`is not a value of the type of ${table}.${key}`);
   });
-  if (!row?.key) throw refuse(`is the ${key} of no row of ${table}`);
+  if (!row?.key) throw refuse(`matches no row of ${table}, by its column ${key}`);
   return row.key;
 }
 

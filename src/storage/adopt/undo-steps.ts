@@ -4,6 +4,9 @@ import type { Query } from '../../postgres/query.ts';
 import { ADOPTION_SCHEMA, TOUCHED_RELATIONS } from './adoption-schema.ts';
 import { HAS_ADOPTION_SCHEMA } from './read-adopted-schema.ts';
 
+/** The name `$2` may be given as the commands print it, with the schema `$1`. */
+const IS_NAMED = `(nspname = $1 and $2 in (relname::text, format('%I.%I', nspname, relname)))`;
+
 /**
  * The touched relations, or the table `$2` of the schema `$1` with its partitions and all whose
  * policies read one of those. A table comes after those that depend on it, which would otherwise
@@ -13,7 +16,7 @@ const TO_RELEASE = `
   with recursive touched as (${TOUCHED_RELATIONS}),
   chosen (oid, depth) as (
     select c.oid, 0 from touched join pg_class c using (oid) join pg_namespace n on n.oid = relnamespace
-    where $2::name is null or (nspname, relname) = ($1, $2)
+    where $2::text is null or ${IS_NAMED}
     union select dependent, depth + 1 from chosen, lateral (
       select inhrelid from pg_inherits where inhparent = chosen.oid
       union select polrelid from pg_depend join pg_policy p on p.oid = objid
@@ -41,7 +44,7 @@ export async function undoSteps(query: Query, schema: string, table?: string): P
     const drop = `drop schema ${ADOPTION_SCHEMA} cascade`;
     return { relations, steps: present ? [revoke, ...releases, drop] : [] };
   }
-  const named = `select from pg_class join pg_namespace n on n.oid = relnamespace where (nspname, relname) = ($1, $2)`;
+  const named = `select from pg_class join pg_namespace n on n.oid = relnamespace where ${IS_NAMED}`;
   if ((await query(named, [schema, table])).length === 0)
     throw new LeaseholdError(
       'NOT_FOUND',

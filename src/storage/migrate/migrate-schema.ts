@@ -16,10 +16,18 @@ import { withCallableFunctions } from './callable-functions.ts';
 import { exemptPolicies } from './exempt-policies.ts';
 import { describeUnusable, extensionsOf, installExtensions } from './install-extensions.ts';
 import { DEFAULT_LOCK_TIMEOUT_MS } from './lock-timeout.ts';
+import { usesMainTables } from '../../modules/module-traits.ts';
+import { SHARED_SCHEMA } from '../generated-names.ts';
 import { MigrationRunner } from './migration-runner.ts';
 import { protectTables } from './protect-tables.ts';
 
 const UNSAFE_NEW_ENUM_VALUE = '55P04';
+
+/**
+ * A plain `pg_dump` fails on a policy that binds the owner. Beside adopted tables this may be the
+ * only one, and would stop the team's backups. A table that allows search has no such policy.
+ */
+const SHOW_COUNTERS_TO_OWNER = `call leasehold_catalog.allow_search('${SHARED_SCHEMA}.leasehold_counters')`;
 
 export interface MigrationStep {
   module: Module;
@@ -90,6 +98,8 @@ export async function migrateSchema(
   const migrations = modules.pending(store, {}).map(({ migration }) => migration);
   const callable = await withCallableFunctions(client, schema, migrations);
   const globalTables = modules.globalTables(store);
+  const isOnlyBesideAdopted =
+    schema === SHARED_SCHEMA && !!modules.adopts && !modules.all.some(usesMainTables);
   const run = async (step: MigrationStep): Promise<void> => {
     await callable(step.migration, () => runStep(client, runner, schema, step, hints));
     await options.afterStep?.(step);
@@ -99,6 +109,7 @@ export async function migrateSchema(
       for (const step of steps) await run(step);
       const final = isLast && !options.allowFaults;
       await protectTables(client, { schema, login, globalTables, final });
+      if (isLast && isOnlyBesideAdopted) await client.query(SHOW_COUNTERS_TO_OWNER);
       if (pending.length > 0) await forcePolicies();
       if (isLast && recordShape)
         await recordAsMigrated(client, schema, await readShape(client, schema));

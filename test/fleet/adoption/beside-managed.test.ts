@@ -47,7 +47,8 @@ const boards = {
 const TRIGGER = `
   create function touch() returns trigger language plpgsql as $$
     begin update projects set created = '2021-01-01' where id = new.project_id; return new; end $$;
-  create trigger touch after insert or update on tasks for each row execute function touch();`;
+  create trigger touch after update on tasks for each row execute function touch();
+  create constraint trigger touch_later after insert on tasks initially deferred for each row execute function touch();`;
 
 const app = await startAdopted(t, {
   sql: trackerSql() + TRIGGER,
@@ -155,6 +156,33 @@ t.test('one transaction writes to both, and triggers find their own tables', asy
     }),
   );
 });
+
+t.test('a subquery on a namesake of the other kind is refused', (t) =>
+  withTenant('a', async ({ em }) => {
+    const among = (outer, inner) =>
+      em
+        .qb(outer)
+        .select('name')
+        .where({ name: { $in: inner } })
+        .execute();
+    const names = (entity) => em.qb(entity).select('name');
+    for (const subquery of [names, (entity) => names(entity).getNativeQuery()]) {
+      await t.rejects(among(Task, subquery(ManagedProject)), {
+        code: 'CONFIG_INVALID',
+        message: /namesake/,
+      });
+      await t.rejects(among(ManagedProject, subquery(Project)), { code: 'CONFIG_INVALID' });
+      t.same(namesOf(await among(Task, subquery(Project))), ['a']);
+      t.same(await among(ManagedProject, subquery(Task)), []);
+    }
+    const page = await em.find(Project, {}, { populate: ['tasks'], strategy: 'joined', limit: 1 });
+    t.same(namesOf(page), ['a']);
+    await em.nativeUpdate(Task, 1, { name: 'a' });
+    t.same(await em.execute('select created::text from public.projects'), [
+      { created: '2021-01-01' },
+    ]);
+  }),
+);
 
 t.test('a tenant without a key has only the managed modules', async (t) => {
   for (const mode of ['shared', 'schema']) {

@@ -20,7 +20,7 @@ t.test('a key is a value of the tenants table, and belongs to one tenant', async
   for (const [fields, status, detail] of [
     [{ key: '1' }, 409, /key "1" belongs to another tenant/],
     [{ key: ' +001 ' }, 409, /key "1" belongs/],
-    [{ key: '99' }, 400, /is the id of no row of accounts/],
+    [{ key: '99' }, 400, /matches no row of accounts/],
     [{ key: "1' or true" }, 400, /not a value of the type/],
     [{ key: '99999999999' }, 400, /not a value of the type/],
     [{ key: '2\0' }, 400, /key/],
@@ -124,6 +124,8 @@ t.test('sync registers the rows that have no tenant', async (t) => {
     ...[3, 4, 5, 6, 7].map((key) => `${key} created`),
   ]);
   t.same(await app.names('3', 'accounts'), ['c']);
+  await app.old('delete from accounts where id = 7');
+  t.equal((await sync()).at(-1), '7 rowless');
   await t.rejects(sync('sulg'), /accounts has no column sulg/);
 });
 

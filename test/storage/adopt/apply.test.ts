@@ -2,6 +2,7 @@ import t from 'tap';
 import { adoptionSql } from '../../../src/fleet/adoption/apply-adoption.ts';
 import {
   otherLogin,
+  pgDump,
   schemaDump,
   startAdopted,
   trackerMap,
@@ -183,6 +184,82 @@ t.test('a table whose entry has changed is closed until its turn comes', async (
   await holder.query('commit');
   await applying;
 });
+
+t.test(
+  "a domain's default, a renamed function's and unused policies outlast apply and undo",
+  async (t) => {
+    const sql = `${trackerSql()}
+    create domain account_ref as integer not null default 2;
+    create table notes (account_id account_ref, name text);
+    create function usual() returns integer return 2;
+    alter table projects alter account_id set default usual();
+    create policy unused on secrets as restrictive using (false);`;
+    const { old, undo, status } = await startAdopted(t, {
+      sql,
+      adopts: trackerMap({ notes: { column: 'account_id' } }),
+    });
+    const inserted = async () => [
+      ...(await old('insert into notes default values returning account_id')),
+      ...(await old('insert into projects default values returning account_id')),
+      ...(await old(`select relrowsecurity from pg_class where relname = 'secrets'`)),
+    ];
+    const expected = [{ account_id: 2 }, { account_id: 2 }, { relrowsecurity: false }];
+    t.same(await inserted(), expected);
+    t.equal(await status('a', 'table secrets'), 403);
+    await old('alter function usual rename to renamed');
+    await undo();
+    t.same(await inserted(), expected);
+  },
+);
+
+t.test('a table can become a partition, and a second schema is refused', async (t) => {
+  const app = await startAdopted(t, {
+    sql: `${trackerSql()} create table logs (account_id int, task_id int references tasks, name text)`,
+    adopts: trackerMap({ logs: { column: 'account_id' } }),
+  });
+  await app.old(`alter table logs rename to logs_old;
+    create table logs (account_id int, task_id int references tasks, name text) partition by list (name);
+    alter table logs attach partition logs_old default;
+    create schema second; create table second.orgs (id int primary key)`);
+  await app.apply();
+  for (const table of ['logs', 'logs_old'])
+    t.equal(await app.status('a', `insert into ${table} (task_id) values (2)`), 404);
+  const adopts = { schema: 'second', tenants: { table: 'orgs', key: 'id' }, tables: {} };
+  await t.rejects(
+    startAdopted(t, { like: app, sql: '', keys: {}, adopts }),
+    /The schema public is adopted already/,
+  );
+  t.same(await app.names('a', 'tasks'), ['a']);
+});
+
+t.test(
+  "the owner's plain backup works, and a dump of the definitions can be adopted anew",
+  async (t) => {
+    const app = await startAdopted(t);
+    const dump = (...args) => pgDump(app.db, app.db.url, ...args);
+    if (!(await dump())) return t.pass('needs pg_dump', { skip: true });
+    t.match(await dump(), /COPY leasehold_shared.leasehold_counters/);
+    const load = async (...args) =>
+      `${await dump('--schema-only', '--no-owner', '--no-privileges', ...args)}; reset search_path;`.replace(
+        'CREATE SCHEMA public;',
+        '',
+      );
+    const sql = `${await load('--schema=public', '--schema=leasehold_adoption')} insert into accounts values (1, 'copy')`;
+    const copy = await startAdopted(t, { sql, keys: { a: '1' } });
+    t.same(await copy.names('a', 'accounts'), ['copy']);
+    await copy.undo();
+    t.same(
+      await copy.old(
+        `select from pg_class where relrowsecurity and relnamespace = 'public'::regnamespace`,
+      ),
+      [],
+    );
+    await t.rejects(
+      startAdopted(t, { sql: await load('--schema=leasehold') }),
+      /has Leasehold's tables without their rows/,
+    );
+  },
+);
 
 t.test('a schema other than public, with odd names and keys of citext', async (t) => {
   const { names, status, register, admin, db, undo } = await startAdopted(t, {

@@ -79,7 +79,7 @@ const CASES = {
   'an entry for a partition': [
     '',
     { events_a: 'global' },
-    /^error: public.events_a is a partition/,
+    /^error: public.events_a is a partition or a child of events/,
   ],
   'a table as a view': ['', { secrets: 'view' }, /^error: .*is a table/],
   'a column in which keys collide': [
@@ -98,6 +98,56 @@ const CASES = {
     /^error: public.events_a has policies/,
   ],
   'policies on a closed table': ['create policy p on schema_migrations using (true)', {}],
+  'an entry for an inheritance child': [
+    'create table old () inherits (projects)',
+    closed('old'),
+    /^error: public.old is a partition or a child of projects/,
+  ],
+  'a link without a constraint to a table with children': [
+    'create table old () inherits (projects)',
+    { secrets: { parent: 'projects', columns: 'id' } },
+    /^error: .*not unique among/,
+  ],
+  'a reference without a constraint': [
+    'alter table tasks add template_id int, add stripe_id int',
+    {},
+    /^warning: public.tasks has no foreign key on template_id/,
+  ],
+  'a public view in a schema that requests cannot use': [
+    'create schema s; create view s.v as table projects; grant select on s.v to public',
+    {},
+  ],
+  'a public materialized view of a function': [
+    `create function f() returns setof projects language sql as 'table projects'; create materialized view m as select * from f(); grant select on m to public`,
+    closed('m'),
+    /^error: public.m is open to requests/,
+  ],
+  'a rule on a view that PUBLIC may write': [
+    'create rule r as on update to all_projects do instead delete from projects; grant update on all_projects to public',
+    { all_projects: 'view' },
+    /^error: public.all_projects has the rule r/,
+  ],
+  'a definer trigger on a view that PUBLIC may write': [
+    `${definer('f', 'delete from projects', 'trigger')} create trigger t instead of delete on all_projects for each row execute function f();
+     grant delete on all_projects to public`,
+    { all_projects: 'view' },
+    /^error: public.f\(\)/,
+  ],
+  'a definer function that only a listed view can name': [
+    `create schema s; ${definer('s.f', 'return (select count(*) from tasks)', 'int')} create view v as select s.f()`,
+    { v: 'view' },
+    /^error: s.f\(\)/,
+  ],
+  'a definer function on a view of a listed view': [
+    `create view v as table "Open Tasks"; ${definer('f', 'perform from v')}`,
+    closed('v'),
+    /^error: public.f\(\)/,
+  ],
+  'another login that reads a view of a listed view': [
+    `create view v as table "Open Tasks"; grant select on v to ${reports.name}`,
+    closed('v'),
+    new RegExp(`^failure: .*fail for ${reports.name}`),
+  ],
   'a rule': [
     'create rule r as on insert to tasks do also delete from projects',
     {},
@@ -109,7 +159,7 @@ const CASES = {
     /^error: public.all_projects is open to requests.*list it as 'view'/,
   ],
   'a public column of a view in another schema': [
-    'create schema s; create view s.v as table all_projects; grant select (name) on s.v to public',
+    'create schema s; grant usage on schema s to public; create view s.v as table all_projects; grant select (name) on s.v to public',
     {},
     /^error: s.v is open to requests, and shows the rows of projects/,
   ],
@@ -118,7 +168,7 @@ const CASES = {
     closed('v'),
   ],
   'a public view of a listed view': [
-    'create view v as table "Open Tasks"; grant select on v to public',
+    'alter view "Open Tasks" set (security_invoker); create view v as table "Open Tasks"; grant select on v to public',
     closed('v'),
   ],
   'a public materialized view': [
@@ -188,7 +238,7 @@ const CASES = {
   'a default that requests may not call': [
     `create function f() returns text return 'x'; revoke execute on function f from public; alter table tasks alter name set default f()`,
     {},
-    /^failure: public.f\(\) gives a column's default/,
+    /^failure: public.f\(\) is called by a default/,
   ],
   "a global table that points at tenants' rows": [
     'create table g (p int references projects)',
@@ -243,7 +293,7 @@ const CASES = {
   'a pointer at a stranger': [
     'update tasks set assignee_id = 4',
     {},
-    /^failure: public.tasks has 2 rows pointing by tasks_assignee_id_fkey/,
+    /^warning: public.tasks has 2 rows pointing by tasks_assignee_id_fkey.*former members/,
   ],
 };
 

@@ -2,6 +2,7 @@ import t from 'tap';
 import { diagnose } from '../../../src/doctor/diagnose.ts';
 import { startAdopted, trackerMap, trackerSql } from '../../support/adoption.ts';
 import { eventually } from '../../support/eventually.ts';
+import { connectTo } from '../../support/postgres.ts';
 
 const PUBLIC_BY_DEFAULT = 'alter default privileges grant all on tables to public;';
 const doctor = async ({ runtime }) => (await diagnose(runtime.settings, runtime.log)).findings;
@@ -44,6 +45,59 @@ t.test('a view that is replaced never shows other tenants', async (t) => {
   t.same(await names('a', 'all_projects'), ['a']);
 });
 
+t.test('a statement that has waited for a view to be replaced is run again', async (t) => {
+  const { db, old, names } = await startAdopted(t, {
+    adopts: trackerMap({ all_projects: 'view' }),
+  });
+  t.same(await names('a', 'all_projects'), ['a']);
+  const migration = await connectTo(t, db.url);
+  await migration.query('begin; create or replace view all_projects as table projects');
+  const reading = names('a', 'all_projects');
+  await eventually(
+    async () =>
+      (await old(`select from pg_locks where relation = 'all_projects'::regclass and not granted`))
+        .length > 0,
+  );
+  await migration.query('commit');
+  t.same(await reading, ['a']);
+});
+
+for (const isolationLevel of ['read committed', 'repeatable read']) {
+  t.test(`an open ${isolationLevel} transaction cannot use what has lost its guard`, async (t) => {
+    const sql = `${trackerSql()} grant all on comments to public`;
+    const { old, undo, apply, withTenant } = await startAdopted(t, {
+      sql,
+      adopts: trackerMap({ all_projects: 'view' }),
+    });
+    const across = (change, statement) =>
+      withTenant('a', ({ em }) =>
+        em.transactional(
+          async (em) => {
+            await em.execute('table countries');
+            await change();
+            return em.execute(statement);
+          },
+          { isolationLevel },
+        ),
+      );
+    const replace = () => old('create or replace view all_projects as table projects');
+    const refused = { code: 'TENANT_UNAVAILABLE' };
+    await old('begin; alter view all_projects reset (security_invoker); rollback');
+    t.same(await across(apply, 'select name from all_projects'), [{ name: 'a' }]);
+    t.same(
+      await across(replace, 'select name from comments'),
+      [{ name: 'a' }],
+      'other tables go on',
+    );
+    await t.rejects(across(replace, 'table all_projects'), refused);
+    await t.rejects(
+      across(() => undo('comments'), `update comments set name = 'taken'`),
+      refused,
+    );
+    t.same(await old(`select from comments where name = 'taken'`), []);
+  });
+}
+
 t.test('a view that is opened to PUBLIC stops the tenants from being served', async (t) => {
   const app = await startAdopted(t);
   t.same(await app.names('a', 'projects'), ['a']);
@@ -82,7 +136,7 @@ for (const damage of [
   'alter table projects disable row level security',
   'drop policy leasehold_adopted on tasks',
   'alter policy leasehold_adopted on projects using (true)',
-  'alter table memberships disable trigger leasehold_members',
+  'alter table memberships disable trigger leasehold_keys',
   'alter table events_a disable row level security',
 ]) {
   t.test(`doctor finds "${damage}", and apply mends it`, async (t) => {
@@ -94,6 +148,20 @@ for (const damage of [
     t.same(await doctor(app), []);
   });
 }
+
+t.test('a table whose policy was dropped by a cascade fails, and shows no rows', async (t) => {
+  const sql = `${trackerSql()} drop view "Open Tasks", all_projects`;
+  const { old, names } = await startAdopted(t, {
+    sql,
+    adopts: trackerMap({ 'Open Tasks': 'closed' }),
+  });
+  const tables = ['tasks', 'users', 'events'];
+  for (let round = 0; round < 8; round++)
+    for (const table of tables) t.ok((await names('a', table)).includes('a'));
+  await old('alter table memberships drop user_id cascade; alter table projects drop id cascade');
+  await old('drop policy leasehold_adopted on events');
+  for (const table of tables) t.equal(await names('a', table), 500, table);
+});
 
 t.test('a rename keeps the tables served', async (t) => {
   const { old, names } = await startAdopted(t);
@@ -108,7 +176,7 @@ t.test('the triggers fire for a login whose default turns triggers off', async (
   await db.sql(
     `alter role ${runtime.addresses.commonLogin} set session_replication_role = replica`,
   );
-  t.equal(await status('a', 'insert into memberships (user_id) values (2)'), 404);
+  t.equal(await status('a', 'update tasks set blocked_by = 2'), 404);
 });
 
 t.test('requests run without JIT', async (t) => {
