@@ -261,6 +261,28 @@ t.test(
   },
 );
 
+t.test('extensions beside the tables work for requests, and leave no trace', async (t) => {
+  const db = await testDatabase(t);
+  await query(
+    db.url,
+    `${trackerSql()} create extension pg_trgm; create extension "uuid-ossp"; create extension citext;
+    alter table projects add token uuid default uuid_generate_v4(), add code citext default 'Code';
+    insert into projects (account_id, name) select 1 + n % 2, md5(n::text) from generate_series(1, 6000) n;
+    create index by_trigram on projects using gin (name gin_trgm_ops); analyze projects`,
+  );
+  const before = await schemaDump(db);
+  const { run, undo } = await startAdopted(t, { db, sql: '', adopts: trackerMap({}, search) });
+  t.equal(
+    (await run('a', `insert into projects (name) values ('needle') returning token`)).status,
+    200,
+  );
+  const find = `select name from projects where name ilike '%needle%' and code = 'CODE'`;
+  t.same([(await run('a', find)).body, (await run('b', find)).body], [[{ name: 'needle' }], []]);
+  t.match(JSON.stringify((await run('a', `explain ${find}`)).body), /by_trigram/);
+  await undo();
+  t.equal(await schemaDump(db), before, { skip: !before && 'needs pg_dump' });
+});
+
 t.test('a schema other than public, with odd names and keys of citext', async (t) => {
   const { names, status, register, admin, db, undo } = await startAdopted(t, {
     sql: `create schema ext; create extension citext schema ext; create schema "My App";

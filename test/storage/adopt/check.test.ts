@@ -118,7 +118,7 @@ const CASES = {
     {},
   ],
   'a public materialized view of a function': [
-    `create function f() returns setof projects language sql as 'table projects'; create materialized view m as select * from f(); grant select on m to public`,
+    `create function f() returns setof projects language sql as 'table public.projects'; create materialized view m as select * from f(); grant select on m to public`,
     closed('m'),
     /^error: public.m is open to requests/,
   ],

@@ -1,6 +1,7 @@
 import t from 'tap';
 import { compileQuery } from '../../../src/index.ts';
 import { sql } from '@mikro-orm/core';
+import { migratePlacement } from '../../../src/storage/migrate/migrate-placement.ts';
 import { databaseWith, load } from '../../drafting/adoption/inspected.ts';
 import { otherLogin, startAdopted, trackerSql } from '../../support/adoption.ts';
 import { eventually } from '../../support/eventually.ts';
@@ -88,6 +89,19 @@ t.test('the login of a requestUrl keeps the grants that it had', async (t) => {
   await app.undo();
   t.equal((await login.sql('table projects')).length, 2);
   await t.rejects(login.sql('table tasks'), { code: '42501' });
+});
+
+t.test('a restore without privileges serves after a repair and an apply', async (t) => {
+  const app = await startAdopted(t);
+  const login = app.runtime.addresses.commonLogin;
+  await app.db
+    .sql(`drop owned by ${login}; revoke usage on schema leasehold_catalog, leasehold_adoption from public;
+    revoke all on all tables in schema leasehold_catalog, leasehold_adoption from public`);
+  t.not(await app.names('a', 'projects'), 403, 'the map is not blamed');
+  const { placements } = await app.runtime.registry.tenants.byName('a');
+  await migratePlacement(app.runtime, placements.main, { repair: true });
+  await app.apply();
+  await assertApart(t, app);
 });
 
 t.test('pipelined reads notice a table that is opened meanwhile', async (t) => {
