@@ -20,7 +20,8 @@ const OWN_WRITES = `(${OWN_ROWS} AND (current_setting('leasehold.schema'::text, 
 const inExtension = (catalog: string, oid: string): string =>
   `exists (select from pg_depend where classid = '${catalog}'::regclass and objid = ${oid} and deptype = 'e' offset 0)`;
 
-const isInvoker = (view: string): string =>
+/** Whether that row of `pg_class` is a view that reads with its caller's rights. */
+export const isInvoker = (view: string): string =>
   `coalesce(${view}.reloptions::text ~* '[{,]security_invoker=(t|y|on|1)', false)`;
 
 const tenantColumn = (table: string): string =>

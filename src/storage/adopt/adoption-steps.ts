@@ -1,6 +1,5 @@
 import pg from 'pg';
 import { schemaOf, type Adopts } from '../../modules/adopts.ts';
-import { CREATE_ADOPTION_SCHEMA } from './adoption-schema.ts';
 import { digestOf } from './check-function.ts';
 import { dollarQuote } from './dollar-quote.ts';
 import { closedPolicy, policiesOf } from './policies.ts';
@@ -14,6 +13,7 @@ import {
   type Rule,
 } from './rules.ts';
 import { createSearchView, searchViewName } from './search-view.ts';
+import { CREATE_ADOPTION_SCHEMA } from './sql/create-adoption-schema.ts';
 import { refuseWrites, triggersOf } from './triggers.ts';
 
 /** How a relation is guarded, as `leasehold_adoption.relations` records it. */

@@ -4,13 +4,13 @@ import { queryOne, type Query } from '../../postgres/query.ts';
 import type { SearchView } from '../../postgres/search-views.ts';
 import type { AdoptionFindings } from '../../serving/isolation/placement-catalog.ts';
 import { SEARCH_COLUMNS } from '../../serving/isolation/read-findings.ts';
-import { ADOPTION_SCHEMA, SEARCH_VIEWS, TAKE_TURN } from './adoption-schema.ts';
 import { admitStep, canBeClosed, closingGuard, viewGuard } from './adoption-steps.ts';
 import { dollarQuote } from './dollar-quote.ts';
 import { findLeaks, guardsInForce } from './find-leaks.ts';
 import { describeObstacle } from './obstacle.ts';
 import { readAdoptedSchema, type AdoptedSchema } from './read-adopted-schema.ts';
 import { rowsOfSearchView } from './search-view.ts';
+import { ADOPTION_SCHEMA, SEARCH_VIEWS, TAKE_TURN } from './sql/fragments.ts';
 
 /** A request is waiting, so a repair gives up soon. The next check tries again. */
 const REPAIR_TIMEOUT_MS = 5000;

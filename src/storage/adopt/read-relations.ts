@@ -1,7 +1,8 @@
 import { hasAnyRight } from '../../postgres/adopted-binding.ts';
 import type { Query } from '../../postgres/query.ts';
+import { isInvoker } from '../../serving/isolation/isolation-faults.ts';
 import { IS_BLOCKED } from '../search/searched-tables.ts';
-import { ADOPTION_SCHEMA, IS_KEY_DEFAULT } from './adoption-schema.ts';
+import { ADOPTION_SCHEMA, IS_KEY_DEFAULT } from './sql/fragments.ts';
 
 export interface Column {
   name: string;
@@ -134,7 +135,7 @@ const RELATIONS = `
     ${asJson(COLUMNS)} as columns, ${asJson(FOREIGN_KEYS)} as "foreignKeys", ${asJson(INDEXES)} as indexes,
     array(select polname::text from pg_policy where polrelid = c.oid and polname !~ '^leasehold_' order by 1) as policies,
     array(select rulename::text from pg_rewrite where ev_class = c.oid and ev_type <> '1' order by 1) as rules,
-    relrowsecurity as "rowSecurity", coalesce(reloptions::text ~* '[{,]security_invoker=(t|y|on|1)', false) as invoker,
+    relrowsecurity as "rowSecurity", ${isInvoker('c')} as invoker,
     relowner::regrole::text as owner, pg_has_role(relowner, 'usage') as alterable,
     coalesce(${hasAnyRight('$2::name', 'c.oid')}, false) and (nspname = $1 or has_schema_privilege($2::name, relnamespace, 'usage')
       or exists (select from pg_depend where refclassid = 'pg_class'::regclass and refobjid = c.oid and classid = 'pg_rewrite'::regclass

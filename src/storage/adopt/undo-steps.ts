@@ -1,8 +1,16 @@
 import pg from 'pg';
 import { LeaseholdError } from '../../errors.ts';
 import type { Query } from '../../postgres/query.ts';
-import { ADOPTION_SCHEMA, TOUCHED_RELATIONS } from './adoption-schema.ts';
 import { HAS_ADOPTION_SCHEMA } from './read-adopted-schema.ts';
+import { ADOPTION_SCHEMA, IS_KEY_DEFAULT } from './sql/fragments.ts';
+
+/** Selects each relation that has anything of `protect`, as `oid`. */
+const TOUCHED_RELATIONS = `
+  select c.oid from leasehold_adoption.relations join pg_class c on c.oid = relation
+  union select polrelid from pg_policy where polname = 'leasehold_others'
+  union select tgrelid from pg_trigger join pg_proc p on p.oid = tgfoid
+    where pronamespace = 'leasehold_adoption'::regnamespace and tgparentid = 0
+  union select adrelid from pg_attrdef where ${IS_KEY_DEFAULT}`;
 
 /** The name `$2` may be given as the commands print it, with the schema `$1`. */
 const IS_NAMED = `(nspname = $1 and $2 in (relname::text, format('%I.%I', nspname, relname)))`;
