@@ -11,7 +11,7 @@ import {
   welcome,
   write,
 } from '../cli/run.ts';
-import { testDatabase } from '../support/postgres.ts';
+import { query, testDatabase } from '../support/postgres.ts';
 import { freshClone, sh, shellEnv } from './scratch.ts';
 
 const ONE_COPY = [
@@ -81,6 +81,16 @@ for (const [name, source] of Object.entries(SOURCES)) {
       const printed = await sh(t, cwd, `'${process.execPath}' app/main.mjs`, env);
       t.same(JSON.parse(printed), { rows: [{ label: 'hello' }], products: 0 });
       fs.rmSync(join(cwd, 'app'), { recursive: true });
+    });
+
+    await t.test("adopt inspect finds MikroORM's entity generator in the package", async (t) => {
+      const { url } = await testDatabase(t);
+      await query(
+        url,
+        'create table accounts (id int primary key); create table notes (id int primary key, account_id int not null references accounts)',
+      );
+      const printed = await sh(t, cwd, 'npx --no leasehold adopt inspect', deployment(url).env);
+      t.match(printed, /export const Note = defineEntity/);
     });
 
     if (name !== 'tarball') return;
