@@ -170,6 +170,31 @@ t.test('apply lets the old application through while a table is busy', async (t)
   t.same(await names('a', 'tasks'), ['a']);
 });
 
+t.test('an apply or an undo that is cut off leaks nothing, and can be run again', async (t) => {
+  const { db, old, apply, undo, names } = await startAdopted(t, { applied: false });
+  const before = await schemaDump(db);
+  const holder = await connectTo(t, db.url);
+  const cutOff = async (command) => {
+    await holder.query('begin; table tasks');
+    const failing = t.rejects(command());
+    const endWaiter = `select pg_terminate_backend(pid) from pg_locks where relation = 'tasks'::regclass and not granted
+      and database = (select oid from pg_database where datname = current_database())`;
+    await eventually(async () => (await db.sql(endWaiter)).length > 0);
+    await failing;
+    await holder.query('commit');
+    for (const table of ['projects', 'tasks', 'comments']) {
+      t.equal(await names('a', table), 403, table);
+      t.equal((await old(`table ${table}`)).length, 2);
+    }
+  };
+  await cutOff(apply);
+  await apply();
+  t.same(await names('a', 'comments'), ['a']);
+  await cutOff(undo);
+  await undo();
+  t.equal(await schemaDump(db), before, { skip: !before && 'needs pg_dump' });
+});
+
 t.test('a table whose entry has changed is closed until its turn comes', async (t) => {
   const app = await startAdopted(t, { adopts: trackerMap({ secrets: 'global' }) });
   t.same(await app.names('a', 'secrets'), ['secret']);
