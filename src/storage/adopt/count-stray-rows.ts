@@ -4,6 +4,7 @@ import { pointsAt } from './conditions.ts';
 import { obstacle, type Obstacle } from './obstacle.ts';
 import type { Relation } from './read-relations.ts';
 import type { Link, MappedTable, MappedTables, Rule } from './rules.ts';
+import { USE_EXTENSIONS } from './tenant-keys.ts';
 import { otherKeys } from './triggers.ts';
 
 /** A table joined with its chain of parents, and the column that then has each row's tenant. */
@@ -37,6 +38,7 @@ function ownershipOf(rule: Rule, row: string): Ownership | undefined {
 export async function countStrayRows(query: Query, tables: MappedTables): Promise<Obstacle[]> {
   const tenants = [...tables.values()].find(({ rule }) => rule.kind === 'tenants') as MappedTable;
   const tenantKey = ownershipOf(tenants.rule, 'k')?.key as string;
+  await query(USE_EXTENSIONS);
   const found: Obstacle[] = [];
   const count = async (from: string, describe: (rows: string) => Obstacle): Promise<void> => {
     const { rows } = await queryOne<{ rows: number }>(

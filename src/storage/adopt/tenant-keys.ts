@@ -7,11 +7,11 @@ import type { Query } from '../../postgres/query.ts';
 const quote = pg.escapeIdentifier;
 const DATA_EXCEPTION = /^22/;
 
-export const tenantsTableOf = (adopts: Adopts): string =>
+const tenantsTableOf = (adopts: Adopts): string =>
   `${quote(schemaOf(adopts))}.${quote(adopts.tenants.table)}`;
 
 /** Lets the session compare a key of a type like `citext` by its extension's operator. */
-const USE_EXTENSIONS = `
+export const USE_EXTENSIONS = `
   select set_config('search_path', concat_ws(', ', 'pg_catalog', string_agg(distinct extnamespace::regnamespace::text, ', ')), false)
   from pg_extension`;
 

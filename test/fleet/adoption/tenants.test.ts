@@ -55,6 +55,25 @@ t.test('a text key is never cut to fit its column', async (t) => {
     t.equal((await admin('POST', '/admin/tenants', { id: 'x', key })).status, 400, key);
 });
 
+for (const [type, own, other, given] of [
+  ['bigint', '9007199254740993', '9007199254740992', '09007199254740993'],
+  ['char(6)', 'ab', 'abc', 'ab  '],
+  ['numeric(6, 1)', '4', '40', '4.00'],
+  ['region', 'east', 'west', 'east'],
+]) {
+  t.test(`a key can be of the type ${type}`, async (t) => {
+    const { status, names } = await startAdopted(t, {
+      sql: `create type region as enum ('east', 'west'); create table accounts (id ${type} primary key);
+        create table notes (account_id ${type} not null references accounts, name text);
+        insert into accounts values ('${own}'), ('${other}'); insert into notes values ('${own}', 'a'), ('${other}', 'b')`,
+      adopts: { tenants: TRACKER_MAP.tenants, tables: { notes: { column: 'account_id' } } },
+      keys: { a: given },
+    });
+    t.equal(await status('a', `insert into notes (name) values ('new')`), 200);
+    t.same(await names('a', 'notes'), ['a', 'new']);
+  });
+}
+
 t.test('a key needs a module that adopts tables', async (t) => {
   const { admin } = await startApp(t, { modules: [shelves] });
   t.match(await admin('POST', '/admin/tenants', { id: 'x', key: '1' }), {

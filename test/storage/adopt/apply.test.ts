@@ -309,7 +309,7 @@ t.test('extensions beside the tables work for requests, and leave no trace', asy
 });
 
 t.test('a schema other than public, with odd names and keys of citext', async (t) => {
-  const { names, status, register, admin, db, undo } = await startAdopted(t, {
+  const { names, status, register, admin, db, undo, check } = await startAdopted(t, {
     sql: `create schema ext; create extension citext schema ext; create schema "My App";
       create domain "My App".slug as ext.citext not null;
       create table "My App"."Org's" ("Key" "My App".slug primary key);
@@ -331,6 +331,8 @@ t.test('a schema other than public, with odd names and keys of citext', async (t
   });
   t.match(await admin('GET', '/admin/tenants/a'), { body: { key: 'Acme' } });
   await t.rejects(register('again', { key: 'ACME' }), /409/);
+  const counted = (await check({ data: true })).filter(({ rows }) => rows);
+  t.same(counted, [], 'a key in another letter case has its tenant');
   for (const table of ['"a$guards$ ""b"', 'leasehold_a', '"My App".older'])
     t.same(await names('a', table), ['a'], table);
   t.equal(await status('a', 'insert into "a$guards$ ""b" (n) values (7)'), 200);
