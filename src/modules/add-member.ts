@@ -30,8 +30,8 @@ export function addMember(
   row: Record<string, unknown>,
 ): Promise<Record<string, unknown>> {
   // A fork has no pending changes, which the commit would flush.
-  const inTransaction = em.fork({ keepTransactionContext: true }) as LeaseEntityManager;
-  return inTransaction.transactional(async (inner) => {
+  const fork = em.fork({ keepTransactionContext: true });
+  return fork.transactional(async (inner) => {
     const connection = (inner as LeaseEntityManager).driver.connection.searching(true);
     const kysely = connection.getClient<Record<string, Row>>(inner.getTransactionContext());
     await inner.execute(ALLOW, [table]);

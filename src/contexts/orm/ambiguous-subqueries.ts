@@ -16,6 +16,6 @@ export function refuseAmbiguousSubquery(sql: string, adoptedFirst: boolean | und
   if (!sql.includes(adoptedFirst ? MANAGED : ADOPTED)) return;
   throw new LeaseholdError(
     'CONFIG_INVALID',
-    "One statement cannot use an adopted and a managed entity if one's table has a namesake of the other kind. Run two queries, or write SQL that names the schemas.",
+    "The subquery's table has a namesake: an adopted and a managed table have that name, and this statement would read the wrong one. Run two queries, or write SQL that names the schemas.",
   );
 }

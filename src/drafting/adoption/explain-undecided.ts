@@ -5,7 +5,7 @@ import { parentEntry } from './guess-parents.ts';
 import { isPersonLike } from './known-tables.ts';
 import { areRequired, keysOn, keysTo } from './table-keys.ts';
 import { pointsAtTenants, type Tenancy } from './tenancy.ts';
-import { plainName, pointerNames } from './words.ts';
+import { plainName, pointerNames } from '../../storage/adopt/words.ts';
 
 /** One reason why a table might belong to tenants, and the entry that would follow from it. */
 interface Clue {

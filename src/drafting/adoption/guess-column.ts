@@ -1,7 +1,7 @@
 import type { Column, Relation } from '../../storage/adopt/read-relations.ts';
 import type { Guess, NullRows } from './guess.ts';
 import { mayHoldKey, pointsAtTenants, type Tenancy } from './tenancy.ts';
-import { plainName } from './words.ts';
+import { plainName } from '../../storage/adopt/words.ts';
 
 /** The columns with the usual name, or else the required ones with a foreign key to the tenants. */
 export function tenantColumnsOf(tenancy: Tenancy, table: Relation): Column[] {

@@ -3,7 +3,7 @@ import type { ForeignKey, Relation } from '../../storage/adopt/read-relations.ts
 import { guessedColumn, type Decided, type Guesses } from './guess.ts';
 import { areRequired, keysTo } from './table-keys.ts';
 import type { Tenancy } from './tenancy.ts';
-import { nounOf, singular, wordsOf } from './words.ts';
+import { nounOf, singular, wordsOf } from '../../storage/adopt/words.ts';
 
 interface Link {
   key: ForeignKey;

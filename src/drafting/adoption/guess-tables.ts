@@ -4,7 +4,7 @@ import { guessColumn, tenantColumnsOf } from './guess-column.ts';
 import { guessParents } from './guess-parents.ts';
 import { guessThrough, membershipsOf, type Membership } from './guess-through.ts';
 import type { Tenancy } from './tenancy.ts';
-import { plainName } from './words.ts';
+import { plainName } from '../../storage/adopt/words.ts';
 
 /** Applies the rules for `column`, `through` and `parent`. A table that fits none gets no guess. */
 export function guessTables(tenancy: Tenancy, nullRowsOf: (table: Relation) => NullRows): Guesses {

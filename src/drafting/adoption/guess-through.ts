@@ -4,7 +4,7 @@ import { guessedColumn, type Guess, type Guesses } from './guess.ts';
 import { isMembershipLike, isPersonLike } from './known-tables.ts';
 import { areRequired, keysOn, keysTo } from './table-keys.ts';
 import type { Tenancy } from './tenancy.ts';
-import { plainName, pointerNames } from './words.ts';
+import { plainName, pointerNames } from '../../storage/adopt/words.ts';
 
 /** A way in which a table with a tenant column may list a tenant's people. */
 export interface Membership {

@@ -1,4 +1,4 @@
-import { singular, wordsOf } from './words.ts';
+import { singular, wordsOf } from '../../storage/adopt/words.ts';
 
 /** Globals that code in the module is likely to need, or that MikroORM takes for a column's type. */
 const RESERVED_ENTITY_NAMES = `Array BigInt Boolean Buffer Collection Constructor Date Error

@@ -1,4 +1,4 @@
-import { nounOf, plainName, singular, wordsOf } from './words.ts';
+import { nounOf, plainName, singular, wordsOf } from '../../storage/adopt/words.ts';
 
 const listOf = (words: string): string[] => words.trim().split(/\s+/);
 

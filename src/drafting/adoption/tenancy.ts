@@ -5,7 +5,7 @@ import {
   type Column,
   type Relation,
 } from '../../storage/adopt/read-relations.ts';
-import { nounOf, plainName, pointerNames } from './words.ts';
+import { nounOf, plainName, pointerNames } from '../../storage/adopt/words.ts';
 import { keysOn, keysTo } from './table-keys.ts';
 
 /** A tenants table, and how the other tables of its schema refer to it. */

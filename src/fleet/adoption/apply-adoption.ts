@@ -5,6 +5,7 @@ import { cancelOnDisconnect } from '../../postgres/cancel-on-disconnect.ts';
 import type { OwnerSession } from '../../postgres/owner-session.ts';
 import { queryOn } from '../../postgres/query.ts';
 import type { Progress } from '../../registry/operations/operation.ts';
+import type { Login } from '../../serving/addresses.ts';
 import { admitStep, adoptionSteps } from '../../storage/adopt/adoption-steps.ts';
 import {
   byLevel,
@@ -23,12 +24,12 @@ export type OnProgress = (progress: Progress) => void;
 /** Runs `work` as the owner, with the check of the map against the schema as it is now. */
 async function withCheck<T>(
   services: AdoptionServices,
-  work: (check: AdoptionCheck, client: OwnerSession) => Promise<T> | T,
+  work: (check: AdoptionCheck, client: OwnerSession, login: Login) => Promise<T> | T,
 ): Promise<T> {
   const { adopts, placement } = adoptedDatabase(services);
-  const { user } = await services.owner.addresses.resolveLogin(placement);
+  const login = await services.owner.addresses.resolveLogin(placement);
   return services.owner.withDatabase(placement, async (client) =>
-    work(await checkAdoption(queryOn(client), adopts, user), client),
+    work(await checkAdoption(queryOn(client), adopts, login.user), client, login),
   );
 }
 
@@ -96,9 +97,8 @@ export function applyAdoption(
   services: AdoptionServices,
   onProgress: OnProgress,
 ): Promise<AppliedAdoption> {
-  return withCheck(services, async (check, client) => {
+  return withCheck(services, async (check, client, login) => {
     const steps = stepsFor(services, check);
-    const login = await services.owner.addresses.resolveLogin(adoptedDatabase(services).placement);
     await ensureLogin(client, login);
     await runSteps(client, [...steps, admitStep(login.user)], 'applying', onProgress);
     return { changed: outdatedRelations(check), obstacles: check.obstacles };

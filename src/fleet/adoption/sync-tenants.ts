@@ -62,7 +62,7 @@ export async function syncTenants(
   const present = new Set(rows.map(({ key }) => key));
   for (const [key, isLive] of known) {
     const cause =
-      "A tenant has this key, and no row has. Remove the tenant, or it gets the next such row's data.";
+      "A tenant has this key, but its row is gone. Remove the tenant: if the key is used again, it would get that customer's data.";
     if (isLive && !present.has(key)) results.push({ id: null, key, outcome: 'rowless', cause });
   }
   return results;

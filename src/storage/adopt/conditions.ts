@@ -53,9 +53,11 @@ function hasLinkedRow(
 }
 
 /**
- * Whether the tenant may `read` the row, may `change` it, or has it as its `own`. That last includes a
- * user whom it only reads, and no template. It relies on the policy of a linked table to hide other
- * tenants' rows there: spelling out a whole chain at each level would double the plan with each.
+ * Whether the tenant may `read` the row, may `change` it, or counts it as its `own`. Its own rows are
+ * all that it reads, except the templates that every tenant reads.
+ *
+ * The policy of a linked table already hides other tenants' rows there, so the condition does not
+ * repeat it. Repeating a whole chain at each level would double the plan with each.
  */
 export function allows(rule: Rule, row: string, use: 'read' | 'own' | 'change'): string {
   if ('column' in rule) {

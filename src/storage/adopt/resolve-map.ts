@@ -3,13 +3,20 @@ import { entryOf, schemaOf, type Adopts, type TableEntry } from '../../modules/a
 import { keepsKeysApart } from './key-types.ts';
 import { obstacle, type Obstacle } from './obstacle.ts';
 import { columnOf, primaryKeyOf, type Column, type Relation } from './read-relations.ts';
-import { isPerTenant, sameColumns, type Link, type MappedTable, type Rule } from './rules.ts';
+import {
+  isPerTenant,
+  sameColumns,
+  type Link,
+  type MappedTable,
+  type MappedTables,
+  type Rule,
+} from './rules.ts';
 
 const CLOSED: Rule = { kind: 'closed' };
 
 export interface ResolvedMap {
   /** By OID. It has every relation of the schema, each after those that its rule depends on. */
-  tables: Map<number, MappedTable>;
+  tables: MappedTables;
   /** Where the map does not fit the schema. Such a table is closed in `tables`. */
   errors: Obstacle[];
 }
@@ -28,7 +35,7 @@ const suggestion = (name: string, known: string[], otherwise: string): string =>
   return meant ? `Did you mean ${meant}?` : otherwise;
 };
 
-/** Looks up the map's tables, columns and keys in the schema. `checkAdopts` has ruled out cycles. */
+/** Looks up the map's tables, columns and keys in the schema. `adoptsFaults` has ruled out cycles. */
 export function resolveMap(adopts: Adopts, relations: readonly Relation[]): ResolvedMap {
   const schema = schemaOf(adopts);
   const byOid = new Map(relations.map((relation) => [relation.oid, relation]));
@@ -70,7 +77,7 @@ export function resolveMap(adopts: Adopts, relations: readonly Relation[]): Reso
   }
 
   function resolve(relation: Relation): MappedTable | undefined {
-    // A table can be the `parent` of the table that it inherits from. That mistake is reported.
+    // Also ends the loop of a table whose `parent` is its own inheritance child. It then stays closed.
     if (begun.has(relation)) return tables.get(relation.oid);
     begun.add(relation);
     const inSchema = relation.schema === schema;

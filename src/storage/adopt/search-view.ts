@@ -29,7 +29,10 @@ export function createSearchView(table: MappedTable): string[] {
   const ifNull = rule.sharesNulls ? ` when ${column} is null then true` : '';
   // A key that looks different from the policy's keeps the planner from merging the two in a join.
   const indexed = allows(rule, 'leasehold_row', 'read').replace('nullif(', `nullif('' || `);
-  const costless = failIf(`current_setting('cpu_operator_cost') = '0'`, 'a cost for operators');
+  const costless = failIf(
+    `current_setting('cpu_operator_cost') = '0'`,
+    'leasehold: a search view needs a cpu_operator_cost above 0',
+  );
   return [
     `drop view if exists ${view}`,
     `create view ${view} as select (leasehold_row.*)::${relation.sql} as stored from ${relation.sql} leasehold_row

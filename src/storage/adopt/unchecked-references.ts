@@ -2,14 +2,7 @@ import pg from 'pg';
 import { obstacle, type Obstacle } from './obstacle.ts';
 import { primaryKeyOf } from './read-relations.ts';
 import { dependentsOf, isPerTenant, type MappedTable, type MappedTables } from './rules.ts';
-
-const fold = (name: string): string => name.toLowerCase().replaceAll('_', '');
-
-/** The names that a table may have if a column such as `category_id` points at it. */
-function tableNamesFor(column: string): string[] {
-  const noun = /^(.+)(?:_id|Id|_ID)$/.exec(column)?.[1];
-  return noun ? [noun, `${noun}s`, `${noun}es`, noun.replace(/y$/, 'ies')].map(fold) : [];
-}
+import { fullNounOf, plainName } from './words.ts';
 
 /** The table's columns that a constraint or a policy checks. */
 function checkedColumns({ relation, rule }: MappedTable, tables: MappedTables): string[] {
@@ -21,15 +14,17 @@ function checkedColumns({ relation, rule }: MappedTable, tables: MappedTables): 
   return [...own, ...memberships, ...relation.foreignKeys.flatMap(({ columns }) => columns)];
 }
 
-/** Warns of columns that are named after a tenants' table, and have no foreign key to it. */
+/** Warns of columns that are named after a table with tenants' rows, and have no foreign key to it. */
 export function uncheckedReferences(tables: MappedTables): Obstacle[] {
   const perTenant = [...tables.values()].filter(({ rule, isTop }) => isTop && isPerTenant(rule));
-  const byName = new Map(perTenant.map(({ relation }) => [fold(relation.name), relation]));
+  const byPointerName = new Map(
+    perTenant.map(({ relation }) => [`${fullNounOf(relation.name)}id`, relation]),
+  );
   return perTenant.flatMap((table) => {
     const { sql, columns } = table.relation;
     const checked = checkedColumns(table, tables);
     return columns.flatMap(({ name }) => {
-      const [target] = tableNamesFor(name).flatMap((each) => byName.get(each) ?? []);
+      const target = byPointerName.get(plainName(name));
       if (!target || checked.includes(name)) return [];
       if (target === table.relation && primaryKeyOf(target)?.includes(name)) return [];
       return obstacle(

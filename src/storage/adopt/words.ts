@@ -32,9 +32,11 @@ export const nounOf = (table: string): string => singular(wordsOf(table).at(-1) 
 /** A form of the name in which `account_id`, `accountId` and `AccountID` are equal. */
 export const plainName = (name: string): string => wordsOf(name).join('') || name;
 
+/** The whole name in the singular, and in plain form: `teammember` for `team_members`. */
+export const fullNounOf = (table: string): string =>
+  wordsOf(table).slice(0, -1).join('') + nounOf(table);
+
 /** The plain names of columns that point at the table by convention, such as `accountid`. */
 export function pointerNames(table: string, key: string): string[] {
-  const noun = nounOf(table);
-  const fullNoun = wordsOf(table).slice(0, -1).join('') + noun;
-  return [fullNoun, noun].flatMap((each) => [`${each}id`, each + plainName(key)]);
+  return [fullNounOf(table), nounOf(table)].flatMap((each) => [`${each}id`, each + plainName(key)]);
 }
